@@ -1,0 +1,50 @@
+"""The statistics of bsa-evalue: arrays in, priors, posteriors and E-values out. No Spark.
+
+The names in `__all__` are the public interface. Modules that begin with an underscore are not.
+"""
+
+from bsa_core._analysis import analyze, evalue_of_posterior
+from bsa_core._distributions import StudentEValue, Theorem1, Theorem2, Theorem3
+from bsa_core._evalue import EValue, evalue_of_difference, evalue_of_risk_ratio
+from bsa_core._explain import confounder_curve, tipping_point
+from bsa_core._hierarchical import HierarchicalPosterior, hierarchical_posterior
+from bsa_core._inference import Result
+from bsa_core._ipw import Estimates, ipw_estimates
+from bsa_core._labels import Flag, Status
+from bsa_core._pooled import (
+    Prior,
+    empirical_prior,
+    is_convex_at,
+    log_marginal_likelihood,
+    objective_posterior,
+    subjective_posterior,
+)
+from bsa_core._posterior import Posterior
+
+__all__ = [
+    "EValue",
+    "Estimates",
+    "Flag",
+    "HierarchicalPosterior",
+    "Posterior",
+    "Prior",
+    "Result",
+    "Status",
+    "StudentEValue",
+    "Theorem1",
+    "Theorem2",
+    "Theorem3",
+    "analyze",
+    "confounder_curve",
+    "empirical_prior",
+    "evalue_of_difference",
+    "evalue_of_posterior",
+    "evalue_of_risk_ratio",
+    "hierarchical_posterior",
+    "ipw_estimates",
+    "is_convex_at",
+    "log_marginal_likelihood",
+    "objective_posterior",
+    "subjective_posterior",
+    "tipping_point",
+]

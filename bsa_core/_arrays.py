@@ -1,0 +1,50 @@
+"""Array types, and argument checks whose errors give the name, the value and the bound."""
+
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+
+def floats(*values: ArrayLike) -> list[Array]:
+    """The arguments as float arrays of one shape."""
+    return list(np.broadcast_arrays(*(np.asarray(value, dtype=float) for value in values)))
+
+
+def require(name: str, value: ArrayLike, holds: ArrayLike, bound: str) -> None:
+    """Raise `ValueError` unless `holds` is true for every element of `value`."""
+    value, holds = np.broadcast_arrays(value, holds)
+    if not holds.all():
+        raise ValueError(f"{name} must be {bound}, not {value[~holds].flat[0].item()!r}")
+
+
+def require_positive(**values: Array) -> None:
+    for name, value in values.items():
+        require(name, value, np.isfinite(value) & (value > 0), "finite and above 0")
+
+
+def require_level(level: float) -> None:
+    require("level", level, 0 < level < 1, "between 0 and 1, such as 0.95")
+
+
+def group_sum(group: Array, values: Array, groups: int) -> Array:
+    return np.bincount(group, weights=values, minlength=groups).astype(float)
+
+
+def equal_sized(group: Array) -> Iterator[Array]:
+    """Positions in the sorted `group`, as one (groups, size) matrix for each size that occurs.
+
+    This turns ragged pools into dense batches, so loops run over sizes and never over pools.
+    """
+    _, starts, sizes = np.unique(group, return_index=True, return_counts=True)
+    for size in np.unique(sizes):
+        yield starts[sizes == size, None] + np.arange(size)
+
+
+def chunks(rows: int, row_size: int, limit: int) -> Iterator[slice]:
+    """Slices of `rows` that each hold about `limit` numbers, and at least one row."""
+    step = max(1, limit // max(1, row_size))
+    return (slice(start, start + step) for start in range(0, rows, step))

@@ -1,0 +1,133 @@
+"""Many pools as flat arrays: what a method is given, and what it gives back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from bsa_core._arrays import Array, group_sum
+from bsa_core._ipw import event_status
+from bsa_core._labels import Status
+from bsa_core._pooled import Prior, marginal_prior
+from bsa_core._posterior import Posterior
+from bsa_core._scales import scale_factors
+
+
+@dataclass(frozen=True)
+class Events:
+    """One element for each event, sorted by pool. What is not known is NaN."""
+
+    pool: Array  # 0, 1, …
+    keys: Array  # whole numbers that identify the events, for seeding
+    flags: Array
+    units: Array
+    observed: Array
+    missing_rate: Array
+    mean: Array
+    se: Array
+    outcome_sd: Array
+    ht_mean: Array
+    ht_se: Array
+    hajek_mean: Array
+    hajek_se: Array
+    effective_units: Array
+
+
+@dataclass(frozen=True)
+class Benchmarks:
+    """One element for each event and source, sorted so, on the scale of means."""
+
+    event: Array  # position in `Events`
+    source: Array  # 0, 1, …
+    mean: Array  # NaN where suppressed
+    se: Array  # NaN where not declared
+
+
+# Priors that replace the empirical one. The function takes pools that all have the same sources,
+# and those sources' numbers. It returns a mask of the pools that it knows, and their prior.
+GivenPriors: TypeAlias = Callable[[Array, Array], tuple[Array, Prior | None]]
+
+
+def shared_prior(prior: Prior, rows: Array) -> GivenPriors:
+    """One prior for all pools. Source number i has row `rows[i]` of its Ψ."""
+    return lambda pools, sources: (np.ones(len(pools), bool), marginal_prior(prior, rows[sources]))
+
+
+@dataclass(frozen=True)
+class Batch:
+    events: Events
+    benchmarks: Benchmarks
+    delta_scale: str = "raw"
+    nu: float | None = None
+    priors: GivenPriors | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.events.pool)
+
+    @property
+    def pools(self) -> int:
+        return int(self.events.pool[-1]) + 1 if self.size else 0
+
+    @cached_property
+    def status(self) -> Array:
+        e = self.events
+        return event_status(e.units, e.observed, e.missing_rate, e.outcome_sd)
+
+    @cached_property
+    def sd(self) -> Array:
+        """σ, and NaN for events that are not usable."""
+        return np.where(self.status == Status.ok, self.events.outcome_sd, np.nan)
+
+    @cached_property
+    def factors(self) -> tuple[Array, Array]:
+        """(c, k), with δ = gap / c and d = k·δ."""
+        return scale_factors(self.delta_scale, self.events.missing_rate, self.sd)
+
+    @cached_property
+    def usable_benchmarks(self) -> Benchmarks:
+        b = self.benchmarks
+        kept = ~np.isnan(b.mean) & (self.status[b.event] == Status.ok)
+        return Benchmarks(b.event[kept], b.source[kept], b.mean[kept], b.se[kept])
+
+    @cached_property
+    def source_count(self) -> Array:
+        """How many values each event has, if it is usable."""
+        return np.bincount(self.usable_benchmarks.event, minlength=self.size)
+
+    @cached_property
+    def average_benchmark(self) -> Array:
+        b, count = self.usable_benchmarks, self.source_count
+        return group_sum(b.event, b.mean, self.size) / np.where(count > 0, count, np.nan)
+
+
+@dataclass(frozen=True)
+class PoolFits:
+    """One element for each pool. `prior_psi` and `source_numbers` hold an array or None each."""
+
+    status: Array
+    events: Array
+    sources: Array
+    source_numbers: Array
+    location: Array
+    scale: Array
+    df: Array
+    prior_location: Array
+    prior_nu: Array
+    prior_psi: Array
+    log_marginal_likelihood: Array
+    prior_convex: Array  # 1, 0 or NaN
+
+
+@dataclass(frozen=True)
+class Fit:
+    """δ for each event. It is NaN where the method has none, and `failure` then says why."""
+
+    delta: Posterior
+    estimate: Array
+    flags: Array | int = 0
+    failure: Array | Status = Status.no_benchmark
+    adjusted_mean: Posterior | None = None
+    pools: PoolFits | None = None

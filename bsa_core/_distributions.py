@@ -1,0 +1,175 @@
+"""The distribution of the E-value V: the paper's three theorems, and the exact one.
+
+V is an increasing function of L = |log RR|, so each class only has to describe L.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from bsa_core._arrays import Array, floats, require, require_positive
+from bsa_core._evalue import LOG_RR_PER_SD, evalue_at, log_rr_at
+from bsa_core._posterior import Posterior, normal, prob_outside, t_cdf, t_draws, t_pdf
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+
+
+class _EValueDistribution(ABC):
+    """Arguments broadcast against the parameters, as in `scipy.stats`."""
+
+    _shape: tuple[int, ...]
+
+    @abstractmethod
+    def _pdf(self, size: Array) -> Array: ...
+
+    @abstractmethod
+    def _cdf(self, size: Array) -> Array: ...
+
+    @abstractmethod
+    def _sf(self, size: Array) -> Array: ...
+
+    @abstractmethod
+    def _draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array: ...
+
+    def pdf(self, v: ArrayLike) -> Array:
+        v = np.asarray(v, dtype=float)
+        outside = (v <= 1) | np.isinf(v)
+        v = np.where(outside, 2, v)
+        with np.errstate(over="ignore"):
+            return np.where(outside, 0, self._pdf(log_rr_at(v)) * ((v - 1) / v) / (v - 0.5))[()]
+
+    def cdf(self, v: ArrayLike) -> Array:
+        return self._cdf(log_rr_at(np.maximum(v, 1)))[()]
+
+    def sf(self, v: ArrayLike) -> Array:
+        return self._sf(log_rr_at(np.maximum(v, 1)))[()]
+
+    def ppf(self, p: ArrayLike) -> Array:
+        p = np.asarray(p, dtype=float)
+        return self._quantile(p, 1 - p)
+
+    def isf(self, p: ArrayLike) -> Array:
+        p = np.asarray(p, dtype=float)
+        return self._quantile(1 - p, p)
+
+    def rvs(
+        self,
+        size: int | tuple[int, ...] | None = None,
+        random_state: int | np.random.Generator | None = None,
+    ) -> Array:
+        shape = self._shape if size is None else np.broadcast_shapes(size)
+        if np.broadcast_shapes(shape, self._shape) != shape:
+            raise ValueError(f"size {shape} does not hold the parameters' shape {self._shape}")
+        return evalue_at(self._draw(np.random.default_rng(random_state), shape))[()]
+
+    def _quantile(self, below: Array, above: Array) -> Array:
+        """Bisect log L on the smaller tail, between where V rounds to 1 and where it overflows."""
+        shape = np.broadcast_shapes(below.shape, self._shape)
+        low, high = np.full(shape, -80.0), np.full(shape, 7.0)
+        for _ in range(60):
+            middle = (low + high) / 2
+            size = np.exp(middle)
+            short = np.where(below < above, self._cdf(size) < below, self._sf(size) > above)
+            low, high = np.where(short, middle, low), np.where(short, high, middle)
+        cases = [~((below >= 0) & (above >= 0)), below == 0, above == 0]
+        return np.select(cases, [np.nan, 1, np.inf], evalue_at(np.exp(high)))[()]
+
+
+class _Folded(_EValueDistribution):
+    """log RR is Student's t or normal, and its two signs fold onto one V."""
+
+    def __init__(self, log_rr: Posterior) -> None:
+        self._log_rr = log_rr
+        self._shape = np.shape(log_rr.location)
+
+    def _pdf(self, size: Array) -> Array:
+        return self._log_rr.pdf(size) + self._log_rr.pdf(-size)
+
+    def _sf(self, size: Array) -> Array:
+        return prob_outside(self._log_rr, size)
+
+    def _cdf(self, size: Array) -> Array:
+        p = self._log_rr
+        centre, half, df = floats(-np.abs(p.location) / p.scale, size / p.scale, p.df)
+        # Over a narrow range the difference of two probabilities cancels, so integrate instead.
+        narrow = half * (1 - centre) < 0.25
+        width = np.where(narrow, half, 0)
+        density = t_pdf(centre[..., None] + width[..., None] * _NODES, df[..., None])
+        difference = t_cdf(centre + half, df) - t_cdf(centre - half, df)
+        return np.where(narrow, width * (density @ _WEIGHTS), difference)
+
+    def _draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        return self._log_rr.location + self._log_rr.scale * t_draws(rng, self._log_rr.df, shape)
+
+
+def _check(eta: Array, q: Array, **positive: Array) -> None:
+    require("δ's location", eta, np.isfinite(eta), "finite")
+    require("the missing rate", q, (q > 0) & (q <= 1), "in (0, 1]")
+    require_positive(**positive)
+
+
+def product_sd(eta: Array, tau: Array, q: Array | float, q_sd: Array) -> Array:
+    """The deviation of q·δ."""
+    return np.sqrt((q * tau) ** 2 + (eta * q_sd) ** 2 + (q_sd * tau) ** 2)
+
+
+class StudentEValue(_Folded):
+    """Exact: δ is Student's t, and the missing rate `q` and the deviation `sigma` are known."""
+
+    def __init__(
+        self, location: ArrayLike, scale: ArrayLike, df: ArrayLike, q: ArrayLike, sigma: ArrayLike
+    ) -> None:
+        location, scale, df, q, sigma = floats(location, scale, df, q, sigma)
+        _check(location, q, scale=scale, sigma=sigma)
+        require("df", df, df > 0, "above 0")
+        factor = LOG_RR_PER_SD * q / sigma
+        super().__init__(Posterior(factor * location, factor * scale, df))
+
+
+class Theorem1(StudentEValue):
+    """δ ~ N(`eta`, `tau`²), and the missing rate `q` and the deviation `sigma` are known."""
+
+    def __init__(self, eta: ArrayLike, tau: ArrayLike, q: ArrayLike, sigma: ArrayLike) -> None:
+        require_positive(tau=np.asarray(tau))
+        super().__init__(eta, tau, np.inf, q, sigma)
+
+
+class Theorem2(_Folded):
+    """Also q ~ N(`q`, `q_sd`²). It holds where `q_sd`/`q` or `tau`/`eta` is small."""
+
+    def __init__(
+        self, eta: ArrayLike, tau: ArrayLike, q: ArrayLike, q_sd: ArrayLike, sigma: ArrayLike
+    ) -> None:
+        eta, tau, q, q_sd, sigma = floats(eta, tau, q, q_sd, sigma)
+        _check(eta, q, tau=tau, sigma=sigma)
+        require("q_sd", q_sd, np.isfinite(q_sd) & (q_sd >= 0), "finite and at least 0")
+        factor = LOG_RR_PER_SD / sigma
+        super().__init__(normal(factor * q * eta, factor * product_sd(eta, tau, q, q_sd)))
+
+
+class Theorem3(_EValueDistribution):
+    """σ ~ InverseGamma(`alpha`, `beta`), whose spread outweighs that of q·δ. |log RR| is gamma."""
+
+    def __init__(self, eta: ArrayLike, q: ArrayLike, alpha: ArrayLike, beta: ArrayLike) -> None:
+        eta, q, alpha, beta = floats(eta, q, alpha, beta)
+        _check(eta, q, alpha=alpha, beta=beta)
+        require("eta", eta, eta != 0, "other than 0")
+        self._alpha = alpha
+        self._rate = beta / (LOG_RR_PER_SD * q * np.abs(eta))
+        self._shape = eta.shape
+
+    def _pdf(self, size: Array) -> Array:
+        x = self._rate * size
+        log_density = special.xlogy(self._alpha - 1, x) - x - special.gammaln(self._alpha)
+        return self._rate * np.exp(log_density)
+
+    def _cdf(self, size: Array) -> Array:
+        return special.gammainc(self._alpha, self._rate * size)
+
+    def _sf(self, size: Array) -> Array:
+        return special.gammaincc(self._alpha, self._rate * size)
+
+    def _draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        return rng.standard_gamma(self._alpha, shape) / self._rate

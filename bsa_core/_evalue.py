@@ -1,0 +1,79 @@
+"""From a risk ratio or a standardized difference to the E-value (VanderWeele and Ding, 2017)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from bsa_core._arrays import Array, floats, require, require_level, require_positive
+
+LOG_RR_PER_SD = 0.91
+# The published 95% limits are 0.91·d ± 1.78·s, and 1.78 is 0.91·1.96 rounded.
+ASYMPTOTIC_SCALE = 1.78 / (LOG_RR_PER_SD * special.ndtri(0.975))
+
+
+@dataclass(frozen=True)
+class EValue:
+    """A risk ratio and its E-value, each with limits. Limits that were not given are NaN."""
+
+    rr: Array
+    rr_lower: Array
+    rr_upper: Array
+    evalue: Array
+    evalue_lower: Array
+    evalue_upper: Array
+
+    @property
+    def excludes_one(self) -> Array:
+        return self.evalue_lower > 1
+
+
+def evalue_at(log_rr: Array) -> Array:
+    """R + √(R(R−1)) with R = exp|log RR|, in a form that is exact near 1 and overflows last."""
+    size = np.abs(log_rr)
+    with np.errstate(over="ignore"):
+        return np.exp(size) * (1 + np.sqrt(-np.expm1(-size)))
+
+
+def log_rr_at(evalue: ArrayLike) -> Array:
+    """The |log RR| whose E-value this is: log(E² / (2E − 1))."""
+    excess = np.asarray(evalue, dtype=float) - 1
+    with np.errstate(divide="ignore", over="ignore"):
+        return np.log1p(excess / (2 + 1 / excess))
+
+
+def evalue_interval(log_rr: Array, lower: Array, upper: Array) -> EValue:
+    """The image of an interval for log RR. Quantiles of E itself could never hold 1."""
+    at_lower, at_upper = evalue_at(lower), evalue_at(upper)
+    nearer = np.where((lower <= 0) & (upper >= 0), 1.0, np.minimum(at_lower, at_upper))
+    with np.errstate(over="ignore"):
+        ratios = np.exp(log_rr), np.exp(lower), np.exp(upper)
+    return EValue(*ratios, evalue_at(log_rr), nearer[()], np.maximum(at_lower, at_upper))
+
+
+def evalue_of_risk_ratio(
+    rr: ArrayLike, lower: ArrayLike | None = None, upper: ArrayLike | None = None
+) -> EValue:
+    """The E-value of a risk ratio, and of its interval where both limits are given."""
+    if lower is None and upper is None:
+        rr, lower, upper = floats(rr, np.nan, np.nan)
+        require_positive(rr=rr)
+    elif lower is None or upper is None:
+        raise ValueError("give both lower and upper, or neither")
+    else:
+        rr, lower, upper = floats(rr, lower, upper)
+        require_positive(rr=rr, lower=lower, upper=upper)
+        require("rr", rr, (lower <= rr) & (rr <= upper), "between lower and upper")
+    return evalue_interval(np.log(rr), np.log(lower), np.log(upper))
+
+
+def evalue_of_difference(d: ArrayLike, se: ArrayLike | None = None, level: float = 0.95) -> EValue:
+    """The E-value of a standardized difference `d`, and of its interval where `se` is given."""
+    require_level(level)
+    d, error = floats(d, np.nan if se is None else se)
+    require("d", d, np.isfinite(d), "finite")
+    if se is not None:
+        require("se", error, np.isfinite(error) & (error >= 0), "finite and at least 0")
+    half = special.ndtri((1 + level) / 2) * ASYMPTOTIC_SCALE * error
+    return evalue_interval(*(LOG_RR_PER_SD * x for x in (d, d - half, d + half)))

@@ -1,0 +1,43 @@
+"""What would have to be true of the missing units for an E-value to arise."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bsa_core._arrays import Array, floats, require, require_positive
+from bsa_core._evalue import LOG_RR_PER_SD, log_rr_at
+from bsa_core._scales import scale_factors
+
+
+def confounder_curve(rr: ArrayLike, missingness_rr: ArrayLike) -> Array:
+    """The risk ratio with the outcome that a confounder needs in order to explain `rr`.
+
+    `missingness_rr` is the confounder's risk ratio with being missing. The two are equal at the
+    E-value. The result is infinite where no tie to the outcome is strong enough.
+    """
+    rr, other = floats(rr, missingness_rr)
+    require_positive(rr=rr)
+    require("missingness_rr", other, np.isfinite(other) & (other >= 1), "finite and at least 1")
+    bias = np.maximum(rr, 1 / rr)
+    needed = np.divide(
+        bias * (other - 1), other - bias, out=np.full(bias.shape, np.inf), where=other > bias
+    )
+    return np.where(bias == 1, 1.0, needed)[()]
+
+
+def tipping_point(
+    missing_rate: ArrayLike,
+    outcome_sd: ArrayLike,
+    threshold: ArrayLike = 1.25,
+    delta_scale: str = "raw",
+) -> Array:
+    """How far the missing units' mean must lie from what IPW assumes for E to reach `threshold`.
+
+    The result is in the outcome's own units, and holds in either direction. A difference Δ among
+    the missing makes a gap of −q·Δ, and `delta_scale` decides the E-value of that gap.
+    """
+    q, sd, threshold = floats(missing_rate, outcome_sd, threshold)
+    require("missing_rate", q, (q > 0) & (q < 1), "between 0 and 1")
+    require_positive(outcome_sd=sd)
+    require("threshold", threshold, threshold >= 1, "at least 1")
+    c, k = scale_factors(delta_scale, q, sd)
+    return log_rr_at(threshold) / (LOG_RR_PER_SD * k) * np.abs(c) / q

@@ -1,0 +1,190 @@
+"""IPW estimates from sums that add up across partitions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bsa_core._arrays import Array, floats, require
+from bsa_core._labels import Flag, Status, first_status, flag_where
+
+ESTIMATORS = ("ht", "hajek")
+FEW_CONVERSIONS = 10
+FEW_UNEVEN_CONVERSIONS = 50
+WEIGHTS_OFF_ERRORS = 4
+# A variance under this share of the mean square keeps under four digits in a difference of sums.
+_LEAST_VARIANCE = 1e-11
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Per event. All but `units` run over observed units, with w = 1/π."""
+
+    units: Array
+    observed: Array
+    nonzero: Array
+    w: Array
+    wy: Array
+    wyy: Array
+    ww: Array
+    wwy: Array
+    wwyy: Array
+    y: Array
+    min_y: Array
+    max_y: Array
+    max_w: Array
+
+    def __add__(self, other: "Sums") -> "Sums":
+        extremes = {"min_y": np.minimum, "max_y": np.maximum, "max_w": np.maximum}
+        theirs = vars(other)
+        return Sums(**{k: extremes.get(k, np.add)(v, theirs[k]) for k, v in vars(self).items()})
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Per event. A value that is undefined is NaN, and `status` says why."""
+
+    status: Array
+    flags: Array
+    units: Array
+    observed: Array
+    missing_rate: Array
+    mean: Array
+    se: Array
+    ht_mean: Array
+    ht_se: Array
+    hajek_mean: Array
+    hajek_se: Array
+    hajek_design_se: Array
+    outcome_sd: Array
+    effective_units: Array
+    complete_case_mean: Array
+    weight_ratio: Array
+    max_weight: Array
+
+
+def event_status(units: Array, observed: Array, missing_rate: Array, outcome_sd: Array) -> Array:
+    return first_status(
+        (~(units > 0), Status.no_units),
+        (~(observed >= 2), Status.too_few_observed),
+        (missing_rate == 0, Status.nothing_missing),
+        (outcome_sd == 0, Status.constant_outcome),
+        (~np.isfinite(outcome_sd), Status.assumption_not_met),
+    )
+
+
+def estimates_from_sums(s: Sums, estimator: str = "ht") -> Estimates:
+    if estimator not in ESTIMATORS:
+        raise ValueError(f"estimator must be one of {', '.join(ESTIMATORS)}, not {estimator!r}")
+    # Events with no observed unit divide by zero here. `status` accounts for each such NaN.
+    with np.errstate(all="ignore"):
+        n, r = s.units, s.observed
+        w = np.where(r > 0, s.w, np.nan)
+        h = s.wy / w
+        spread = s.wyy - h * s.wy
+        spread_ww = s.wwyy - 2 * h * s.wwy + h * h * s.ww
+        precise = (spread > _LEAST_VARIANCE * s.wyy) & np.isfinite(spread_ww)
+
+        def root(squares: Array) -> Array:
+            kept = np.where(precise, np.maximum(squares, 0), np.nan)
+            return np.sqrt(np.where(s.min_y == s.max_y, 0, kept))
+
+        ht_mean = np.where(r > 0, s.wy / n, np.nan)
+        ht_se = np.where(r > 0, np.sqrt(np.maximum(s.wwyy - s.wyy, 0)) / n, np.nan)
+        design_se = root(spread_ww - spread) / w
+        outcome_sd = root(spread) / np.sqrt(w)
+        missing_rate = 1 - r / n
+        effective_units = w * w / s.ww
+        return Estimates(
+            status=event_status(n, r, missing_rate, outcome_sd),
+            flags=_flags(s, effective_units),
+            units=n,
+            observed=r,
+            missing_rate=missing_rate,
+            mean=ht_mean if estimator == "ht" else h,
+            se=ht_se if estimator == "ht" else design_se,
+            ht_mean=ht_mean,
+            ht_se=ht_se,
+            hajek_mean=h,
+            hajek_se=np.where(r > 1, np.sqrt(r / (r - 1)) * root(spread_ww) / w, np.nan),
+            hajek_design_se=design_se,
+            outcome_sd=outcome_sd,
+            effective_units=effective_units,
+            complete_case_mean=s.y / r,
+            weight_ratio=w / n,
+            max_weight=np.where(r > 0, s.max_w, np.nan),
+        )
+
+
+def _has_few_conversions(s: Sums) -> Array:
+    """Conversions of uneven size, such as spend, take far more to make a mean nearly normal.
+
+    They are counted as effective units are. That count means nothing for outcomes of both signs.
+    """
+    one_sign = (s.min_y >= 0) | (s.max_y <= 0)
+    uneven = np.abs(s.wyy / s.wy) > 1.2 * np.abs(s.y / s.nonzero)
+    few_effective = s.wy**2 / s.wwyy < FEW_UNEVEN_CONVERSIONS
+    return (s.nonzero < FEW_CONVERSIONS) | (one_sign & uneven & few_effective)
+
+
+def _flags(s: Sums, effective_units: Array) -> Array:
+    one_dominates = (s.max_w > 0.05 * s.w) & (s.max_w > 10 * s.w / s.observed)
+    extreme = (effective_units < s.observed / 3) | one_dominates
+    error = np.sqrt(np.maximum(s.ww - s.w, 0))
+    off = (s.observed > 0) & (np.abs(s.w - s.units) > WEIGHTS_OFF_ERRORS * error)
+    return (
+        flag_where(_has_few_conversions(s), Flag.few_conversions)
+        | flag_where(extreme, Flag.extreme_weights)
+        | flag_where(off, Flag.weights_off)
+    )
+
+
+def ipw_estimates(
+    conversions: ArrayLike,
+    propensity: ArrayLike,
+    observed: ArrayLike | None = None,
+    *,
+    estimator: str = "ht",
+) -> Estimates:
+    """IPW estimates, with units along the last axis and any number of events before it.
+
+    `propensity` is the probability of being observed. Without `observed`, a unit is observed where
+    `conversions` is not NaN.
+    """
+    y, score = floats(conversions, propensity)
+    if observed is None:
+        seen = ~np.isnan(y)
+    else:
+        require("observed", observed, np.isin(observed, (0, 1)), "true or false")
+        y, score, seen = np.broadcast_arrays(y, score, np.asarray(observed, dtype=bool))
+    require("an observed unit's conversions", y, np.isfinite(y) | ~seen, "finite")
+    require(
+        "an observed unit's propensity", score, ((score > 0) & (score <= 1)) | ~seen, "in (0, 1]"
+    )
+    return estimates_from_sums(sums_of(y, score, seen), estimator)
+
+
+def sums_of(y: Array, score: Array, seen: Array) -> Sums:
+    """Sums along the last axis of checked arrays of one shape."""
+    y = np.where(seen, y, 0)
+    w = seen / np.where(seen, score, 1)
+    wy = w * y
+
+    def dot(a: Array, b: Array) -> Array:
+        return np.einsum("...i,...i->...", a, b)
+
+    return Sums(
+        units=np.full(y.shape[:-1], y.shape[-1]),
+        observed=seen.sum(-1),
+        nonzero=np.count_nonzero(y, axis=-1),
+        w=w.sum(-1),
+        wy=wy.sum(-1),
+        wyy=dot(wy, y),
+        ww=dot(w, w),
+        wwy=dot(wy, w),
+        wwyy=dot(wy, wy),
+        y=y.sum(-1),
+        min_y=np.where(seen, y, np.inf).min(-1, initial=np.inf),
+        max_y=np.where(seen, y, -np.inf).max(-1, initial=-np.inf),
+        max_w=w.max(-1, initial=0),
+    )

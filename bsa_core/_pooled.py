@@ -1,0 +1,182 @@
+"""The paper's priors and posteriors for one δ shared by m events and K sources.
+
+`deltas` has shape (..., m, K). Leading axes are pools, and every result has their shape.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from bsa_core._arrays import Array, require
+from bsa_core._posterior import Posterior
+
+# Below this eigenvalue of the sources' correlation matrix, S⁻¹ keeps fewer than four digits.
+_LEAST_EIGENVALUE = 1e-12
+
+
+@dataclass(frozen=True, init=False)
+class Prior:
+    """The normal-inverse-Wishart prior (δ₀, Ψ, ν). Leading axes are pools."""
+
+    location: Array
+    psi: Array
+    nu: Array
+
+    def __init__(self, location: ArrayLike, psi: ArrayLike, nu: ArrayLike) -> None:
+        try:
+            psi = np.asarray(psi, dtype=float)
+        except ValueError:
+            raise ValueError("psi must be a square matrix of numbers") from None
+        if psi.ndim < 2 or psi.shape[-1] != psi.shape[-2] or not psi.shape[-1]:
+            raise ValueError(f"psi must be a square matrix, not of shape {psi.shape}")
+        require("psi", psi, np.isfinite(psi), "finite")
+        if not np.allclose(psi, psi.swapaxes(-1, -2), rtol=1e-9, atol=0):
+            raise ValueError("psi must be symmetric")
+        if not _is_definite(psi, 0).all():
+            least = np.linalg.eigvalsh(psi).min()
+            raise ValueError(f"psi must be positive definite, but has the eigenvalue {least:.3g}")
+        require("the prior's location", location, np.isfinite(location), "finite")
+        require_nu(nu, psi.shape[-1])
+        object.__setattr__(self, "location", np.asarray(location, dtype=float)[()])
+        object.__setattr__(self, "psi", psi)
+        object.__setattr__(self, "nu", np.asarray(nu, dtype=float)[()])
+
+
+def marginal_prior(prior: Prior, sources: Array) -> Prior:
+    """The prior for some of the sources: ν falls by one for each that is dropped."""
+    dropped = prior.psi.shape[-1] - len(sources)
+    return Prior(prior.location, prior.psi[..., sources[:, None], sources], prior.nu - dropped)
+
+
+def require_nu(nu: ArrayLike, sources: int) -> None:
+    holds = np.isfinite(nu) & (np.asarray(nu) > sources - 1)
+    require("nu", nu, holds, f"above {sources - 1} with {sources} source(s)")
+
+
+def _is_definite(matrix: Array, least: float) -> Array:
+    diagonal = np.diagonal(matrix, axis1=-2, axis2=-1)
+    sd = np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    return np.linalg.eigvalsh(matrix / _outer(sd))[..., 0] > least
+
+
+def _outer(vector: Array) -> Array:
+    return vector[..., :, None] * vector[..., None, :]
+
+
+def _solve(matrix: Array, vector: Array) -> Array:
+    return np.linalg.solve(matrix, vector[..., None])[..., 0]
+
+
+@dataclass(frozen=True)
+class _Summary:
+    m: int
+    sources: int
+    mean: Array
+    scatter: Array
+
+    def offset(self, location: Array) -> Array:
+        return self.mean - np.asarray(location)[..., None]
+
+    def scatter_about(self, location: Array) -> Array:
+        """S₀."""
+        return self.scatter + self.m / (self.m + 1) * _outer(self.offset(location))
+
+    def is_singular(self) -> Array:
+        variance = np.diagonal(self.scatter, axis1=-2, axis2=-1) / self.m
+        constant = (variance <= (1e-12 * self.mean) ** 2).any(-1)
+        return constant | ~_is_definite(self.scatter, _LEAST_EIGENVALUE)
+
+
+def _summarize(deltas: ArrayLike, prior: Prior | None = None) -> _Summary:
+    deltas = np.asarray(deltas, dtype=float)
+    if deltas.ndim < 2 or 0 in deltas.shape[-2:]:
+        raise ValueError(f"deltas must have shape (..., events, sources), not {deltas.shape}")
+    require("deltas", deltas, np.isfinite(deltas), "finite")
+    m, sources = deltas.shape[-2:]
+    if prior is not None and (size := prior.psi.shape[-1]) != sources:
+        raise ValueError(f"psi is {size} by {size}, but there are {sources} source(s)")
+    mean = deltas.mean(-2)
+    centred = deltas - mean[..., None, :]
+    return _Summary(m, sources, mean, centred.swapaxes(-1, -2) @ centred)
+
+
+def _summarize_invertible(deltas: ArrayLike) -> _Summary:
+    s = _summarize(deltas)
+    require("the number of events", s.m, s.m > s.sources, f"above that of sources, {s.sources}")
+    if s.is_singular().any():
+        raise ValueError("the scatter matrix is singular: a source is constant or repeats others")
+    return s
+
+
+def is_singular(deltas: Array) -> Array:
+    return _summarize(deltas).is_singular()
+
+
+def _student(y: Array, matrix: Array, count: int, df: ArrayLike) -> Posterior:
+    weights = _solve(matrix, np.ones_like(y))
+    z = weights.sum(-1)
+    location = (weights * y).sum(-1) / z
+    # v − u²/z, as the quadratic form of the residual: the difference itself would cancel.
+    residual = y - location[..., None]
+    misfit = (residual * _solve(matrix, residual)).sum(-1)
+    df = np.broadcast_to(df, z.shape).astype(float)[()]
+    return Posterior(location, np.sqrt((1 + count * misfit) / (count * z * df)), df)
+
+
+def objective_posterior(deltas: ArrayLike) -> Posterior:
+    """δ's posterior under the independence Jeffreys prior."""
+    s = _summarize_invertible(deltas)
+    return _student(s.mean, s.scatter, s.m, s.m - 1)
+
+
+def subjective_posterior(deltas: ArrayLike, prior: Prior | None = None) -> Posterior:
+    """δ's posterior under `prior`, or under the empirical prior."""
+    prior = prior or empirical_prior(deltas)
+    s = _summarize(deltas, prior)
+    centre = s.mean - s.offset(prior.location) / (s.m + 1)
+    matrix = prior.psi + s.scatter_about(prior.location)
+    return _student(centre, matrix, s.m + 1, s.m + prior.nu - 1)
+
+
+def empirical_prior(deltas: ArrayLike, nu: float | None = None) -> Prior:
+    """The δ₀ and Ψ that maximise the marginal likelihood, at `nu` or at the knee in ν."""
+    s = _summarize_invertible(deltas)
+    nu = knee(s.m, s.sources) if nu is None else nu
+    require_nu(nu, s.sources)
+    location = _student(s.mean, s.scatter, s.m, s.m - 1).location
+    return Prior(location, nu / s.m * s.scatter_about(location), np.full(location.shape, nu))
+
+
+def _log_gamma_ratio(nu: Array, m: int, sources: int) -> Array:
+    return special.multigammaln((m + nu) / 2, sources) - special.multigammaln(nu / 2, sources)
+
+
+@cache
+def knee(m: int, sources: int) -> int:
+    """The whole ν in [K, 10m] at which the profiled objective lies farthest below its chord."""
+    nu = np.arange(sources, 10 * m + 1)
+    loss = sources / 2 * (nu * np.log1p(m / nu) + m * np.log1p(nu / m))
+    loss -= _log_gamma_ratio(nu, m, sources)
+    return int(nu[np.argmax(np.linspace(loss[0], loss[-1], len(nu)) - loss)])
+
+
+def log_marginal_likelihood(deltas: ArrayLike, prior: Prior) -> Array:
+    """The log of the paper's marginal likelihood, its equation 2, for any number of sources."""
+    s = _summarize(deltas, prior)
+    updated = prior.psi + s.scatter_about(prior.location)
+    return (
+        prior.nu / 2 * np.linalg.slogdet(prior.psi)[1]
+        - (prior.nu + s.m) / 2 * np.linalg.slogdet(updated)[1]
+        + _log_gamma_ratio(prior.nu, s.m, s.sources)
+        - s.m * s.sources / 2 * np.log(np.pi)
+    )
+
+
+def is_convex_at(deltas: ArrayLike, location: ArrayLike) -> Array:
+    """Proposition 1's condition on δ₀: (δ̄ − δ₀1)′S⁻¹(δ̄ − δ₀1) ≤ (m + 1)/m."""
+    s = _summarize_invertible(deltas)
+    offset = s.offset(np.asarray(location, dtype=float))
+    return (offset * _solve(s.scatter, offset)).sum(-1) <= (s.m + 1) / s.m

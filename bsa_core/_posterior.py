@@ -1,0 +1,67 @@
+"""The location-scale form that every method gives δ."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from bsa_core._arrays import Array, require_level
+
+
+def t_cdf(z: Array, df: ArrayLike) -> Array:
+    """Student's distribution function, which is the normal's where `df` is infinite."""
+    normal = np.isinf(df)
+    if normal.all():
+        return special.ndtr(z)
+    return np.where(normal, special.ndtr(z), special.stdtr(np.where(normal, 1, df), z))
+
+
+def t_pdf(z: Array, df: ArrayLike) -> Array:
+    normal = np.isinf(df)
+    df = np.where(normal, 1, df)
+    log_t = -special.betaln(0.5, df / 2) - np.log(df) / 2 - (df + 1) / 2 * np.log1p(z * z / df)
+    return np.exp(np.where(normal, -(z * z + np.log(2 * np.pi)) / 2, log_t))
+
+
+def t_draws(rng: np.random.Generator, df: ArrayLike, size: int | tuple[int, ...]) -> Array:
+    # Past 1e12 degrees of freedom no sample tells Student's t from the normal.
+    return (
+        rng.standard_normal(size) if np.isinf(df).all() else rng.standard_t(np.fmin(df, 1e12), size)
+    )
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Student's t, or a normal where `df` is infinite."""
+
+    location: Array
+    scale: Array
+    df: Array
+
+    def pdf(self, x: ArrayLike) -> Array:
+        return t_pdf((np.asarray(x) - self.location) / self.scale, self.df) / self.scale
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """The equal-tailed limits."""
+        require_level(level)
+        # The quantile is slow, and few distinct degrees of freedom occur.
+        distinct, index = np.unique(self.df, return_inverse=True)
+        tail = (1 - level) / 2
+        quantile = np.where(
+            np.isinf(distinct), special.ndtri(tail), special.stdtrit(distinct, tail)
+        )
+        half = -quantile[index].reshape(np.shape(self.df)) * self.scale
+        return self.location - half, self.location + half
+
+
+def normal(location: Array, scale: Array) -> Posterior:
+    return Posterior(location, scale, np.full(np.shape(location), np.inf))
+
+
+def prob_outside(posterior: Posterior, bound: ArrayLike) -> Array:
+    """P(|X| > bound), summed from both tails. A scale of zero is a point mass."""
+    location, scale, df = posterior.location, posterior.scale, posterior.df
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        tails = t_cdf((location - bound) / scale, df) + t_cdf((-location - bound) / scale, df)
+    return np.where(scale == 0, np.abs(location) > bound, np.minimum(tails, 1))
