@@ -1,0 +1,1 @@
+"""Simulation studies. They run the same kernels as the pipeline, and need no Spark."""

@@ -1,0 +1,96 @@
+"""Populations and kinds of missingness for the stress study."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from bsa_core._arrays import Array
+
+UNITS = 5_000
+RATES = np.geomspace(0.02, 3, 14)
+NOISE = np.array([10.0, 20.0])
+_EIGHTH = np.arange(len(RATES)) == 7
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Arrays that broadcast to (trials, events, units). `y` is known for the missing units too."""
+
+    y: Array
+    score: Array
+    observed: Array
+
+
+@dataclass(frozen=True)
+class Scenario:
+    name: str
+    draw: Callable[[np.random.Generator, int], Sample]
+    units: int
+    noise: Array  # the deviation of each source's Laplace noise, on totals
+    biased: Array  # for each event, whether its units are missing not at random
+
+
+def _missingness(rng: np.random.Generator, x: Array) -> tuple[Array, Array]:
+    score = special.expit(0.1 + 0.6 * x)
+    return score, rng.random(x.shape) < score
+
+
+def _poisson(
+    rng: np.random.Generator, trials: int, *, own_units: bool, funnel: bool, lift: Array
+) -> Sample:
+    x = rng.standard_normal((trials, len(RATES) if own_units else 1, UNITS))
+    score, observed = _missingness(rng, x)
+    activity = np.exp(0.4 * x - 0.08)
+    if funnel:
+        activity *= rng.gamma(1 / 3, 3, x.shape)
+    rate = RATES[:, None] * activity * (1 + lift[:, None] * ~observed)
+    return Sample(rng.poisson(rate), score, observed)
+
+
+def _generated(
+    name: str,
+    *,
+    own_units: bool = False,
+    funnel: bool = False,
+    noise: float = 1,
+    lift: Array | float = 0,
+) -> Scenario:
+    lift = np.broadcast_to(lift, RATES.shape)
+    draw = partial(_poisson, own_units=own_units, funnel=funnel, lift=lift)
+    return Scenario(name, draw, UNITS, noise * NOISE, lift != 0)
+
+
+GENERATED = (
+    _generated("MAR, each event on its own units", own_units=True),
+    _generated("MAR, the same units"),
+    _generated("MAR, a funnel", funnel=True),
+    _generated("MAR, noise × 20", noise=20),
+    _generated("Missing convert 50% more on one event", lift=0.5 * _EIGHTH),
+    _generated("The same, noise × 20", lift=0.5 * _EIGHTH, noise=20),
+    _generated("Missing convert 20% more on all, noise × 20", lift=0.2, noise=20),
+)
+
+
+def resampled(outcomes: Array, covariate: Array, units: int, hidden: float = 0) -> Scenario:
+    """Draw `units` rows with replacement from `outcomes`, of shape (events, rows).
+
+    Being observed depends on the normal score of `covariate`, as on X in the generated scenarios.
+    A unit with any non-zero outcome goes missing in a further share `hidden` of cases, which the
+    scores do not know of. The benchmarks have no noise: it would mask the sampling error's shape.
+    """
+    _, position, ties = np.unique(covariate, return_inverse=True, return_counts=True)
+    x = special.ndtri((np.cumsum(ties) - ties / 2) / len(covariate))[position]
+    converted = (outcomes != 0).any(0)
+
+    def draw(rng: np.random.Generator, trials: int) -> Sample:
+        rows = rng.integers(len(x), size=(trials, units))
+        score, observed = _missingness(rng, x[rows])
+        observed &= ~(converted[rows] & (rng.random(rows.shape) < hidden))
+        return Sample(outcomes[:, rows].swapaxes(0, 1), score[:, None], observed[:, None])
+
+    kind = f"{hidden:.0%} of converters hidden" if hidden else "MAR"
+    biased = np.full(len(outcomes), hidden > 0)
+    return Scenario(f"Resampled, {units:,} units, {kind}", draw, units, np.zeros(1), biased)

@@ -1,0 +1,40 @@
+"""What the studies share: trials in batches, and means with Monte Carlo errors."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from bsa_core._arrays import Array, chunks, require
+
+# Called with the number of trials just finished.
+Progress: TypeAlias = Callable[[int], None]
+
+_NUMBERS_IN_MEMORY = 2_000_000
+
+
+@dataclass(frozen=True)
+class Mean:
+    value: float
+    error: float
+
+
+def batches(trials: int, numbers_per_trial: int, progress: Progress) -> Iterator[int]:
+    require("trials", trials, trials >= 2, "at least 2")
+    for part in chunks(trials, numbers_per_trial, _NUMBERS_IN_MEMORY):
+        yield (size := len(range(trials)[part]))
+        progress(size)
+
+
+def mean_over_trials(values: Array, counted: Array) -> Mean:
+    """The mean of `values` where `counted`. Both are (trials, events).
+
+    A trial's events are dependent, so the error takes whole trials as its units.
+    """
+    totals, counts = np.where(counted, values, 0).sum(1), counted.sum(1)
+    if not counts.sum():
+        return Mean(np.nan, np.nan)
+    mean = totals.sum() / counts.sum()
+    error = np.std(totals - mean * counts, ddof=1) * np.sqrt(len(totals)) / counts.sum()
+    return Mean(float(mean), float(error))
