@@ -51,6 +51,12 @@ def marginal_prior(prior: Prior, sources: Array) -> Prior:
     return Prior(prior.location, prior.psi[..., sources[:, None], sources], prior.nu - dropped)
 
 
+def prior_of_delta(prior: Prior) -> Posterior:
+    """δ before the data, with Σ integrated out."""
+    z = _solve(prior.psi, np.ones(prior.psi.shape[:-1])).sum(-1)
+    return Posterior(prior.location, 1 / np.sqrt(prior.nu * z), prior.nu)
+
+
 def require_nu(nu: ArrayLike, sources: int) -> None:
     holds = np.isfinite(nu) & (np.asarray(nu) > sources - 1)
     require("nu", nu, holds, f"above {sources - 1} with {sources} source(s)")

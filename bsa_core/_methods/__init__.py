@@ -10,14 +10,20 @@ from bsa_core._methods import asymptotic, direct, hierarchical, pooled
 @dataclass(frozen=True)
 class Method:
     fit: Callable[[Batch], Fit]
+    about: str  # for the report's reader
     bayesian: bool = True  # whether `inference` applies
 
 
+_POOLED = "One gap for all events, under {} prior. It often flags by chance."
+_ASYMPTOTIC = "Each event alone, by {} errors. It ignores benchmark noise."
+
 METHODS = {
-    "subjective": Method(pooled.subjective),
-    "objective": Method(pooled.objective),
-    "taylor": Method(asymptotic.taylor, bayesian=False),
-    "poisson": Method(asymptotic.poisson, bayesian=False),
-    "direct": Method(direct.fit),
-    "hierarchical": Method(hierarchical.fit),
+    "subjective": Method(pooled.subjective, _POOLED.format("a fitted or given")),
+    "objective": Method(pooled.objective, _POOLED.format("a flat")),
+    "taylor": Method(asymptotic.taylor, _ASYMPTOTIC.format("Taylor-series"), bayesian=False),
+    "poisson": Method(asymptotic.poisson, _ASYMPTOTIC.format("Poisson-sampling"), bayesian=False),
+    "direct": Method(direct.fit, "Each event alone, with benchmark noise. It gives the verdicts."),
+    "hierarchical": Method(
+        hierarchical.fit, "Events inform each other. It gives the adjusted mean."
+    ),
 }

@@ -74,23 +74,25 @@ GENERATED = (
 )
 
 
-def resampled(outcomes: Array, covariate: Array, units: int, hidden: float = 0) -> Scenario:
-    """Draw `units` rows with replacement from `outcomes`, of shape (events, rows).
+def resampled(
+    name: str, outcome: Array, covariate: Array, units: int, hidden: float = 0
+) -> Scenario:
+    """Draw `units` people with replacement, and make some of them missing.
 
     Being observed depends on the normal score of `covariate`, as on X in the generated scenarios.
-    A unit with any non-zero outcome goes missing in a further share `hidden` of cases, which the
-    scores do not know of. The benchmarks have no noise: it would mask the sampling error's shape.
+    A further share `hidden` of those who convert goes missing, which the scores do not know of.
+    The benchmark has no noise, which would mask the shape of the sampling error.
     """
     _, position, ties = np.unique(covariate, return_inverse=True, return_counts=True)
     x = special.ndtri((np.cumsum(ties) - ties / 2) / len(covariate))[position]
-    converted = (outcomes != 0).any(0)
 
     def draw(rng: np.random.Generator, trials: int) -> Sample:
-        rows = rng.integers(len(x), size=(trials, units))
-        score, observed = _missingness(rng, x[rows])
-        observed &= ~(converted[rows] & (rng.random(rows.shape) < hidden))
-        return Sample(outcomes[:, rows].swapaxes(0, 1), score[:, None], observed[:, None])
+        people = rng.integers(len(x), size=(trials, 1, units))
+        score, observed = _missingness(rng, x[people])
+        y = outcome[people]
+        return Sample(y, score, observed & ((y == 0) | (rng.random(y.shape) >= hidden)))
 
     kind = f"{hidden:.0%} of converters hidden" if hidden else "MAR"
-    biased = np.full(len(outcomes), hidden > 0)
-    return Scenario(f"Resampled, {units:,} units, {kind}", draw, units, np.zeros(1), biased)
+    return Scenario(
+        f"{name}, {units:,} units, {kind}", draw, units, np.zeros(1), np.array([hidden > 0])
+    )

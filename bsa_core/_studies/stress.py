@@ -25,8 +25,6 @@ class Row:
     coverage: Mean  # intervals for δ that hold the event's true bias
     width: Mean  # of the E-value's interval
     warned: Mean  # events flagged few_conversions
-    false_alarms_warned: Mean
-    false_alarms_unwarned: Mean
 
 
 def _true_bias(sample: Sample, scenario: Scenario) -> Array:
@@ -64,6 +62,4 @@ def _row(scenario: Scenario, method: str, parts: list[dict[str, Array]], bias: A
         coverage=mean_over_trials((r["delta_lower"] <= bias) & (bias <= r["delta_upper"]), ok),
         width=mean_over_trials(r["evalue_upper"] - r["evalue_lower"], ok),
         warned=mean_over_trials(warned, ok),
-        false_alarms_warned=mean_over_trials(alarm, unbiased & warned),
-        false_alarms_unwarned=mean_over_trials(alarm, unbiased & ~warned),
     )

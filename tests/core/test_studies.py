@@ -50,7 +50,9 @@ def test_a_lone_bias_is_found_and_covered():
 @pytest.mark.parametrize("units", [1000, 4000, 8000])
 def test_few_conversions_warns_where_real_spend_is_not_yet_normal(real_data, units):
     people = pd.read_csv(real_data / "hillstrom" / "customers.csv.gz")
-    scenario = scenarios.resampled(people.spend.to_numpy()[None], people.history.to_numpy(), units)
+    scenario = scenarios.resampled(
+        "spend", people.spend.to_numpy(), people.history.to_numpy(), units
+    )
     [direct] = [row for row in stress.run(scenario, 2000, 0, quiet) if row.method == "direct"]
     assert direct.false_alarms.value > 0.065
     assert direct.warned.value > 0.97

@@ -1,0 +1,26 @@
+"""E-values for IPW estimates, on Spark.
+
+The names in `__all__` and the module `bsa_spark.plots` are the public interface.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from bsa_spark._errors import InputError
+
+if TYPE_CHECKING:
+    from bsa_spark._session_api import analyze, delta_pairs, evalues, ipw_estimates
+
+__all__ = ["InputError", "analyze", "delta_pairs", "evalues", "ipw_estimates"]
+
+
+def __getattr__(name: str) -> Any:
+    # Importing Spark and pandas is left until here, so that the command line answers at once.
+    if name in __all__:
+        from bsa_spark import _session_api
+
+        return getattr(_session_api, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

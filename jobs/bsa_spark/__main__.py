@@ -1,0 +1,5 @@
+import sys
+
+from bsa_spark._cli.app import main
+
+sys.exit(main())

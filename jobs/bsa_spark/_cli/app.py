@@ -1,0 +1,238 @@
+"""The commands and their options. Spark is imported only once the settings are known to be sound."""
+
+import json
+import os
+import shutil
+import traceback
+from collections.abc import Sequence
+from enum import Enum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from bsa_spark._cli.terminal import complain, say, start_logging
+from bsa_spark._config.periods import Periods
+from bsa_spark._config.secrets import redact
+from bsa_spark._errors import InputError, plain_message
+
+if TYPE_CHECKING:
+    from bsa_spark._config.settings import Settings
+
+_PLAIN = {"add_completion": False, "rich_markup_mode": None, "no_args_is_help": True}
+app = typer.Typer(
+    help="How far do IPW estimates depart from missing at random? E-values from noisy benchmarks.",
+    pretty_exceptions_enable=False,
+    **_PLAIN,  # type: ignore[arg-type]
+)
+study = typer.Typer(help="Simulation studies. They need no Spark.", **_PLAIN)  # type: ignore[arg-type]
+app.add_typer(study, name="study")
+
+
+class Format(str, Enum):
+    table = "table"
+    csv = "csv"
+    json = "json"
+
+
+class StudyFormat(str, Enum):
+    table = "table"
+    csv = "csv"
+
+
+Config = Annotated[
+    Path, typer.Argument(metavar="CONFIG", help="The YAML configuration.", readable=False)
+]
+Period = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--period",
+        metavar="P",
+        help="A period, or a range such as 2026-01-01..2026-01-31. Repeatable.",
+    ),
+]
+Set = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="Override a setting, as in analysis.level=0.9. Repeatable.",
+    ),
+]
+Advertiser = Annotated[
+    list[str] | None,
+    typer.Option("--advertiser", metavar="A", help="Only this advertiser. Repeatable."),
+]
+Trials = Annotated[int, typer.Option(min=2, help="The number of trials.")]
+Seed = Annotated[int, typer.Option(min=0, help="The seed of the generated data.")]
+StudyStyle = Annotated[StudyFormat, typer.Option("--format", help="How to print the result.")]
+
+
+def _load(
+    config: Path, period: list[str] | None, overrides: list[str] | None
+) -> tuple["Settings", Periods]:
+    from bsa_spark._config.file import load
+
+    return load(config, overrides or ()), Periods.parse(period or ())
+
+
+@app.command()
+def run(
+    config: Config,
+    period: Period = None,
+    overrides: Set = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the summary as JSON.")] = False,
+    gate: Annotated[
+        float | None,
+        typer.Option(metavar="E", help="Exit with status 3 if an evalue_lower is above E."),
+    ] = None,
+) -> None:
+    """Compute E-values, and replace their periods in the Delta tables."""
+    try:
+        gated = [] if gate is None else [f"gate.evalue_lower={gate}"]
+        loaded = _load(config, period, [*(overrides or ()), *gated])
+        from bsa_spark._cli import commands
+
+        status = commands.run(*loaded, as_json)
+    except Exception as error:
+        if as_json:
+            print(json.dumps({"status": "failed", "error": redact(plain_message(error))}, indent=2))
+        raise
+    raise typer.Exit(status)
+
+
+@app.command()
+def check(config: Config, period: Period = None, overrides: Set = None) -> None:
+    """Check the configuration and inputs, and write nothing."""
+    loaded = _load(config, period, overrides)
+    from bsa_spark._cli import commands
+
+    commands.check(*loaded)
+
+
+@app.command()
+def show(
+    config: Config,
+    advertiser: Advertiser = None,
+    period: Period = None,
+    style: Annotated[Format, typer.Option("--format", help="How to print them.")] = Format.table,
+    overrides: Set = None,
+) -> None:
+    """Print stored results, by default of the last period."""
+    loaded = _load(config, period, overrides)
+    from bsa_spark._cli import commands
+
+    commands.show(*loaded, advertiser or (), style.value)
+
+
+@app.command()
+def report(
+    config: Config,
+    out: Annotated[Path, typer.Option(metavar="FILE.html", help="The file to write.")],
+    advertiser: Advertiser = None,
+    period: Period = None,
+    overrides: Set = None,
+) -> None:
+    """Write a self-contained HTML report, by default of the last period."""
+    loaded = _load(config, period, overrides)
+    if out.suffix.lower() not in (".html", ".htm"):
+        raise InputError(
+            f"--out must end in .html, so that it overwrites nothing else, not {str(out)!r}."
+        )
+    from bsa_spark._cli import commands
+
+    commands.report(*loaded, advertiser or (), out)
+
+
+@app.command()
+def demo(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")] = Path(
+        "bsa-demo"
+    ),
+    seed: Seed = 0,
+) -> None:
+    """Write a generated example and its configuration, and run it."""
+    from bsa_spark._cli import commands
+    from bsa_spark._cli.demo import ADVERTISERS, write_example
+
+    config = write_example(out, seed)
+    commands.demo(
+        *_load(config, None, None),
+        {a.name: a.truth for a in ADVERTISERS},
+        ADVERTISERS[2].name,
+        out / "report.html",
+    )
+    say(f"See more with: bsa show {config}")
+
+
+@app.command()
+def jars(
+    to: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Copy them to this folder.")
+    ] = None,
+) -> None:
+    """Fetch Delta's jars if need be, and print their paths for spark-submit --jars."""
+    from bsa_spark._runtime.jars import delta_jars
+
+    found = delta_jars({})
+    if to:
+        to.mkdir(parents=True, exist_ok=True)
+        found = [Path(shutil.copy(jar, to.absolute())) for jar in found]
+    say(",".join(map(str, found)))
+
+
+@study.command()
+def paper(trials: Trials = 10_000, seed: Seed = 0, style: StudyStyle = StudyFormat.table) -> None:
+    """The paper's study: coverage and width of its four methods, beside its tables."""
+    from bsa_spark._cli.studies import run_paper
+
+    run_paper(trials, seed, style is StudyFormat.csv)
+
+
+@study.command()
+def stress(
+    trials: Trials = 1_000,
+    seed: Seed = 0,
+    style: StudyStyle = StudyFormat.table,
+    population: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Resample this CSV or Parquet file of people instead."),
+    ] = None,
+    outcome: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COLUMN", help="An outcome in that file. Repeatable."),
+    ] = None,
+    covariate: Annotated[
+        str | None,
+        typer.Option(metavar="COLUMN", help="The column that missingness is to depend on."),
+    ] = None,
+    units: Annotated[
+        list[int] | None,
+        typer.Option(min=10, help="A sample size. Repeatable.", show_default="1000, 2000, … 32000"),
+    ] = None,
+) -> None:
+    """False alarms, power, coverage and width of all six methods."""
+    if not (bool(population) == bool(outcome) == bool(covariate)) or (units and not population):
+        raise InputError(
+            "Give --population, --outcome and --covariate together. --units needs them too."
+        )
+    from bsa_spark._cli.studies import run_stress
+
+    sizes = units or [1_000 * 2**i for i in range(6)]
+    run_stress(
+        trials, seed, style is StudyFormat.csv, population, outcome or (), covariate or "", sizes
+    )
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status."""
+    debug = bool(os.environ.get("BSA_DEBUG"))
+    start_logging(debug)
+    try:
+        app(args=arguments, prog_name="bsa")
+    except SystemExit as end:
+        return int(end.code or 0)
+    except Exception as error:
+        complain(traceback.format_exc() if debug else f"Error: {plain_message(error)}")
+        return 2 if isinstance(error, InputError) else 1
+    return 0

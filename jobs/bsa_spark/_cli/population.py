@@ -1,0 +1,70 @@
+"""The file of people that the stress study resamples. Studies need no Spark, so Python reads it."""
+
+import gzip
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from bsa_core._arrays import Array
+from bsa_spark._errors import InputError, did_you_mean, listed
+from bsa_spark._text import grid, numbers
+from bsa_spark._text.encoding import decode
+from bsa_spark._text.names import fold_header
+
+LARGEST = 200 * 10**6
+
+
+def _cells(
+    file: Path, columns: Sequence[str]
+) -> tuple[Sequence[str], Sequence[Sequence[str]], str | None]:
+    if file.suffix == ".parquet":
+        frame = pd.read_parquet(file)
+        rows = [
+            [numbers.Native(str(cell)) for cell in row] for row in frame.itertuples(index=False)
+        ]
+        return list(frame.columns), rows, None
+    with (gzip.open if file.suffix == ".gz" else open)(file, "rb") as stream:
+        data = stream.read(LARGEST + 1)
+    if len(data) > LARGEST:
+        raise InputError(f"{file} is over {LARGEST / 1e6:.0f} MB. Give a sample of it.")
+    text = decode(data, str(file))[0]
+    delimiter, match = grid.find_delimiter(text, set(map(fold_header, columns)))
+    header, *body = list(grid.rows(text, delimiter))[match.row :] or [[]]
+    return (
+        header,
+        [
+            row
+            for row in body[: grid.footer_start(header, body)]
+            if grid.filled(row) and row != header
+        ],
+        delimiter,
+    )
+
+
+def read_population(file: Path, columns: Sequence[str]) -> dict[str, Array]:
+    try:
+        header, body, delimiter = _cells(file, columns)
+    except (OSError, EOFError, ValueError) as error:
+        raise InputError(f"Cannot read the population {file}: {error}") from None
+    positions = {fold_header(name): at for at, name in enumerate(header)}
+    cells = {}
+    for name in columns:
+        if (at := positions.get(fold_header(name))) is None:
+            raise InputError(
+                f"{file} has no column {name!r}. Its columns are {listed(header, 20)}.{did_you_mean(name, header)}"
+            )
+        cells[name] = [row[at] if at < len(row) else "" for row in body]
+    shown = numbers.marks_shown({cell for column in cells.values() for cell in column})
+    decimal, unresolved = numbers.convention(shown, delimiter)
+    found = {}
+    for name, column in cells.items():
+        read = {cell: numbers.parse(cell, decimal, unresolved) for cell in set(column)}
+        if bad := sorted(cell for cell, value in read.items() if value is None) or len(column) < 2:
+            cause = (
+                f"it holds {listed(bad, 3)}" if isinstance(bad, list) else "it has under two rows"
+            )
+            raise InputError(f"{file}, column {name!r}: {cause}. Give every person a plain number.")
+        found[name] = np.array([read[cell] for cell in column])
+    return found

@@ -1,0 +1,1 @@
+"""The configuration: its shape, its file, and its secrets. No Spark."""

@@ -1,0 +1,88 @@
+"""What all settings share: strict keys, lenient spellings, and every error at once."""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, TypeVar, get_args, get_origin
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from bsa_spark._errors import InputError, did_you_mean
+from bsa_spark._text.numbers import AMBIGUOUS
+
+
+def _number(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    if re.match(AMBIGUOUS % ",", value):
+        raise ValueError(f"{value} can be read two ways. Write it with no comma")
+    plain = re.sub(r"^([+-]?\d+),(\d+ ?%?)$", r"\1.\2", value.strip())
+    return float(plain[:-1]) / 100 if re.fullmatch(r"[\d.]+ ?%", plain) else plain
+
+
+def _several(value: Any) -> Any:
+    return [part.strip() for part in value.split(",")] if isinstance(value, str) else value
+
+
+LOWER = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
+SEVERAL = BeforeValidator(_several)
+Number = Annotated[float, BeforeValidator(_number), Field(allow_inf_nan=False)]
+Name = Annotated[str, Field(min_length=1)]
+Names = Annotated[tuple[Name, ...], SEVERAL]
+Word = Annotated[str, LOWER]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, coerce_numbers_to_str=True, defer_build=True
+    )
+
+    def changed(self, *names: str) -> list[str]:
+        """Those of the settings that are not at their defaults."""
+        fields = type(self).model_fields
+        return [
+            n for n in names if getattr(self, n) != fields[n].get_default(call_default_factory=True)
+        ]
+
+    def refuse(self, names: str, reason: str) -> None:
+        if useless := self.changed(*names.split()):
+            raise ValueError(f"{' and '.join(useless)} can have no effect {reason}. Remove it")
+
+
+S = TypeVar("S", bound=Section)
+
+
+def validated(section: type[S], values: Mapping[str, Any], place: str) -> S:
+    try:
+        return section.model_validate(values)
+    except ValidationError as error:
+        lines = dict.fromkeys(_describe(section, problem) for problem in error.errors())
+        raise InputError("\n  ".join([f"{place}:", *lines])) from None
+
+
+def _sections(annotation: Any) -> Iterator[type[Section]]:
+    is_class = get_origin(annotation) is None and isinstance(annotation, type)
+    if is_class and issubclass(annotation, Section):
+        yield annotation
+    for argument in get_args(annotation):
+        yield from _sections(argument)
+
+
+def _describe(section: type[Section], problem: Mapping[str, Any]) -> str:
+    path, kind = problem["loc"], problem["type"]
+    where = ".".join(map(str, path))
+    if kind == "extra_forbidden":
+        for step in path[:-1]:
+            if step in section.model_fields:
+                section = next(_sections(section.model_fields[step].annotation))
+        keys = [field.alias or name for name, field in section.model_fields.items()]
+        hint = did_you_mean(str(path[-1]), keys) or f" The keys here are {', '.join(keys)}."
+        return f"{where} is not a setting.{hint}"
+    if kind == "missing":
+        return f"{where} is missing. Add it."
+    if kind == "value_error":
+        text = str(problem["ctx"]["error"])
+    elif kind in ("model_type", "dict_type"):
+        text = f"must hold `key: value` lines, not {problem['input']!r}"
+    else:
+        text = f"{problem['msg'].replace('Input should', 'must')}, not {problem['input']!r}"
+    return f"{where}{': ' if where else ''}{text}{'' if text.endswith('?') else '.'}"

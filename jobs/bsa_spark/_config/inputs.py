@@ -1,0 +1,195 @@
+"""Settings of the inputs."""
+
+import codecs
+from typing import Annotated, Any, ClassVar, Literal
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from bsa_core._noise import laplace_sd
+from bsa_core._options import require_choice
+from bsa_spark._config.base import LOWER, SEVERAL, Name, Names, Number, Section
+
+Format = Literal["parquet", "delta", "orc", "csv", "tsv", "xlsx", "json", "jsonl"]
+_UNIT_ROLES = ("unit", "observed", "propensity", "weight")
+
+
+class Source(Section):
+    """Where an input is and how it is spelled. In a PySpark session it has no location."""
+
+    roles: ClassVar[tuple[str, ...]] = ("period", "advertiser", "segment")
+
+    path: Name | None = None
+    table: Name | None = None
+    format: Annotated[Format, LOWER] | None = None
+    columns: dict[str, Name | None] = Field(default_factory=dict)
+    constants: dict[str, Name] = Field(default_factory=dict)
+    sheet: Name | None = None
+    encoding: Name | None = None
+    delimiter: Annotated[str, Field(min_length=1, max_length=1)] | None = None
+    decimal: Literal[".", ","] | None = None
+    date_order: Annotated[Literal["dmy", "mdy"], LOWER] | None = None
+
+    @field_validator("delimiter", mode="before")
+    @classmethod
+    def _tab(cls, value: Any) -> Any:
+        return "\t" if value in ("tab", "\\t") else value
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, value: str | None) -> str | None:
+        try:
+            return value and codecs.lookup(value).name
+        except LookupError:
+            raise ValueError(f"{value!r} is no encoding. Try utf-8, utf-16 or cp1252") from None
+
+    @model_validator(mode="after")
+    def _coherent_source(self) -> "Source":
+        if self.path and self.table:
+            raise ValueError("give path or table, not both")
+        if self.table:
+            self.refuse("format sheet encoding delimiter", "on a table")
+        for role in self.columns:
+            require_choice("a key of columns (ours: theirs)", role, self.roles)
+        keys = [key for key in ("period", "advertiser", "segment", "event") if key in self.roles]
+        for role in self.constants:
+            require_choice("a key of constants", role, keys)
+            if self.columns.get(role):
+                raise ValueError(f"{role} is in both columns and constants. Remove one")
+        return self
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return ()
+
+
+class PropensityModel(Section):
+    numeric: Names = ()
+    categorical: Names = ()
+    penalty: Annotated[Number, Field(ge=0)] = 0
+
+    @model_validator(mode="after")
+    def _has_covariates(self) -> "PropensityModel":
+        names = self.numeric + self.categorical
+        if not names or len(set(names)) < len(names):
+            raise ValueError("name one or more covariates under numeric or categorical, each once")
+        return self
+
+
+class Units(Source):
+    roles = Source.roles + _UNIT_ROLES
+
+    propensity_model: PropensityModel | None = None
+    check_duplicates: bool = True
+
+    @model_validator(mode="after")
+    def _one_kind_of_score(self) -> "Units":
+        given = [role for role in ("propensity", "weight") if self.columns.get(role)]
+        if len(given := given + self.changed("propensity_model")) > 1:
+            raise ValueError(f"{' and '.join(given)} both give the scores. Keep one")
+        return self
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        model = self.propensity_model
+        return model.numeric + model.categorical if model else ()
+
+
+class Observations(Units):
+    roles = (*Units.roles, "event", "conversions")
+
+
+class Conversions(Source):
+    roles = (*Source.roles, "unit", "event", "conversions")
+
+
+class GivenEstimates(Source):
+    roles = (*Source.roles, "event", "units", "missing_rate", "mean", "se", "outcome_sd")
+
+
+class Laplace(Section):
+    epsilon: Annotated[Number, Field(gt=0)]
+    sensitivity: Annotated[Number, Field(gt=0)]
+
+
+class SourceNoise(Section):
+    sd: Annotated[Number, Field(ge=0)] | None = None
+    laplace: Laplace | None = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> "SourceNoise":
+        kinds = type(self).model_fields
+        if len(self.changed(*kinds)) != 1:
+            raise ValueError(f"give exactly one of {', '.join(kinds)}")
+        return self
+
+    @property
+    def deviation(self) -> float | None:
+        mechanism = self.laplace
+        return laplace_sd(mechanism.epsilon, mechanism.sensitivity) if mechanism else self.sd
+
+
+class Noise(SourceNoise):
+    sources: dict[str, SourceNoise] = Field(default_factory=dict)
+
+
+class Wide(Section):
+    by: Annotated[Literal["source", "event"], LOWER]
+    columns: Names = ()
+    values: Annotated[Literal["total", "mean"], LOWER] = "total"
+
+
+class Benchmarks(Source):
+    roles = (*Source.roles, "event", "source", "total", "mean", "noise_sd")
+
+    source: Name | None = None
+    noise: Noise | None = None
+    wide: Wide | None = None
+    arrays: Annotated[tuple[Literal["actions", "conversions"], ...], SEVERAL] = ()
+
+    @model_validator(mode="after")
+    def _coherent_layout(self) -> "Benchmarks":
+        if self.wide:
+            self.refuse("arrays", "with wide")
+            if self.wide.by == "source":
+                self.refuse("source", "where each column is a source")
+            for role in ("total", "mean", self.wide.by):
+                if self.columns.get(role):
+                    raise ValueError(f"columns.{role} can have no effect with wide. Remove it")
+        if self.columns.get("total") and self.columns.get("mean"):
+            raise ValueError("columns names both total and mean. Keep one")
+        return self
+
+
+def _as_list(value: Any) -> Any:
+    return [value] if isinstance(value, dict) else value
+
+
+class Inputs(Section):
+    observations: Observations | None = None
+    units: Units | None = None
+    conversions: Conversions | None = None
+    estimates: GivenEstimates | None = None
+    benchmarks: Annotated[list[Benchmarks], BeforeValidator(_as_list), Field(min_length=1)]
+
+    @model_validator(mode="after")
+    def _one_shape(self) -> "Inputs":
+        shape = self.changed("observations", "units", "conversions", "estimates")
+        if shape not in (["observations"], ["units", "conversions"], ["estimates"]):
+            raise ValueError(
+                "give observations, or units with conversions, or estimates. "
+                f"This has {' and '.join(shape) or 'none of them'}"
+            )
+        for name, source in self.named().items():
+            if not (source.path or source.table):
+                raise ValueError(f"{name} needs a path or a table")
+        return self
+
+    def named(self) -> dict[str, Source]:
+        single = {name: value for name, value in self if isinstance(value, Source)}
+        return single | dict(
+            zip(benchmark_names(len(self.benchmarks)), self.benchmarks, strict=True)
+        )
+
+
+def benchmark_names(count: int) -> list[str]:
+    return ["benchmarks"] if count == 1 else [f"benchmarks.{i}" for i in range(count)]

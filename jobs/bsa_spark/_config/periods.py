@@ -1,0 +1,65 @@
+"""Which periods a command was asked for."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date, timedelta
+
+from bsa_spark._errors import InputError
+from bsa_spark._text import dates
+
+_LONGEST_RANGE = 3660
+
+
+def period_name(text: str) -> str:
+    """A period as the tables spell it: an ISO date where it is a date, and otherwise as given."""
+    text = text.strip()
+    found = dates.readings(text)
+    if len(found) > 1:
+        raise InputError(
+            f"The period {text} can be read two ways. Write {min(found)} or {max(found)}."
+        )
+    if not text or (not found and re.fullmatch(r"\d{4}-\d\d-\d\d", text)):
+        raise InputError(
+            f"The period {text!r} is neither a date nor a label. Write it as 2026-01-31."
+        )
+    return found.pop().isoformat() if found else text
+
+
+@dataclass(frozen=True)
+class Periods:
+    """Named periods must all have rows. Days of a range are taken where they are present."""
+
+    named: tuple[str, ...] = ()
+    ranged: tuple[str, ...] = ()
+
+    @classmethod
+    def parse(cls, values: Sequence[str]) -> "Periods":
+        named, ranged = set(), set()
+        for value in values:
+            first, dots, last = value.partition("..")
+            if dots and (dates.readings(first) or dates.readings(last)):
+                ranged.update(_days(value, first, last))
+            else:
+                named.add(period_name(value))
+        return cls(tuple(sorted(named)), tuple(sorted(ranged)))
+
+    @property
+    def wanted(self) -> list[str]:
+        return sorted({*self.named, *self.ranged})
+
+    @property
+    def label(self) -> str | None:
+        """What an input with no period column is labelled with."""
+        return self.wanted[0] if len(self.wanted) == 1 else None
+
+
+def _days(value: str, first: str, last: str) -> list[str]:
+    if dates.readings(first) and dates.readings(last):
+        start, end = (date.fromisoformat(period_name(end)) for end in (first, last))
+        if 0 <= (length := (end - start).days) < _LONGEST_RANGE:
+            return [(start + timedelta(day)).isoformat() for day in range(length + 1)]
+    raise InputError(
+        f"--period {value} is not a range of up to {_LONGEST_RANGE:,} days. Write the earlier date "
+        "first, as in 2026-01-01..2026-01-31."
+    )

@@ -1,0 +1,130 @@
+"""Settings of the analysis and of the run."""
+
+from dataclasses import fields
+from typing import Annotated, Literal
+
+from pydantic import Field, model_validator
+
+from bsa_core import Prior
+from bsa_core._methods import METHODS
+from bsa_core._options import Options, require_choice
+from bsa_spark._config.base import LOWER, SEVERAL, Name, Names, Number, Section, Word
+from bsa_spark._config.inputs import Inputs
+
+
+class PriorSettings(Section):
+    """ν alone, a whole prior, or the priors that an earlier run stored."""
+
+    nu: Annotated[Number, Field(gt=0)] | None = None
+    location: Number | None = None
+    psi: list[list[Number]] | None = None
+    sources: Names = ()
+    period: Name | None = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> "PriorSettings":
+        given = self.changed("nu", "location", "psi", "period")
+        if given not in (["nu"], ["nu", "location", "psi"], ["period"]):
+            raise ValueError("give nu alone; or location, psi and nu; or period alone")
+        if self.whole is None:
+            self.refuse("sources", "without psi")
+        elif self.sources and not len(set(self.sources)) == len(self.sources) == len(
+            self.whole.psi
+        ):
+            raise ValueError(f"sources must name each of psi's {len(self.whole.psi)} rows once")
+        return self
+
+    @property
+    def whole(self) -> Prior | None:
+        if self.location is None or self.psi is None or self.nu is None:
+            return None
+        return Prior(self.location, self.psi, self.nu)
+
+
+class Weighting(Section):
+    estimator: Annotated[Literal["ht", "hajek"], LOWER] = "ht"
+    propensity_of: Annotated[Literal["observed", "missing"], LOWER] = "observed"
+    min_propensity: Annotated[Number, Field(gt=0, lt=1)] | None = None
+
+
+class Inference(Section):
+    methods: Annotated[tuple[Word, ...], SEVERAL] = Options.methods
+    level: Number = Options.level
+    threshold: Number = Options.threshold
+    delta_scale: Word = Options.delta_scale
+    inference: Word = Options.inference
+    draws: int = Options.draws
+    seed: int = Options.seed
+    prior: PriorSettings | None = None
+
+    @model_validator(mode="after")
+    def _coherent_inference(self) -> "Inference":
+        methods = self.options.methods
+        if self.inference != "simulation":
+            self.refuse("draws seed", "unless inference is simulation")
+        if not any(METHODS[method].bayesian for method in methods):
+            self.refuse("inference", f"on {' and '.join(methods)}")
+        if "subjective" not in methods:
+            self.refuse("prior", "without the method subjective")
+        return self
+
+    @property
+    def options(self) -> Options:
+        return Options(**{field.name: getattr(self, field.name) for field in fields(Options)})
+
+
+class Analysis(Weighting, Inference):
+    pass
+
+
+class Events(Section):
+    aliases: dict[Name, Name] = Field(default_factory=dict)
+    prefer: Names = ()
+
+
+class Output(Section):
+    # `schema` is taken on pydantic's own class, so the attribute has another name.
+    path: Name | None = None
+    catalog_schema: Name | None = Field(None, alias="schema")
+
+    @model_validator(mode="after")
+    def _one_place(self) -> "Output":
+        if (self.path is None) == (self.catalog_schema is None):
+            raise ValueError("give exactly one of path and schema")
+        if "${" in (self.path or self.catalog_schema or ""):
+            raise ValueError("Spark's SQL would take ${…} for a variable. Choose another name")
+        return self
+
+
+class Gate(Section):
+    evalue_lower: Annotated[Number, Field(ge=1)]
+    method: Word | None = None
+
+
+class Settings(Section):
+    inputs: Inputs
+    output: Output
+    analysis: Analysis = Field(default_factory=Analysis)
+    events: Events = Field(default_factory=Events)
+    on_bad_rows: Annotated[Literal["fail", "quarantine"], LOWER] = "fail"
+    max_bad_share: Annotated[Number, Field(gt=0, le=1)] = 0.01
+    gate: Gate | None = None
+    spark: dict[str, str] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _coherent(self) -> "Settings":
+        if self.on_bad_rows == "fail":
+            self.refuse("max_bad_share", "unless on_bad_rows is quarantine")
+        if self.inputs.estimates:
+            self.analysis.refuse(" ".join(Weighting.model_fields), "on estimates made elsewhere")
+        if self.gate and self.gate.method:
+            require_choice("gate.method", self.gate.method, self.analysis.methods)
+        for key in self.spark:
+            if not key.startswith("spark."):
+                raise ValueError(f"keys under spark are whole names: write spark.{key}")
+        return self
+
+    @property
+    def uses_catalog(self) -> bool:
+        tables = any(source.table for source in self.inputs.named().values())
+        return tables or self.output.catalog_schema is not None

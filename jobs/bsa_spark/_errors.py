@@ -1,0 +1,40 @@
+"""Errors that a user can mend. The command line prints them without a stack trace."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class BsaError(Exception):
+    """A fault of the machine or the store, such as missing Java. Exit status 1."""
+
+
+class InputError(BsaError, ValueError):
+    """Bad settings or bad input. Exit status 2."""
+
+
+def listed(values: Iterable[object], most: int = 8) -> str:
+    """A short list for a message, with each value quoted."""
+    shown = [repr(value) for value in values]
+    more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + more
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def did_you_mean(word: str, choices: Iterable[str]) -> str:
+    by_lower = {choice.lower(): choice for choice in choices}
+    near = get_close_matches(word.lower(), by_lower, 1)
+    return f" Did you mean {by_lower[near[0]]!r}?" if near else ""
+
+
+def plain_message(error: BaseException) -> str:
+    """An error's text, without the stack traces that Spark puts in it."""
+    if isinstance(error, BsaError):
+        return str(error)
+    text = str(error).split("JVM stacktrace:")[0]
+    lines = [
+        line for line in text.splitlines() if line.strip() and not line.startswith(("\t", "  "))
+    ]
+    return f"{type(error).__name__}: " + "\n".join(dict.fromkeys(lines))[:2000]

@@ -1,0 +1,1 @@
+"""From files, tables and DataFrames as people have them to checked, typed columns."""

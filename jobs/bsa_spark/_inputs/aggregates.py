@@ -1,0 +1,36 @@
+"""What the inputs of aggregates share: totals rows are not data."""
+
+from collections.abc import Sequence
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from bsa_spark._inputs import values
+from bsa_spark._inputs.table import Table
+from bsa_spark._text.names import SUBTOTAL_LABEL, TOTAL_LABEL
+
+
+def is_total_label(text: Column) -> Column:
+    return text.rlike(TOTAL_LABEL)
+
+
+def without_totals(table: Table, frame: DataFrame, keys: Sequence[str]) -> DataFrame:
+    """Drop the rows that can only be totals.
+
+    A row with all its keys stays even if one is "Total", which may be a real name. It is dropped
+    later, if the unit data has no such name.
+    """
+    cells = {
+        key: F.coalesce(values.trimmed(table.key(key).cast("string")), F.lit(""))
+        for key in keys
+        if key in table.positions
+    }
+    names = [cells[key] for key in ("advertiser", "event") if key in cells]
+    if not names:
+        return frame
+    every = F.array(*cells.values())
+    labelled = F.exists(every, lambda cell: cell.rlike(f"{TOTAL_LABEL}|{SUBTOTAL_LABEL}"))
+    is_total = (F.concat(*names) == "") | (labelled & F.array_contains(every, ""))
+    for key in cells.keys() & {"period", "source"}:
+        is_total |= is_total_label(cells[key])
+    return frame.where(~is_total)

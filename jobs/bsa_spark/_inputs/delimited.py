@@ -1,0 +1,162 @@
+"""CSV and TSV. The driver looks at each file's start to learn its layout, and Spark reads the rows."""
+
+import csv
+from collections import defaultdict
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from itertools import islice
+
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from bsa_spark._config.inputs import Source
+from bsa_spark._errors import InputError
+from bsa_spark._inputs import sheet, storage
+from bsa_spark._inputs.folders import with_folder_columns
+from bsa_spark._inputs.storage import File
+from bsa_spark._inputs.table import Raw
+from bsa_spark._text import grid
+from bsa_spark._text.encoding import WESTERN, decode
+from bsa_spark._text.grid import Row
+
+_LEAST_HEAD = 2**17
+_SPARE_CELLS = 3
+_IGNORED = ' \t\r\n"\ufeff\u00a0\x1a\0'
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """Files that share one are read together. Spark binds columns by position alone."""
+
+    encoding: str
+    delimiter: str
+    header: tuple[str, ...]
+    multiline: bool
+
+
+@dataclass(frozen=True)
+class _Look:
+    layout: _Layout
+    samples: dict[int, set[str]]
+    skipped: list[Row]
+    notes: list[str]
+
+
+def _has_line_breaks(text: str, delimiter: str, whole: bool, place: str) -> bool:
+    if '"' not in text or not any(line.count('"') % 2 for line in text.splitlines()):
+        return False
+    reader, found, start = grid.rows(text, delimiter, strict=True), False, 1
+    try:
+        for row in reader:
+            found = found or any("\n" in cell or "\r" in cell for cell in row)
+            start = reader.line_num + 1
+    except csv.Error as error:
+        if whole or "end of data" not in str(error):
+            raise InputError(
+                f"{place}: a quote on line {start} is never closed, and would swallow the rows after "
+                'it. Close it, and write a quote inside a cell as "".'
+            ) from None
+    return found
+
+
+def _look(spark: SparkSession, file: File, spec: Source, size: int) -> _Look | None:
+    data, whole = storage.read_head(spark, file, size)
+    text, encoding = decode(data, file.path, spec.encoding, whole)
+    if not whole:
+        text = text[: max(text.rfind("\n"), text.rfind("\r"))]
+    delimiter, match = grid.find_delimiter(text, sheet.known_headers(spec), spec.delimiter)
+    if not match.filled:
+        return None
+    rows = list(islice(grid.rows(text, delimiter), match.row + 1 + sheet.SAMPLE_ROWS))
+    header, body = rows[match.row], rows[match.row + 1 :]
+    while not header[-1].strip():
+        header.pop()
+    footer: Sequence[Row] = []
+    if whole:
+        ending = body if len(body) < sheet.SAMPLE_ROWS else _last_rows(text, delimiter)
+        footer = ending[grid.footer_start(header, ending) :]
+    multiline = encoding.startswith(("utf-16", "utf-32")) or _has_line_breaks(
+        text, delimiter, whole, file.path
+    )
+    notes = sheet.footer_notes(file.name, footer)
+    if encoding == WESTERN and not spec.encoding:
+        notes.append(f"{file.name}: read as Windows-1252. If names look wrong, set `encoding`.")
+    return _Look(
+        _Layout(encoding, delimiter, tuple(cell.strip() for cell in header), multiline),
+        sheet.samples(body[: len(body) - len(footer)], len(header)),
+        [row for row in (*rows[: match.row + 1], *footer) if grid.filled(row)],
+        notes,
+    )
+
+
+def _last_rows(text: str, delimiter: str) -> list[Row]:
+    return list(grid.rows(text[-_LEAST_HEAD:], delimiter))[1:]
+
+
+def _code_page(encoding: str, place: str) -> tuple[str, str]:
+    """Spark knows few encodings. Others are read as Latin-1, and these characters then swapped."""
+    upper = bytes(range(128, 256))
+    decoded = "".join(bytes([byte]).decode(encoding, "replace") for byte in upper)
+    if decoded.count("\ufffd") > 64:
+        raise InputError(f"{place}: Spark cannot read the encoding {encoding}. Save it as UTF-8.")
+    return upper.decode("latin-1"), decoded
+
+
+def _signature(cells: Sequence[Column]) -> Column:
+    return F.translate(F.concat_ws("", *cells), _IGNORED, "")
+
+
+def _frame(
+    spark: SparkSession, files: list[File], layout: _Layout, skipped: list[Row]
+) -> DataFrame:
+    width, is_unicode = len(layout.header), layout.encoding.startswith("utf")
+    names = sheet.text_columns(width + _SPARE_CELLS)
+    charset = (
+        layout.encoding.replace("-le", "le").replace("-be", "be") if is_unicode else "iso-8859-1"
+    )
+    frame = spark.read.csv(
+        [storage.literal(file.path) for file in files],
+        ", ".join(f"{name} string" for name in names),
+        sep=layout.delimiter,
+        encoding="utf-8" if charset.startswith("utf-8") else charset,
+        escape='"',
+        multiLine=layout.multiline,
+        ignoreLeadingWhiteSpace=True,
+        ignoreTrailingWhiteSpace=True,
+        mode="PERMISSIVE",
+    )
+    cells = [F.col(name) for name in names]
+    if not is_unicode:
+        swaps = _code_page(layout.encoding, files[0].path)
+        cells = [F.translate(cell, *swaps) for cell in cells]
+    # Spark cannot skip lines by number, so titles, headers and footers go by what they hold.
+    ignored = dict.fromkeys(map(ord, _IGNORED))
+    signatures = {"".join(row[: len(cells)]).translate(ignored) for row in skipped}
+    is_comment = F.coalesce(cells[0].startswith("#"), F.lit(False)) & (_signature(cells[1:]) == "")
+    return frame.where(~_signature(cells).isin("", *signatures) & ~is_comment).select(
+        *(cell.alias(f"c{at}") for at, cell in enumerate(cells[:width])),
+        _signature(cells[width:]).alias("overflow"),
+        F.col("_metadata.file_path").alias("file"),
+    )
+
+
+def read(spark: SparkSession, files: list[File], spec: Source, budget: int) -> list[Raw]:
+    """One table for each layout. The driver looks at about `budget` bytes in all."""
+    size = max(_LEAST_HEAD, budget // len(files))
+    with ThreadPoolExecutor(8) as threads:
+        looks = threads.map(lambda file: _look(spark, file, spec, size), files)
+    groups: dict[_Layout, list[tuple[File, _Look]]] = defaultdict(list)
+    for file, look in zip(files, looks, strict=True):
+        if look:
+            groups[look.layout].append((file, look))
+    tables = []
+    for layout, members in groups.items():
+        group, seen = [file for file, _ in members], [look for _, look in members]
+        frame = _frame(spark, group, layout, [row for look in seen for row in look.skipped])
+        samples = {at: set().union(*(look.samples[at] for look in seen)) for at in seen[0].samples}
+        place = group[0].path + (f" and {len(group) - 1} more" if len(group) > 1 else "")
+        notes = [note for look in seen for note in look.notes]
+        table = Raw(frame, layout.header, place, samples, layout.delimiter, notes)
+        tables.append(with_folder_columns(table, group, spec.path or ""))
+    return tables

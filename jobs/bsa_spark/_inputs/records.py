@@ -1,0 +1,86 @@
+"""JSON documents and JSON Lines that are small enough for the driver."""
+
+import json
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from pyspark.sql import SparkSession
+
+from bsa_spark._config.inputs import Source
+from bsa_spark._errors import InputError
+from bsa_spark._inputs import sheet
+from bsa_spark._inputs.table import Raw
+from bsa_spark._runtime.frames import small_frame
+from bsa_spark._text.encoding import decode
+from bsa_spark._text.names import fold_header
+from bsa_spark._text.numbers import Native
+
+_BETWEEN = re.compile(r"\s*")
+
+
+def _documents(text: str, place: str) -> Iterator[Any]:
+    """Numbers stay as they are spelled, so that long ids keep their digits."""
+    decoder = json.JSONDecoder(parse_int=Native, parse_float=Native, parse_constant=str)
+    at = 0
+    while (gap := _BETWEEN.match(text, at)) and gap.end() < len(text):
+        try:
+            document, at = decoder.raw_decode(text, gap.end())
+        except json.JSONDecodeError as error:
+            raise InputError(
+                f"{place}, line {error.lineno}, is not JSON: {error.msg}. Export the file again."
+            ) from None
+        yield document
+
+
+def _records(document: Any, known: set[str], place: str) -> Iterator[dict[str, Any]]:
+    """Rows may stand in a list, in an envelope such as `{"data": […]}`, or in pages of these."""
+    if isinstance(document, list):
+        for item in document:
+            yield from _records(item, known, place)
+    elif not isinstance(document, dict):
+        raise InputError(f"{place} must hold objects, one for each row, and has {document!r:.40}.")
+    else:
+        lists = {
+            key: value
+            for key, value in document.items()
+            if isinstance(value, list) and all(isinstance(item, dict) for item in value)
+        }
+        is_row = known & set(map(fold_header, document)) or "actions" in document
+        if "data" in lists and (beside := known & set(map(fold_header, document))):
+            for row in _records(lists["data"], known, place):
+                yield {k: v for k, v in document.items() if fold_header(k) in beside} | row
+        elif "data" in lists or (len(lists) == 1 and not is_row):
+            yield from _records(lists.get("data", next(iter(lists.values()))), known, place)
+        else:
+            yield document
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    return "" if value is None else json.dumps(value)
+
+
+def read(spark: SparkSession, data: bytes, place: str, spec: Source) -> Raw:
+    documents = list(_documents(decode(data, place, spec.encoding)[0], place))
+    header: dict[str, str] = {}
+    rows = []
+    folded: dict[str, str] = {}
+    for record in _records(documents, sheet.known_headers(spec), place):
+        for key in record.keys() - folded.keys():
+            folded[key] = fold_header(key)
+        row = {folded[key]: _text(value) for key, value in record.items()}
+        if len(row) < len(record):
+            raise InputError(
+                f"{place} has keys that differ only in case or spacing: {list(record)}. Rename one."
+            )
+        if not row.keys() <= header.keys():
+            header = {folded[key]: key.strip() for key in record} | header
+        if any(row.values()):
+            rows.append(row)
+    if not rows:
+        raise InputError(f"{place} has no rows. Check the export.")
+    body = [[row.get(key, "") for key in header] for row in rows]
+    frame = small_frame(spark, body, sheet.text_columns(len(header)))
+    return Raw(frame, list(header.values()), place, sheet.samples(body, len(header)))

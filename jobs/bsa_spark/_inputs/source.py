@@ -1,0 +1,145 @@
+"""An input: its tables as one frame, and its keys."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from bsa_spark._config.inputs import Source
+from bsa_spark._config.periods import Periods, period_name
+from bsa_spark._errors import InputError
+from bsa_spark._inputs import formats, pruning, values
+from bsa_spark._inputs.faults import Check, Faults
+from bsa_spark._inputs.table import Raw, Table
+from bsa_spark._runtime.frames import union
+from bsa_spark._text import dates
+
+ALL = "all"
+
+
+@dataclass(frozen=True)
+class Context:
+    """What the inputs of one run share."""
+
+    periods: Periods = field(default_factory=Periods)
+    faults: Faults = field(default_factory=Faults)
+    notes: list[str] = field(default_factory=list)
+
+
+class Input:
+    def __init__(self, name: str, spec: Source, raws: Sequence[Raw], context: Context) -> None:
+        self.name, self.spec, self.context = name, spec, context
+        self.tables = [Table(name, spec, raw) for raw in raws]
+        self.place = self.tables[0].place if len(raws) == 1 else f"{name} ({spec.path})"
+        context.notes.extend(note for raw in raws for note in raw.notes)
+
+    @classmethod
+    def open(cls, spark: SparkSession, name: str, spec: Source, context: Context) -> "Input":
+        return cls(name, spec, formats.read(spark, name, spec), context)
+
+    @classmethod
+    def of(cls, frame: DataFrame, name: str, spec: Source, context: Context) -> "Input":
+        if not isinstance(frame, DataFrame):
+            raise InputError(
+                f"{name} must be a Spark DataFrame, not {type(frame).__name__}. "
+                "Make one with spark.createDataFrame."
+            )
+        return cls(name, spec, [Raw.of(frame, "")], context)
+
+    def has(self, role: str) -> bool:
+        having = [table for table in self.tables if table.has(role)]
+        if lacking := having and [table for table in self.tables if not table.has(role)]:
+            raise InputError(
+                f"{lacking[0].place} has no column for {role}, though {having[0].raw.place} has. "
+                "Give all files the same columns."
+            )
+        return bool(having)
+
+    def rows(self, build: Callable[[Table, DataFrame], DataFrame]) -> DataFrame:
+        """The union of what `build` makes of each table, less what is surely of other periods."""
+        periods = self.context.periods
+        if len(periods.wanted) > 1 and not self.has("period"):
+            raise InputError(
+                f"{self.place} has no period column, so it cannot serve several periods. Give one "
+                "--period, or name the column with `columns: {period: THEIRS}`."
+            )
+        frames = []
+        for table in self.tables:
+            frame, at = table.raw.frame, table.positions.get("period")
+            if periods.wanted and at is not None:
+                frame = frame.where(
+                    pruning.may_be_in(table.key("period"), table.types[at], periods.wanted)
+                )
+            frames.append(build(table, frame))
+        return union(frames)
+
+    def mark(self, table: Table, checks: list[Check], in_scan: bool = False) -> Column:
+        unit = table.key("unit") if table.has("unit") else None
+        checks = table.shape_checks() + checks
+        return self.context.faults.mark(
+            self.name, table.place, checks, unit, in_scan=in_scan
+        ).alias("fault")
+
+    @cached_property
+    def _date_order(self) -> str | None:
+        cells = [
+            c for t in self.tables for c in t.raw.samples.get(t.positions.get("period", -1), ())
+        ]
+        return self.spec.date_order or dates.order_shown(cells)
+
+    def _key(self, role: str, frame: DataFrame) -> tuple[Column, list[Check]]:
+        raw, kind, heading = F.col(role), frame.schema[role].dataType, self.tables[0].heading(role)
+        text = values.key(raw, kind)
+        checks = [
+            Check(
+                text.isNull(), heading, f"the {role} is empty", f"Give every row its {role}.", raw
+            ),
+            Check(
+                values.lost_digits(raw, kind),
+                heading,
+                "the id was stored as a number, and has lost digits",
+                "Export the column as text.",
+                raw,
+                fatal=True,
+            ),
+        ]
+        if self.tables[0].raw.delimiter:
+            fix = "Save the file as UTF-8, or set `encoding`."
+            checks.append(
+                Check(raw.contains("\ufffd"), heading, "the text is garbled", fix, raw, True)
+            )
+        if role != "period":
+            return text, checks
+        if constant := self.spec.constants.get(role):
+            return F.lit(period_name(constant)), []
+        day = values.period(raw, kind, self._date_order)
+        cause = "the date can be read two ways, or none"
+        fix = "Set `date_order` on this input to dmy or mdy, or write dates as 2026-01-31."
+        return day, [*checks, Check(F.col("clean_period").isNull(), heading, cause, fix, raw, True)]
+
+    def cleaned(self, frame: DataFrame, keys: Sequence[str]) -> DataFrame:
+        """`frame` with its keys as checked text, and only the wanted periods."""
+        found = {role: self._key(role, frame) for role in keys}
+        checks = [check for _, of_role in found.values() for check in of_role]
+        unit = F.col("clean_unit") if "unit" in keys else None
+        fault = self.context.faults.mark(self.name, self.place, checks, unit, F.col("fault"))
+        others = [name for name in frame.columns if name not in (*keys, "fault")]
+        frame = frame.select(
+            "*", *(text.alias(f"clean_{role}") for role, (text, _) in found.items())
+        )
+        frame = frame.select(
+            *(F.col(f"clean_{k}").alias(k) for k in keys), fault.alias("fault"), *others
+        )
+        if "period" in keys and (wanted := self.context.periods.wanted):
+            return frame.where(F.coalesce(F.col("period").isin(wanted), F.lit(True)))
+        return frame
+
+    def present(self, *roles: str) -> list[str]:
+        return [role for role in roles if self.has(role)]
+
+
+def with_default_keys(frame: DataFrame, context: Context) -> DataFrame:
+    defaults = {"period": context.periods.label or ALL, "segment": ALL}
+    return frame.withColumns({k: F.lit(v) for k, v in defaults.items() if k not in frame.columns})

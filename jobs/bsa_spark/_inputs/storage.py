@@ -1,0 +1,116 @@
+"""Listing files and reading their first bytes, on any file system that Spark can reach.
+
+A path with no scheme is local, and Python reads it. URIs go through Spark's own readers, which work
+over Spark Connect too.
+"""
+
+import glob
+import os
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from urllib.parse import unquote
+
+from pyspark.errors import AnalysisException
+from pyspark.sql import DataFrame, SparkSession
+
+from bsa_spark._config.file import is_uri
+
+COMPRESSED = (".gz", ".bz2", ".zst", ".snappy", ".lz4", ".deflate")
+_HIDDEN = re.compile(r"\.|_[^=]*$|~\$|Thumbs\.db$|desktop\.ini$")
+_HEAD_LINES = 20_000
+
+
+@dataclass(frozen=True)
+class File:
+    path: str
+    size: int
+
+    @property
+    def name(self) -> str:
+        return self.path.rsplit("/", 1)[-1]
+
+
+def location(path: str) -> str:
+    """A path for Spark, whose default file system need not be the local one."""
+    return path if is_uri(path) else f"file:{path}"
+
+
+def literal(path: str) -> str:
+    """A location for Spark's file readers, which would take some characters for a glob."""
+    return re.sub(r"([\\*?\[\]{}])", r"\\\1", location(path))
+
+
+def _binary_files(spark: SparkSession, pattern: str) -> DataFrame:
+    return spark.read.format("binaryFile").option("recursiveFileLookup", True).load(pattern)
+
+
+def nearest_existing(path: str) -> str:
+    while not os.path.exists(path):
+        path = os.path.dirname(path)
+    return path
+
+
+def _local_matches(path: str) -> list[str]:
+    """The path itself if it exists, and otherwise what it matches as a glob."""
+    root = nearest_existing(path)
+    return sorted(glob.glob(glob.escape(root) + path[len(root) :], recursive=True))
+
+
+def _walk(path: str) -> Iterator[File]:
+    if os.path.isdir(path):
+        for name in sorted(os.listdir(path)):
+            if not _HIDDEN.match(name):
+                yield from _walk(os.path.join(path, name))
+    elif os.path.isfile(path):
+        yield File(path, os.path.getsize(path))
+
+
+def list_files(spark: SparkSession, path: str, most: int | None = None) -> list[File]:
+    """The data files at a file, folder or glob, without hidden and bookkeeping files."""
+    if not is_uri(path):
+        matches = _local_matches(path)
+        shown = (m for m in matches if m == path or not _HIDDEN.match(os.path.basename(m)))
+        return list(dict.fromkeys(islice((file for m in shown for file in _walk(m)), most)))
+    try:
+        listing = _binary_files(spark, path).select("path", "length")
+    except AnalysisException as error:
+        if error.getCondition() == "PATH_NOT_FOUND":
+            return []
+        raise
+    rows = (listing.limit(most) if most else listing.orderBy("path")).collect()
+    return [File(unquote(row.path), row.length) for row in rows]
+
+
+def has_files(spark: SparkSession, path: str, pattern: str = "") -> bool:
+    """Whether there are data files at a path that is no glob. `pattern` narrows a URI."""
+    if is_uri(path):
+        return bool(list_files(spark, literal(path.rstrip("/")) + pattern, 1))
+    return any(_walk(path))
+
+
+def is_delta(spark: SparkSession, path: str) -> bool:
+    if is_uri(path):
+        return has_files(spark, path, "/_delta_log/*.json")
+    return bool(glob.glob(os.path.join(glob.escape(path), "_delta_log", "*.json")))
+
+
+def read_whole(spark: SparkSession, file: File) -> bytes:
+    if is_uri(file.path):
+        return bytes(_binary_files(spark, literal(file.path)).select("content").collect()[0][0])
+    with open(file.path, "rb") as stream:
+        return stream.read()
+
+
+def read_head(spark: SparkSession, file: File, size: int) -> tuple[bytes, bool]:
+    """The file's first bytes, unpacked, and whether that is all of it."""
+    compressed = file.name.endswith(COMPRESSED)
+    if not compressed and file.size <= size:
+        return read_whole(spark, file), True
+    if not (compressed or is_uri(file.path)):
+        with open(file.path, "rb") as stream:
+            return stream.read(size), False
+    text = spark.read.option("lineSep", "\n").text(literal(file.path))
+    lines = text.select(text.value.cast("binary")).limit(_HEAD_LINES).collect()
+    return b"\n".join(line[0] for line in lines), len(lines) < _HEAD_LINES

@@ -1,0 +1,197 @@
+"""One table of an input, with its columns bound to the roles that we know them by."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from bsa_spark._config.inputs import Source
+from bsa_spark._errors import InputError, did_you_mean, listed
+from bsa_spark._inputs import values
+from bsa_spark._inputs.faults import Check
+from bsa_spark._text import numbers
+from bsa_spark._text.names import fold_header
+
+
+@dataclass(frozen=True)
+class Raw:
+    """A table as it was read. Columns are known by position: c0, c1, …"""
+
+    frame: DataFrame
+    header: Sequence[str]
+    place: str
+    samples: Mapping[int, Iterable[str]] = field(default_factory=dict)  # distinct cells by column
+    delimiter: str | None = None
+    notes: Sequence[str] = ()
+
+    @classmethod
+    def of(cls, frame: DataFrame, place: str) -> "Raw":
+        header = frame.columns
+        return cls(frame.toDF(*(f"c{i}" for i in range(len(header)))), header, place)
+
+
+@dataclass(frozen=True)
+class Number:
+    """A numeric column. `value` is null where the cell is empty or cannot be read."""
+
+    name: str
+    value: Column
+    raw: Column
+    empty: Column
+    suppressed: Column
+    ambiguous: Column
+
+    def checks(self, bad: Column, cause: str, fix: str, where: Column | None = None) -> list[Check]:
+        """A null `bad` counts as bad, so that a bound also catches what has no value."""
+        failed = F.coalesce(bad, F.lit(True))
+        failed = failed if where is None else where & failed
+        two_ways = "the number can be read two ways"
+        decide = "Set `decimal` on this input to '.' or ',': whichever marks decimals in it."
+        return [
+            Check(failed & self.ambiguous, self.name, two_ways, decide, self.raw, fatal=True),
+            Check(failed, self.name, cause, fix, self.raw),
+        ]
+
+    @property
+    def finite(self) -> Column:
+        return F.abs(self.value) < float("inf")  # false for NaN, which Spark sorts above all
+
+
+class Table:
+    def __init__(self, name: str, spec: Source, raw: Raw) -> None:
+        self.name, self.spec, self.raw = name, spec, raw
+        self.place = f"{name} ({raw.place})" if raw.place else name
+        self.types = [column.dataType for column in raw.frame.schema]
+        self.positions: dict[str, int] = {}
+        for role, theirs in spec.columns.items():
+            if theirs is not None:
+                self.positions[role] = self.require_column(theirs, f"columns.{role}")
+        for role in spec.roles:
+            if role not in spec.columns and role not in spec.constants:
+                at = self.find(role)
+                if at is not None and at not in self.positions.values():
+                    self.positions[role] = at
+        for role in spec.constants:
+            if role not in spec.columns and self.find(role) is not None:
+                raise InputError(
+                    f"{self.place} has a column {role!r}, and constants gives one too. Remove the "
+                    f"constant, or ignore the column with `columns: {{{role}: null}}`."
+                )
+
+    def find(self, name: str) -> int | None:
+        header = self.raw.header
+        found = [i for i, theirs in enumerate(header) if theirs == name]
+        found = found or [
+            i for i, theirs in enumerate(header) if fold_header(theirs) == fold_header(name)
+        ]
+        if len(found) > 1:
+            raise InputError(
+                f"{self.place} has {len(found)} columns called {name!r}. Rename or remove all but one."
+            )
+        return found[0] if found else None
+
+    def require_column(self, name: str, setting: str) -> int:
+        if (at := self.find(name)) is None:
+            raise InputError(
+                f"{self.place} has no column {name!r}, which {setting} names. Its columns are "
+                f"{listed(self.raw.header, 20)}.{did_you_mean(name, self.raw.header)}"
+            )
+        return at
+
+    def has(self, role: str) -> bool:
+        return role in self.positions or role in self.spec.constants
+
+    def require(self, *roles: str, also: str = "") -> None:
+        if missing := [role for role in roles if not self.has(role)]:
+            unused = [h for i, h in enumerate(self.raw.header) if i not in self.positions.values()]
+            raise InputError(
+                f"{self.place} has no column for {' or '.join(missing)}. Its columns are "
+                f"{listed(self.raw.header, 20)}.{did_you_mean(missing[0], unused)} "
+                f"Name yours with `columns: {{{missing[0]}: THEIRS}}`{also}."
+            )
+
+    def heading(self, role: str) -> str:
+        return self.raw.header[self.positions[role]] if role in self.positions else role
+
+    def cell(self, at: int, kinds: tuple[type[T.DataType], ...], wanted: str) -> Column:
+        kind = self.types[at]
+        if not isinstance(kind, (*kinds, T.StringType, T.NullType)):
+            raise InputError(
+                f"{self.place}, column {self.raw.header[at]!r}: its type is {kind.simpleString()}, "
+                f"and it must hold {wanted}. Cast it, or name another under `columns`."
+            )
+        return F.col(f"c{at}").cast("string") if isinstance(kind, T.NullType) else F.col(f"c{at}")
+
+    def key(self, role: str) -> Column:
+        """As it stands. Cleaning is left until there are fewer rows."""
+        if role in self.spec.constants:
+            return F.lit(self.spec.constants[role])
+        return self.scalar(self.positions[role])
+
+    def scalar(self, at: int) -> Column:
+        return self.cell(
+            at, (T.NumericType, T.BooleanType, *values.DATE_TYPES), "text, numbers or dates"
+        )
+
+    def truth(self, role: str) -> tuple[Column, Check]:
+        at = self.positions[role]
+        raw = self.cell(at, (T.BooleanType, T.NumericType), "true or false")
+        value = raw if isinstance(self.types[at], T.BooleanType) else values.truth(raw)
+        fix = "Write true or false, yes or no, or 1 or 0."
+        return value, Check(
+            value.isNull(), self.heading(role), "it is neither true nor false", fix, raw
+        )
+
+    def numbers(self, positions: Mapping[str, int]) -> dict[str, Number]:
+        """Numeric columns. They are read together, since one may show the others' decimal mark."""
+        shown = {at: self.marks_shown(at) for at in positions.values()}
+        overall = set().union(*shown.values())
+        found = {}
+        for label, at in positions.items():
+            raw, name = (
+                self.cell(at, (T.NumericType, T.BooleanType), "numbers"),
+                self.raw.header[at],
+            )
+            if isinstance(self.types[at], T.StringType | T.NullType):
+                found[label] = self.text_number(name, raw, shown[at] or overall)
+            else:
+                value = raw.cast("double")
+                found[label] = Number(
+                    name, value, raw, raw.isNull(), raw.isNull() | F.isnan(value), F.lit(False)
+                )
+        return found
+
+    def marks_shown(self, *positions: int) -> set[str]:
+        return numbers.marks_shown(c for at in positions for c in self.raw.samples.get(at, ()))
+
+    def number_as_text(self, at: int) -> Column:
+        """A numeric column as text that no convention can misread: 1.234 becomes 1.234e0."""
+        cell = self.cell(at, (T.NumericType,), "numbers")
+        if not isinstance(self.types[at], T.NumericType):
+            return cell
+        return F.regexp_replace(cell.cast("double").cast("string"), r"^([-\d.]+)$", "$1e0")
+
+    def role_numbers(self, *roles: str) -> dict[str, Number]:
+        return self.numbers({role: self.positions[role] for role in roles if self.has(role)})
+
+    def text_number(self, name: str, raw: Column, shown: set[str]) -> Number:
+        marks: set[str] = {self.spec.decimal} if self.spec.decimal else shown
+        decimal, unresolved = numbers.convention(marks, self.raw.delimiter)
+        return Number(
+            name,
+            values.number(raw, decimal, unresolved),
+            raw,
+            values.is_empty(raw),
+            values.is_suppressed(raw),
+            values.is_ambiguous(raw, unresolved),
+        )
+
+    def shape_checks(self) -> list[Check]:
+        """A delimited row with more cells than the header has been split in the wrong place."""
+        if "overflow" not in self.raw.frame.columns:
+            return []
+        cause = "the row has more cells than the header"
+        fix = f"Put quotes around cells that hold {self.raw.delimiter!r}."
+        return [Check(F.col("overflow") != "", self.raw.header[-1], cause, fix, F.col("overflow"))]

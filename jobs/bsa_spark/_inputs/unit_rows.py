@@ -1,0 +1,120 @@
+"""Rows of `observations`, `units` and `conversions`, typed and checked, with their keys as they are."""
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from bsa_spark._config.inputs import Units
+from bsa_spark._config.settings import Weighting
+from bsa_spark._errors import InputError
+from bsa_spark._inputs import values
+from bsa_spark._inputs.faults import Check
+from bsa_spark._inputs.source import Input
+from bsa_spark._inputs.table import Number, Table
+from bsa_udfs._columns import KEYS
+
+
+def _score_role(table: Table, spec: Units, weighting: Weighting) -> str | None:
+    role = "weight" if spec.columns.get("weight") or not table.has("propensity") else "propensity"
+    if spec.propensity_model is None and not table.has(role):
+        table.require(
+            "propensity", also=", or `{weight: THEIRS}`, or fit scores with `propensity_model`"
+        )
+    if (spec.propensity_model or role == "weight") and weighting.propensity_of == "missing":
+        raise InputError(
+            f"{table.place} has no scores, so propensity_of can have no effect. Remove it."
+        )
+    return None if spec.propensity_model else role
+
+
+def _score(
+    role: str, cell: Number, weighting: Weighting, observed: Column
+) -> tuple[Column, list[Check]]:
+    """The probability of being observed."""
+    x = cell.value
+    if role == "weight":
+        cause = "an observed unit's weight is empty, below 1 or not a finite number"
+        fix = "Give 1 over the probability of being observed, not rescaled."
+        return F.try_divide(F.lit(1.0), x), cell.checks(
+            ~((x >= 1) & cell.finite), cause, fix, observed
+        )
+    score, bounds = (
+        (x, "0 or above 1") if weighting.propensity_of == "observed" else (1 - x, "1 or below 0")
+    )
+    cause = f"an observed unit's score is empty, not a number, {bounds}"
+    fix = (
+        f"Give the probability of being {weighting.propensity_of}, between 0 and 1. If it is the "
+        "opposite, set analysis.propensity_of."
+    )
+    return score, cell.checks(~((score > 0) & (score <= 1)), cause, fix, observed)
+
+
+def _outcome_checks(cell: Number, observed: Column | None) -> list[Check]:
+    cause = "an observed unit's outcome is empty, NaN, infinite or not a number"
+    fix = "Write 0 for no conversions. For a unit that was not seen, leave it empty and set observed to false."
+    return cell.checks(~cell.finite, cause, fix, observed)
+
+
+def unit_rows(source: Input, spec: Units, weighting: Weighting) -> DataFrame:
+    """Keys, `observed`, `fault`, and `score` or covariates. Observations have their outcome `y`."""
+    has_outcome, model = "conversions" in spec.roles, spec.propensity_model
+
+    def build(table: Table, frame: DataFrame) -> DataFrame:
+        table.require(
+            "advertiser", *(("event", "conversions") if has_outcome else ("unit", "observed"))
+        )
+        role = _score_role(table, spec, weighting)
+        numeric = {
+            f"x{i}": table.require_column(name, "propensity_model")
+            for i, name in enumerate(model.numeric if model else ())
+        }
+        roles = {r: table.positions[r] for r in (role, "conversions") if r and table.has(r)}
+        cells = table.numbers(roles | numeric)
+        if source.has("observed"):
+            observed, check = table.truth("observed")
+            checks = [check]
+        else:
+            observed, checks = ~cells["conversions"].empty, []
+        columns = {"observed": observed}
+        if role:
+            columns["score"], of_score = _score(role, cells[role], weighting, observed)
+            checks += of_score
+        if has_outcome:
+            columns["y"] = cells["conversions"].value
+            checks += _outcome_checks(cells["conversions"], observed)
+        for label in numeric:
+            cell = cells[label]
+            columns[label] = F.when(cell.finite, cell.value)
+            cause, fix = (
+                "a covariate is not a finite number",
+                "Mend it, or list it under categorical.",
+            )
+            checks += cell.checks(~cell.finite, cause, fix, ~cell.suppressed)
+        for i, name in enumerate(model.categorical if model else ()):
+            at = table.require_column(name, "propensity_model")
+            columns[f"level{i}"] = F.coalesce(
+                values.key(table.scalar(at), table.types[at]), F.lit("")
+            )
+        return frame.select(
+            *(table.key(key).alias(key) for key in source.present(*KEYS, "unit")),
+            *(column.alias(name) for name, column in columns.items()),
+            source.mark(table, checks, in_scan=True),
+        )
+
+    return source.rows(build)
+
+
+def log_rows(source: Input) -> DataFrame:
+    """Keys, `y` and `fault`."""
+
+    def build(table: Table, frame: DataFrame) -> DataFrame:
+        table.require("unit", "advertiser", "event")
+        y, checks = F.lit(1.0), []
+        if source.has("conversions"):
+            cell = table.role_numbers("conversions")["conversions"]
+            cause = "a logged amount is empty, NaN, infinite or not a number"
+            fix = "Give every row its amount, or count rows with `columns: {conversions: null}`."
+            y, checks = cell.value, cell.checks(~cell.finite, cause, fix)
+        keys = (table.key(key).alias(key) for key in source.present(*KEYS, "unit"))
+        return frame.select(*keys, y.alias("y"), source.mark(table, checks))
+
+    return source.rows(build)

@@ -1,0 +1,140 @@
+"""Spark expressions that read cells as numbers, truths, keys and dates. What fails is null."""
+
+from pyspark.sql import Column
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from bsa_spark._text import dates, names, numbers
+
+_PADDING = " \t\r\n\u00a0\u202f\u200b\ufeff"
+_TRUE = (
+    "true",
+    "t",
+    "yes",
+    "y",
+    "1",
+    "1.0",
+    "1,0",
+    "1.00",
+    "wahr",
+    "ja",
+    "vrai",
+    "oui",
+    "sí",
+    "verdadero",
+)
+_FALSE = (
+    "false",
+    "f",
+    "no",
+    "n",
+    "0",
+    "0.0",
+    "0,0",
+    "0.00",
+    "falsch",
+    "nein",
+    "faux",
+    "non",
+    "falso",
+)
+DATE_TYPES = (T.DateType, T.TimestampType, T.TimestampNTZType)
+_EXACT_BELOW: dict[T.DataType, int] = {T.DoubleType(): 2**53, T.FloatType(): 2**24}
+
+
+def trimmed(text: Column) -> Column:
+    return F.btrim(text, F.lit(_PADDING))
+
+
+def is_empty(text: Column) -> Column:
+    return text.isNull() | F.lower(trimmed(text)).isin(*numbers.EMPTY)
+
+
+def is_suppressed(text: Column) -> Column:
+    return is_empty(text) | trimmed(text).rlike(numbers.SUPPRESSED)
+
+
+def _bare(text: Column) -> Column:
+    signed = F.regexp_replace(F.translate(text, "−\r", "-"), numbers.NEGATIVE, "-$1")
+    return F.regexp_replace(signed, numbers.DECORATION, "")
+
+
+def is_ambiguous(text: Column, marks: str) -> Column:
+    """Whether the number's one separator is among `marks`, and could be of either kind."""
+    return _bare(text).rlike(numbers.AMBIGUOUS % marks) if marks else F.lit(False)
+
+
+def number(text: Column, decimal: str, unresolved: str) -> Column:
+    """`decimal` decides where either mark would do, unless the mark is among `unresolved`."""
+    bare = _bare(text)
+    readable = F.when(is_ambiguous(text, unresolved), None)
+    for mark in (decimal, numbers.other_mark(decimal)):
+        respelled = F.translate(bare, mark + numbers.other_mark(mark), ".")
+        readable = readable.when(bare.rlike(numbers.pattern(mark)), respelled)
+    value = readable.try_cast("double") / F.when(text.contains("%"), 100).otherwise(1)
+    # Most cells are plain, and skip the rest.
+    plain = r"^-?\d+(\.\d*)?$" if decimal == "." and "." not in unresolved else r"^-?\d+$"
+    return F.when(text.rlike(plain), text.try_cast("double")).otherwise(value)
+
+
+def truth(value: Column) -> Column:
+    word = F.lower(trimmed(value.cast("string")))
+    return F.when(word.isin(*_TRUE), True).when(word.isin(*_FALSE), False)
+
+
+def key(value: Column, kind: T.DataType) -> Column:
+    """An id as text. `2019.0` is `2019`, and leading zeros and long ids stay whole."""
+    if isinstance(kind, T.IntegralType):
+        return value.cast("string")
+    if kind in _EXACT_BELOW:
+        whole = value.try_cast("bigint")
+        text = F.when(whole == value, whole.cast("string")).otherwise(value.cast("string"))
+        return F.when(~F.isnan(value), text)
+    text = trimmed(value.cast("string"))
+    whole = F.regexp_replace(text, r"^(-?\d+)(\.0+|,00?)$", "$1")
+    return F.when(text.contains(".0") | text.contains(",0"), whole).when(text != "", text)
+
+
+def lost_digits(value: Column, kind: T.DataType) -> Column:
+    """Whether an id has been through floating point, and may now stand for several."""
+    if kind in _EXACT_BELOW:
+        return F.abs(value) >= _EXACT_BELOW[kind]
+    if isinstance(kind, T.StringType):
+        return value.contains("+") & value.rlike(r"^\s*\d([.,]\d+)?[eE]\+\d+\s*$")
+    return F.lit(False)
+
+
+def folded(event: Column) -> Column:
+    return F.translate(F.lower(event), names.FILLERS, "")
+
+
+def _reading(text: Column, pattern: str, roles: str) -> Column:
+    part = {role: F.regexp_extract(text, pattern, i) for i, role in enumerate(roles, 1)}
+    named = F.array_position(F.lit(dates.MONTHS), F.lower(F.substring(part["m"], 1, 3)))
+    month = F.coalesce(part["m"].try_cast("int"), named)
+    year = F.lpad(part["y"], 4, "20")
+    return F.concat_ws("-", year, month, part["d"]).try_cast("date").cast("string")
+
+
+def period(value: Column, kind: T.DataType, order: str | None) -> Column:
+    """An ISO date where the value is a date, and otherwise its label.
+
+    It is null where it looks like a date but has no reading, or two.
+    """
+    if isinstance(kind, DATE_TYPES):
+        return value.cast("date").cast("string")
+    text = key(value, kind)
+    result = F.when(text.rlike(r"^\d{4}-\d\d-\d\d$"), text.try_cast("date").cast("string"))
+    raw = trimmed(value.cast("string"))
+    readings: dict[str, list[Column]] = {}
+    for pattern, roles in dates.patterns(order):
+        readings.setdefault(pattern, []).append(_reading(raw, pattern, roles))
+    for pattern, found in readings.items():
+        first, last = found[0], found[-1]
+        sole = (
+            first
+            if first is last
+            else F.when(F.least(*found) == F.greatest(*found), F.least(*found))
+        )
+        result = result.when(raw.rlike(pattern), sole)
+    return result.otherwise(text)

@@ -1,0 +1,1 @@
+"""Getting a Spark session that works, and using it with care."""

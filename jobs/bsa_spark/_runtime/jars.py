@@ -1,0 +1,121 @@
+"""Java, and Delta's jars: resolved once through Spark's own Ivy, then taken from a cache."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Mapping
+from importlib import metadata
+from pathlib import Path
+from xml.etree import ElementTree
+
+from bsa_spark._errors import BsaError
+from bsa_spark._runtime.progress import log
+
+_LEAST_JAVA = 17
+# The other jars that resolve are older copies of Spark's own, and must not shadow them.
+_GROUPS = ("io.delta", "io.unitycatalog")
+_IVY_SETTINGS = ("spark.jars.ivySettings", "spark.jars.repositories")
+_RESOLVE_SECONDS = 900
+
+
+def require_java() -> None:
+    home = os.environ.get("JAVA_HOME")
+    java = shutil.which("java", path=str(Path(home, "bin")) if home else None)
+    fix = f"Install Java {_LEAST_JAVA} or later, and put it on PATH or set JAVA_HOME to it."
+    if java is None:
+        where = f"JAVA_HOME is {home}, which has no bin/java" if home else "none is on PATH"
+        raise BsaError(f"Spark needs Java, and {where}. {fix}")
+    answer = subprocess.run([java, "-version"], capture_output=True, text=True)
+    version = re.search(r'version "(?:1\.)?(\d+)', answer.stderr + answer.stdout)
+    if answer.returncode or (version and int(version[1]) < _LEAST_JAVA):
+        raise BsaError(f"{java} {f'is Java {version[1]}' if version else 'does not run'}. {fix}")
+
+
+def coordinate() -> str:
+    import pyspark
+
+    spark = ".".join(pyspark.__version__.split(".")[:2])
+    return f"io.delta:delta-spark_{spark}_2.13:{metadata.version('delta-spark')}"
+
+
+def delta_jars(spark_settings: Mapping[str, str]) -> list[Path]:
+    if given := os.environ.get("BSA_DELTA_JARS"):
+        jars = sorted(Path(given).absolute().glob("*.jar"))
+        if not any("delta-spark" in jar.name for jar in jars):
+            raise BsaError(
+                f"BSA_DELTA_JARS is {given}, which holds no delta-spark jar. Unset it, or fill the "
+                "folder with `bsa jars --to FOLDER` on a machine that reaches Maven."
+            )
+        return jars
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "bsa-evalue")
+    folder = cache / coordinate().replace(":", "_")
+    if not folder.is_dir():
+        _resolve(folder, spark_settings)
+    return sorted(folder.glob("*.jar"))
+
+
+def maven_mirror(settings: Path) -> str | None:
+    """The mirror of Maven Central that a `settings.xml` names. Spark does not read that file."""
+    try:
+        mirrors = ElementTree.parse(settings).findall(".//{*}mirror")
+    except (OSError, ElementTree.ParseError):
+        return None
+    for mirror in mirrors:
+        covers = {part.strip() for part in mirror.findtext("{*}mirrorOf", "").split(",")}
+        if covers & {"*", "central", "external:*"} and "!central" not in covers:
+            return mirror.findtext("{*}url", "").strip() or None
+    return None
+
+
+def _resolve(folder: Path, spark_settings: Mapping[str, str]) -> None:
+    from pyspark.find_spark_home import _find_spark_home
+
+    require_java()
+    log.info("Fetching Delta's jars, once (%s)", coordinate())
+    environment = {**os.environ, "PYSPARK_PYTHON": sys.executable}
+    if mirror := maven_mirror(Path.home() / ".m2" / "settings.xml"):
+        environment.setdefault("DEFAULT_ARTIFACT_REPOSITORY", mirror)
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=folder.parent) as work:
+        nothing = Path(work, "nothing.py")
+        nothing.touch()
+        command = [str(Path(_find_spark_home(), "bin", "spark-submit")), "--master", "local[1]"]
+        command += ["--packages", coordinate(), "--conf", f"spark.jars.ivy={work}/ivy"]
+        for key in _IVY_SETTINGS:
+            if key in spark_settings:
+                command += ["--conf", f"{key}={spark_settings[key]}"]
+        try:
+            answer = subprocess.run(
+                [*command, str(nothing)],
+                env=environment,
+                capture_output=True,
+                text=True,
+                timeout=_RESOLVE_SECONDS,
+            )
+        except subprocess.TimeoutExpired:
+            raise _unresolved(f"no answer in {_RESOLVE_SECONDS} seconds") from None
+        jars = [jar for jar in Path(work).glob("ivy/jars/*.jar") if jar.name.startswith(_GROUPS)]
+        if answer.returncode or not jars:
+            cause = re.search(r"Exception: (.{1,200})", answer.stderr)
+            raise _unresolved(cause[1] if cause else f"exit status {answer.returncode}")
+        ready = Path(work, "ready")
+        ready.mkdir()
+        for jar in jars:
+            jar.rename(ready / jar.name)
+        # One rename, so that a run at the same moment sees all the jars or none.
+        try:
+            ready.rename(folder)
+        except OSError:
+            if not folder.is_dir():
+                raise
+
+
+def _unresolved(cause: str) -> BsaError:
+    return BsaError(
+        f"Could not fetch Delta's jars: {cause}\n"
+        "Behind a Maven mirror, set DEFAULT_ARTIFACT_REPOSITORY to its URL. With no network, set "
+        "BSA_DELTA_JARS to a folder that `bsa jars --to FOLDER` filled elsewhere."
+    )

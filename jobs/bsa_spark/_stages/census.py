@@ -1,0 +1,47 @@
+"""What the inputs hold, from one query: rows, bad rows, periods, segments, events and sources."""
+
+from collections import Counter
+from collections.abc import Collection, Sequence
+from typing import Any
+
+from pyspark.sql import DataFrame, Row
+from pyspark.sql import functions as F
+
+from bsa_spark._inputs.faults import rule_number
+from bsa_spark._runtime.frames import union
+
+_BY = ("input", "period", "segment", "event", "source")
+
+
+class Census:
+    """It holds no advertisers, so its size does not grow with them."""
+
+    def __init__(self, rows: Sequence[Row]) -> None:
+        self._rows = rows
+
+    @classmethod
+    def of(cls, frames: Sequence[DataFrame]) -> "Census":
+        def narrowed(frame: DataFrame) -> DataFrame:
+            keys = (
+                F.col(k) if k in frame.columns else F.lit(None).cast("string").alias(k) for k in _BY
+            )
+            return frame.select(*keys, rule_number().alias("rule"), "rows")
+
+        rows = F.sum("rows").alias("rows")
+        return cls(union(map(narrowed, frames)).groupBy(*_BY, "rule").agg(rows).collect())
+
+    def within(self, periods: Collection[str]) -> "Census":
+        return Census([row for row in self._rows if row.period is None or row.period in periods])
+
+    def rows_by(self, column: str, *inputs: str) -> Counter[Any]:
+        """Rows by the column's values other than null, in the named inputs or in all."""
+        counts: Counter[Any] = Counter()
+        for row in self._rows:
+            if row[column] is not None and (not inputs or row.input in inputs):
+                counts[row[column]] += row.rows
+        return counts
+
+    def has_bad_rows_without_period(self, inputs: Collection[str]) -> bool:
+        return any(
+            r.rule is not None and r.period is None and r.input in inputs for r in self._rows
+        )

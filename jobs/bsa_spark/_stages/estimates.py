@@ -1,0 +1,112 @@
+"""From the aligned unit side to the table `estimates`."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import pandas as pd
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from bsa_core import Flag
+from bsa_spark._config.inputs import Units
+from bsa_spark._errors import InputError, listed
+from bsa_spark._inputs.aggregates import is_total_label
+from bsa_spark._inputs.faults import is_good
+from bsa_spark._runtime.frames import from_wire, pin_by_period
+from bsa_spark._runtime.shipping import ship_code
+from bsa_spark._stages.alignment import Aligned
+from bsa_spark._stages.sums import OF_OUTCOMES, OF_UNITS, Scanned, merged
+from bsa_udfs import _estimates
+from bsa_udfs._columns import KEYS, POOL, wire_schema
+
+
+def _has_keys(keys: list[str]) -> Any:
+    return F.concat(*keys).isNotNull()
+
+
+def _require_disjoint(scanned: Scanned, aligned: Aligned) -> None:
+    """Aliases may not merge events of one pool: the same units would be counted twice."""
+    matches = aligned.names.of_units.values()
+    if len({match.spelling for match in matches}) > len({match.event for match in matches}):
+        spellings = (
+            F.count_distinct("spelling").alias("spellings"),
+            F.collect_set("name").alias("names"),
+        )
+        pools = aligned.units.where(_has_keys(KEYS)).groupBy(*KEYS).agg(*spellings)
+        for row in pools.where(F.col("spellings") > 1).limit(1).collect():
+            raise InputError(
+                f"{scanned.source.place}: events.aliases makes one event of {listed(sorted(row.names))}, "
+                f"which advertiser {row.advertiser!r} has side by side. They are never summed. Remove an alias."
+            )
+    by_spelling: dict[str, list[str]] = {}
+    for name, match in sorted(aligned.names.of_units.items()):
+        by_spelling.setdefault(match.spelling, []).append(name)
+    scanned.source.context.notes.extend(
+        f"{scanned.names[-1]}: {listed(names)} count as one event."
+        for names in by_spelling.values()
+        if len(names) > 1
+    )
+
+
+def _sums_of_log(scanned: Scanned, aligned: Aligned) -> DataFrame:
+    """Give each event, of the log or of the benchmarks, its pool's totals."""
+    rows, is_logged = aligned.units, F.col("is_logged")
+    on = [key for key in POOL if key == "advertiser" or scanned.source.has(key)]
+    totals = rows.where(~is_logged & _has_keys(on)).groupBy(*on).agg(*merged(OF_UNITS))
+    events = rows.where(is_logged).select(*KEYS, "fault", *OF_OUTCOMES)
+    if aligned.benchmarks is not None:
+        named = aligned.benchmarks.where(~is_total_label(F.col("event"))).select(*KEYS)
+        events = events.unionByName(named, allowMissingColumns=True)
+    outcomes = events.where(_has_keys(KEYS)).groupBy(*KEYS).agg(*merged(OF_OUTCOMES))
+    return outcomes.join(totals, on, "inner")
+
+
+def _from_sums(scanned: Scanned, aligned: Aligned, estimator: str) -> DataFrame:
+    if scanned.log:
+        sums = _sums_of_log(scanned, aligned)
+    else:
+        sums = (
+            aligned.units.where(_has_keys(KEYS)).groupBy(*KEYS).agg(*merged(OF_UNITS + OF_OUTCOMES))
+        )
+    zero = F.when(F.coalesce("nonzero", F.lit(0)) < F.col("observed"), 0.0)
+    sums = sums.withColumns({"min_y": F.least("min_y", zero), "max_y": F.greatest("max_y", zero)})
+
+    def estimate(frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+        return _estimates.from_sums(frames, estimator)
+
+    numbers = (
+        F.coalesce(name, F.lit(0)).cast("double").alias(name) for name in OF_UNITS + OF_OUTCOMES
+    )
+    return sums.select(*KEYS, *numbers).mapInPandas(estimate, wire_schema(_estimates.COLUMNS))
+
+
+def _from_given(aligned: Aligned) -> DataFrame:
+    numbers = (F.max(F.when(is_good(), F.col(name))).alias(name) for name in _estimates.GIVEN)
+    rows = aligned.units.where(_has_keys(KEYS)).groupBy(*KEYS).agg(*numbers)
+    return rows.mapInPandas(_estimates.from_given, wire_schema(_estimates.COLUMNS))
+
+
+def estimate(scanned: Scanned, aligned: Aligned, estimator: str) -> DataFrame:
+    ship_code(aligned.units.sparkSession)
+    _require_disjoint(scanned, aligned)
+    from_units = isinstance(scanned.source.spec, Units)
+    rows = _from_sums(scanned, aligned, estimator) if from_units else _from_given(aligned)
+    return pin_by_period(from_wire(rows, _estimates.COLUMNS))
+
+
+def flag_rejected(estimates: DataFrame, rejected: DataFrame) -> DataFrame:
+    """A bad row with no segment or no event flags all those of its advertiser."""
+    pools = rejected.select(*KEYS).distinct().groupBy("period", "advertiser")
+    places = pools.agg(F.collect_list(F.struct("segment", "event")).alias("places"))
+    touched = F.exists(
+        "places",
+        lambda place: (
+            F.coalesce(place.segment == F.col("segment"), F.lit(True))
+            & F.coalesce(place.event == F.col("event"), F.lit(True))
+        ),
+    )
+    flags = F.when(touched, F.array_append("flags", Flag.rows_rejected.name)).otherwise(
+        F.col("flags")
+    )
+    joined = estimates.join(places, ["period", "advertiser"], "left").withColumn("flags", flags)
+    return pin_by_period(joined.select(*estimates.columns))

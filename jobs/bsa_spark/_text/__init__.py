@@ -1,0 +1,1 @@
+"""Text as people save it: encodings, names, numbers and dates. No Spark."""

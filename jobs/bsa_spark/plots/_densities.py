@@ -1,0 +1,170 @@
+"""Plots of curves: δ's priors and posteriors, the E-value's density, and confounder strengths."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from bsa_core import Posterior, Prior, StudentEValue, confounder_curve
+from bsa_core._evalue import LOG_RR_PER_SD
+from bsa_core._pooled import prior_of_delta
+from bsa_core._posterior import normal
+from bsa_core._scales import scale_factors
+from bsa_spark._errors import InputError
+from bsa_spark._verdicts import in_order
+from bsa_spark.plots._canvas import (
+    GREY,
+    canvas,
+    event_rows,
+    label,
+    legend,
+    look,
+    look_of,
+    one_pool,
+    styled,
+)
+
+_LARGEST_EVALUE = 1e6
+
+
+def _line(style: dict[str, Any]) -> dict[str, Any]:
+    return style | {"marker": "", "linewidth": 1.5}
+
+
+def _deltas(estimates: pd.DataFrame, pairs: pd.DataFrame, fit: pd.Series) -> pd.DataFrame:
+    """The δ that went into the fit: events by sources."""
+    usable = estimates[estimates["status"] == "ok"].set_index("event")
+    gaps = pairs.pivot(index="event", columns="source", values="delta")
+    gaps = gaps.reindex(index=usable.index, columns=list(fit["source_names"]))
+    c, _ = scale_factors(
+        fit["delta_scale"], usable["missing_rate"].to_numpy(), usable["outcome_sd"].to_numpy()
+    )
+    return gaps.div(c, axis=0).dropna()
+
+
+@styled
+def posteriors(estimates: Any, pairs: Any, posteriors: Any) -> Figure:
+    """The δ pairs with each source's likelihood, the priors, and the pooled posteriors."""
+    fits = one_pool(posteriors)
+    if (fits := fits[fits["status"] == "ok"]).empty:
+        raise InputError("These rows of posteriors hold no fit. Their status says why.")
+    deltas = _deltas(one_pool(estimates), one_pool(pairs), fits.iloc[0])
+    figure = canvas(3.6 + 0.2 * deltas.shape[1])
+    axes, strip = figure.subplots(2, sharex=True, height_ratios=[2, 0.22 * deltas.shape[1]])
+    curves: list[tuple[str, Posterior, dict[str, Any]]] = []
+    event_rows(strip, [label(source, 12) for source in deltas])
+    for at, (source, values) in enumerate(deltas.items()):
+        style = look(at + 1) | {"color": GREY}
+        strip.plot(
+            values,
+            np.full(len(values), at),
+            **style | {"linestyle": "none", "markersize": 4, "fillstyle": "none"},
+        )
+        if values.std() > 0:
+            curves.append(
+                (
+                    f"likelihood, {label(source, 12)}",
+                    normal(values.mean(), values.std()),
+                    _line(style) | {"linewidth": 0.9},
+                )
+            )
+    for fit in fits.itertuples():
+        style = _line(look_of(fit.method))
+        if fit.method == "subjective":
+            prior = prior_of_delta(Prior(fit.prior_location, np.stack(fit.prior_psi), fit.prior_nu))
+            curves.append(("subjective prior", prior, style | {"linestyle": ":"}))
+        curves.append(
+            (
+                f"{fit.method} posterior",
+                Posterior(fit.location, fit.scale, fit.df),
+                style | {"linestyle": "-" if fit.method == "subjective" else "--"},
+            )
+        )
+    spans = [curve.location + curve.scale * np.linspace(-3.5, 3.5, 80) for _, curve, _ in curves]
+    x = np.sort(np.concatenate([*spans, [0, deltas.min(axis=None), deltas.max(axis=None)]]))
+    entries = [(axes.plot(x, curve.pdf(x), **style)[0], name) for name, curve, style in curves]
+    if "objective" in set(fits["method"]):
+        flat = axes.axhline(
+            1 / np.ptp(x), **_line(look_of("objective")) | {"linestyle": (0, (1, 3))}
+        )
+        entries.append((flat, "objective prior (flat)"))
+    axes.axvline(0, color=GREY, linewidth=0.8)
+    axes.set(yticks=[], ylabel="Density", ylim=(0, None))
+    strip.xaxis.set_major_locator(MaxNLocator(5))
+    strip.set_xlabel(f"δ ({fits['delta_scale'].iloc[0]})")
+    legend(figure, entries, 2)
+    return figure
+
+
+def _of_event(evalues: Any, event: str) -> pd.DataFrame:
+    rows = one_pool(evalues)
+    if (rows := rows[(rows["event"] == event) & (rows["status"] == "ok")]).empty:
+        raise InputError(f"These rows of evalues hold no result for the event {event!r}.")
+    return rows.set_index("method").loc[in_order(set(rows["method"]))]
+
+
+@styled
+def evalue_density(evalues: Any, event: str, posteriors: Any = None) -> Figure:
+    """One event's E-value density by method: the t or normal log RR that has the stored limits.
+
+    `posteriors` gives the pooled methods their degrees of freedom. Without it they are left out.
+    """
+    rows = _of_event(evalues, event)
+    df = {} if posteriors is None else one_pool(posteriors).set_index("method")["df"].to_dict()
+    figure = canvas(3.0)
+    axes = figure.subplots()
+    entries = []
+    for method, row in rows.iterrows():
+        is_pooled = method in ("subjective", "objective")
+        if (is_pooled and method not in df) or not (
+            row.rr_upper > row.rr_lower and row.evalue_upper < _LARGEST_EVALUE
+        ):
+            continue
+        freedom = df[method] if is_pooled and not row.inference.startswith("theorem") else np.inf
+        lower, upper = np.log([row.rr_lower, row.rr_upper]) / LOG_RR_PER_SD
+        quantile = Posterior(np.array(0.0), np.array(1.0), np.array(freedom)).interval(row.level)[1]
+        density = StudentEValue((lower + upper) / 2, (upper - lower) / 2 / quantile, freedom, 1, 1)
+        v = np.linspace(density.ppf(1e-4), density.ppf(0.998), 150)
+        entries.append((axes.plot(v, density.pdf(v), **_line(look_of(method)))[0], method))
+    axes.axvline(1, color=GREY, linewidth=0.8)
+    axes.set(yticks=[], ylabel="Density", ylim=(0, None), xlabel=f"E-value of {label(event)}")
+    legend(figure, entries)
+    return figure
+
+
+@styled
+def confounders(evalues: Any, events: list[str]) -> Figure:
+    """For each event, the pairs of strengths with which a confounder would explain its gap.
+
+    The marker is the E-value, where the two are equal. The leading method supplies the gap.
+    """
+    figure = canvas(3.4 + 0.2 * ((len(events) + 1) // 2))
+    axes = figure.subplots()
+    rows = [_of_event(evalues, event).iloc[0] for event in events]
+    top = 1 + 3 * max(min(max((row.evalue for row in rows), default=2), _LARGEST_EVALUE) - 1, 0.01)
+    entries = []
+    for at, row in enumerate(rows):
+        if 1 < row.evalue < _LARGEST_EVALUE:
+            bias = max(row.rr, 1 / row.rr)
+            x = np.r_[row.evalue, bias + np.geomspace(1e-4, 1, 200) * (top - bias)]
+            x.sort()
+            marked = [int(np.searchsorted(x, row.evalue))]
+            [line] = axes.plot(
+                x,
+                confounder_curve(row.rr, x),
+                **look(at),
+                markevery=marked,
+                markersize=5,
+                linewidth=1.2,
+            )
+            entries.append((line, label(row.event, 20)))
+    axes.set(
+        xlim=(1, top),
+        ylim=(1, top),
+        xlabel="Risk ratio with being missing",
+        ylabel="Risk ratio with converting",
+    )
+    legend(figure, entries, 2)
+    return figure

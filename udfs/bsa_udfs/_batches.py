@@ -1,0 +1,100 @@
+"""From a bucket's frames of estimates and pairs to the arrays that the kernels take."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from bsa_core import Prior
+from bsa_core._arrays import Array
+from bsa_core._batch import Batch, Benchmarks, Events, GivenPriors, shared_prior
+from bsa_core._options import Options
+from bsa_udfs._columns import KEYS, POOL
+
+EVENT_NUMBERS = [field.name for field in fields(Events) if field.name not in ("pool", "keys")]
+PAIR_VALUES = ["source", "benchmark", "benchmark_se"]
+STORED_PRIOR = ["source_names", "prior_location", "prior_nu", "prior_psi"]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What the driver tells every bucket."""
+
+    options: Options
+    nu: float | None = None
+    prior: Prior | None = None
+    prior_sources: Sequence[str] = ()  # the names of the rows of its Ψ
+
+
+@dataclass(frozen=True)
+class Bucket:
+    batch: Batch
+    keys: dict[str, pa.Array]  # one element for each event
+    sources: Array  # names, by number
+
+
+def _number_events(keys: pd.DataFrame) -> tuple[Array, Array, Array]:
+    """Each row's event, each event's first row, and each event's pool.
+
+    Events are numbered in the order of their keys, so the order of rows changes no sum.
+    """
+    codes = [pd.factorize(keys[name], sort=True)[0] for name in KEYS]
+    order = np.lexsort(codes[::-1])
+    changes = np.diff(np.array(codes)[:, order], prepend=-1) != 0
+    starts = changes.any(0)
+    event = np.empty(len(keys), int)
+    event[order] = np.cumsum(starts) - 1
+    return event, order[starts], np.cumsum(changes[: len(POOL), starts].any(0)) - 1
+
+
+def _stored_priors(estimates: pd.DataFrame, pool: Array, names: Array) -> GivenPriors:
+    stored = estimates[STORED_PRIOR].set_axis(pool).dropna(subset="prior_nu")
+    stored = stored[~stored.index.duplicated()]
+    fitted_to = stored["source_names"].map(tuple)
+
+    def find(pools: Array, sources: Array) -> tuple[Array, Prior | None]:
+        found = np.isin(pools, stored.index[fitted_to.isin([tuple(names[sources])])])
+        if not found.any():
+            return found, None
+        rows = stored.loc[pools[found]]
+        psi = np.array(np.concatenate(rows["prior_psi"].to_numpy()).tolist())
+        return found, Prior(
+            rows["prior_location"], psi.reshape(len(rows), len(sources), -1), rows["prior_nu"]
+        )
+
+    return find
+
+
+def to_bucket(estimates: pd.DataFrame, pairs: pd.DataFrame, plan: Plan) -> Bucket:
+    keys = pd.concat([frame[KEYS] for frame in (estimates, pairs) if len(frame)], ignore_index=True)
+    event, first, pool = _number_events(keys)
+    keys = keys.iloc[first]
+    of_estimate, of_pair = np.split(event, [len(estimates)])
+    numbers = np.full((len(EVENT_NUMBERS), len(first)), np.nan)
+    numbers[:, of_estimate] = estimates[EVENT_NUMBERS].to_numpy(float).T
+    values = dict(zip(EVENT_NUMBERS, numbers, strict=True))
+    values["flags"] = np.nan_to_num(values["flags"]).astype(int)
+    seeds = np.zeros(len(first), np.uint64)
+    if plan.options.inference == "simulation":
+        seeds = pd.util.hash_pandas_object(keys, index=False).to_numpy()
+
+    source, names = pd.factorize(pairs["source"].to_numpy(object), sort=True)
+    order = np.lexsort([source, of_pair])
+    mean, se = pairs[["benchmark", "benchmark_se"]].to_numpy(float)[order].T
+    priors = None
+    if plan.prior is not None:
+        priors = shared_prior(plan.prior, pd.Index(plan.prior_sources).get_indexer(names))
+    elif "prior_nu" in estimates:
+        priors = _stored_priors(estimates, pool[of_estimate], names)
+    batch = Batch(
+        Events(pool=pool, keys=seeds, **values),
+        Benchmarks(of_pair[order], source[order], mean, se),
+        plan.options.delta_scale,
+        plan.nu,
+        priors,
+    )
+    return Bucket(
+        batch, {name: pa.array(keys[name].to_numpy(object), pa.string()) for name in KEYS}, names
+    )

@@ -1,0 +1,88 @@
+"""Column declarations, and frames that cross to Spark without a Python object for each cell."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bsa_core._arrays import Array
+from bsa_core._labels import STATUS_NAMES, flag_names
+
+
+class Column(NamedTuple):
+    name: str
+    type: str  # as Spark's SQL spells it
+    comment: str
+
+
+KEY_COLUMNS = (
+    Column("period", "string", "An ISO date or a label; 'all' where the inputs have none."),
+    Column("advertiser", "string", "The advertiser."),
+    Column("segment", "string", "A slice analysed apart; 'all' where the inputs have none."),
+    Column("event", "string", "The event, as the unit data spells it."),
+)
+KEYS = [column.name for column in KEY_COLUMNS]
+POOL = KEYS[:3]
+
+_ARROW = {
+    "string": pa.string(),
+    "double": pa.float64(),
+    "bigint": pa.int64(),
+    "boolean": pa.bool_(),
+    "timestamp": pa.timestamp("us", "UTC"),
+}
+
+
+def arrow_type(name: str) -> pa.DataType:
+    kind, _, inner = name.removesuffix(">").partition("<")
+    if kind == "map":
+        return pa.map_(*map(arrow_type, inner.split(",")))
+    return pa.list_(arrow_type(inner)) if kind == "array" else _ARROW[kind]
+
+
+def is_list(column: Column) -> bool:
+    """Lists cross to Spark as JSON text, since PySpark would convert them one cell at a time."""
+    return column.type.startswith("array<")
+
+
+def wire_schema(columns: Sequence[Column]) -> str:
+    return ", ".join(f"`{c.name}` {'string' if is_list(c) else c.type}" for c in columns)
+
+
+def json_lists(items: pa.Array, sizes: Array) -> pa.Array:
+    """JSON lists of these sizes, from items that are JSON text."""
+    lists = pa.ListArray.from_arrays(pa.array(np.r_[0, np.cumsum(sizes)], pa.int32()), items)
+    return pc.binary_join_element_wise("[", pc.binary_join(lists, ","), "]", "")
+
+
+def status_array(codes: Array) -> pa.Array:
+    return pa.array(STATUS_NAMES).take(codes)
+
+
+def flags_array(bits: Array) -> pa.Array:
+    index, distinct = pd.factorize(bits)
+    return pa.array([json.dumps(flag_names(int(b))) for b in distinct], pa.string()).take(index)
+
+
+def to_table(values: Mapping[str, Any], columns: Sequence[Column], rows: int) -> pa.Table:
+    """NaN becomes null, a scalar fills its column, and a column with no values is null."""
+    arrays = {}
+    for name, type_name, _ in columns:
+        kind, value = _ARROW.get(type_name, pa.string()), values.get(name)
+        if value is None:
+            arrays[name] = pa.nulls(rows, kind)
+        elif np.isscalar(value):
+            arrays[name] = pa.repeat(pa.scalar(value, kind), rows)
+        elif isinstance(value, pa.Array):
+            arrays[name] = value.cast(kind)
+        else:
+            arrays[name] = pa.array(value, from_pandas=True).cast(kind)
+    return pa.table(arrays)
+
+
+def to_frame(table: pa.Table) -> pd.DataFrame:
+    return table.combine_chunks().to_pandas(types_mapper=pd.ArrowDtype)
