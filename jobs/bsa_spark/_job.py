@@ -66,8 +66,8 @@ def _earlier_priors(store: Store, settings: Settings, first: str) -> DataFrame |
         period = max((p for p in results.periods if p < first), default="")
     if period not in results.periods:
         raise InputError(
-            f"analysis.prior.period: {store.place} has no results for {period or f'a period before {first}'}. "
-            "Run that period first, or remove `prior`."
+            f"analysis.prior.period: {store.place} has no results for "
+            f"{period or f'a period before {first}'}. Run that period first, or remove `prior`."
         )
     return inference.stored_priors(
         results.read(tables.POSTERIORS, [period]), settings.analysis.delta_scale

@@ -120,7 +120,10 @@ def ipw_estimates(
 
 
 def delta_pairs(estimates: DataFrame, benchmarks: DataFrame, **settings: Any) -> DataFrame:
-    """The table `delta_pairs`. Settings: `source`, `noise`, `wide`, `arrays`, `aliases`, `prefer`."""
+    """The table `delta_pairs`.
+
+    Settings: `source`, `noise`, `wide`, `arrays`, `aliases` and `prefer`.
+    """
     keywords = _Keywords("delta_pairs", settings, Events, _OF_BENCHMARKS)
     estimates, sources = _as_estimates(estimates, keywords.context), keywords.benchmarks(benchmarks)
     _count_once(estimates, "estimates", KEYS)

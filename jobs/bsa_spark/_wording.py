@@ -51,13 +51,16 @@ def headline(verdicts: Verdicts) -> str:
     if not counts.tested:
         return f"No event could be tested by {verdicts.lead}."
     return (
-        f"The benchmarks contradict IPW for {counts.flagged:,} of {counted(counts.tested, 'event')} "
-        f"({verdicts.lead}, {100 * verdicts.level:g}% level). Chance alone would flag about "
-        f"{counts.by_chance:,.1f}."
+        f"The benchmarks contradict IPW for {counts.flagged:,} of "
+        f"{counted(counts.tested, 'event')} ({verdicts.lead}, {100 * verdicts.level:g}% level). "
+        f"Chance alone would flag about {counts.by_chance:,.1f}."
     )
 
 
 def lead_caveat(verdicts: Verdicts) -> str | None:
     if verdicts.lead in ("direct", "hierarchical"):
         return None
-    return f"{verdicts.lead} can flag far more than that by chance. Add the method direct for verdicts."
+    return (
+        f"{verdicts.lead} can flag far more than that by chance. Add the method direct for "
+        "verdicts."
+    )

@@ -1,4 +1,4 @@
-"""The commands and their options. Spark is imported only once the settings are known to be sound."""
+"""The commands and their options. Spark is imported only once the settings are checked."""
 
 import json
 import os

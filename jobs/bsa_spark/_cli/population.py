@@ -53,7 +53,8 @@ def read_population(file: Path, columns: Sequence[str]) -> dict[str, Array]:
     for name in columns:
         if (at := positions.get(fold_header(name))) is None:
             raise InputError(
-                f"{file} has no column {name!r}. Its columns are {listed(header, 20)}.{did_you_mean(name, header)}"
+                f"{file} has no column {name!r}. Its columns are "
+                f"{listed(header, 20)}.{did_you_mean(name, header)}"
             )
         cells[name] = [row[at] if at < len(row) else "" for row in body]
     shown = numbers.marks_shown({cell for column in cells.values() for cell in column})

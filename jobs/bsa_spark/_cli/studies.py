@@ -52,7 +52,8 @@ def run_paper(trials: int, seed: int, as_csv: bool) -> None:
     by_multiple = [(f"{k}×", list(group)) for k, group in groupby(rows, lambda row: row.multiple)]
     headings = ["k", *(name for method in paper.METHODS for name in (method, "paper"))]
     say(
-        f"{trials:,} trials of {paper.UNITS:,} × k generated units, beside the paper's Tables 1 and 2."
+        f"{trials:,} trials of {paper.UNITS:,} × k generated units, beside the paper's Tables 1 "
+        "and 2."
     )
     say("\nCoverage of the 95% interval, in % (± Monte Carlo error)")
     print_table(
@@ -85,8 +86,9 @@ def run_paper(trials: int, seed: int, as_csv: bool) -> None:
         ),
     )
     say(
-        "\nThe Bayesian coverage depends on the δ pairs alone, and the paper's formulas do not give the\n"
-        "coverage that it prints. The rest depends on its private unit data, and is not comparable."
+        "\nThe Bayesian coverage depends on the δ pairs alone, and the paper's formulas do not "
+        "give the\ncoverage that it prints. The rest depends on its private unit data, and is "
+        "not comparable."
     )
 
 

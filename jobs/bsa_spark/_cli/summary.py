@@ -49,7 +49,8 @@ def print_verdicts(verdicts: Verdicts, several_periods: bool) -> None:
         )
         if lead.flagged > len(events):
             say(
-                f"… and {lead.flagged - len(events):,} more. `bsa show --format csv` gives them all."
+                f"… and {lead.flagged - len(events):,} more. `bsa show --format csv` gives them "
+                "all."
             )
     say()
     print_table(
@@ -78,7 +79,8 @@ def print_summary(summary: Summary) -> None:
         print_verdicts(summary.verdicts, len(summary.periods) > 1)
     else:
         say(
-            f"The configuration and inputs are sound: {counted(summary.events, 'event')} in {listed(summary.periods)}."
+            f"The configuration and inputs are sound: {counted(summary.events, 'event')} in "
+            f"{listed(summary.periods)}."
         )
     say(f"Rows read: {_tally(summary.input_rows)}.")
     if summary.rejected_rows:
@@ -91,7 +93,8 @@ def print_summary(summary: Summary) -> None:
         say(redact(note))
     if summary.run_id:
         say(
-            f"Run {summary.run_id} wrote the period{'s' * (len(summary.periods) > 1)} {listed(summary.periods, 4)}."
+            f"Run {summary.run_id} wrote the period{'s' * (len(summary.periods) > 1)} "
+            f"{listed(summary.periods, 4)}."
         )
         say(f"The Delta tables are in {redact(summary.output)}")
     else:

@@ -47,8 +47,9 @@ def _parse(text: str, place: str) -> Any:
     except yaml.YAMLError as error:
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", error)
         raise InputError(
-            f"{place}{f', line {mark.line + 1}' if mark else ''}: {problem}. Indent with spaces, give "
-            "each key once, and put single quotes around a value that has : # { * or \\ in it."
+            f"{place}{f', line {mark.line + 1}' if mark else ''}: {problem}. Indent with spaces, "
+            "give each key once, and put single quotes around a value that has : # { * or \\ in "
+            "it."
         ) from None
     if len(documents) != 1:
         raise InputError(f"{place} must hold one YAML document, and has {len(documents)}.")
@@ -100,7 +101,8 @@ def _filled(value: Any, where: str, unset: list[str]) -> Any:
             return match[0][1:]
         if not (text := os.environ.get(name) or default) and default is None:
             unset.append(
-                f"{where} uses ${{{name}}}, which is not set. Set it, or write ${{{name}:-default}}."
+                f"{where} uses ${{{name}}}, which is not set. Set it, or write "
+                f"${{{name}:-default}}."
             )
         secrets.remember(name, text or "")
         return text or ""

@@ -8,11 +8,12 @@ from pyspark.sql import types as T
 
 from bsa_spark._config.inputs import Benchmarks, Wide
 from bsa_spark._errors import InputError
+from bsa_spark._inputs import values
 from bsa_spark._inputs.aggregates import without_totals
 from bsa_spark._inputs.faults import Check
 from bsa_spark._inputs.source import Input
 from bsa_spark._inputs.table import Number, Table
-from bsa_spark._text.names import is_total
+from bsa_spark._text.names import fold, is_total
 from bsa_udfs._columns import KEYS
 
 _ACTIONS = "array<struct<action_type: string, value: string>>"
@@ -141,12 +142,14 @@ def _declared_noise(table: Table, spec: Benchmarks) -> Column:
         return F.lit(None).cast("double")
     if table.has("noise_sd"):
         raise InputError(
-            f"{table.place} has a column for noise_sd, so `noise` can have no effect. Remove it, or "
-            "ignore the column with `columns: {noise_sd: null}`."
+            f"{table.place} has a column for noise_sd, so `noise` can have no effect. Remove it, "
+            "or ignore the column with `columns: {noise_sd: null}`."
         )
     noise = F.lit(spec.noise.deviation).cast("double")
     for name, of_source in spec.noise.sources.items():
-        noise = F.when(F.col("source") == name, of_source.deviation).otherwise(noise)
+        noise = F.when(values.folded(F.col("source")) == fold(name), of_source.deviation).otherwise(
+            noise
+        )
     return noise
 
 

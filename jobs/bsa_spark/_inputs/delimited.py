@@ -1,10 +1,10 @@
-"""CSV and TSV. The driver looks at each file's start to learn its layout, and Spark reads the rows."""
+"""CSV and TSV. The driver learns each file's layout from its start, and Spark reads the rows."""
 
 import csv
 from collections import defaultdict
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 from pyspark.sql import Column, DataFrame, SparkSession
@@ -54,8 +54,8 @@ def _has_line_breaks(text: str, delimiter: str, whole: bool, place: str) -> bool
     except csv.Error as error:
         if whole or "end of data" not in str(error):
             raise InputError(
-                f"{place}: a quote on line {start} is never closed, and would swallow the rows after "
-                'it. Close it, and write a quote inside a cell as "".'
+                f"{place}: a quote on line {start} is never closed, and would swallow the rows "
+                'after it. Close it, and write a quote inside a cell as "".'
             ) from None
     return found
 
@@ -94,13 +94,31 @@ def _last_rows(text: str, delimiter: str) -> list[Row]:
     return list(grid.rows(text[-_LEAST_HEAD:], delimiter))[1:]
 
 
-def _code_page(encoding: str, place: str) -> tuple[str, str]:
-    """Spark knows few encodings. Others are read as Latin-1, and these characters then swapped."""
+def _code_page(encoding: str) -> tuple[str, str] | None:
+    """Spark reads a one-byte code page as Latin-1, and these characters are then swapped."""
     upper = bytes(range(128, 256))
-    decoded = "".join(bytes([byte]).decode(encoding, "replace") for byte in upper)
-    if decoded.count("\ufffd") > 64:
-        raise InputError(f"{place}: Spark cannot read the encoding {encoding}. Save it as UTF-8.")
-    return upper.decode("latin-1"), decoded
+    decoded = upper.decode(encoding, "replace")
+    return (upper.decode("latin-1"), decoded) if len(decoded) == len(upper) else None
+
+
+def _on_driver(spark: SparkSession, file: File, spec: Source, limit: int) -> Raw:
+    """For encodings such as Shift JIS, which Spark cannot read."""
+    data, whole = storage.read_head(spark, file, limit)
+    if not whole:
+        raise InputError(
+            f"{file.path}: Spark cannot read {spec.encoding}, and it is too large for the driver. "
+            "Save it as UTF-8."
+        )
+    text = decode(data, file.path, spec.encoding)[0]
+    delimiter, match = grid.find_delimiter(text, sheet.known_headers(spec), spec.delimiter)
+    header, *body = list(grid.rows(text, delimiter))[match.row :] or [[""]]
+    if split := next((row for row in body if grid.filled(row[len(header) :])), None):
+        raise InputError(
+            f"{file.path}: the row {split} has more cells than the header. Put quotes around "
+            f"cells that hold {delimiter!r}."
+        )
+    table = replace(sheet.from_rows(spark, header, body, file.path), delimiter=delimiter)
+    return with_folder_columns(table, [file], spec.path or "")
 
 
 def _signature(cells: Sequence[Column]) -> Column:
@@ -127,8 +145,7 @@ def _frame(
         mode="PERMISSIVE",
     )
     cells = [F.col(name) for name in names]
-    if not is_unicode:
-        swaps = _code_page(layout.encoding, files[0].path)
+    if not is_unicode and (swaps := _code_page(layout.encoding)):
         cells = [F.translate(cell, *swaps) for cell in cells]
     # Spark cannot skip lines by number, so titles, headers and footers go by what they hold.
     ignored = dict.fromkeys(map(ord, _IGNORED))
@@ -143,6 +160,8 @@ def _frame(
 
 def read(spark: SparkSession, files: list[File], spec: Source, budget: int) -> list[Raw]:
     """One table for each layout. The driver looks at about `budget` bytes in all."""
+    if spec.encoding and not spec.encoding.startswith("utf") and not _code_page(spec.encoding):
+        return [_on_driver(spark, file, spec, budget // len(files)) for file in files]
     size = max(_LEAST_HEAD, budget // len(files))
     with ThreadPoolExecutor(8) as threads:
         looks = threads.map(lambda file: _look(spark, file, spec, size), files)

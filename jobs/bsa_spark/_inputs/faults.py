@@ -1,7 +1,7 @@
 """Bad rows: marking them inside the scan, and then refusing them or setting them aside.
 
-A row's `fault` is empty, or packs a rule's number with the row's unit and offending value. It is one
-of the aggregation's keys, so the scan that sums the good rows also counts and keeps the bad ones.
+A row's `fault` is empty, or packs a rule's number with the row's unit and offending value. It is
+one of the aggregation's keys, so the scan that sums the good rows also keeps the bad ones.
 """
 
 from collections import Counter
@@ -130,7 +130,8 @@ class Faults:
             named = zip([*KEYS, "unit"], keys, strict=True)
             where = ", ".join(f"{k} {v!r}" for k, v in named if v not in (None, "all"))
             examples.append(
-                f"    {'(empty)' if value is None else repr(value)}{f' at {where}' if where else ''}"
+                "    "
+                f"{'(empty)' if value is None else repr(value)}{f' at {where}' if where else ''}"
             )
         check = rule.check
         head = f"{rule.place}, column {check.column!r}: {check.cause}, in {counted(count, 'row')}."

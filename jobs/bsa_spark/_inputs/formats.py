@@ -35,8 +35,8 @@ def _catalog_table(spark: SparkSession, name: str, table: str) -> Raw:
         return Raw.of(spark.table(table), table)
     except (AnalysisException, ParseException) as error:
         raise InputError(
-            f"{name}: cannot read the table {table!r} ({error.getCondition()}). Check its name, and "
-            "that this session uses the catalog that holds it."
+            f"{name}: cannot read the table {table!r} ({error.getCondition()}). Check its name, "
+            "and that this session uses the catalog that holds it."
         ) from None
 
 
@@ -60,14 +60,15 @@ def read(spark: SparkSession, name: str, spec: Source) -> list[Raw]:
         raise InputError(f"{name}: there is no file at {path}. Check the path.{local}")
     if given == "parquet" and storage.is_delta(spark, path):
         raise InputError(
-            f"{name}: {path} is a Delta table, and its files hold deleted rows too. Remove `format`."
+            f"{name}: {path} is a Delta table, and its files hold deleted rows too. Remove "
+            "`format`."
         )
     groups: dict[str, list[File]] = defaultdict(list)
     for file in files:
         if not (kind := given or _format_of(file)):
             raise InputError(
-                f"{name}: cannot tell the format of {file.path}. Set `format`, narrow the path with "
-                "a glob such as *.csv, or save the file as CSV, xlsx, JSON or Parquet."
+                f"{name}: cannot tell the format of {file.path}. Set `format`, narrow the path "
+                "with a glob such as *.csv, or save the file as CSV, xlsx, JSON or Parquet."
             )
         groups[kind].append(file)
     _refuse_unused(name, spec, *groups)
@@ -107,9 +108,9 @@ def _read_files(spark: SparkSession, kind: str, files: list[File], spec: Source)
         return [_json_lines(spark, files, spec)]
     if size > DRIVER_LIMIT or packed:
         raise InputError(
-            f"{spec.path} is {'compressed' if packed else f'{size / 1e6:,.0f} MB'}, and the driver "
-            f"reads only plain {kind} of up to {DRIVER_LIMIT / 1e6:.0f} MB. Save it as Parquet, CSV "
-            "or JSON Lines in UTF-8, which Spark reads at any size."
+            f"{spec.path} is {'compressed' if packed else f'{size / 1e6:,.0f} MB'}, and the "
+            f"driver reads only plain {kind} of up to {DRIVER_LIMIT / 1e6:.0f} MB. Save it as "
+            "Parquet, CSV or JSON Lines in UTF-8, which Spark reads at any size."
         )
     reader = workbook.read if kind == "xlsx" else records.read
     return [

@@ -2,6 +2,8 @@
 
 import re
 from datetime import date, timedelta
+from functools import reduce
+from operator import or_
 
 from pyspark.sql import Column
 from pyspark.sql import functions as F
@@ -9,6 +11,8 @@ from pyspark.sql import types as T
 
 from bsa_spark._inputs.values import DATE_TYPES
 from bsa_spark._text import dates
+
+_YEARS_AROUND = 10
 
 
 def may_be_in(value: Column, kind: T.DataType, periods: list[str]) -> Column:
@@ -23,7 +27,7 @@ def may_be_in(value: Column, kind: T.DataType, periods: list[str]) -> Column:
         digits = [f"{day:%Y%m%d}" for day in days] + periods
         wanted = value.isin([int(text) for text in digits if re.fullmatch(r"-?[0-9]{1,18}", text)])
     elif isinstance(kind, T.StringType) and len(days) == len(periods):
-        wanted = ~_is_another_day(value, days)
+        wanted = value.isin(periods) | ~_is_another_day(value, days)
     elif isinstance(kind, T.StringType) and not days:
         # A label has one spelling, apart from padding and a trailing `.0`.
         wanted = ~value.between("!", "~")
@@ -35,12 +39,14 @@ def may_be_in(value: Column, kind: T.DataType, periods: list[str]) -> Column:
 
 
 def _is_another_day(value: Column, days: list[date]) -> Column:
-    """Text can spell a day in many ways, so this names only what surely spells another one."""
-    first, last = days[0].year, days[-1].year
-    start, end = date(first, 1, 1), date(last, 12, 31)
-    others = {start + timedelta(i) for i in range((end - start).days + 1)} - set(days)
-    return (
-        value.isin(sorted(day.isoformat() for day in others))
-        | value.between("1900-", f"{first - 1}-~") & value.like("____-%")
-        | value.between(f"{last + 1}-", "2999-~") & value.like("____-%")
-    )
+    """Text can spell a day in many ways, so this names only what surely spells another one.
+
+    That is ISO text of nearby years, of other months of the wanted years, and of other days of
+    the wanted months. These are all tests that Parquet's statistics can answer.
+    """
+    years, months = {day.year for day in days}, {f"{day:%Y-%m}-" for day in days}
+    nearby = range(days[0].year - _YEARS_AROUND, days[-1].year + _YEARS_AROUND + 1)
+    starts = {f"{year}-{month:02}-" for year in years for month in range(1, 13)} - months
+    starts |= {f"{year}-" for year in nearby if year not in years}
+    others = {f"{month}{day:02}" for month in months for day in range(1, 32)} - set(map(str, days))
+    return reduce(or_, map(value.startswith, sorted(starts)), value.isin(sorted(others)))

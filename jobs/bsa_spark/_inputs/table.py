@@ -88,7 +88,8 @@ class Table:
         ]
         if len(found) > 1:
             raise InputError(
-                f"{self.place} has {len(found)} columns called {name!r}. Rename or remove all but one."
+                f"{self.place} has {len(found)} columns called {name!r}. Rename or remove all but "
+                "one."
             )
         return found[0] if found else None
 

@@ -1,4 +1,4 @@
-"""Rows of `observations`, `units` and `conversions`, typed and checked, with their keys as they are."""
+"""Rows of `observations`, `units` and `conversions`, typed and checked. Keys stay as they are."""
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -50,7 +50,10 @@ def _score(
 
 def _outcome_checks(cell: Number, observed: Column | None) -> list[Check]:
     cause = "an observed unit's outcome is empty, NaN, infinite or not a number"
-    fix = "Write 0 for no conversions. For a unit that was not seen, leave it empty and set observed to false."
+    fix = (
+        "Write 0 for no conversions. For a unit that was not seen, leave it empty and set "
+        "observed to false."
+    )
     return cell.checks(~cell.finite, cause, fix, observed)
 
 

@@ -90,9 +90,13 @@ def key(value: Column, kind: T.DataType) -> Column:
         whole = value.try_cast("bigint")
         text = F.when(whole == value, whole.cast("string")).otherwise(value.cast("string"))
         return F.when(~F.isnan(value), text)
-    text = trimmed(value.cast("string"))
-    whole = F.regexp_replace(text, r"^(-?\d+)(\.0+|,00?)$", "$1")
-    return F.when(text.contains(".0") | text.contains(",0"), whole).when(text != "", text)
+    text = F.replace(trimmed(value.cast("string")), F.lit("\u00a0"), F.lit(" "))
+    # In text, `1.000` may be a thousand, so it is left as it is.
+    zeros = "0+" if isinstance(kind, T.DecimalType) else "(0|00|0{4,})"
+    whole = F.regexp_replace(text, rf"^(-?\d+)[.,]{zeros}$", "$1")
+    ungrouped = F.when(whole.rlike(r"^[1-9]\d{0,2}([, ]\d{3})+$"), F.translate(whole, ", ", ""))
+    may_be_number = (text < ":") & (text.contains(".") | text.contains(",") | text.contains(" "))
+    return F.when(may_be_number, F.coalesce(ungrouped, whole)).when(text != "", text)
 
 
 def lost_digits(value: Column, kind: T.DataType) -> Column:

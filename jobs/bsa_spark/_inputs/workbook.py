@@ -47,8 +47,8 @@ def _open(data: bytes, place: str) -> Any:
             f"{place} is not an xlsx workbook, or has a password. Save it as xlsx or CSV."
         ) from None
     raise InputError(
-        f"{place} unpacks to {unpacked / 1e6:,.0f} MB, and the limit is {LARGEST_UNPACKED / 1e6:.0f} MB. "
-        "Save it as CSV, which Spark reads at any size."
+        f"{place} unpacks to {unpacked / 1e6:,.0f} MB, and the limit is "
+        f"{LARGEST_UNPACKED / 1e6:.0f} MB. Save it as CSV, which Spark reads at any size."
     )
 
 

@@ -41,7 +41,7 @@ class _Pool:
 
 
 def _image(figure: Figure) -> str:
-    """Text stays text in the SVG, so the browser's fonts draw any script. In an <img> it is inert."""
+    """Text stays text, so the browser's fonts draw any script. In an <img> an SVG is inert."""
     stream = io.BytesIO()
     with (
         mpl.rc_context({"svg.fonttype": "none", "text.parse_math": False}),

@@ -16,8 +16,8 @@ def pin(frame: DataFrame) -> DataFrame:
     """Run `frame` up to its last shuffle, and return a frame that starts from that shuffle's files.
 
     Unlike a cache this takes no memory and needs no release: Spark deletes the files once the
-    result is no longer referenced. Unlike a checkpoint it keeps the lineage, so it survives the loss
-    of an executor. Spark Connect gives no access to it, and gets a local checkpoint.
+    result is no longer referenced. Unlike a checkpoint it keeps the lineage, so it survives the
+    loss of an executor. Spark Connect gives no access to it, and gets a local checkpoint.
     """
     spark = frame.sparkSession
     if is_connect(spark):
@@ -36,7 +36,11 @@ def small_frame(
     spark: SparkSession, rows: Iterable[Sequence[Any]], types: Mapping[str, str]
 ) -> DataFrame:
     """A frame from the driver. Going through Arrow spares it a round of Python workers."""
-    columns = list(zip(*rows, strict=True)) or [()] * len(types)
+    if not (columns := list(zip(*rows, strict=True))):
+        # Spark Connect takes no empty Arrow table.
+        return spark.range(0).select(
+            *(F.lit(None).cast(kind).alias(name) for name, kind in types.items())
+        )
     arrays = [
         pa.array(values, arrow_type(kind))
         for values, kind in zip(columns, types.values(), strict=True)

@@ -16,6 +16,7 @@ from bsa_spark._runtime.frames import pin, small_frame, union
 from bsa_spark._stages.census import Census
 from bsa_spark._stages.sums import Scanned
 from bsa_spark._text.events import EventNames, Match
+from bsa_spark._text.names import commonest_spellings
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Aligned:
     units: DataFrame
     benchmarks: DataFrame | None
     periods: list[str]
+    sources: list[str]
     census: Census
     names: EventNames
 
@@ -55,7 +57,7 @@ def _renamed(frame: DataFrame, matches: Mapping[str, Match]) -> DataFrame:
 
 
 def _periods(scanned: Scanned, others: Sequence[Input], census: Census, strict: bool) -> list[str]:
-    """The unit data decides. A period that only the benchmarks have must not replace stored results."""
+    """The unit data decides. A period of the benchmarks alone must not replace stored results."""
     context, log = scanned.source.context, scanned.log
     lead = log if log and log.has("period") and not scanned.source.has("period") else scanned.source
     periods = sorted({*census.rows_by("period", lead.name), *context.periods.named})
@@ -67,8 +69,9 @@ def _periods(scanned: Scanned, others: Sequence[Input], census: Census, strict: 
             wanted = absent or context.periods.wanted
             has = f" It has {listed(sorted(found))}." if found else ""
             raise InputError(
-                f"{source.place} has no rows{f' for the period {listed(wanted)}' if wanted else ''}.{has} "
-                "Check that the data has arrived, or choose periods with --period."
+                f"{source.place} has no "
+                f"rows{f' for the period {listed(wanted)}' if wanted else ''}.{has} Check that "
+                "the data has arrived, or choose periods with --period."
             )
     if not strict:
         return sorted(census.rows_by("period"))
@@ -84,15 +87,17 @@ def _require_comparable(scanned: Scanned, source: Input, census: Census, key: st
     ours = sorted(census.rows_by(key, *scanned.names))
     if not source.has(key) and len(ours) > 1:
         raise InputError(
-            f"{source.place} has no {key}, and {scanned.source.name} has several: {listed(ours)}. Name its "
-            f"column with `columns: {{{key}: THEIRS}}`, or its one value with `constants: {{{key}: VALUE}}`."
+            f"{source.place} has no {key}, and {scanned.source.name} has several: {listed(ours)}. "
+            f"Name its column with `columns: {{{key}: THEIRS}}`, or its one value with "
+            f"`constants: {{{key}: VALUE}}`."
         )
     theirs = sorted(census.rows_by(key, source.name))
     if theirs and ours and key not in scanned.keys and ours[0] not in theirs:
         how = "--period" if key == "period" else "`constants: {segment: VALUE}`"
         raise InputError(
-            f"{source.place} has the {key} {listed(theirs)}, and {scanned.source.name} has none, so they "
-            f"have no key in common. Say which it is with {how}, or name its column under `columns`."
+            f"{source.place} has the {key} {listed(theirs)}, and {scanned.source.name} has none, "
+            f"so they have no key in common. Say which it is with {how}, or name its column under "
+            "`columns`."
         )
 
 
@@ -138,12 +143,14 @@ def align(
     }
     names = EventNames(relevant.rows_by("event", *scanned.names), events.aliases, rename)
     units = _renamed(units, names.of_units)
-    frames = [units]
+    frames, spellings = [units], commonest_spellings(relevant.rows_by("source"))
     if benchmarks is not None:
         theirs = relevant.rows_by("event", *(source.name for source in sources))
         benchmarks = _renamed(
             benchmarks.withColumns(only), names.of_benchmarks(theirs, events.prefer)
         )
+        if respelled := {name: to for name, to in spellings.items() if name != to}:
+            benchmarks = benchmarks.replace(respelled, subset=["source"])  # type: ignore[arg-type]
         frames.append(benchmarks)
     # A bad row is stored under its period, so one without needs the run to have just one.
     unfiled = len(unit_periods) != 1 and relevant.has_bad_rows_without_period(dated)
@@ -160,4 +167,4 @@ def align(
     periods = _periods(scanned, sources, census, strict)
     for source in sources:
         _require_noise_sources(source, census)
-    return Aligned(units, benchmarks, periods, relevant, names)
+    return Aligned(units, benchmarks, periods, sorted(set(spellings.values())), relevant, names)

@@ -35,8 +35,9 @@ def _require_disjoint(scanned: Scanned, aligned: Aligned) -> None:
         pools = aligned.units.where(_has_keys(KEYS)).groupBy(*KEYS).agg(*spellings)
         for row in pools.where(F.col("spellings") > 1).limit(1).collect():
             raise InputError(
-                f"{scanned.source.place}: events.aliases makes one event of {listed(sorted(row.names))}, "
-                f"which advertiser {row.advertiser!r} has side by side. They are never summed. Remove an alias."
+                f"{scanned.source.place}: events.aliases makes one event of "
+                f"{listed(sorted(row.names))}, which advertiser {row.advertiser!r} has side by "
+                "side. They are never summed. Remove an alias."
             )
     by_spelling: dict[str, list[str]] = {}
     for name, match in sorted(aligned.names.of_units.items()):

@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection
 
 import pandas as pd
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, GroupedData
 from pyspark.sql import functions as F
 
 from bsa_core import Flag
@@ -38,8 +38,9 @@ def make_plan(settings: Inference, sources: Collection[str]) -> Plan:
     if len(names) != len(whole.psi) or not set(sources) <= set(names):
         raise InputError(
             f"analysis.prior: psi is {len(whole.psi)} by {len(whole.psi)}"
-            f"{f' for {listed(names)}' if prior.sources else ''}, and the benchmarks have the sources "
-            f"{listed(sorted(sources))}. Give psi a row for each, and name the rows under `sources`."
+            f"{f' for {listed(names)}' if prior.sources else ''}, and the benchmarks have the "
+            f"sources {listed(sorted(sources))}. Give psi a row for each, and name the rows under "
+            "`sources`."
         )
     return Plan(settings.options, None, whole, names)
 
@@ -66,10 +67,20 @@ def stored_priors(posteriors: DataFrame, delta_scale: str) -> DataFrame:
         )
     if scales != [delta_scale]:
         raise InputError(
-            f"The stored priors are on the scale {listed(scales)}, and this run on {delta_scale!r}. "
-            "Use the same delta_scale, or another prior."
+            f"The stored priors are on the scale {listed(scales)}, and this run on "
+            f"{delta_scale!r}. Use the same delta_scale, or another prior."
         )
     return priors.select("advertiser", "segment", *STORED_PRIOR)
+
+
+def udf_inputs(estimates: DataFrame, pairs: DataFrame) -> tuple[DataFrame, DataFrame]:
+    """The columns that the UDF needs, with flags as bits."""
+    bits = sum(
+        F.array_contains("flags", name).cast("int") * int(flag)
+        for name, flag in Flag.__members__.items()
+    )
+    events = estimates.withColumn("flags", F.lit(bits))
+    return events.select(*KEYS, *EVENT_NUMBERS), pairs.select(*KEYS, *PAIR_VALUES)
 
 
 def infer(
@@ -81,28 +92,20 @@ def infer(
     buckets = max(
         1, math.ceil(rows / (_SIMULATED_ROWS_PER_BUCKET if simulated else ROWS_PER_BUCKET))
     )
-    bucket = F.pmod(F.xxhash64(*POOL), buckets).alias("bucket")
-    bits = sum(
-        F.array_contains("flags", name).cast("int") * int(flag)
-        for name, flag in Flag.__members__.items()
-    )
-    events = estimates.withColumn("flags", F.lit(bits)).select(bucket, *KEYS, *EVENT_NUMBERS)
+    events, benchmarks = udf_inputs(estimates, pairs)
     if priors is not None:
         events = events.join(priors, ["advertiser", "segment"], "left")
+
+    def in_buckets(frame: DataFrame) -> GroupedData:
+        # Adaptive execution sizes tasks by bytes, and would give all this arithmetic to a few.
+        frame = frame.withColumn("bucket", F.pmod(F.xxhash64(*POOL), buckets))
+        return frame.repartition(buckets, "bucket").groupBy("bucket")
 
     def infer_bucket(left: pd.DataFrame, right: pd.DataFrame) -> pd.DataFrame:
         return _inference.infer_bucket(left, right, plan)
 
-    # Adaptive execution sizes tasks by bytes, and would give all this arithmetic to a few.
-    sides = (
-        frame.repartition(buckets, "bucket").groupBy("bucket")
-        for frame in (events, pairs.select(bucket, *KEYS, *PAIR_VALUES))
-    )
-    return (
-        next(sides)
-        .cogroup(next(sides))
-        .applyInPandas(infer_bucket, wire_schema(_inference.COLUMNS))
-    )
+    both = in_buckets(events).cogroup(in_buckets(benchmarks))
+    return both.applyInPandas(infer_bucket, wire_schema(_inference.COLUMNS))
 
 
 def evalues_of(inferred: DataFrame) -> DataFrame:

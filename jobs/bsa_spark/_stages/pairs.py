@@ -117,9 +117,11 @@ def pair(estimates: DataFrame, aligned: Aligned, sources: Sequence[Input]) -> Pa
         raise InputError(
             "\n  ".join(
                 [
-                    f"The unit data and {listed(source.name for source in sources)} have no key in common.",
+                    f"The unit data and {listed(source.name for source in sources)} have no key "
+                    "in common.",
                     *(item.sentence() for item in unmatched[:8]),
-                    "Spell keys alike in both, name other columns under `columns`, or add events.aliases.",
+                    "Spell keys alike in both, name other columns under `columns`, or add "
+                    "events.aliases.",
                 ]
             )
         )

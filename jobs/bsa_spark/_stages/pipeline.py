@@ -56,5 +56,6 @@ def prepare(
         paired = pair(estimates, aligned, benchmarks)
         if (rejected := context.faults.rejected()) is not None:
             estimates = flag_rejected(estimates, rejected)
-    sources = sorted(aligned.census.rows_by("source"))
-    return Prepared(estimates, paired, rejected, aligned.periods, sources, rows, scanned.fits)
+    return Prepared(
+        estimates, paired, rejected, aligned.periods, aligned.sources, rows, scanned.fits
+    )

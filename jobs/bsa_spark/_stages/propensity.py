@@ -150,9 +150,9 @@ class _Fit:
         residual = quality.pop("residual")
         if not (quality["min_score"] >= _LEAST_SCORE and abs(residual) < 1e-4 * quality["rows"]):
             raise self._fail(
-                "the covariates separate the missing units from the observed (the smallest score is "
-                f"{quality['min_score']:.1g}), so no weight can stand for them. Remove the covariate "
-                "that gives it away, or set `penalty`, such as 0.001."
+                "the covariates separate the missing units from the observed (the smallest score "
+                f"is {quality['min_score']:.1g}), so no weight can stand for them. Remove the "
+                "covariate that gives it away, or set `penalty`, such as 0.001."
             )
         share = quality["observed"] / quality["rows"]
         without = -share * math.log(share) - (1 - share) * math.log1p(-share)

@@ -34,8 +34,8 @@ class Results:
         absent = [period for period in asked.named if period not in self._runs]
         if absent or (asked.wanted and not chosen):
             raise InputError(
-                f"There are no results for the period {listed(absent or asked.wanted, 3)}. The stored "
-                f"periods are {listed(reversed(self.periods))}."
+                f"There are no results for the period {listed(absent or asked.wanted, 3)}. The "
+                f"stored periods are {listed(reversed(self.periods))}."
             )
         return chosen or self.periods[-1:]
 
@@ -80,7 +80,7 @@ def of_advertisers(frame: DataFrame, advertisers: Sequence[str]) -> DataFrame:
             frame.select("advertiser").distinct().orderBy(distance, "advertiser").limit(3).collect()
         )
         raise InputError(
-            f"There are no results for the advertiser {name!r} in this period. The nearest names are "
-            f"{listed(row.advertiser for row in near)}."
+            f"There are no results for the advertiser {name!r} in this period. The nearest names "
+            f"are {listed(row.advertiser for row in near)}."
         )
     return chosen

@@ -21,7 +21,7 @@ def dotted(name: str) -> str:
 
 
 def text(value: str) -> str:
-    """Anything but plain text goes in hex: escapes depend on settings, and `${…}` is substituted."""
+    """Anything but plain text goes in hex: escapes depend on settings, and `${…}` is filled."""
     if re.fullmatch(r"[\w .:/-]*", value, re.ASCII):
         return f"'{value}'"
     return f"CAST(X'{value.encode().hex()}' AS STRING)"

@@ -90,8 +90,8 @@ class Store:
         version = properties.get(FORMAT_PROPERTY, "")
         if not version.isdecimal() or int(version) > FORMAT_VERSION:
             raise InputError(
-                f"{where} has format version {version}, and this release knows up to {FORMAT_VERSION}. "
-                "Nothing was written. Upgrade bsa-evalue."
+                f"{where} has format version {version}, and this release knows up to "
+                f"{FORMAT_VERSION}. Nothing was written. Upgrade bsa-evalue."
             )
         return True
 
@@ -132,8 +132,9 @@ class Store:
             "delta.minReaderVersion": 1,
             "delta.minWriterVersion": 2,
         }
+        assignments = (f"'{key}' = '{value}'" for key, value in properties.items())
         self.spark.sql(
             f"CREATE TABLE IF NOT EXISTS {self.name(table)} ({', '.join(columns)}) USING delta "
-            f"{'' if table is RUNS else 'PARTITIONED BY (period)'} COMMENT {sql.own_text(table.comment)} "
-            f"TBLPROPERTIES ({', '.join(f'{key!r} = {str(value)!r}' for key, value in properties.items())})"
+            f"{'' if table is RUNS else 'PARTITIONED BY (period)'} COMMENT "
+            f"{sql.own_text(table.comment)} TBLPROPERTIES ({', '.join(assignments)})"
         )

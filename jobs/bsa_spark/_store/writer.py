@@ -84,8 +84,8 @@ def _version_written(store: Store, table: TableSchema, run: RunRecord) -> int:
                 return commit.version
             if note.get("run_id") == run.run_id:
                 raise BsaError(
-                    f"The run {rival} wrote the same period to {store.where(table)} while this one was "
-                    f"writing. Run {listed(run.periods)} again, alone."
+                    f"The run {rival} wrote the same period to {store.where(table)} while this "
+                    f"one was writing. Run {listed(run.periods)} again, alone."
                 )
             if set(note.get("periods", ())) & set(run.periods):
                 rival = note["run_id"]

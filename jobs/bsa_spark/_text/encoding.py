@@ -55,7 +55,8 @@ def _unmarked(data: bytes, place: str) -> str:
 
         guess = from_bytes(data[:1_000_000]).best()
         raise InputError(
-            f"{place}: line {line} is not UTF-8, and the file is not plain Windows-1252 either. Save "
-            f"it as UTF-8, or set `encoding`{f' (perhaps {guess.encoding})' if guess else ''}."
+            f"{place}: line {line} is not UTF-8, and the file is not plain Windows-1252 either. "
+            "Save it as UTF-8, or set "
+            f"`encoding`{f' (perhaps {guess.encoding})' if guess else ''}."
         )
     return WESTERN

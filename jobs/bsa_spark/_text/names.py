@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Mapping
 
 # What an event's name may gain or lose and stay the same.
 FILLERS = " _\t\u00a0"
@@ -19,6 +20,13 @@ def fold(name: str) -> str:
         .lower()
         .translate(dict.fromkeys(map(ord, FILLERS)))
     )
+
+
+def commonest_spellings(counts: Mapping[str, int]) -> dict[str, str]:
+    """For each name, the most frequent of those that fold as it does."""
+    chosen: dict[str, str] = {}
+    in_order = sorted(counts, key=lambda name: (-counts[name], name))
+    return {name: chosen.setdefault(fold(name), name) for name in in_order}
 
 
 def fold_header(name: str) -> str:

@@ -18,8 +18,9 @@ SUPPRESSED = r"(?i)^([-‐–—−*.x]+|(<=?|≤) ?[\d.,]+%?|nan|n\.a\.?|suppre
 def pattern(mark: str) -> str:
     """Numbers whose decimal mark is `mark`, with or without grouping by the other."""
     group = other_mark(mark)
-    whole = rf"(\d*|[1-9]\d{{0,2}}([{group}]\d{{2,3}})*[{group}]\d{{3}})"
-    return rf"^[+-]?(?=[{mark}]?\d){whole}([{mark}]\d*)?([eE][+-]?\d+)?$"
+    plain = rf"\d*([{mark}]\d*)?([eE][+-]?\d+)?"
+    grouped = rf"[1-9]\d{{0,2}}([{group}]\d{{2,3}})*[{group}]\d{{3}}([{mark}]\d*)?"
+    return rf"^[+-]?(?=[{mark}]?\d)({plain}|{grouped})$"
 
 
 def other_mark(mark: str) -> str:

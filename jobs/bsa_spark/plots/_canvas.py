@@ -22,7 +22,7 @@ WIDTH = 4.8
 GREY = "#595959"
 # Okabe and Ito's colours, which most eyes tell apart. Markers and dashes differ too.
 _COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00")
-_MARKERS = "osD^vP"
+_MARKERS = "osD^v>"
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
 _STYLE: Any = {
     "text.parse_math": False,  # a name may hold dollar signs
@@ -81,7 +81,7 @@ def legend(figure: Figure, entries: Sequence[tuple[Any, str]], columns: int = 3)
             loc="outside upper center",
             ncols=columns,
             columnspacing=1,
-            handletextpad=0.2,
+            handletextpad=0.7,
         )
 
 

@@ -1,0 +1,77 @@
+"""Generated Parquet for the benchmarks: string keys, 14 events, and 2% conversions."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from bsa_spark._text.events import PAPER_EVENTS
+
+EVENTS = len(PAPER_EVENTS)
+ROWS_PER_FILE = 5_000_000
+
+
+def _uniform(value: Column, salt: int) -> Column:
+    return F.pmod(F.xxhash64(value, F.lit(salt)), 100_000) / 100_000
+
+
+@dataclass(frozen=True)
+class Data:
+    """One data set. Its files are written on first use, and kept."""
+
+    spark: SparkSession
+    root: Path
+    rows: int
+    advertisers: int = 1_000
+    periods: int = 0  # 0 for no period column
+    largest_share: float = 0  # of the rows, for the first advertiser
+    conversion_rate: float = 0.02
+
+    def _all(self) -> DataFrame:
+        """Advertisers are interleaved, which is the hard case for a hash aggregation."""
+        row, unit = F.col("id"), (F.col("id") / EVENTS).cast("long")
+        number = F.pmod(F.xxhash64(unit), self.advertisers)
+        number = F.when(_uniform(unit, 1) < self.largest_share, 0).otherwise(number)
+        score = F.round(0.2 + 0.7 * _uniform(unit, 2), 4)
+        amount = F.when(_uniform(row, 3) < self.conversion_rate, 1 + F.floor(3 * _uniform(row, 4)))
+        day = F.date_add(
+            F.lit("2026-01-01"), (unit * EVENTS * self.periods / self.rows).cast("int")
+        )
+        return self.spark.range(
+            0, self.rows - self.rows % EVENTS, 1, max(2, self.rows // ROWS_PER_FILE)
+        ).select(
+            *([day.alias("period")] if self.periods else []),
+            F.concat(F.lit("user_"), unit).alias("unit"),
+            F.concat(F.lit("advertiser_"), number).alias("advertiser"),
+            F.lit(list(PAPER_EVENTS))[(row % EVENTS).cast("int")].alias("event"),
+            (_uniform(unit, 5) < score).alias("observed"),
+            score.alias("propensity"),
+            F.coalesce(amount, F.lit(0)).cast("double").alias("conversions"),
+        )
+
+    def _make(self, name: str) -> DataFrame:
+        rows, observed, y = self._all(), F.col("observed"), F.col("conversions")
+        if name == "observations":
+            return rows.drop("unit").withColumn("conversions", F.when(observed, y))
+        if name == "units":
+            return rows.where(F.col("event") == PAPER_EVENTS[0]).drop("event", "conversions")
+        if name == "log":
+            return rows.where(observed & (y > 0)).drop("observed", "propensity")
+        keys = [key for key in ("period", "advertiser", "event") if key in rows.columns]
+        totals = rows.groupBy(*keys).agg(F.sum(y).alias("total"))
+        sources = totals.withColumn("source", F.explode(F.lit(["a", "b"])))
+        return sources.withColumns(
+            {"total": F.col("total") + 3 * F.randn(0), "noise_sd": F.lit(3.0)}
+        )
+
+    def path(self, name: str) -> str:
+        """Of `observations`, `units`, `log` or `benchmarks`."""
+        shape = self.rows, self.advertisers, self.periods, self.largest_share, self.conversion_rate
+        path = self.root / "_".join(map(str, shape)) / name
+        if not (path / "_SUCCESS").exists():
+            self._make(name).write.mode("overwrite").parquet(str(path))
+        return str(path)
+
+    def read(self, name: str) -> DataFrame:
+        return self.spark.read.parquet(self.path(name))

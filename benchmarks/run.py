@@ -1,0 +1,165 @@
+"""Speed as ratios within one run: the median of alternating runs in one warm session.
+
+`make bench` runs every measure, and `make bench ARGS="scan skew"` some.
+"""
+
+import argparse
+import operator
+import os
+import resource
+import statistics
+import tempfile
+import time
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+
+import work
+from data import Data
+from pyspark.sql import SparkSession
+
+from bsa_core._methods import METHODS
+from bsa_spark._runtime.session import get_session
+
+MILLION = 10**6
+PAPER_METHODS = ("subjective", "objective", "taylor", "poisson")
+TESTS = {"≤": operator.le, "≥": operator.ge, "<": operator.lt}
+
+
+class Bench:
+    def __init__(self, root: Path, scratch: Path, repeats: int) -> None:
+        self.root, self.scratch, self.repeats = root, scratch, repeats
+
+    @cached_property
+    def spark(self) -> SparkSession:
+        return get_session({"spark.driver.memory": "4g"})
+
+    def data(self, rows: int, **shape: float) -> Data:
+        return Data(self.spark, self.root, rows, **shape)
+
+    def many(self, advertisers: int) -> Data:
+        """40 units for each advertiser, who convert often enough for every event to be usable."""
+        return self.data(advertisers * 40 * 14, advertisers=advertisers, conversion_rate=0.5)
+
+    def medians(self, *pieces: work.Work) -> list[float]:
+        """The first round warms up, and does not count."""
+        times = []
+        for piece in pieces * (self.repeats + 1):
+            start = time.perf_counter()
+            piece()
+            times.append(time.perf_counter() - start)
+        return [statistics.median(times[at :: len(pieces)][1:]) for at in range(len(pieces))]
+
+    def memory_after(self, piece: work.Work) -> str:
+        piece()
+        java = self.spark._jvm.java.lang
+        for _ in range(2):
+            java.System.gc()
+            time.sleep(1)
+        heap = java.Runtime.getRuntime().totalMemory() - java.Runtime.getRuntime().freeMemory()
+        python = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        return f"{heap / 2**20:.0f} MB live in Java, {python / 2**10:.0f} MB at Python's peak"
+
+
+def row(name: str, seconds: float, against: float, target: str = "") -> None:
+    ratio = seconds / against
+    met = target and (" met" if TESTS[target[0]](ratio, float(target[1:])) else " MISSED")
+    print(
+        f"| {name} | {seconds:.2f} s | {against:.2f} s | {ratio:.2f} | {target}{met} |", flush=True
+    )
+
+
+def scan(b: Bench) -> None:
+    data = b.data(50 * MILLION)
+    ours, floor = b.medians(work.estimates(data), work.floor(data))
+    row("ipw_estimates on 50 million rows, against the floor", ours, floor, "≤ 1.5")
+
+
+def job(b: Bench) -> None:
+    small, large = (work.job(b.data(rows * MILLION), b.scratch) for rows in (20, 200))
+    print(f"20 million rows: {b.memory_after(small)}. 200 million: {b.memory_after(large)}.")
+    tenth, whole, floor = b.medians(small, large, work.floor(b.data(200 * MILLION)))
+    row("The whole job on 200 million rows, against the floor", whole, floor, "≤ 2")
+    row("The same, against 20 million rows", whole, tenth, "≤ 11")
+
+
+def advertisers(b: Bench) -> None:
+    small, large = (work.job(b.many(count), b.scratch) for count in (10_000, 100_000))
+    print(f"10,000 advertisers: {b.memory_after(small)}. 100,000: {b.memory_after(large)}.")
+    row("The whole job for 100,000 advertisers, against 10,000", *b.medians(large, small), "≤ 11")
+
+
+def buckets(b: Bench) -> None:
+    both = work.stages(b.many(20_000))
+    times = b.medians(work.by_advertiser(both, PAPER_METHODS), work.in_buckets(both, PAPER_METHODS))
+    row("Four methods for 20,000 advertisers one by one, against buckets", *times, "≥ 50")
+
+
+def methods(b: Bench) -> None:
+    both = work.stages(b.many(100_000))
+    times = b.medians(work.in_buckets(both, tuple(METHODS)), work.in_buckets(both, PAPER_METHODS))
+    row("Six methods for 100,000 advertisers, against four", *times, "≤ 5")
+
+
+def skew(b: Bench) -> None:
+    times = b.medians(*(work.estimates(b.data(50 * MILLION, largest_share=s)) for s in (0.9, 0)))
+    row("One advertiser with 90% of 50 million rows, against an even spread", *times, "≤ 1.3")
+
+
+def log(b: Bench) -> None:
+    data = b.data(50 * MILLION)
+    times = b.medians(work.estimates_from_log(data), work.estimates(data))
+    row("Units with a log, against the same data as 50 million observations", *times, "< 1")
+
+
+def backfill(b: Bench) -> None:
+    times = b.medians(*(work.job(b.data(50 * MILLION, periods=n), b.scratch) for n in (30, 1)))
+    row("The whole job on 50 million rows in 30 periods, against one", *times, "≤ 2")
+
+
+def duckdb(b: Bench) -> None:
+    data = b.data(50 * MILLION)
+    row(
+        "DuckDB's sums of 50 million rows, against the floor",
+        *b.medians(work.duckdb_floor(data), work.floor(data)),
+    )
+
+
+def startup(b: Bench) -> None:
+    (wrong := b.scratch / "wrong.yaml").write_text("inptus: {}")
+    commands = (
+        work.process(b.scratch, "-m", "bsa_spark", "--help"),
+        work.process(b.scratch, "-m", "bsa_spark", "run", str(wrong), status=2),
+        work.process(b.scratch, "-m", "bsa_spark", "demo", "--out", "{}"),
+        work.process(b.scratch, "-c", work.BARE_SESSION, "{}"),
+    )
+    helping, refusing, demo, bare = b.medians(*commands)
+    row("bsa --help, against a second", helping, 1, "< 1")
+    row("A configuration error, against a second", refusing, 1, "< 1")
+    row("bsa demo with its report, against a bare session that writes one Delta table", demo, bare)
+
+
+MEASURES: dict[str, Callable[[Bench], None]] = {
+    f.__name__: f
+    for f in (startup, scan, job, advertisers, buckets, methods, skew, log, backfill, duckdb)
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("measures", nargs="*", help=f"any of {', '.join(MEASURES)}")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--data", type=Path, default=Path(__file__).parent / "data")
+    options = parser.parse_args()
+    if unknown := set(options.measures) - set(MEASURES):
+        parser.error(f"no such measure: {', '.join(unknown)}")
+    print(f"{os.cpu_count()} cores, median of {options.repeats}")
+    print("| Measure | Time | Against | Ratio | Target |\n|---|--:|--:|--:|---|")
+    with tempfile.TemporaryDirectory() as scratch:
+        bench = Bench(options.data.absolute(), Path(scratch), options.repeats)
+        for name in options.measures or MEASURES:
+            MEASURES[name](bench)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,111 @@
+"""The pieces of work that the benchmarks time. Each function prepares one, and returns it."""
+
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import duckdb
+import pandas as pd
+from data import Data
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+import bsa_spark as bsa
+from bsa_spark import _job
+from bsa_spark._config.periods import Periods
+from bsa_spark._config.settings import Inference, Settings
+from bsa_spark._stages import inference
+from bsa_udfs import _inference
+from bsa_udfs._columns import wire_schema
+
+Work = Callable[[], object]
+
+BARE_SESSION = """
+import sys
+from bsa_spark._runtime.session import get_session
+get_session({}).range(1).write.format("delta").save(sys.argv[1])
+"""
+
+
+def _drain(frame: DataFrame) -> None:
+    frame.write.format("noop").mode("overwrite").save()
+
+
+def floor(data: Data) -> Work:
+    path, y, p = data.path("observations"), F.col("conversions"), F.col("propensity")
+    sums = F.sum(y), F.sum(p), F.sum(y * p)
+    return lambda: _drain(data.spark.read.parquet(path).groupBy("advertiser", "event").agg(*sums))
+
+
+def duckdb_floor(data: Data) -> Work:
+    query = """
+        SELECT advertiser, event, sum(conversions), sum(propensity), sum(conversions * propensity)
+        FROM read_parquet(?) GROUP BY advertiser, event
+    """
+    files = data.path("observations") + "/*.parquet"
+    return lambda: duckdb.execute(query, [files]).fetchall()
+
+
+def estimates(data: Data) -> Work:
+    data.path("observations")
+    return lambda: _drain(bsa.ipw_estimates(data.read("observations")))
+
+
+def estimates_from_log(data: Data) -> Work:
+    data.path("units"), data.path("log")
+    return lambda: _drain(bsa.ipw_estimates(data.read("units"), conversions=data.read("log")))
+
+
+def job(data: Data, scratch: Path) -> Work:
+    """After its first run it replaces its periods, as a nightly rerun would."""
+    inputs = {name: {"path": data.path(name)} for name in ("observations", "benchmarks")}
+    settings = Settings.model_validate(
+        {"inputs": inputs, "output": {"path": tempfile.mkdtemp(dir=scratch)}}
+    )
+    return lambda: _job.run(data.spark, settings, Periods())
+
+
+def stages(data: Data) -> tuple[DataFrame, DataFrame]:
+    found = bsa.ipw_estimates(data.read("observations"))
+    return found, bsa.delta_pairs(found, data.read("benchmarks"))
+
+
+def in_buckets(both: tuple[DataFrame, DataFrame], methods: Sequence[str]) -> Work:
+    plan, rows = (
+        inference.make_plan(Inference(methods=methods), []),
+        sum(side.count() for side in both),
+    )
+    return lambda: _drain(inference.evalues_of(inference.infer(*both, plan, rows)))
+
+
+def by_advertiser(both: tuple[DataFrame, DataFrame], methods: Sequence[str]) -> Work:
+    """The same UDF, with the advertiser in place of the bucket."""
+    plan = inference.make_plan(Inference(methods=methods), [])
+
+    def infer(left: pd.DataFrame, right: pd.DataFrame) -> pd.DataFrame:
+        return _inference.infer_bucket(left, right, plan)
+
+    left, right = (
+        side.repartition(4, "advertiser").groupBy("advertiser")
+        for side in inference.udf_inputs(*both)
+    )
+    return lambda: _drain(
+        inference.evalues_of(
+            left.cogroup(right).applyInPandas(infer, wire_schema(_inference.COLUMNS))
+        )
+    )
+
+
+def process(scratch: Path, *arguments: str, status: int = 0) -> Work:
+    """A new Python process. `{}` stands for a new folder."""
+
+    def run() -> None:
+        folder = tempfile.mkdtemp(dir=scratch)
+        command = [sys.executable, *(folder if part == "{}" else part for part in arguments)]
+        done = subprocess.run(command, capture_output=True, text=True)
+        if done.returncode != status:
+            raise RuntimeError(done.stderr)
+
+    return run

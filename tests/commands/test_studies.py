@@ -1,0 +1,39 @@
+import io
+
+import numpy as np
+import pandas as pd
+
+from support import bsa
+
+
+def test_the_paper_study_stands_beside_the_paper():
+    assert "98.10" in bsa("study", "paper", "--trials", 20).out
+    table = pd.read_csv(io.StringIO(bsa("study", "paper", "--trials", 20, "--format", "csv").out))
+    assert len(table) == 28
+    assert table.coverage.between(0, 1).all()
+
+
+def test_the_stress_study_has_every_scenario_and_method():
+    table = pd.read_csv(io.StringIO(bsa("study", "stress", "--trials", 4, "--format", "csv").out))
+    assert (table.scenario.nunique(), table.method.nunique()) == (7, 6)
+    assert table.power.notna().sum() == 18
+
+
+def test_a_population_reads_alike_however_it_was_saved(tmp_path):
+    rng = np.random.default_rng(0)
+    people = pd.DataFrame(
+        {"age": rng.integers(18, 80, 300), "spend": rng.lognormal(size=300).round(2)}
+    )
+    people.to_csv(tmp_path / "plain.csv.gz", index=False)
+    people.to_parquet(tmp_path / "typed.parquet")
+    people.rename(columns=str.title).to_csv(
+        tmp_path / "excel.csv", sep=";", decimal=",", encoding="utf-16"
+    )
+
+    def study(name, outcome="spend", expect=0):
+        options = "--outcome", outcome, "--covariate", "age", "--units", 200, "--trials", 30
+        return bsa("study", "stress", "--population", tmp_path / name, *options, expect=expect)
+
+    assert study("plain.csv.gz").out == study("typed.parquet").out == study("excel.csv").out
+    assert "Did you mean 'spend'" in study("plain.csv.gz", "spent", expect=2).err
+    assert "Cannot read the population" in study("absent.csv", expect=2).err

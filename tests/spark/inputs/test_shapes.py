@@ -1,0 +1,169 @@
+"""Units with a log, and fitted scores."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+from scipy import optimize, special
+
+import bsa_spark
+from bsa_spark import InputError
+from support import assert_same, bsa, generate, stored, write_project
+
+
+def as_log(rows):
+    """Units, and a log with one row for each conversion."""
+    keys = [key for key in ("period", "segment") if key in rows]
+    units = rows[[*keys, "unit", "advertiser", "observed", "propensity"]].drop_duplicates()
+    log = rows.loc[
+        rows.index.repeat(rows.conversions.fillna(0).astype(int)),
+        [*keys, "unit", "advertiser", "event"],
+    ]
+    return units, log.reset_index(drop=True)
+
+
+def test_a_log_gives_what_observations_give(tmp_path, frame):
+    rows, benchmarks = generate(period="2026-01-31", segment="ios")
+    rows.loc[(rows.event == "Lead") & rows.observed, "conversions"] = 0
+    rows.loc[(rows.event == "Search") & rows.observed, "conversions"] = 2
+    units, log = as_log(rows)
+    # The log has other spellings of everything, and leaves the segment to the units.
+    log = log.drop(columns="segment").assign(unit=log.unit.astype(float), period="31.01.2026")
+    log["event"] = log.event.mask(
+        (log.index % 3 == 0) & (log.event == "View Content"), "view_content"
+    )
+    log["event"] = log.event.mask((log.index % 2 == 0) & (log.event == "Purchase"), "order")
+    units.to_parquet(tmp_path / "units.parquet")
+    log.to_csv(tmp_path / "log.csv", index=False)
+    inputs = {
+        "units": {"path": "units.parquet"},
+        "conversions": {"path": "log.csv"},
+        "benchmarks": {"path": "benchmarks.csv"},
+    }
+    bsa(
+        "run",
+        write_project(
+            tmp_path, None, benchmarks, inputs=inputs, events={"aliases": {"order": "Purchase"}}
+        ),
+    )
+    estimates = stored(tmp_path / "out", "estimates")
+    assert_same(estimates, bsa_spark.ipw_estimates(frame(rows)).toPandas())
+    assert set(estimates[estimates.status == "constant_outcome"].event) == {"Lead", "Search"}
+
+
+def test_a_log_may_hold_amounts_and_segments_of_its_own(frame):
+    units = pd.DataFrame(
+        {"unit": [1, 2, 3, 4], "advertiser": "a", "observed": [1, 1, 1, 0], "weight": 2.0}
+    )
+    log = pd.DataFrame(
+        {
+            "unit": [1, 1, 2, 2, 1],
+            "advertiser": "a",
+            "event": "e",
+            "segment": list("xxxxy"),
+            "conversions": [1, 2, 5, -5, 4],
+        }
+    )
+    estimates = bsa_spark.ipw_estimates(
+        frame(units), conversions=frame(log), check_duplicates=False
+    )
+    found = {row.segment: (row.units, row.mean, row.se) for row in estimates.collect()}
+    assert found == {"x": approx((4, 1.5, 18**0.5 / 4)), "y": approx((4, 2, 32**0.5 / 4))}
+
+
+def test_bad_units_and_logged_rows(frame):
+    units = pd.DataFrame(
+        {"unit": [1, 2, 3, 3], "advertiser": "a", "observed": [1, 0, 1, 1], "propensity": 0.5}
+    )
+    log = pd.DataFrame({"unit": [1, 2, 2, 9, 3], "advertiser": "a", "event": "e"})
+    with pytest.raises(InputError) as raised:
+        bsa_spark.ipw_estimates(frame(units), conversions=frame(log))
+    assert [line for line in str(raised.value).splitlines() if not line.startswith(" ")] == [
+        "units, column 'unit': a unit appears more than once, in 2 rows.",
+        "conversions, column 'unit': the unit is not in units, in 1 row.",
+        "conversions, column 'unit': the unit's row in units is bad, in 1 row.",
+        "conversions, column 'unit': the unit is marked as not observed, in 2 rows.",
+    ]
+
+
+def test_a_repeated_unit_is_found_whatever_its_spelling(frame):
+    rows = pd.DataFrame(
+        {
+            "unit": ["7", "7.0", "07"],
+            "advertiser": "a",
+            "event": ["Buy now", "buy_now", "Buy now"],
+            "conversions": 1,
+            "propensity": 0.5,
+        }
+    )
+    with pytest.raises(InputError, match="more than once, in 2 rows"):
+        bsa_spark.ipw_estimates(frame(rows))
+    [merged] = bsa_spark.ipw_estimates(frame(rows), check_duplicates=False).collect()
+    assert (merged.event, merged.units) == ("Buy now", 3)
+
+
+@pytest.fixture(scope="module")
+def people():
+    rng = np.random.default_rng(0)
+    age, device = rng.normal(4000, 300, 600), rng.choice(["ios", "android", None], 600)
+    observed = rng.random(600) < special.expit((age - 4000) / 400 + (device == "ios"))
+    age[:60] = np.nan
+    columns = {
+        "age": age,
+        "device": device,
+        "observed": observed,
+        "conversions": rng.poisson(1, 600),
+    }
+    return pd.DataFrame({"advertiser": "acme", "event": "Lead", **columns})
+
+
+MODEL = {"numeric": ["age"], "categorical": ["device"]}
+
+
+def test_fitted_scores_are_the_maximum_likelihood_ones(tmp_path, people):
+    inputs = {
+        "observations": {"path": "observations.parquet", "propensity_model": MODEL},
+        "benchmarks": {"path": "benchmarks.csv"},
+    }
+    bsa("run", write_project(tmp_path, people, generate()[1], inputs=inputs))
+    terms = [
+        (people.age.fillna(0) - 4000) / 1000 * people.age.notna(),
+        people.age.isna(),
+        people.device == "ios",
+        people.device.isna(),
+    ]
+    x = np.column_stack([np.ones(600), *terms]).astype(float)
+    beta = optimize.root(lambda b: x.T @ (people.observed - special.expit(x @ b)), np.zeros(5)).x
+    score = special.expit(x @ beta)
+    assert stored(tmp_path / "out", "estimates")["mean"].item() == approx(
+        (people.conversions * people.observed / score).mean()
+    )
+    fit = json.loads(stored(tmp_path / "out", "runs").propensity_fit.item())["all"]
+    assert fit["log_loss"] == approx(-np.log(np.where(people.observed, score, 1 - score)).mean())
+    assert fit["coefficients"]["age"] == approx(beta[1] / 1000)
+    assert fit["empty"] == {"age": 60, "device": people.device.isna().sum()}
+
+
+def test_separation_is_refused_or_penalised(frame, people):
+    hidden = people.assign(observed=people.observed & (people.device != "ios"))
+    with pytest.raises(InputError, match="no unit is observed where 'device' is 'ios'"):
+        bsa_spark.ipw_estimates(frame(hidden), propensity_model=MODEL)
+    split = frame(people.assign(observed=people.age > 4000))
+    with pytest.raises(InputError, match="covariates separate the missing units"):
+        bsa_spark.ipw_estimates(split, propensity_model={"numeric": ["age"]})
+    [penalised] = bsa_spark.ipw_estimates(
+        split, propensity_model={"numeric": ["age"], "penalty": 0.1}
+    ).collect()
+    assert penalised.status == "ok"
+    assert 1 < penalised.max_weight < 3
+
+
+def test_a_level_that_is_always_observed_has_the_score_one(frame, people):
+    rows = people.assign(observed=people.observed | (people.device == "ios"))
+    [estimate] = bsa_spark.ipw_estimates(
+        frame(rows), propensity_model={"categorical": ["device"]}
+    ).collect()
+    score = rows.groupby(rows.device.fillna(""))["observed"].transform("mean")
+    assert estimate.mean == approx((rows.conversions * rows.observed / score).mean())

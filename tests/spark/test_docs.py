@@ -1,0 +1,166 @@
+"""The examples in the manual, and every file in conf/."""
+
+import json
+import re
+import runpy
+import shlex
+import shutil
+
+import numpy as np
+import pytest
+import yaml
+
+from bsa_spark._config.file import load
+from support import ROOT, bsa, generate, stored
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """A working folder with the examples, and the data that they name."""
+    shutil.copytree(
+        ROOT / "conf", tmp_path, dirs_exist_ok=True, ignore=shutil.ignore_patterns("out", "data")
+    )
+    monkeypatch.chdir(tmp_path)
+    (data := tmp_path / "data").mkdir()
+    rows, benchmarks = generate()
+    rows.to_parquet(data / "observations.parquet")
+    benchmarks.to_csv(data / "benchmarks.csv", index=False)
+    return tmp_path
+
+
+def test_your_own_data(folder):
+    page = ROOT / "docs" / "your-data.md"
+    [config] = blocks(page, "yaml")
+    (folder / "config.yaml").write_text(config)
+    assert load(folder / "config.yaml") == load(folder / "minimal.yaml")
+    [commands] = blocks(page, "sh")
+    for command in commands.splitlines():
+        assert bsa(*shlex.split(command)[1:]).out
+    assert (folder / "report.html").exists()
+
+
+def test_sessions(folder, spark, capsys):
+    names = {"spark": spark}
+    for code in blocks(ROOT / "docs" / "sessions.md", "python"):
+        # Java does not follow this process into the working folder.
+        exec(code.replace('"data/', f'"{folder}/data/'), names)
+    assert "zenith|    Purchase" in capsys.readouterr().out
+    assert (folder / "forest.png").exists()
+
+
+def test_the_configuration_page(folder):
+    minimal = (folder / "minimal.yaml").read_text()
+    defaults, others = blocks(ROOT / "docs" / "configuration.md", "yaml")
+    (folder / "both.yaml").write_text(minimal + defaults + others)
+    settings = load(folder / "both.yaml")
+    assert settings.analysis.model_dump() == load(folder / "minimal.yaml").analysis.model_dump()
+    assert settings.gate.evalue_lower == 1.25
+
+
+def test_exports(folder):
+    rows, benchmarks = generate()
+    rows = rows.rename(
+        columns={"unit": "user_id", "advertiser": "account_id", "observed": "opted_in"}
+    )
+    users = rows[["user_id", "account_id", "opted_in"]].drop_duplicates()
+    users.assign(
+        age=20 + users.user_id % 7, device=np.where(users.user_id % 2, "ios", "android")
+    ).to_csv("data/users.csv", index=False)
+    rows.query("conversions > 0").replace({"Purchase": "order"}).drop(
+        columns=["opted_in", "propensity"]
+    ).to_csv("data/log.csv", index=False)
+    a, b = (benchmarks[benchmarks.source == name] for name in "ab")
+    a.pivot(index="advertiser", columns="event", values="total").to_excel("data/aem.xlsx")
+    insights = [
+        {
+            "account_id": r.advertiser,
+            "actions": [{"action_type": f"omni_{r.event}", "value": str(r.total)}],
+        }
+        for r in b.itertuples()
+    ]
+    (folder / "data" / "insights.json").write_text(json.dumps({"data": insights}))
+    summary = json.loads(bsa("run", "exports.yaml", "--json").out)
+    assert (summary["unmatched"], summary["rejected_rows"]) == ([], {})
+    assert summary["verdicts"]["flagged"][0]["event"] == "Purchase"
+
+
+def test_aggregates(folder, finished):
+    stored(finished[0] / "out", "estimates").drop(columns="period").to_csv(
+        "data/estimates.csv", index=False
+    )
+    bsa("run", "aggregates.yaml")
+    assert set(stored(folder / "out", "posteriors").prior_nu) == {10}
+    assert set(stored(folder / "out", "evalues").inference) == {"simulation"}
+
+
+def test_nightly_and_the_queries(folder, spark, frame, monkeypatch):
+    monkeypatch.setenv("BSA_SCHEMA", "nightly")
+    monkeypatch.setenv("BSA_LANDING", f"file://{folder}/data")
+    spark.sql("CREATE SCHEMA nightly")
+    frame(generate()[0]).write.saveAsTable("nightly.observations")
+    assert (
+        json.loads(bsa("run", "nightly.yaml", "--period", "2026-01-31", "--json").out)["gate"][
+            "tripped"
+        ]
+        is False
+    )
+
+    def run(page):
+        statements = ";".join(blocks(ROOT / "docs" / page, "sql")).split(";")
+        return [
+            spark.sql(sql.replace("ads.", "nightly.")).collect()
+            for sql in statements
+            if sql.strip()
+        ]
+
+    flagged, over_time, [versions], snapshot = run("tables.md")
+    assert (flagged[0].advertiser, flagged[0].event, flagged[0].ipw_is) == (
+        "zenith",
+        "Purchase",
+        "too low",
+    )
+    assert [row.evalue for row in over_time] == [flagged[0].evalue]
+    assert (versions.evalues, versions.estimates, len(snapshot)) == (1, 1, 10)
+    run("operations.md")
+    assert spark.table("nightly.evalues").count() == 60
+
+
+def test_every_example_in_conf_is_covered():
+    # spark-defaults.conf and log4j2.properties serve the cluster test.
+    covered = {"minimal", "exports", "aggregates", "nightly", "spark-defaults", "log4j2"}
+    assert {file.stem for file in (ROOT / "conf").iterdir() if file.is_file()} == covered
+
+
+def test_the_reference_follows_the_schemas():
+    script = runpy.run_path(str(ROOT / "docs" / "write_tables.py"))
+    assert script["PAGE"].read_text(encoding="utf-8") == script["page"]()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(
+        r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")
+    ):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings
+            ]
+
+
+def test_the_compose_file_names_roles_that_the_script_has():
+    services = yaml.safe_load((ROOT / "docker" / "compose.yaml").read_text())["services"]
+    assert [service["command"][0] for service in services.values()] == [
+        "master",
+        "worker",
+        "worker",
+        "submit",
+    ]

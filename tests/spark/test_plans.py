@@ -1,0 +1,71 @@
+"""What Spark does for a run, from its own records and not from timing."""
+
+import re
+
+import pytest
+
+from bsa_spark._config.settings import Inference
+from bsa_spark._runtime.frames import pin as real_pin
+from bsa_spark._stages import inference
+from support import bsa, generate_periods, write_project
+
+
+@pytest.fixture(scope="module")
+def executions(spark, tmp_path_factory):
+    """The stages that ran, and the scan's plan, for a run on one of two periods."""
+    rows, benchmarks = generate_periods(["2026-01-30", "2026-01-31"])
+    folder = tmp_path_factory.mktemp("plans")
+    config = write_project(folder, rows.assign(unused="x"), benchmarks)
+    plans, context = [], spark.sparkContext._jsc.sc()
+
+    def pin(frame):
+        plans.append(frame._jdf.queryExecution().executedPlan().toString())
+        return real_pin(frame)
+
+    last = context.dagScheduler().nextStageId()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("bsa_spark._stages.scan.pin", pin)
+        bsa("run", config, "--period", "2026-01-31")
+    ran = []
+    for stage_id in range(last, context.dagScheduler().nextStageId()):
+        context.listenerBus().waitUntilEmpty()
+        stage = context.statusStore().lastStageAttempt(stage_id)
+        if stage.status().toString() == "COMPLETE":
+            graph = context.statusStore().operationGraphForStage(stage_id)
+            ran.append(
+                (stage, spark._jvm.org.apache.spark.ui.scope.RDDOperationGraph.makeDotFile(graph))
+            )
+    return ran, plans
+
+
+def test_the_unit_data_is_scanned_once(executions):
+    scans = [
+        stage
+        for stage, graph in executions[0]
+        if "Scan parquet" in graph and "Writing" not in stage.description().toString()
+    ]
+    assert [stage.inputRecords() for stage in scans] == [2400]
+    assert scans[0].description().get() == "bsa: Scanning observations"
+
+
+@pytest.mark.parametrize("operator", ["MapInPandas", "FlatMapCoGroupsInPandas"])
+def test_each_udf_runs_once(executions, operator):
+    assert sum(f'"{operator}' in graph for _, graph in executions[0]) == 1
+
+
+def test_the_period_and_the_columns_reach_the_scan(executions):
+    [scan] = [line for line in executions[1][0].splitlines() if "FileScan" in line]
+    assert "unused" not in scan
+    assert "period" in scan.split("PushedFilters: ")[1].split("ReadSchema")[0]
+
+
+def test_buckets_follow_the_data(spark, finished):
+    estimates, pairs = (
+        spark.read.format("delta").load(str(finished[0] / "out" / name))
+        for name in ("estimates", "delta_pairs")
+    )
+    million_advertisers = inference.infer(
+        estimates, pairs, inference.make_plan(Inference(), []), 42_000_000
+    )
+    plan = million_advertisers._jdf.queryExecution().executedPlan().toString()
+    assert len(re.findall(r"hashpartitioning\(bucket#\w+, 700\)", plan)) == 2

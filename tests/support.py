@@ -1,0 +1,143 @@
+"""Small generated inputs, and ways to run the product on them and read what it wrote."""
+
+import contextlib
+import io
+import os
+import socket
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import yaml
+from deltalake import DeltaTable, QueryBuilder
+
+import bsa_core
+from bsa_spark._cli.app import main
+
+ROOT = Path(__file__).resolve().parent.parent
+KEYS = ["period", "advertiser", "segment", "event"]
+EVENTS = ["Add To Cart", "Lead", "Purchase", "Search", "View Content"]
+TABLES = ["estimates", "delta_pairs", "posteriors", "rejected_rows", "evalues", "runs"]
+
+
+def generate(advertisers=("acme", "zenith"), units=120, seed=0, **keys):
+    """Observations, and benchmarks from two sources. The last advertiser's Purchase is far off."""
+    rng = np.random.default_rng(seed)
+    parts = []
+    for advertiser in advertisers:
+        score = rng.uniform(0.3, 0.9, units).round(4)
+        observed = rng.random(units) < score
+        for at, event in enumerate(EVENTS):
+            y = rng.poisson(0.5 + at, units) + 5.0 * ~observed * (event == "Purchase") * (
+                advertiser == advertisers[-1]
+            )
+            columns = {
+                "unit": np.arange(units),
+                "observed": observed,
+                "propensity": score,
+                "conversions": y,
+            }
+            parts.append(
+                pd.DataFrame({**keys, "advertiser": advertiser, "event": event, **columns})
+            )
+    rows = pd.concat(parts, ignore_index=True)
+    totals = rows.groupby([*keys, "advertiser", "event"], as_index=False).agg(
+        total=("conversions", "sum")
+    )
+    sources = [
+        totals.assign(source=s, total=(totals.total + rng.normal(0, 3, len(totals))).round(2))
+        for s in "ab"
+    ]
+    rows["conversions"] = rows.conversions.where(rows.observed)
+    return rows, pd.concat(sources, ignore_index=True).assign(noise_sd=3.0)
+
+
+def generate_periods(periods, **arguments):
+    parts = [generate(seed=seed, period=period, **arguments) for seed, period in enumerate(periods)]
+    return tuple(pd.concat(side, ignore_index=True) for side in zip(*parts, strict=True))
+
+
+def in_numpy(rows, benchmarks, advertiser, **settings):
+    """One advertiser's results from the Spark-free interface, with events in alphabetical order."""
+
+    def wide(frame, column, across):
+        of_one = frame[frame.advertiser == advertiser]
+        return of_one.pivot(index="event", columns=across, values=column).to_numpy(float)
+
+    estimates = bsa_core.ipw_estimates(
+        wide(rows, "conversions", "unit"), wide(rows, "propensity", "unit")
+    )
+    means, noise = (
+        wide(benchmarks, c, "source") / estimates.units[:, None] for c in ("total", "noise_sd")
+    )
+    return bsa_core.analyze(estimates, means, noise, **settings)
+
+
+def write_project(folder, rows=None, benchmarks=None, **settings):
+    """Write the inputs and a configuration, and return its path."""
+    folder.mkdir(parents=True, exist_ok=True)
+    if rows is not None:
+        rows.to_parquet(folder / "observations.parquet")
+    if benchmarks is not None:
+        benchmarks.to_csv(folder / "benchmarks.csv", index=False)
+    inputs = {
+        "observations": {"path": "observations.parquet"},
+        "benchmarks": {"path": "benchmarks.csv"},
+    }
+    config = folder / "config.yaml"
+    config.write_text(yaml.safe_dump({"inputs": inputs, "output": {"path": "out"}, **settings}))
+    return config
+
+
+@dataclass
+class Outcome:
+    status: int
+    out: str
+    err: str
+
+
+def bsa(*arguments, expect=0):
+    """The command line, in this process and so in the shared session."""
+    out, err = io.StringIO(), io.StringIO()
+    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+        status = main([str(argument) for argument in arguments])
+    assert status == expect, err.getvalue()
+    return Outcome(status, out.getvalue(), err.getvalue())
+
+
+def stored(out, table, version=None):
+    """A table, read by the deltalake package and not by Spark.
+
+    Its query engine is used because `to_pyarrow_table` can abort Python at exit.
+    """
+    delta = DeltaTable(str(Path(out) / table), version=version)
+    rows = pa.table(QueryBuilder().register("t", delta).execute("select * from t").read_all())
+    return pd.DataFrame(rows.to_pylist(), columns=rows.column_names)
+
+
+def ordered(frame):
+    keys = [key for key in (*KEYS, "method", "source") if key in frame]
+    frame = frame.drop(columns="run_id", errors="ignore").sort_values(keys, ignore_index=True)
+    return frame.assign(flags=frame["flags"].map(list)) if "flags" in frame else frame
+
+
+def assert_same(left, right):
+    pd.testing.assert_frame_equal(
+        ordered(left), ordered(right), check_dtype=False, rtol=1e-9, atol=1e-12
+    )
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def outside_environment(**more):
+    """For a process that is not to join this one's Spark."""
+    kept = {
+        k: v for k, v in os.environ.items() if not k.startswith(("PYSPARK_GATEWAY", "SPARK_REMOTE"))
+    }
+    return kept | {"SPARK_LOCAL_IP": "127.0.0.1"} | more
