@@ -52,8 +52,9 @@ class Data:
 
     def _make(self, name: str) -> DataFrame:
         rows, observed, y = self._all(), F.col("observed"), F.col("conversions")
-        if name == "observations":
-            return rows.drop("unit").withColumn("conversions", F.when(observed, y))
+        if name in ("observations", "observations_with_ids"):
+            rows = rows.withColumn("conversions", F.when(observed, y))
+            return rows.drop("unit") if name == "observations" else rows
         if name == "units":
             return rows.where(F.col("event") == PAPER_EVENTS[0]).drop("event", "conversions")
         if name == "log":
@@ -66,7 +67,7 @@ class Data:
         )
 
     def path(self, name: str) -> str:
-        """Of `observations`, `units`, `log` or `benchmarks`."""
+        """Of `observations`, `observations_with_ids`, `units`, `log` or `benchmarks`."""
         shape = self.rows, self.advertisers, self.periods, self.largest_share, self.conversion_rate
         path = self.root / "_".join(map(str, shape)) / name
         if not (path / "_SUCCESS").exists():

@@ -41,14 +41,17 @@ class Bench:
         """40 units for each advertiser, who convert often enough for every event to be usable."""
         return self.data(advertisers * 40 * 14, advertisers=advertisers, conversion_rate=0.5)
 
-    def medians(self, *pieces: work.Work) -> list[float]:
-        """The first round warms up, and does not count."""
+    def medians(self, *pieces: work.Work, warm: bool = False) -> list[float]:
+        """Unless the pieces are `warm`, a first round does not count."""
         times = []
-        for piece in pieces * (self.repeats + 1):
+        for piece in pieces * (self.repeats + (not warm)):
             start = time.perf_counter()
             piece()
             times.append(time.perf_counter() - start)
-        return [statistics.median(times[at :: len(pieces)][1:]) for at in range(len(pieces))]
+        return [
+            statistics.median(times[at :: len(pieces)][-self.repeats :])
+            for at in range(len(pieces))
+        ]
 
     def memory_after(self, piece: work.Work) -> str:
         piece()
@@ -78,7 +81,7 @@ def scan(b: Bench) -> None:
 def job(b: Bench) -> None:
     small, large = (work.job(b.data(rows * MILLION), b.scratch) for rows in (20, 200))
     print(f"20 million rows: {b.memory_after(small)}. 200 million: {b.memory_after(large)}.")
-    tenth, whole, floor = b.medians(small, large, work.floor(b.data(200 * MILLION)))
+    tenth, whole, floor = b.medians(small, large, work.floor(b.data(200 * MILLION)), warm=True)
     row("The whole job on 200 million rows, against the floor", whole, floor, "≤ 2")
     row("The same, against 20 million rows", whole, tenth, "≤ 11")
 
@@ -86,12 +89,18 @@ def job(b: Bench) -> None:
 def advertisers(b: Bench) -> None:
     small, large = (work.job(b.many(count), b.scratch) for count in (10_000, 100_000))
     print(f"10,000 advertisers: {b.memory_after(small)}. 100,000: {b.memory_after(large)}.")
-    row("The whole job for 100,000 advertisers, against 10,000", *b.medians(large, small), "≤ 11")
+    row(
+        "The whole job for 100,000 advertisers, against 10,000",
+        *b.medians(large, small, warm=True),
+        "≤ 11",
+    )
 
 
 def buckets(b: Bench) -> None:
     both = work.stages(b.many(20_000))
-    times = b.medians(work.by_advertiser(both, PAPER_METHODS), work.in_buckets(both, PAPER_METHODS))
+    in_buckets = work.in_buckets(both, PAPER_METHODS)
+    in_buckets()
+    times = b.medians(work.by_advertiser(both, PAPER_METHODS), in_buckets, warm=True)
     row("Four methods for 20,000 advertisers one by one, against buckets", *times, "≥ 50")
 
 
@@ -107,9 +116,15 @@ def skew(b: Bench) -> None:
 
 
 def log(b: Bench) -> None:
-    data = b.data(50 * MILLION)
-    times = b.medians(work.estimates_from_log(data), work.estimates(data))
-    row("Units with a log, against the same data as 50 million observations", *times, "< 1")
+    large, small = b.data(50 * MILLION), b.data(10 * MILLION)
+    times = b.medians(
+        work.estimates_from_log(small, True), work.estimates(small, "observations_with_ids")
+    )
+    row(
+        "Units with a log, against 10 million observations, both checked for repeats", *times, "< 1"
+    )
+    times = b.medians(work.estimates_from_log(large, False), work.estimates(large))
+    row("Units with a log, against 50 million observations, neither checked", *times, "< 1")
 
 
 def backfill(b: Bench) -> None:
@@ -133,7 +148,7 @@ def startup(b: Bench) -> None:
         work.process(b.scratch, "-m", "bsa_spark", "demo", "--out", "{}"),
         work.process(b.scratch, "-c", work.BARE_SESSION, "{}"),
     )
-    helping, refusing, demo, bare = b.medians(*commands)
+    helping, refusing, demo, bare = b.medians(*commands, warm=True)
     row("bsa --help, against a second", helping, 1, "< 1")
     row("A configuration error, against a second", refusing, 1, "< 1")
     row("bsa demo with its report, against a bare session that writes one Delta table", demo, bare)

@@ -48,14 +48,16 @@ def duckdb_floor(data: Data) -> Work:
     return lambda: duckdb.execute(query, [files]).fetchall()
 
 
-def estimates(data: Data) -> Work:
-    data.path("observations")
-    return lambda: _drain(bsa.ipw_estimates(data.read("observations")))
+def estimates(data: Data, name: str = "observations") -> Work:
+    data.path(name)
+    return lambda: _drain(bsa.ipw_estimates(data.read(name)))
 
 
-def estimates_from_log(data: Data) -> Work:
+def estimates_from_log(data: Data, check: bool) -> Work:
     data.path("units"), data.path("log")
-    return lambda: _drain(bsa.ipw_estimates(data.read("units"), conversions=data.read("log")))
+    return lambda: _drain(
+        bsa.ipw_estimates(data.read("units"), conversions=data.read("log"), check_duplicates=check)
+    )
 
 
 def job(data: Data, scratch: Path) -> Work:

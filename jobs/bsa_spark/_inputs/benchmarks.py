@@ -192,7 +192,10 @@ def benchmark_rows(source: Input, spec: Benchmarks, dated: bool) -> DataFrame:
         value, noise = long.value, long.noise
         fix = "Write a number, or leave the cell empty if it is suppressed."
         if "heading" in long.frame.columns:
-            fix += " If the column holds no benchmarks, list those that do in `wide.columns`."
+            fix += (
+                " The file was read as wide: list the columns of benchmarks in `wide.columns`. If "
+                "it is long, name its event and total under `columns`."
+            )
         checks = [
             *long.checks,
             *value.checks(~value.finite, "it is not a finite number", fix, ~value.suppressed),

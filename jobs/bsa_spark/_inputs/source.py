@@ -92,10 +92,9 @@ class Input:
     def _key(self, role: str, frame: DataFrame) -> tuple[Column, list[Check]]:
         raw, kind, heading = F.col(role), frame.schema[role].dataType, self.tables[0].heading(role)
         text = values.key(raw, kind)
+        empty = (text if role == "period" else F.col(f"clean_{role}")).isNull()
         checks = [
-            Check(
-                text.isNull(), heading, f"the {role} is empty", f"Give every row its {role}.", raw
-            ),
+            Check(empty, heading, f"the {role} is empty", f"Give every row its {role}.", raw),
             Check(
                 values.lost_digits(raw, kind),
                 heading,

@@ -90,13 +90,17 @@ def key(value: Column, kind: T.DataType) -> Column:
         whole = value.try_cast("bigint")
         text = F.when(whole == value, whole.cast("string")).otherwise(value.cast("string"))
         return F.when(~F.isnan(value), text)
-    text = F.replace(trimmed(value.cast("string")), F.lit("\u00a0"), F.lit(" "))
+    raw = value.cast("string")
+    text = F.replace(trimmed(raw), F.lit("\u00a0"), F.lit(" "))
     # In text, `1.000` may be a thousand, so it is left as it is.
     zeros = "0+" if isinstance(kind, T.DecimalType) else "(0|00|0{4,})"
     whole = F.regexp_replace(text, rf"^(-?\d+)[.,]{zeros}$", "$1")
-    ungrouped = F.when(whole.rlike(r"^[1-9]\d{0,2}([, ]\d{3})+$"), F.translate(whole, ", ", ""))
-    may_be_number = (text < ":") & (text.contains(".") | text.contains(",") | text.contains(" "))
-    return F.when(may_be_number, F.coalesce(ungrouped, whole)).when(text != "", text)
+    ungrouped = F.when(text.rlike(r"^[1-9]\d{0,2}([, ]\d{3})+$"), F.translate(text, ", ", ""))
+    # Most ids need none of that: they are ASCII, with no padding, and no mark inside a number.
+    unmarked = (raw >= ":") | ~(raw.contains(".") | raw.contains(",") | raw.contains(" "))
+    is_ascii = F.length(raw) == F.octet_length(raw)
+    plain = unmarked & is_ascii & (raw >= "!") & (F.substring(raw, -1, 1) >= "!")
+    return F.when(plain, raw).when(text != "", F.coalesce(ungrouped, whole))
 
 
 def lost_digits(value: Column, kind: T.DataType) -> Column:

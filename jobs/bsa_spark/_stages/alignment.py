@@ -9,14 +9,15 @@ from pyspark.sql import functions as F
 
 from bsa_spark._config.inputs import Benchmarks
 from bsa_spark._config.settings import Events
-from bsa_spark._errors import InputError, did_you_mean, listed
 from bsa_spark._inputs.benchmarks import benchmark_rows
 from bsa_spark._inputs.source import Input
 from bsa_spark._runtime.frames import pin, small_frame, union
 from bsa_spark._stages.census import Census
+from bsa_spark._stages.coverage import require_coverage
 from bsa_spark._stages.sums import Scanned
 from bsa_spark._text.events import EventNames, Match
 from bsa_spark._text.names import commonest_spellings
+from bsa_udfs._columns import KEYS
 
 
 @dataclass(frozen=True)
@@ -56,58 +57,29 @@ def _renamed(frame: DataFrame, matches: Mapping[str, Match]) -> DataFrame:
     return frame.join(F.broadcast(lookup), "name", "left")
 
 
-def _periods(scanned: Scanned, others: Sequence[Input], census: Census, strict: bool) -> list[str]:
-    """The unit data decides. A period of the benchmarks alone must not replace stored results."""
-    context, log = scanned.source.context, scanned.log
-    lead = log if log and log.has("period") and not scanned.source.has("period") else scanned.source
-    periods = sorted({*census.rows_by("period", lead.name), *context.periods.named})
-    everything = [scanned.source, *filter(None, [log]), *others]
-    for source in everything:
-        found = census.rows_by("period", source.name)
-        absent = [p for p in periods if p not in found] if source.has("period") else []
-        if not census.rows_by("input", source.name) or (absent and (strict or source is log)):
-            wanted = absent or context.periods.wanted
-            has = f" It has {listed(sorted(found))}." if found else ""
-            raise InputError(
-                f"{source.place} has no "
-                f"rows{f' for the period {listed(wanted)}' if wanted else ''}.{has} Check that "
-                "the data has arrived, or choose periods with --period."
-            )
-    if not strict:
-        return sorted(census.rows_by("period"))
-    for source in others:
-        if extra := sorted(census.rows_by("period", source.name).keys() - set(periods)):
-            context.notes.append(
-                f"{source.name}: left out the periods that the unit data lacks: {listed(extra, 4)}."
-            )
-    return periods
+def _matched_benchmarks(
+    benchmarks: DataFrame,
+    census: Census,
+    inputs: Sequence[str],
+    names: EventNames,
+    prefer: Sequence[str],
+) -> DataFrame:
+    spellings = commonest_spellings(census.rows_by("source"))
+    if respelled := {name: to for name, to in spellings.items() if name != to}:
+        benchmarks = benchmarks.replace(respelled, subset=["source"])  # type: ignore[arg-type]
+    return _renamed(benchmarks, names.of_benchmarks(census.rows_by("event", *inputs), prefer))
 
 
-def _require_comparable(scanned: Scanned, source: Input, census: Census, key: str) -> None:
-    ours = sorted(census.rows_by(key, *scanned.names))
-    if not source.has(key) and len(ours) > 1:
-        raise InputError(
-            f"{source.place} has no {key}, and {scanned.source.name} has several: {listed(ours)}. "
-            f"Name its column with `columns: {{{key}: THEIRS}}`, or its one value with "
-            f"`constants: {{{key}: VALUE}}`."
-        )
-    theirs = sorted(census.rows_by(key, source.name))
-    if theirs and ours and key not in scanned.keys and ours[0] not in theirs:
-        how = "--period" if key == "period" else "`constants: {segment: VALUE}`"
-        raise InputError(
-            f"{source.place} has the {key} {listed(theirs)}, and {scanned.source.name} has none, "
-            f"so they have no key in common. Say which it is with {how}, or name its column under "
-            "`columns`."
-        )
-
-
-def _require_noise_sources(source: Input, census: Census) -> None:
-    noise, found = cast(Benchmarks, source.spec).noise, census.rows_by("source", source.name)
-    for name in (noise.sources if noise else {}).keys() - found.keys():
-        raise InputError(
-            f"{source.place} has no source {name!r}, which noise.sources names. It has "
-            f"{listed(found)}.{did_you_mean(name, found)}"
-        )
+def _settle(
+    scanned: Scanned, frames: Sequence[DataFrame], census: Census, periods: list[str]
+) -> None:
+    """A bad row is stored under its period, so one with none needs the run to have just one."""
+    if broken := census.rows_by("rule"):
+        rows = union(frame.select(*KEYS, "fault", "rows") for frame in frames)
+        if len(periods) == 1:
+            rows = rows.withColumn("period", F.coalesce("period", F.lit(periods[0])))
+        unfiled = len(periods) != 1 and census.has_bad_rows_without_period()
+        scanned.source.context.faults.settle(rows, broken, census.rows_by("input"), unfiled)
 
 
 def align(
@@ -118,53 +90,38 @@ def align(
     strict: bool,
     rename: bool = True,
 ) -> Aligned:
-    """`strict` is for runs that replace stored periods: every input must then have each period."""
-    context = scanned.source.context
+    """`strict` is for runs that replace stored periods.
+
+    The unit data then decides the periods, and every input must have each. Otherwise a file of
+    benchmarks' history would replace stored results with empty ones.
+    """
+    units = scanned.frame
     if benchmarks is not None:
         benchmarks = pin(benchmarks.hint("rebalance"))
-    census = Census.of([frame for frame in (scanned.frame, benchmarks) if frame is not None])
-    unit_periods = census.rows_by("period", *scanned.names)
-    dated = [
-        source.name
-        for source in (scanned.source, scanned.log, *sources)
-        if source and source.has("period")
-    ]
-    # Bad rows come first, since they may be why a key seems to be absent.
-    relevant = census.within(unit_periods) if strict and unit_periods else census
-    units = scanned.frame
-    if benchmarks is not None and relevant is not census:
-        benchmarks = benchmarks.where(
-            F.coalesce(F.col("period").isin(list(unit_periods)), F.lit(True))
+    everything = Census.of([frame for frame in (units, benchmarks) if frame is not None])
+    census, periods = everything, sorted(everything.rows_by("period", scanned.dating.name))
+    if strict and periods:
+        census, wanted = (
+            census.within(periods),
+            F.coalesce(F.col("period").isin(periods), F.lit(True)),
         )
-    only = {
-        key: F.coalesce(key, F.lit(next(iter(found))))
-        for key in ("period", "segment")
-        if len(found := census.rows_by(key, *scanned.names)) == 1
-    }
-    names = EventNames(relevant.rows_by("event", *scanned.names), events.aliases, rename)
+        units = units.where(wanted)
+        benchmarks = None if benchmarks is None else benchmarks.where(wanted)
+
+    names = EventNames(census.rows_by("event", *scanned.names), events.aliases, rename)
     units = _renamed(units, names.of_units)
-    frames, spellings = [units], commonest_spellings(relevant.rows_by("source"))
     if benchmarks is not None:
-        theirs = relevant.rows_by("event", *(source.name for source in sources))
-        benchmarks = _renamed(
-            benchmarks.withColumns(only), names.of_benchmarks(theirs, events.prefer)
-        )
-        if respelled := {name: to for name, to in spellings.items() if name != to}:
-            benchmarks = benchmarks.replace(respelled, subset=["source"])  # type: ignore[arg-type]
-        frames.append(benchmarks)
-    # A bad row is stored under its period, so one without needs the run to have just one.
-    unfiled = len(unit_periods) != 1 and relevant.has_bad_rows_without_period(dated)
-    if broken := relevant.rows_by("rule"):
-        filed = union(
-            frame.select("period", "advertiser", "segment", "event", "fault", "rows")
-            for frame in frames
-        )
-        filed = filed.withColumns({key: value for key, value in only.items() if key == "period"})
-        context.faults.settle(filed, broken, relevant.rows_by("input"), unfiled)
-    for source in sources:
         for key in ("period", "segment"):
-            _require_comparable(scanned, source, census, key)
-    periods = _periods(scanned, sources, census, strict)
-    for source in sources:
-        _require_noise_sources(source, census)
-    return Aligned(units, benchmarks, periods, sorted(set(spellings.values())), relevant, names)
+            if len(found := census.rows_by(key, *scanned.names)) == 1:
+                lacking = F.col("input").isin([s.name for s in sources if not s.has(key)])
+                benchmarks = benchmarks.withColumn(
+                    key, F.when(lacking, min(found)).otherwise(F.col(key))
+                )
+        inputs = [source.name for source in sources]
+        benchmarks = _matched_benchmarks(benchmarks, census, inputs, names, events.prefer)
+
+    # Bad rows come first, since they may be why a key seems to be absent.
+    _settle(scanned, [frame for frame in (units, benchmarks) if frame is not None], census, periods)
+    require_coverage(scanned, sources, everything, periods, strict)
+    found_sources = sorted(set(commonest_spellings(census.rows_by("source")).values()))
+    return Aligned(units, benchmarks, periods, found_sources, census, names)

@@ -41,7 +41,5 @@ class Census:
                 counts[row[column]] += row.rows
         return counts
 
-    def has_bad_rows_without_period(self, inputs: Collection[str]) -> bool:
-        return any(
-            r.rule is not None and r.period is None and r.input in inputs for r in self._rows
-        )
+    def has_bad_rows_without_period(self) -> bool:
+        return any(row.rule is not None and row.period is None for row in self._rows)

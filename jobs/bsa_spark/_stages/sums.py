@@ -29,6 +29,13 @@ class Scanned:
     fits: Mapping[str, Any] = field(default_factory=dict)  # of the propensity model, by period
 
     @property
+    def dating(self) -> Input:
+        """The input whose periods are the run's."""
+        if self.log and self.log.has("period") and not self.source.has("period"):
+            return self.log
+        return self.source
+
+    @property
     def names(self) -> list[str]:
         return [self.source.name] + ([self.log.name] if self.log else [])
 
@@ -74,20 +81,26 @@ def merged(names: list[str]) -> list[Column]:
     return [pick.get(name[:3], F.sum)(F.when(is_good(), F.col(name))).alias(name) for name in names]
 
 
+def _with_digest(rows: DataFrame, keys: list[str]) -> DataFrame:
+    """Spark sorts fast by a leading number, and slowly by ids that all begin alike."""
+    return rows.withColumn("digest", F.xxhash64(*map(_compared, keys)))
+
+
+def _compared(key: str) -> Column:
+    return values.folded(F.col(key)) if key == "event" else F.col(key)
+
+
 def _mark_repeats(source: Input, rows: DataFrame, by: list[str], fix: str) -> DataFrame:
-    """Every copy is bad, since nothing says which is right."""
-    same = [values.folded(F.col(key)) if key == "event" else F.col(key) for key in by]
-    repeated = F.count("*").over(Window.partitionBy(*same)) > 1
-    unit = F.col("unit")
-    check = Check(
-        is_good() & F.col("repeated"),
-        source.tables[0].heading("unit"),
-        "a unit appears more than once",
-        fix,
-        unit,
+    """Every copy is bad, since nothing says which is right. `copy` numbers them from 1."""
+    same = Window.partitionBy("digest", *map(_compared, by)).orderBy(F.lit(0))
+    rows = rows.select(
+        "*", F.row_number().over(same).alias("copy"), F.lead("digest").over(same).alias("more")
     )
+    repeated, unit = (F.col("copy") > 1) | F.col("more").isNotNull(), F.col("unit")
+    heading, cause = source.tables[0].heading("unit"), "a unit appears more than once"
+    check = Check(is_good() & repeated, heading, cause, fix, unit)
     fault = source.context.faults.mark(source.name, source.place, [check], unit, F.col("fault"))
-    return rows.withColumn("repeated", repeated).withColumn("fault", fault).drop("repeated")
+    return rows.withColumn("fault", fault)
 
 
 def sum_observations(
@@ -96,7 +109,8 @@ def sum_observations(
     """`clean` says whether the keys of `rows` have been cleaned already."""
     keys = source.present(*KEYS)
     if check and source.has("unit"):
-        rows = _mark_repeats(source, rows, ["unit", *keys], "Keep one row for each unit and event.")
+        by, fix = ["unit", *keys], "Keep one row for each unit and event."
+        rows = _mark_repeats(source, _with_digest(rows, by), by, fix)
     sums = _summed(rows, keys, weighting, F.count("*"))
     sums = sums if clean else source.cleaned(sums, keys)
     frame = with_default_keys(sums, source.context).withColumn("input", F.lit(source.name))
@@ -116,6 +130,7 @@ def _logged_by_unit(
         rows = rows.withColumn(
             "event", F.coalesce(F.try_element_at(names, values.folded(event)), event)
         )
+    rows, on = _with_digest(rows, on), ["digest", *on]
     own = [key for key in keys if key not in (*on, "event")]
     events = (
         rows.repartition(*on)
@@ -141,21 +156,22 @@ def sum_log(
     """
     of_units = source.present(*POOL)
     on = [key for key in of_units if log.has(key)] + ["unit"]
+    units = _with_digest(units, on)
     if check:
         lacking = " and ".join(key for key in of_units if key not in on)
         fix = "Keep one row for each unit and advertiser."
         units = _mark_repeats(
             source, units, on, fix + f" Or give the log its {lacking}." * bool(lacking)
         )
-        # A repeated unit's conversions are to be counted as bad once, not once for each copy.
-        units = units.withColumn(
-            "copy", F.row_number().over(Window.partitionBy(*on).orderBy(F.lit(0)))
-        )
     events = _logged_by_unit(log, logged, on, aliases)
-    joined = units.join(events.hint("shuffle_hash"), on, "full_outer")
+    # The check has sorted the units already.
+    joined = units.join(
+        events.hint("merge" if check else "shuffle_hash"), ["digest", *on], "full_outer"
+    )
     entry = events.schema["logged"].dataType.elementType  # type: ignore[attr-defined]
     known, fault = F.col("fault").isNotNull(), F.col("fault")
     itself = F.when(known, F.array(F.lit(None).cast(entry)))
+    # A repeated unit's conversions are bad once, not once for each copy.
     its_events = (
         F.when(F.coalesce(F.col("copy"), F.lit(1)) == 1, F.col("logged"))
         if check

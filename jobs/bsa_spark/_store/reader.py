@@ -11,7 +11,7 @@ from bsa_spark._errors import BsaError, InputError, listed
 from bsa_spark._runtime.frames import union
 from bsa_spark._runtime.progress import log
 from bsa_spark._store.store import Store
-from bsa_spark._store.tables import EVALUES, RUNS, TableSchema
+from bsa_spark._store.tables import RUNS, TableSchema
 
 
 class Results:
@@ -20,9 +20,9 @@ class Results:
         self._runs: dict[str, Row] = {}
         if store.exists(RUNS):
             good = store.read(RUNS).where(F.col("status") == "succeeded")
-            run = F.struct("run_id", "row_counts", "table_versions").alias("run")
+            run = F.struct("run_id", "finished_at", "row_counts", "table_versions").alias("run")
             by_period = good.select(F.explode("periods").alias("period"), run).groupBy("period")
-            latest = F.max_by("run", F.col("run.table_versions")[EVALUES.name])
+            latest = F.max_by("run", "run.finished_at")
             self._runs = dict(by_period.agg(latest).collect())
         self.periods = sorted(self._runs)
 

@@ -35,6 +35,7 @@ def test_a_log_gives_what_observations_give(tmp_path, frame):
         (log.index % 3 == 0) & (log.event == "View Content"), "view_content"
     )
     log["event"] = log.event.mask((log.index % 2 == 0) & (log.event == "Purchase"), "order")
+    log = pd.concat([log, log[:50].assign(period="30.01.2026")])  # a day that the units lack
     units.to_parquet(tmp_path / "units.parquet")
     log.to_csv(tmp_path / "log.csv", index=False)
     inputs = {

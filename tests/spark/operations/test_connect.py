@@ -24,7 +24,7 @@ rows = spark.read.parquet(os.path.abspath("observations.parquet"))
 benchmarks = spark.createDataFrame(pandas.read_csv("benchmarks.csv"))
 estimates = bsa.ipw_estimates(rows)
 bsa.evalues(estimates, bsa.delta_pairs(estimates, benchmarks)).toPandas().to_pickle("results.pkl")
-origin = udf(lambda: __import__("bsa_core").__file__)
+origin = udf(lambda: __import__("bsa_udfs").__file__)
 assert ".zip" in spark.range(1).select(origin()).first()[0], "the code was not shipped"
 """
 
