@@ -25,6 +25,7 @@ class Row:
     coverage: Mean  # intervals for δ that hold the event's true bias
     width: Mean  # of the E-value's interval
     warned: Mean  # events flagged few_conversions
+    unwarned_false_alarms: Mean  # unbiased events whose interval excludes 1, with no such flag
 
 
 def _true_bias(sample: Sample, scenario: Scenario) -> Array:
@@ -62,4 +63,5 @@ def _row(scenario: Scenario, method: str, parts: list[dict[str, Array]], bias: A
         coverage=mean_over_trials((r["delta_lower"] <= bias) & (bias <= r["delta_upper"]), ok),
         width=mean_over_trials(r["evalue_upper"] - r["evalue_lower"], ok),
         warned=mean_over_trials(warned, ok),
+        unwarned_false_alarms=mean_over_trials(alarm & ~warned, unbiased),
     )

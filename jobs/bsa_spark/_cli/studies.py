@@ -117,17 +117,26 @@ def run_stress(
         f"{trials:,} trials each, at the 95% level. Rates are in % of events (± Monte Carlo error)."
     )
     say("Coverage is of the true bias. Width is of the E-value's interval.")
+    say("Warned events have the flag few_conversions.")
     for name, group in groupby(rows, lambda row: row.scenario):
         of_scenario = list(group)
         say(f"\n{name}")
         print_table(
-            ["method", "false alarms", "power", "coverage", "width", "few_conversions"],
+            [
+                "method",
+                "false alarms",
+                "power",
+                "coverage",
+                "width",
+                "warned",
+                "unwarned false alarms",
+            ],
             (
                 [
                     r.method,
                     *map(_percent, (r.false_alarms, r.power, r.coverage)),
                     f"{r.width.value:.3f} ± {r.width.error:.3f}",
-                    _percent(r.warned),
+                    *map(_percent, (r.warned, r.unwarned_false_alarms)),
                 ]
                 for r in of_scenario
                 if not math.isnan(r.coverage.value)
