@@ -1,6 +1,5 @@
 """Column declarations, and frames that cross to Spark without a Python object for each cell."""
 
-import json
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -45,7 +44,10 @@ def arrow_type(name: str) -> pa.DataType:
 
 
 def is_list(column: Column) -> bool:
-    """Lists cross to Spark as JSON text, since PySpark would convert them one cell at a time."""
+    """Lists cross to Spark as text, since PySpark would convert them one cell at a time.
+
+    The text is JSON, except for `flags`: they are on every row, and commas are quicker to split.
+    """
     return column.type.startswith("array<")
 
 
@@ -65,7 +67,7 @@ def status_array(codes: Array) -> pa.Array:
 
 def flags_array(bits: Array) -> pa.Array:
     index, distinct = pd.factorize(bits)
-    return pa.array([json.dumps(flag_names(int(b))) for b in distinct], pa.string()).take(index)
+    return pa.array([",".join(flag_names(int(b))) for b in distinct], pa.string()).take(index)
 
 
 def to_table(values: Mapping[str, Any], columns: Sequence[Column], rows: int) -> pa.Table:

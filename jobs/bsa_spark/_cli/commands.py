@@ -71,13 +71,12 @@ def show(settings: Settings, periods: Periods, advertisers: Sequence[str], style
     chosen = results.choose(periods)
     evalues = of_advertisers(results.read(EVALUES, chosen), advertisers)
     if style != "table":
-        rows = (
-            row.asDict()
-            for row in evalues.repartitionByRange(*KEYS)
-            .sortWithinPartitions(*KEYS, "method")
-            .toLocalIterator()
-        )
-        export.print_csv(evalues.columns, rows) if style == "csv" else export.print_json(rows)
+        in_order = evalues.orderBy(*KEYS, "method")
+        rows = (row.asDict() for row in in_order.toLocalIterator())
+        if style == "csv":
+            export.print_csv(evalues.columns, rows)
+        else:
+            export.print_json(rows)
         return
     found = verdicts(evalues)
     print_verdicts(found, len(chosen) > 1)

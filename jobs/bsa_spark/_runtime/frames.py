@@ -52,10 +52,11 @@ def from_wire(frame: DataFrame, columns: Sequence[Column]) -> DataFrame:
     """The named columns of a UDF's output, with its lists read from their text."""
 
     def parsed(column: Column) -> Any:
-        text, empty = F.col(column.name), F.array().cast(column.type)
-        return (
-            F.when(text == "[]", empty).otherwise(F.from_json(text, column.type)).alias(column.name)
-        )
+        text = F.col(column.name)
+        if column.name != "flags":
+            return F.from_json(text, column.type).alias(column.name)
+        flags = F.when(text != "", F.split(text, ",")).otherwise(F.array().cast(column.type))
+        return flags.alias(column.name)
 
     return frame.select(*(parsed(c) if is_list(c) else c.name for c in columns))
 

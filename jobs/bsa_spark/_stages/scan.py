@@ -15,7 +15,8 @@ from bsa_spark._inputs.given_estimates import estimate_rows
 from bsa_spark._inputs.source import Input, with_default_keys
 from bsa_spark._inputs.unit_rows import log_rows, unit_rows
 from bsa_spark._runtime.frames import pin
-from bsa_spark._stages.sums import Scanned, sum_log, sum_observations
+from bsa_spark._stages.log_sums import sum_log
+from bsa_spark._stages.sums import Scanned, sum_observations
 from bsa_udfs._columns import KEYS
 
 

@@ -1,0 +1,98 @@
+"""Sums for each event from units and a log of conversions.
+
+Each unit adds one row to its pool's totals, and one to each event that it has in the log. The
+totals have no event. Units × events is never built: an absent event adds nothing to a sum.
+"""
+
+from collections.abc import Mapping
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from bsa_spark._config.settings import Weighting
+from bsa_spark._inputs import values
+from bsa_spark._inputs.faults import Check
+from bsa_spark._inputs.source import Input, with_default_keys
+from bsa_spark._stages.repeats import mark_repeats, with_digest
+from bsa_spark._stages.sums import Scanned, summed
+from bsa_spark._text.names import fold
+from bsa_udfs._columns import KEYS, POOL
+
+
+def _logged_by_unit(
+    log: Input, rows: DataFrame, on: list[str], aliases: Mapping[str, str]
+) -> DataFrame:
+    """For each unit, the list of its events with their amounts summed."""
+    keys = log.present(*KEYS, "unit")
+    rows, event = log.cleaned(rows, keys), F.col("event")
+    if aliases:
+        names = F.create_map(
+            *(F.lit(x) for theirs, ours in aliases.items() for x in (fold(theirs), ours))
+        )
+        rows = rows.withColumn(
+            "event", F.coalesce(F.try_element_at(names, values.folded(event)), event)
+        )
+    rows, on = with_digest(rows, on), ["digest", *on]
+    own = [key for key in keys if key not in (*on, "event")]
+    events = (
+        rows.repartition(*on)
+        .groupBy(*on, *own, values.folded(event), "fault")
+        .agg(F.min(event).alias("event"), F.sum("y").alias("y"), F.count("*").alias("rows"))
+    )
+    entry = F.struct(*own, "event", "y", "rows", F.col("fault").alias("log_fault"))
+    return events.groupBy(*on).agg(F.collect_list(entry).alias("logged"))
+
+
+def _with_faults(rows: DataFrame, source: Input, log: Input) -> DataFrame:
+    """A logged row is sound only if its unit is known, sound and observed."""
+    unit, of_unit, is_logged = F.col("unit"), F.col("fault"), F.col("rows").isNotNull()
+    cases = (
+        (
+            of_unit.isNull(),
+            f"the unit is not in {source.name}",
+            "Add the unit, and spell its id alike in both.",
+        ),
+        (of_unit != "", f"the unit's row in {source.name} is bad", "Mend that row."),
+        (
+            ~F.col("observed"),
+            "the unit is marked as not observed",
+            "Mark it as observed, or remove its conversions.",
+        ),
+    )
+    sound, heading = F.col("log_fault") == "", log.tables[0].heading("unit")
+    checks = [Check(sound & bad, heading, cause, fix, unit) for bad, cause, fix in cases]
+    of_log = log.context.faults.mark(log.name, log.place, checks, unit, F.col("log_fault"))
+    fault = F.when(is_logged, of_log).otherwise(of_unit)
+    return rows.withColumns({"fault": fault, "is_logged": is_logged})
+
+
+def sum_log(
+    source: Input,
+    units: DataFrame,
+    log: Input,
+    logged: DataFrame,
+    weighting: Weighting,
+    check: bool,
+    aliases: Mapping[str, str],
+) -> Scanned:
+    of_units = source.present(*POOL)
+    on = [key for key in of_units if log.has(key)] + ["unit"]
+    units, its_events, join = with_digest(units, on), F.col("logged"), "shuffle_hash"
+    if check:
+        fix = "Keep one row for each unit and advertiser."
+        if lacking := [key for key in of_units if key not in on]:
+            fix += f" Or give the log its {' and '.join(lacking)}."
+        units, join = mark_repeats(source, units, on, fix), "merge"  # they are sorted now
+        # A repeated unit's conversions are bad once, not once for each copy.
+        its_events = F.when(F.coalesce(F.col("copy"), F.lit(1)) == 1, its_events)
+    events = _logged_by_unit(log, logged, on, aliases)
+    entry = events.schema["logged"].dataType.elementType  # type: ignore[attr-defined]
+    itself = F.when(F.col("fault").isNotNull(), F.array(F.lit(None).cast(entry)))
+    entries = F.coalesce(F.concat(itself, its_events), itself, its_events)
+    joined = units.join(events.hint(join), ["digest", *on], "full_outer")
+    rows = _with_faults(joined.select("*", F.inline(entries)), source, log)
+    keys = [key for key in KEYS if key in rows.columns]
+    sums = summed(rows, [*keys, "is_logged"], weighting, F.sum(F.coalesce("rows", F.lit(1))))
+    name = F.when(F.col("is_logged"), log.name).otherwise(source.name)
+    frame = with_default_keys(sums, source.context).withColumn("input", name)
+    return Scanned(frame, source, [key for key in ("period", "segment") if key in keys], log)
