@@ -69,7 +69,7 @@ def _result(batch: Batch, fit: Fit, method: str, options: Options) -> Result:
         return full
 
     delta = spread(effect.delta.location)
-    adjusted = [np.full(batch.size, np.nan)] * 3
+    adjusted: list[Array] = [np.full(batch.size, np.nan)] * 3
     if (mean := fit.adjusted_mean) is not None:
         adjusted = [np.where(ok, x, np.nan) for x in (mean.location, *mean.interval(options.level))]
     return Result(

@@ -70,7 +70,8 @@ class _Pools:
             rows = np.flatnonzero(self.in_fit[b.event] & (self.fits.sources[pool] == k))
             for positions in equal_sized(pool[rows]):
                 at = rows[positions].reshape(len(positions), -1, k)
-                pools, deltas, invertible = pool[at[:, 0, 0]], delta[at], np.zeros(len(at), bool)
+                pools, deltas = pool[at[:, 0, 0]], delta[at]
+                invertible: Array = np.zeros(len(at), bool)
                 if at.shape[1] > k:
                     invertible = ~_pooled.is_singular(deltas)
                     self.fits.status[pools[~invertible]] = Status.singular_sources
