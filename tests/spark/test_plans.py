@@ -3,6 +3,7 @@
 import re
 
 import pytest
+from py4j.protocol import Py4JJavaError
 
 from bsa_spark._config.settings import Inference
 from bsa_spark._runtime.frames import pin as real_pin
@@ -29,7 +30,13 @@ def executions(spark, tmp_path_factory):
     ran = []
     for stage_id in range(last, context.dagScheduler().nextStageId()):
         context.listenerBus().waitUntilEmpty()
-        stage = context.statusStore().lastStageAttempt(stage_id)
+        try:
+            stage = context.statusStore().lastStageAttempt(stage_id)
+        except Py4JJavaError as error:
+            # In a long session Spark forgets skipped stages at once, and then the oldest.
+            if "No stage with id" not in str(error):
+                raise
+            continue
         if stage.status().toString() == "COMPLETE":
             graph = context.statusStore().operationGraphForStage(stage_id)
             ran.append(

@@ -124,9 +124,11 @@ def cluster(tmp_path, bare_python):
             return start("driver", "submit", *arguments, BSA_SUBMIT_OPTIONS=" ".join(options))
 
         def executors():
-            listing = subprocess.check_output(["ps", "-A", "-o", "pid=,ppid="], text=True)
-            pairs = (map(int, line.split()) for line in listing.splitlines())
-            return [pid for pid, parent in pairs if parent in {worker.pid for worker in workers}]
+            listing = subprocess.check_output(["ps", "-Aww", "-o", "pid=,ppid=,args="], text=True)
+            # A worker's children also include its launcher's shell, which may not be reaped yet.
+            rows = (line.split() for line in listing.splitlines() if "ExecutorBackend" in line)
+            parents = {worker.pid for worker in workers}
+            return [int(row[0]) for row in rows if int(row[1]) in parents]
 
         yield submit, executors
 
