@@ -12,18 +12,24 @@ class Method:
     fit: Callable[[Batch], Fit]
     about: str  # for the report's reader
     bayesian: bool = True  # whether `inference` applies
+    pooled: bool = False  # whether a pool's events share one δ, which is a row of `posteriors`
+    calibrated: bool = False  # whether it holds its error rate for single events
 
 
 _POOLED = "One gap for all events, under {} prior. It often flags by chance."
 _ASYMPTOTIC = "Each event alone, by {} errors. It ignores benchmark noise."
 
 METHODS = {
-    "subjective": Method(pooled.subjective, _POOLED.format("a fitted or given")),
-    "objective": Method(pooled.objective, _POOLED.format("a flat")),
+    "subjective": Method(pooled.subjective, _POOLED.format("a fitted or given"), pooled=True),
+    "objective": Method(pooled.objective, _POOLED.format("a flat"), pooled=True),
     "taylor": Method(asymptotic.taylor, _ASYMPTOTIC.format("Taylor-series"), bayesian=False),
     "poisson": Method(asymptotic.poisson, _ASYMPTOTIC.format("Poisson-sampling"), bayesian=False),
-    "direct": Method(direct.fit, "Each event alone, with benchmark noise. It gives the verdicts."),
+    "direct": Method(
+        direct.fit,
+        "Each event alone, with benchmark noise. It gives the verdicts.",
+        calibrated=True,
+    ),
     "hierarchical": Method(
-        hierarchical.fit, "Events inform each other. It gives the adjusted mean."
+        hierarchical.fit, "Events inform each other. It gives the adjusted mean.", calibrated=True
     ),
 }

@@ -10,13 +10,13 @@ from pyspark.sql import functions as F
 from bsa_core._methods import METHODS
 from bsa_udfs._columns import KEYS
 
-# The methods that hold their error rate come first.
-_LEADING = ("direct", "hierarchical")
 MOST_LISTED = 15
 
 
 def in_order(methods: Any) -> list[str]:
-    return [method for method in dict.fromkeys([*_LEADING, *METHODS]) if method in methods]
+    """The methods that hold their error rate come first."""
+    known = [method for method in METHODS if method in methods]
+    return sorted(known, key=lambda method: not METHODS[method].calibrated)
 
 
 @dataclass

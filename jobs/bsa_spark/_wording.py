@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from bsa_core._methods import METHODS
 from bsa_spark._errors import counted
 from bsa_spark._verdicts import Verdicts
 
@@ -58,7 +59,7 @@ def headline(verdicts: Verdicts) -> str:
 
 
 def lead_caveat(verdicts: Verdicts) -> str | None:
-    if verdicts.lead in ("direct", "hierarchical"):
+    if METHODS[verdicts.lead].calibrated:
         return None
     return (
         f"{verdicts.lead} can flag far more than that by chance. Add the method direct for "

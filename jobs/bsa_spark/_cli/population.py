@@ -29,18 +29,10 @@ def _cells(
         data = stream.read(LARGEST + 1)
     if len(data) > LARGEST:
         raise InputError(f"{file} is over {LARGEST / 1e6:.0f} MB. Give a sample of it.")
-    text = decode(data, str(file))[0]
-    delimiter, match = grid.find_delimiter(text, set(map(fold_header, columns)))
-    header, *body = list(grid.rows(text, delimiter))[match.row :] or [[]]
-    return (
-        header,
-        [
-            row
-            for row in body[: grid.footer_start(header, body)]
-            if grid.filled(row) and row != header
-        ],
-        delimiter,
-    )
+    known = set(map(fold_header, columns))
+    delimiter, header, body = grid.split_table(decode(data, str(file))[0], known)
+    body = body[: grid.footer_start(header, body)]
+    return header, [row for row in body if grid.filled(row) and row != header], delimiter
 
 
 def read_population(file: Path, columns: Sequence[str]) -> dict[str, Array]:

@@ -110,8 +110,7 @@ def _on_driver(spark: SparkSession, file: File, spec: Source, limit: int) -> Raw
             "Save it as UTF-8."
         )
     text = decode(data, file.path, spec.encoding)[0]
-    delimiter, match = grid.find_delimiter(text, sheet.known_headers(spec), spec.delimiter)
-    header, *body = list(grid.rows(text, delimiter))[match.row :] or [[""]]
+    delimiter, header, body = grid.split_table(text, sheet.known_headers(spec), spec.delimiter)
     if split := next((row for row in body if grid.filled(row[len(header) :])), None):
         raise InputError(
             f"{file.path}: the row {split} has more cells than the header. Put quotes around "

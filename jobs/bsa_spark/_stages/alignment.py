@@ -57,19 +57,6 @@ def _renamed(frame: DataFrame, matches: Mapping[str, Match]) -> DataFrame:
     return frame.join(F.broadcast(lookup), "name", "left")
 
 
-def _matched_benchmarks(
-    benchmarks: DataFrame,
-    census: Census,
-    inputs: Sequence[str],
-    names: EventNames,
-    prefer: Sequence[str],
-) -> DataFrame:
-    spellings = commonest_spellings(census.rows_by("source"))
-    if respelled := {name: to for name, to in spellings.items() if name != to}:
-        benchmarks = benchmarks.replace(respelled, subset=["source"])  # type: ignore[arg-type]
-    return _renamed(benchmarks, names.of_benchmarks(census.rows_by("event", *inputs), prefer))
-
-
 def _settle(
     scanned: Scanned, frames: Sequence[DataFrame], census: Census, periods: list[str]
 ) -> None:
@@ -110,6 +97,7 @@ def align(
 
     names = EventNames(census.rows_by("event", *scanned.names), events.aliases, rename)
     units = _renamed(units, names.of_units)
+    spellings = commonest_spellings(census.rows_by("source"))
     if benchmarks is not None:
         for key in ("period", "segment"):
             if len(found := census.rows_by(key, *scanned.names)) == 1:
@@ -117,11 +105,12 @@ def align(
                 benchmarks = benchmarks.withColumn(
                     key, F.when(lacking, min(found)).otherwise(F.col(key))
                 )
-        inputs = [source.name for source in sources]
-        benchmarks = _matched_benchmarks(benchmarks, census, inputs, names, events.prefer)
+        if respelled := {name: to for name, to in spellings.items() if name != to}:
+            benchmarks = benchmarks.replace(respelled, subset=["source"])  # type: ignore[arg-type]
+        theirs = census.rows_by("event", *(source.name for source in sources))
+        benchmarks = _renamed(benchmarks, names.of_benchmarks(theirs, events.prefer))
 
     # Bad rows come first, since they may be why a key seems to be absent.
     _settle(scanned, [frame for frame in (units, benchmarks) if frame is not None], census, periods)
     require_coverage(scanned, sources, everything, periods, strict)
-    found_sources = sorted(set(commonest_spellings(census.rows_by("source")).values()))
-    return Aligned(units, benchmarks, periods, found_sources, census, names)
+    return Aligned(units, benchmarks, periods, sorted(set(spellings.values())), census, names)

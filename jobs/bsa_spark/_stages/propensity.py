@@ -15,7 +15,7 @@ from pyspark.sql import functions as F
 from bsa_spark._config.inputs import PropensityModel
 from bsa_spark._errors import InputError, counted, listed
 from bsa_spark._inputs.faults import is_good
-from bsa_spark._inputs.source import Input
+from bsa_spark._inputs.source import ALL, Input
 from bsa_spark._runtime.frames import pin
 
 MOST_LEVELS = 200
@@ -166,9 +166,7 @@ def with_fitted_scores(
     rows = pin(rows.hint("rebalance"))  # they are needed twice, and are to be read once
     covariates = [f"x{i}" for i in range(len(model.numeric))]
     covariates += [f"level{i}" for i in range(len(model.categorical))]
-    period = (
-        F.col("period") if source.has("period") else F.lit(source.context.periods.label or "all")
-    )
+    period = F.col("period") if source.has("period") else F.lit(source.context.periods.label or ALL)
     counts = F.count("*").alias("n"), F.count_if("observed").alias("r")
     cells = pin(rows.where(is_good()).groupBy(period.alias("period"), *covariates).agg(*counts))
     score, fits = F.when(F.lit(False), 1.0), {}

@@ -56,6 +56,15 @@ def find_delimiter(
     return max(matches.items(), key=lambda item: item[1])
 
 
+def split_table(
+    text: str, known: Collection[str], given: str | None = None
+) -> tuple[str, Row, list[Row]]:
+    """A whole file's delimiter, its header, and the rows below that."""
+    delimiter, match = find_delimiter(text, known, given)
+    header, *body = list(rows(text, delimiter))[match.row :] or [[""]]
+    return delimiter, header, body
+
+
 def footer_start(header: Row, body: Sequence[Row]) -> int:
     """Where the closing notes and totals begin."""
     end, width, skipped = len(body), len(filled(header)), 0

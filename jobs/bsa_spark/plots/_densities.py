@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from bsa_core import Posterior, Prior, StudentEValue, confounder_curve
 from bsa_core._evalue import LOG_RR_PER_SD
+from bsa_core._methods import METHODS
 from bsa_core._pooled import prior_of_delta
 from bsa_core._posterior import normal
 from bsa_core._scales import scale_factors
@@ -117,7 +118,7 @@ def evalue_density(evalues: Any, event: str, posteriors: Any = None) -> Figure:
     axes = figure.subplots()
     entries = []
     for method, row in rows.iterrows():
-        is_pooled = method in ("subjective", "objective")
+        is_pooled = METHODS[method].pooled
         if (is_pooled and method not in df) or not (
             row.rr_upper > row.rr_lower and row.evalue_upper < _LARGEST_EVALUE
         ):
