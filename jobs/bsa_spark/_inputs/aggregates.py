@@ -1,6 +1,8 @@
 """What the inputs of aggregates share: totals rows are not data."""
 
 from collections.abc import Sequence
+from functools import reduce
+from operator import or_
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -28,9 +30,10 @@ def without_totals(table: Table, frame: DataFrame, keys: Sequence[str]) -> DataF
     names = [cells[key] for key in ("advertiser", "event") if key in cells]
     if not names:
         return frame
-    every = F.array(*cells.values())
-    labelled = F.exists(every, lambda cell: cell.rlike(f"{TOTAL_LABEL}|{SUBTOTAL_LABEL}"))
-    is_total = (F.concat(*names) == "") | (labelled & F.array_contains(every, ""))
-    for key in cells.keys() & {"period", "source"}:
+    # Each test begins with its cheapest part, since most rows stop there.
+    has_blank = reduce(or_, (cell == "" for cell in cells.values()))
+    labelled = (cell.rlike(f"{TOTAL_LABEL}|{SUBTOTAL_LABEL}") for cell in cells.values())
+    is_total = has_blank & reduce(or_, labelled, F.concat(*names) == "")
+    for key in sorted(cells.keys() & {"period", "source"}):
         is_total |= is_total_label(cells[key])
     return frame.where(~is_total)

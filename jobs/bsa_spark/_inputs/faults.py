@@ -43,7 +43,8 @@ def is_good() -> Column:
 
 
 def rule_number() -> Column:
-    return F.substring_index("fault", _SEPARATOR, 1).try_cast("int")
+    """Null for a good row. `try_cast` would throw and catch an exception for each of them."""
+    return F.when(~is_good(), F.substring_index("fault", _SEPARATOR, 1).cast("int"))
 
 
 def _part(index: int) -> Column:

@@ -119,7 +119,7 @@ def folded(event: Column) -> Column:
 def _reading(text: Column, pattern: str, roles: str) -> Column:
     part = {role: F.regexp_extract(text, pattern, i) for i, role in enumerate(roles, 1)}
     named = F.array_position(F.lit(dates.MONTHS), F.lower(F.substring(part["m"], 1, 3)))
-    month = F.coalesce(part["m"].try_cast("int"), named)
+    month = F.when(named > 0, named).otherwise(part["m"].try_cast("int"))
     year = F.lpad(part["y"], 4, "20")
     return F.concat_ws("-", year, month, part["d"]).try_cast("date").cast("string")
 
