@@ -17,7 +17,7 @@ from bsa_spark import _job
 from bsa_spark._config.periods import Periods
 from bsa_spark._config.settings import Inference, Settings
 from bsa_spark._stages import inference
-from bsa_udfs import _inference
+from bsa_udfs import _inference, _worker
 from bsa_udfs._columns import wire_schema
 
 Work = Callable[[], object]
@@ -79,7 +79,7 @@ def in_buckets(both: tuple[DataFrame, DataFrame], methods: Sequence[str]) -> Wor
         inference.make_plan(Inference(methods=methods), []),
         sum(side.count() for side in both),
     )
-    return lambda: _drain(inference.evalues_of(inference.infer(*both, plan, rows)))
+    return lambda: _drain(inference.evalues_of(inference.infer(*both, plan, rows), plan))
 
 
 def by_advertiser(both: tuple[DataFrame, DataFrame], methods: Sequence[str]) -> Work:
@@ -87,6 +87,7 @@ def by_advertiser(both: tuple[DataFrame, DataFrame], methods: Sequence[str]) -> 
     plan = inference.make_plan(Inference(methods=methods), [])
 
     def infer(left: pd.DataFrame, right: pd.DataFrame) -> pd.DataFrame:
+        _worker.spare_the_collector()
         return _inference.infer_bucket(left, right, plan)
 
     left, right = (
@@ -95,7 +96,7 @@ def by_advertiser(both: tuple[DataFrame, DataFrame], methods: Sequence[str]) -> 
     )
     return lambda: _drain(
         inference.evalues_of(
-            left.cogroup(right).applyInPandas(infer, wire_schema(_inference.COLUMNS))
+            left.cogroup(right).applyInPandas(infer, wire_schema(_inference.COLUMNS)), plan
         )
     )
 

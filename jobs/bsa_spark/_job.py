@@ -168,7 +168,8 @@ def _run(
         inferred = pin_by_period(
             inference.infer(estimates, pairs, checked.plan, prepared.rows, checked.priors)
         )
-        evalues, posteriors = inference.evalues_of(inferred), inference.posteriors_of(inferred)
+        evalues = inference.evalues_of(inferred, checked.plan)
+        posteriors = inference.posteriors_of(inferred, checked.plan)
         found = verdicts(evalues)
         results = {
             tables.ESTIMATES: (estimates, prepared.paired.estimate_count),

@@ -165,7 +165,7 @@ def evalues(estimates: DataFrame, pairs: DataFrame, **settings: Any) -> DataFram
         [row.source for row in pairs.select("source").distinct().collect()] if chosen.prior else []
     )
     plan = inference.make_plan(chosen, sources)
-    return inference.evalues_of(inference.infer(estimates, pairs, plan, rows, priors))
+    return inference.evalues_of(inference.infer(estimates, pairs, plan, rows, priors), plan)
 
 
 def analyze(
@@ -192,4 +192,4 @@ def analyze(
     inferred = inference.infer(
         prepared.estimates, prepared.paired.pairs, plan, prepared.rows, priors
     )
-    return inference.evalues_of(inferred)
+    return inference.evalues_of(inferred, plan)

@@ -12,7 +12,7 @@ from pytest import approx
 import bsa_core
 from bsa_core._options import Options
 from bsa_udfs._batches import EVENT_NUMBERS, PAIR_VALUES, Plan
-from bsa_udfs._columns import KEYS
+from bsa_udfs._columns import CODED, KEYS
 from bsa_udfs._inference import infer_bucket
 
 SOURCES = ["a", 'b"', "c"]
@@ -46,9 +46,13 @@ def pool(rng, advertiser, events, sources, suppressed=0.0):
     )
 
 
+def decoded(rows):
+    return rows.assign(**{name: [CODED[name][code] for code in rows[name]] for name in CODED})
+
+
 def infer(pools, plan):
     frames = (pd.concat([p[side] for p in pools]).sample(frac=1, random_state=0) for side in (0, 1))
-    return infer_bucket(*frames, plan)
+    return decoded(infer_bucket(*frames, plan))
 
 
 @settings(max_examples=15)
@@ -69,6 +73,15 @@ def test_a_ragged_bucket_gives_what_each_pool_gives_alone(seed, shapes):
             )
 
 
+def test_names_that_differ_only_after_a_nul_stay_apart():
+    rng = np.random.default_rng(0)
+    names = ["x\0a", "x\0b"]
+    rows = infer([pool(rng, name, 5, names) for name in names], Plan(Options(("objective",))))
+    fits = rows.query("event.isna()")
+    assert list(fits.advertiser) == names
+    assert [json.loads(sources) for sources in fits.source_names] == [names, names]
+
+
 def test_an_experts_prior_follows_the_sources_names():
     rng = np.random.default_rng(0)
     both, one = pool(rng, "both", 4, ["a", "c"]), pool(rng, "one", 1, ["a"])
@@ -84,5 +97,5 @@ def test_an_experts_prior_follows_the_sources_names():
 def test_a_bucket_may_hold_one_side_alone(side, status):
     frames = [pd.DataFrame(columns=KEYS + EVENT_NUMBERS), pd.DataFrame(columns=KEYS + PAIR_VALUES)]
     frames[side] = pool(np.random.default_rng(0), "x", 3, SOURCES)[side]
-    rows = infer_bucket(*frames, Plan(Options()))
+    rows = decoded(infer_bucket(*frames, Plan(Options())))
     assert list(rows.status) == [status] * (3 * 6 + 2)

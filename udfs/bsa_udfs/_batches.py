@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from bsa_core import Prior
 from bsa_core._arrays import Array
@@ -35,16 +36,30 @@ class Bucket:
     sources: Array  # names, by number
 
 
-def _number_events(keys: pd.DataFrame) -> tuple[Array, Array, Array]:
+def _text(*columns: pd.Series) -> pa.Array:
+    return pa.concat_arrays([pa.array(c.to_numpy(object), pa.string()) for c in columns])
+
+
+def _numbered(text: pa.Array) -> tuple[Array, pa.Array]:
+    """Each value's place among the distinct values, and those values in order.
+
+    `pandas.factorize` is slower, and takes texts that agree up to a NUL character for the same.
+    """
+    encoded = text.dictionary_encode("encode")
+    order = pc.sort_indices(encoded.dictionary).to_numpy()
+    return np.argsort(order)[encoded.indices.to_numpy()], encoded.dictionary.take(order)
+
+
+def _number_events(keys: dict[str, pa.Array]) -> tuple[Array, Array, Array]:
     """Each row's event, each event's first row, and each event's pool.
 
     Events are numbered in the order of their keys, so the order of rows changes no sum.
     """
-    codes = [pd.factorize(keys[name], sort=True)[0] for name in KEYS]
+    codes = [_numbered(keys[name])[0] for name in KEYS]
     order = np.lexsort(codes[::-1])
     changes = np.diff(np.array(codes)[:, order], prepend=-1) != 0
     starts = changes.any(0)
-    event = np.empty(len(keys), int)
+    event = np.empty(len(order), int)
     event[order] = np.cumsum(starts) - 1
     return event, order[starts], np.cumsum(changes[: len(POOL), starts].any(0)) - 1
 
@@ -68,9 +83,9 @@ def _stored_priors(estimates: pd.DataFrame, pool: Array, names: Array) -> GivenP
 
 
 def to_bucket(estimates: pd.DataFrame, pairs: pd.DataFrame, plan: Plan) -> Bucket:
-    keys = pd.concat([frame[KEYS] for frame in (estimates, pairs) if len(frame)], ignore_index=True)
+    keys = {name: _text(estimates[name], pairs[name]) for name in KEYS}
     event, first, pool = _number_events(keys)
-    keys = keys.iloc[first]
+    keys = {name: text.take(first) for name, text in keys.items()}
     of_estimate, of_pair = np.split(event, [len(estimates)])
     numbers = np.full((len(EVENT_NUMBERS), len(first)), np.nan)
     numbers[:, of_estimate] = estimates[EVENT_NUMBERS].to_numpy(float).T
@@ -78,9 +93,10 @@ def to_bucket(estimates: pd.DataFrame, pairs: pd.DataFrame, plan: Plan) -> Bucke
     values["flags"] = np.nan_to_num(values["flags"]).astype(int)
     seeds = np.zeros(len(first), np.uint64)
     if plan.options.inference == "simulation":
-        seeds = pd.util.hash_pandas_object(keys, index=False).to_numpy()
+        seeds = pd.util.hash_pandas_object(pa.table(keys).to_pandas(), index=False).to_numpy()
 
-    source, names = pd.factorize(pairs["source"].to_numpy(object), sort=True)
+    source, distinct = _numbered(pa.array(pairs["source"].to_numpy(object)))
+    names = distinct.to_numpy(zero_copy_only=False)
     order = np.lexsort([source, of_pair])
     mean, se = pairs[["benchmark", "benchmark_se"]].to_numpy(float)[order].T
     priors = None
@@ -95,6 +111,4 @@ def to_bucket(estimates: pd.DataFrame, pairs: pd.DataFrame, plan: Plan) -> Bucke
         plan.nu,
         priors,
     )
-    return Bucket(
-        batch, {name: pa.array(keys[name].to_numpy(object), pa.string()) for name in KEYS}, names
-    )
+    return Bucket(batch, keys, names)

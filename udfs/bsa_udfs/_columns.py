@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from bsa_core._arrays import Array
 from bsa_core._labels import STATUS_NAMES, flag_names
+from bsa_core._methods import METHODS
 
 
 class Column(NamedTuple):
@@ -27,7 +28,11 @@ KEY_COLUMNS = (
 KEYS = [column.name for column in KEY_COLUMNS]
 POOL = KEYS[:3]
 
+# These cross to Spark as positions in their lists, since text costs several times as much a cell.
+CODED = {"method": list(METHODS), "status": list(STATUS_NAMES)}
+
 _ARROW = {
+    "tinyint": pa.int8(),
     "string": pa.string(),
     "double": pa.float64(),
     "bigint": pa.int64(),
@@ -51,18 +56,18 @@ def is_list(column: Column) -> bool:
     return column.type.startswith("array<")
 
 
+def _wire_type(column: Column) -> str:
+    return "tinyint" if column.name in CODED else "string" if is_list(column) else column.type
+
+
 def wire_schema(columns: Sequence[Column]) -> str:
-    return ", ".join(f"`{c.name}` {'string' if is_list(c) else c.type}" for c in columns)
+    return ", ".join(f"`{column.name}` {_wire_type(column)}" for column in columns)
 
 
 def json_lists(items: pa.Array, sizes: Array) -> pa.Array:
     """JSON lists of these sizes, from items that are JSON text."""
     lists = pa.ListArray.from_arrays(pa.array(np.r_[0, np.cumsum(sizes)], pa.int32()), items)
     return pc.binary_join_element_wise("[", pc.binary_join(lists, ","), "]", "")
-
-
-def status_array(codes: Array) -> pa.Array:
-    return pa.array(STATUS_NAMES).take(codes)
 
 
 def flags_array(bits: Array) -> pa.Array:
@@ -73,8 +78,8 @@ def flags_array(bits: Array) -> pa.Array:
 def to_table(values: Mapping[str, Any], columns: Sequence[Column], rows: int) -> pa.Table:
     """NaN becomes null, a scalar fills its column, and a column with no values is null."""
     arrays = {}
-    for name, type_name, _ in columns:
-        kind, value = _ARROW.get(type_name, pa.string()), values.get(name)
+    for column in columns:
+        name, kind, value = column.name, _ARROW[_wire_type(column)], values.get(column.name)
         if value is None:
             arrays[name] = pa.nulls(rows, kind)
         elif np.isscalar(value):

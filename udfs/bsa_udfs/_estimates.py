@@ -9,15 +9,7 @@ import pandas as pd
 
 from bsa_core._ipw import Sums, estimates_from_sums, event_status
 from bsa_core._labels import Flag, flag_where
-from bsa_udfs._columns import (
-    KEY_COLUMNS,
-    KEYS,
-    Column,
-    flags_array,
-    status_array,
-    to_frame,
-    to_table,
-)
+from bsa_udfs._columns import KEY_COLUMNS, KEYS, Column, flags_array, to_frame, to_table
 
 SUMS = [field.name for field in fields(Sums)]
 GIVEN = ["units", "missing_rate", "mean", "se", "outcome_sd"]
@@ -46,7 +38,7 @@ COLUMNS = (
 
 def _rows(frame: pd.DataFrame, values: dict[str, Any]) -> pd.DataFrame:
     numbers = {name: np.where(np.isfinite(value), value, np.nan) for name, value in values.items()}
-    labels = {"status": status_array(values["status"]), "flags": flags_array(values["flags"])}
+    labels = {"status": values["status"], "flags": flags_array(values["flags"])}
     return to_frame(to_table({**frame[KEYS], **numbers, **labels}, COLUMNS, len(frame)))
 
 

@@ -12,15 +12,15 @@ import pyarrow.compute as pc
 
 from bsa_core import Result, Status
 from bsa_core._batch import PoolFits
-from bsa_core._inference import infer, route_of
+from bsa_core._inference import infer
 from bsa_udfs._batches import Bucket, Plan, to_bucket
 from bsa_udfs._columns import (
+    CODED,
     KEY_COLUMNS,
     POOL,
     Column,
     flags_array,
     json_lists,
-    status_array,
     to_frame,
     to_table,
 )
@@ -75,24 +75,23 @@ POSTERIORS = (
     Column("prior_convex", "boolean", "Whether δ₀ meets the condition of Proposition 1."),
 )
 
-COLUMNS = tuple(dict.fromkeys(EVALUES + POSTERIORS))
+# The driver knows these from the settings, so they need not cross from every row.
+_SETTINGS = ("level", "threshold", "inference", "delta_scale")
+COLUMNS = tuple(c for c in dict.fromkeys(EVALUES + POSTERIORS) if c.name not in _SETTINGS)
 
 
-def _evalue_rows(bucket: Bucket, method: str, result: Result, plan: Plan) -> pa.Table:
+def _evalue_rows(bucket: Bucket, method: int, result: Result) -> pa.Table:
     values = {
         **bucket.keys,
-        **vars(plan.options),
         **vars(result),
         "method": method,
-        "inference": route_of(method, plan.options),
-        "status": status_array(result.status),
         "flags": flags_array(result.flags),
         "excludes_one": pa.array(result.excludes_one, mask=result.status != Status.ok),
     }
     return to_table(values, COLUMNS, bucket.batch.size)
 
 
-def _posterior_rows(bucket: Bucket, method: str, fits: PoolFits, plan: Plan) -> pa.Table:
+def _posterior_rows(bucket: Bucket, method: int, fits: PoolFits) -> pa.Table:
     first = np.unique(bucket.batch.events.pool, return_index=True)[1]
     has_prior, k = ~np.isnan(fits.prior_nu), fits.sources
     numbers = np.concatenate([np.zeros(0, int), *fits.source_numbers[k > 0]])
@@ -103,8 +102,6 @@ def _posterior_rows(bucket: Bucket, method: str, fits: PoolFits, plan: Plan) -> 
         **{name: bucket.keys[name].take(first) for name in POOL},
         **vars(fits),
         "method": method,
-        "delta_scale": plan.options.delta_scale,
-        "status": status_array(fits.status),
         "source_names": json_lists(names.take(numbers), k),
         "prior_psi": pc.if_else(has_prior, json_lists(psi_rows, k * has_prior), None),
     }
@@ -116,7 +113,8 @@ def infer_bucket(estimates: pd.DataFrame, pairs: pd.DataFrame, plan: Plan) -> pd
     tables = []
     for method in plan.options.methods:
         result, fits = infer(bucket.batch, method, plan.options)
-        tables.append(_evalue_rows(bucket, method, result, plan))
+        code = CODED["method"].index(method)
+        tables.append(_evalue_rows(bucket, code, result))
         if fits is not None:
-            tables.append(_posterior_rows(bucket, method, fits, plan))
+            tables.append(_posterior_rows(bucket, code, fits))
     return to_frame(pa.concat_tables(tables))

@@ -9,7 +9,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from bsa_spark._runtime.progress import is_connect
-from bsa_udfs._columns import Column, arrow_type, is_list
+from bsa_udfs._columns import CODED, Column, arrow_type, is_list
 
 
 def pin(frame: DataFrame) -> DataFrame:
@@ -49,16 +49,18 @@ def small_frame(
 
 
 def from_wire(frame: DataFrame, columns: Sequence[Column]) -> DataFrame:
-    """The named columns of a UDF's output, with its lists read from their text."""
+    """The named columns of a UDF's output, with its codes and lists read back."""
 
-    def parsed(column: Column) -> Any:
-        text = F.col(column.name)
-        if column.name != "flags":
-            return F.from_json(text, column.type).alias(column.name)
-        flags = F.when(text != "", F.split(text, ",")).otherwise(F.array().cast(column.type))
-        return flags.alias(column.name)
+    def parsed(column: Column) -> str:
+        name = column.name
+        if name in CODED:
+            return f"array({', '.join(map(repr, CODED[name]))})[{name}] AS {name}"
+        if name == "flags":
+            return "if(flags != '', split(flags, ','), cast(array() AS array<string>)) AS flags"
+        return f"from_json({name}, '{column.type}') AS {name}" if is_list(column) else f"`{name}`"
 
-    return frame.select(*(parsed(c) if is_list(c) else c.name for c in columns))
+    # As SQL it is one call to Java, where columns would be several each.
+    return frame.selectExpr(*map(parsed, columns))
 
 
 def union(frames: Iterable[DataFrame]) -> DataFrame:

@@ -8,14 +8,15 @@ from pyspark.sql import DataFrame, GroupedData
 from pyspark.sql import functions as F
 
 from bsa_core import Flag
+from bsa_core._inference import route_of
 from bsa_core._pooled import require_nu
 from bsa_spark._config.settings import Inference
 from bsa_spark._errors import InputError, listed
 from bsa_spark._runtime.frames import from_wire
 from bsa_spark._runtime.shipping import ship_code
-from bsa_udfs import _inference
+from bsa_udfs import _inference, _worker
 from bsa_udfs._batches import EVENT_NUMBERS, PAIR_VALUES, STORED_PRIOR, Plan
-from bsa_udfs._columns import KEYS, POOL, wire_schema
+from bsa_udfs._columns import CODED, KEYS, POOL, wire_schema
 
 # Rows of estimates and pairs in one call. Simulation takes about a thousand times as long a row.
 ROWS_PER_BUCKET = 60_000
@@ -99,18 +100,32 @@ def infer(
     def in_buckets(frame: DataFrame) -> GroupedData:
         # Adaptive execution sizes tasks by bytes, and would give all this arithmetic to a few.
         frame = frame.withColumn("bucket", F.pmod(F.xxhash64(*POOL), buckets))
-        return frame.repartition(buckets, "bucket").groupBy("bucket")
+        # Spark would shuffle a single partition again, not knowing it to be grouped.
+        return frame.repartition(max(2, buckets), "bucket").groupBy("bucket")
 
     def infer_bucket(left: pd.DataFrame, right: pd.DataFrame) -> pd.DataFrame:
+        _worker.spare_the_collector()
         return _inference.infer_bucket(left, right, plan)
 
     both = in_buckets(events).cogroup(in_buckets(benchmarks))
     return both.applyInPandas(infer_bucket, wire_schema(_inference.COLUMNS))
 
 
-def evalues_of(inferred: DataFrame) -> DataFrame:
-    return from_wire(inferred.where(F.col("event").isNotNull()), _inference.EVALUES)
+def _with_settings(inferred: DataFrame, plan: Plan) -> DataFrame:
+    options, method = plan.options, F.col("method")
+    settings = {
+        "level": F.lit(float(options.level)),
+        "threshold": F.lit(float(options.threshold)),
+        "inference": F.lit([route_of(name, options) for name in CODED["method"]])[method],
+        "delta_scale": F.lit(options.delta_scale),
+    }
+    # `when` leaves them nullable, like the stored tables' columns.
+    return inferred.withColumns({k: F.when(method.isNotNull(), v) for k, v in settings.items()})
 
 
-def posteriors_of(inferred: DataFrame) -> DataFrame:
-    return from_wire(inferred.where(F.col("event").isNull()), _inference.POSTERIORS)
+def evalues_of(inferred: DataFrame, plan: Plan) -> DataFrame:
+    return from_wire(_with_settings(inferred.where("event IS NOT NULL"), plan), _inference.EVALUES)
+
+
+def posteriors_of(inferred: DataFrame, plan: Plan) -> DataFrame:
+    return from_wire(_with_settings(inferred.where("event IS NULL"), plan), _inference.POSTERIORS)
