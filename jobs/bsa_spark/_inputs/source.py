@@ -91,7 +91,8 @@ class Input:
 
     def _key(self, role: str, frame: DataFrame) -> tuple[Column, list[Check]]:
         raw, kind, heading = F.col(role), frame.schema[role].dataType, self.tables[0].heading(role)
-        text = values.key(raw, kind)
+        is_date = role == "period" and isinstance(kind, values.DATE_TYPES)
+        text = raw if is_date else values.key(raw, kind)
         empty = (text if role == "period" else F.col(f"clean_{role}")).isNull()
         checks = [
             Check(empty, heading, f"the {role} is empty", f"Give every row its {role}.", raw),

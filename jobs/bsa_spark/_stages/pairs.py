@@ -30,13 +30,22 @@ class Paired:
     unmatched: list[Unmatched]
 
 
+def _has_copies(benchmarks: DataFrame) -> bool:
+    """It may say yes for two keys with one digest, which costs only time."""
+    copies = benchmarks.groupBy(F.xxhash64(*KEYS, "source")).count()
+    return bool(copies.agg(F.count_if(F.col("count") > 1)).collect()[0][0])
+
+
 def _one_for_each_source(benchmarks: DataFrame) -> DataFrame:
+    rows = benchmarks.where(F.concat(*KEYS, "source").isNotNull())
+    # The windows cost several times as much as asking whether they are needed.
+    if not _has_copies(rows):
+        return rows.withColumns(
+            {"copies": F.lit(1), "overlap": F.lit(False), "is_first": F.lit(True)}
+        )
     same = Window.partitionBy(*KEYS, "source")
-    ranked = benchmarks.where(F.concat(*KEYS, "source").isNotNull())
-    ranked = ranked.withColumn("best", F.min("rank").over(same)).where(
-        F.col("rank") == F.col("best")
-    )
-    return ranked.withColumns(
+    best = rows.withColumn("best", F.min("rank").over(same)).where(F.col("rank") == F.col("best"))
+    return best.withColumns(
         {
             "copies": F.count("*").over(same),
             "overlap": F.min("spelling").over(same) != F.max("spelling").over(same),
@@ -79,7 +88,10 @@ def pair(estimates: DataFrame, aligned: Aligned, sources: Sequence[Input]) -> Pa
     means = estimates.select(
         *KEYS, "units", F.col("mean").alias("estimate"), F.lit(True).alias("has_units")
     )
-    joined = _one_for_each_source(aligned.benchmarks).join(means, KEYS, "full_outer")
+    # The join sorts, which Spark does fast by a leading number.
+    digest = F.expr(f"xxhash64({', '.join(f'string({key})' for key in KEYS)})")
+    theirs = _one_for_each_source(aligned.benchmarks).withColumn("digest", digest)
+    joined = theirs.join(means.withColumn("digest", digest), ["digest", *KEYS], "full_outer")
     joined = joined.withColumn("has_units", F.col("has_units").isNotNull())
     labelled = (
         is_total_label(F.col("advertiser"))
