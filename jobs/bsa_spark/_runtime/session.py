@@ -85,6 +85,9 @@ def local_settings() -> dict[str, str]:
         "spark.sql.session.timeZone": "UTC",
         "spark.sql.shuffle.partitions": str(2 * cores),
         "spark.sql.codegen.cache.maxEntries": "2000",
+        # These two are explained in conf/spark-defaults.conf.
+        "spark.sql.codegen.hugeMethodLimit": "8000",
+        "spark.sql.codegen.aggregate.fastHashMap.capacityBit": "18",
         "spark.python.sql.dataFrameDebugging.enabled": "false",
         "spark.databricks.delta.snapshotPartitions": "1",
     }
