@@ -17,6 +17,7 @@ from pathlib import Path
 import work
 from data import Data
 from pyspark.sql import SparkSession
+from stages import Profiled
 
 from bsa_core._methods import METHODS
 from bsa_spark._runtime.session import get_session
@@ -81,9 +82,11 @@ def scan(b: Bench) -> None:
 def job(b: Bench) -> None:
     small, large = (work.job(b.data(rows * MILLION), b.scratch) for rows in (20, 200))
     print(f"20 million rows: {b.memory_after(small)}. 200 million: {b.memory_after(large)}.")
+    large = Profiled(large)
     tenth, whole, floor = b.medians(small, large, work.floor(b.data(200 * MILLION)), warm=True)
     row("The whole job on 200 million rows, against the floor", whole, floor, "≤ 2")
     row("The same, against 20 million rows", whole, tenth, "≤ 11")
+    print(f"200 million rows: {large.parts(b.repeats)}")
 
 
 def advertisers(b: Bench) -> None:
@@ -128,8 +131,13 @@ def log(b: Bench) -> None:
 
 
 def backfill(b: Bench) -> None:
-    times = b.medians(*(work.job(b.data(50 * MILLION, periods=n), b.scratch) for n in (30, 1)))
-    row("The whole job on 50 million rows in 30 periods, against one", *times, "≤ 2")
+    for rows in (50, 200):
+        many, one = (
+            Profiled(work.job(b.data(rows * MILLION, periods=n), b.scratch)) for n in (30, 1)
+        )
+        times = b.medians(many, one)
+        row(f"The whole job on {rows} million rows in 30 periods, against one", *times, "≤ 2")
+        print(f"30 periods: {many.parts(b.repeats)}\nOne: {one.parts(b.repeats)}")
 
 
 def duckdb(b: Bench) -> None:

@@ -1,7 +1,9 @@
 """What Spark does for a run, from its own records and not from timing."""
 
+import json
 import re
 
+import pyarrow.parquet as pq
 import pytest
 from py4j.protocol import Py4JJavaError
 
@@ -76,3 +78,15 @@ def test_buckets_follow_the_data(spark, finished):
     )
     plan = million_advertisers._jdf.queryExecution().executedPlan().toString()
     assert len(re.findall(r"hashpartitioning\(bucket#\w+, 700\)", plan)) == 2
+
+
+def test_files_have_statistics_for_keys_and_no_dictionaries_of_numbers(finished):
+    table = finished[0] / "out" / "evalues"
+    actions = map(json.loads, (table / "_delta_log" / f"{1:020}.json").read_text().splitlines())
+    added = next(action["add"] for action in actions if "add" in action)
+    assert set(json.loads(added["stats"])["maxValues"]) >= {"advertiser", "segment", "event"}
+    assert "evalue" not in json.loads(added["stats"])["maxValues"]
+    group = pq.read_metadata(table / added["path"]).row_group(0).to_dict()["columns"]
+    has_dictionary = {column["path_in_schema"]: column["has_dictionary_page"] for column in group}
+    assert has_dictionary["event"]
+    assert not has_dictionary["missing_rate"]

@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 from bsa_spark._config.periods import Periods
 from bsa_spark._store import tables
 from bsa_spark._store.reader import Results, of_advertisers
+from bsa_spark._store.store import side_by_side
 from bsa_spark._verdicts import Verdicts, verdicts
 
 MOST_FLAGGED = 40
@@ -75,7 +76,9 @@ def gather(results: Results, asked: Periods, advertisers: Sequence[str]) -> Mate
         return pd.DataFrame(rows, columns=frame.columns)
 
     others = (tables.ESTIMATES, tables.DELTA_PAIRS, tables.POSTERIORS)
-    estimates, pairs, posteriors = (shown(results.read(table, [period])) for table in others)
+    estimates, pairs, posteriors = side_by_side(
+        lambda table: shown(results.read(table, [period])), others
+    )
     history = None
     if len(periods) > 1:
         history = shown(results.read(tables.EVALUES, periods[-MOST_PERIODS:]).where(is_lead))

@@ -29,6 +29,7 @@ R = TypeVar("R")
 
 _ELSEWHERE = "Nothing was written. Choose another output, or move what is there."
 _DATASET_ENTRY = re.compile(r"part-.*|[^=]+=.*")
+_INDEXED_COLUMNS = 5  # the keys, which lead every table
 
 
 def side_by_side(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
@@ -131,6 +132,14 @@ class Store:
             # The oldest protocol, so that other engines can read the tables.
             "delta.minReaderVersion": 1,
             "delta.minWriterVersion": 2,
+            # Statistics and dictionaries of the numbers take a third of a write's time. Every file
+            # spans their range, and they seldom repeat, so neither would help a reader.
+            "delta.dataSkippingNumIndexedCols": _INDEXED_COLUMNS,
+            **{
+                f"parquet.enable.dictionary#{column.name}": "false"
+                for column in table.columns
+                if column.type == "double"
+            },
         }
         assignments = (f"'{key}' = '{value}'" for key, value in properties.items())
         self.spark.sql(
