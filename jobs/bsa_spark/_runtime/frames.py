@@ -54,7 +54,7 @@ def from_wire(frame: DataFrame, columns: Sequence[Column]) -> DataFrame:
     def parsed(column: Column) -> str:
         name = column.name
         if name in CODED:
-            return f"array({', '.join(map(repr, CODED[name]))})[{name}] AS {name}"
+            return f"get(array({', '.join(map(repr, CODED[name]))}), {name}) AS {name}"
         if name == "flags":
             return "if(flags != '', split(flags, ','), cast(array() AS array<string>)) AS flags"
         return f"from_json({name}, '{column.type}') AS {name}" if is_list(column) else f"`{name}`"
