@@ -3,6 +3,7 @@ import io
 import numpy as np
 import pandas as pd
 
+from bsa_spark._cli.population import read_population
 from support import bsa
 
 
@@ -37,3 +38,12 @@ def test_a_population_reads_alike_however_it_was_saved(tmp_path):
     assert study("plain.csv.gz").out == study("typed.parquet").out == study("excel.csv").out
     assert "Did you mean 'spend'" in study("plain.csv.gz", "spent", expect=2).err
     assert "Cannot read the population" in study("absent.csv", expect=2).err
+
+
+def test_a_row_of_totals_is_not_a_person(tmp_path):
+    def spend(rows):
+        (file := tmp_path / "people.csv").write_text("cover,spend\n" + rows)
+        return read_population(file, ["spend"])["spend"].tolist()
+
+    assert spend("a,1\nb,2\nTotal,3\n") == [1, 2]
+    assert spend("total,1\npartial,2\ntotal,3\n") == [1, 2, 3]

@@ -11,7 +11,7 @@ from bsa_core._arrays import Array
 from bsa_spark._errors import InputError, did_you_mean, listed
 from bsa_spark._text import grid, numbers
 from bsa_spark._text.encoding import decode
-from bsa_spark._text.names import fold_header
+from bsa_spark._text.names import fold_header, is_total
 
 LARGEST = 200 * 10**6
 
@@ -32,7 +32,12 @@ def _cells(
     known = set(map(fold_header, columns))
     delimiter, header, body = grid.split_table(decode(data, str(file))[0], known)
     body = body[: grid.footer_start(header, body)]
-    return header, [row for row in body if grid.filled(row) and row != header], delimiter
+    body = [row for row in body if grid.filled(row) and row != header]
+    # A closing row of totals can fill every column. A label that others have too is a category.
+    labels = [grid.filled(row)[0] for row in body]
+    if labels and is_total(labels[-1]) and labels.count(labels[-1]) == 1:
+        body.pop()
+    return header, body, delimiter
 
 
 def read_population(file: Path, columns: Sequence[str]) -> dict[str, Array]:
