@@ -75,8 +75,10 @@ def row(name: str, seconds: float, against: float, target: str = "") -> None:
 
 def scan(b: Bench) -> None:
     data = b.data(50 * MILLION)
-    ours, floor = b.medians(work.estimates(data), work.floor(data))
+    pieces = work.estimates, work.floor, work.unchecked_sums, work.checked_sums
+    ours, floor, unchecked, checked = b.medians(*(piece(data) for piece in pieces))
     row("ipw_estimates on 50 million rows, against the floor", ours, floor, "≤ 1.5")
+    print(f"Its sums alone {unchecked:.1f} s, and with the row checks {checked:.1f} s")
 
 
 def job(b: Bench) -> None:
@@ -92,11 +94,10 @@ def job(b: Bench) -> None:
 def advertisers(b: Bench) -> None:
     small, large = (work.job(b.many(count), b.scratch) for count in (10_000, 100_000))
     print(f"10,000 advertisers: {b.memory_after(small)}. 100,000: {b.memory_after(large)}.")
-    row(
-        "The whole job for 100,000 advertisers, against 10,000",
-        *b.medians(large, small, warm=True),
-        "≤ 11",
-    )
+    large = Profiled(large)
+    times = b.medians(large, small, warm=True)
+    row("The whole job for 100,000 advertisers, against 10,000", *times, "≤ 11")
+    print(f"100,000 advertisers: {large.parts(b.repeats)}")
 
 
 def buckets(b: Bench) -> None:

@@ -14,9 +14,13 @@ from pyspark.sql import functions as F
 
 import bsa_spark as bsa
 from bsa_spark import _job
+from bsa_spark._config.inputs import Observations
 from bsa_spark._config.periods import Periods
-from bsa_spark._config.settings import Inference, Settings
+from bsa_spark._config.settings import Inference, Settings, Weighting
+from bsa_spark._inputs.source import Context, Input
 from bsa_spark._stages import inference
+from bsa_spark._stages.scan import scan
+from bsa_spark._stages.sums import summed
 from bsa_udfs import _inference, _worker
 from bsa_udfs._columns import wire_schema
 
@@ -46,6 +50,25 @@ def duckdb_floor(data: Data) -> Work:
     """
     files = data.path("observations") + "/*.parquet"
     return lambda: duckdb.execute(query, [files]).fetchall()
+
+
+def unchecked_sums(data: Data) -> Work:
+    """The sums that the estimates need, with no row checked."""
+    columns = {"score": F.col("propensity"), "y": F.col("conversions"), "fault": F.lit("")}
+    keys = ["advertiser", "event"]
+    return lambda: _drain(
+        summed(data.read("observations").withColumns(columns), keys, Weighting(), F.count("*"))
+    )
+
+
+def checked_sums(data: Data) -> Work:
+    """The first stage of `ipw_estimates`."""
+
+    def run() -> None:
+        source = Input.of(data.read("observations"), "observations", Observations(), Context())
+        _drain(scan(source, None, Weighting(), {}).frame)
+
+    return run
 
 
 def estimates(data: Data, name: str = "observations") -> Work:
