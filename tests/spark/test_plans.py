@@ -89,4 +89,6 @@ def test_files_have_statistics_for_keys_and_no_dictionaries_of_numbers(finished)
     group = pq.read_metadata(table / added["path"]).row_group(0).to_dict()["columns"]
     has_dictionary = {column["path_in_schema"]: column["has_dictionary_page"] for column in group}
     assert has_dictionary["event"]
-    assert not has_dictionary["missing_rate"]
+    numbers = {column["path_in_schema"] for column in group if column["physical_type"] == "DOUBLE"}
+    assert "level" in numbers  # one value, for which Parquet would keep a dictionary
+    assert not any(has_dictionary[name] for name in numbers)
