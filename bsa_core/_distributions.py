@@ -7,11 +7,11 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
 from bsa_core._arrays import Array, floats, require, require_positive
 from bsa_core._evalue import LOG_RR_PER_SD, evalue_at, log_rr_at
 from bsa_core._posterior import Posterior, normal, prob_outside, t_cdf, t_draws, t_pdf
+from bsa_core._theorems import with_known_rate, with_uncertain_rate, with_uncertain_sd
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 
@@ -110,11 +110,6 @@ def _check(eta: Array, q: Array, **positive: Array) -> None:
     require_positive(**positive)
 
 
-def product_sd(eta: Array, tau: Array, q: Array | float, q_sd: Array) -> Array:
-    """The deviation of q·δ."""
-    return np.sqrt((q * tau) ** 2 + (eta * q_sd) ** 2 + (q_sd * tau) ** 2)
-
-
 class StudentEValue(_Folded):
     """Exact: δ is Student's t, and the missing rate `q` and the deviation `sigma` are known."""
 
@@ -124,8 +119,8 @@ class StudentEValue(_Folded):
         location, scale, df, q, sigma = floats(location, scale, df, q, sigma)
         _check(location, q, scale=scale, sigma=sigma)
         require("df", df, df > 0, "above 0")
-        factor = LOG_RR_PER_SD * q / sigma
-        super().__init__(Posterior(factor * location, factor * scale, df))
+        delta = Posterior(location, scale, df)
+        super().__init__(with_known_rate(delta, LOG_RR_PER_SD * q / sigma))
 
 
 class Theorem1(StudentEValue):
@@ -145,8 +140,7 @@ class Theorem2(_Folded):
         eta, tau, q, q_sd, sigma = floats(eta, tau, q, q_sd, sigma)
         _check(eta, q, tau=tau, sigma=sigma)
         require("q_sd", q_sd, np.isfinite(q_sd) & (q_sd >= 0), "finite and at least 0")
-        factor = LOG_RR_PER_SD / sigma
-        super().__init__(normal(factor * q * eta, factor * product_sd(eta, tau, q, q_sd)))
+        super().__init__(with_uncertain_rate(normal(eta, tau), LOG_RR_PER_SD * q / sigma, q_sd / q))
 
 
 class Theorem3(_EValueDistribution):
@@ -156,20 +150,17 @@ class Theorem3(_EValueDistribution):
         eta, q, alpha, beta = floats(eta, q, alpha, beta)
         _check(eta, q, alpha=alpha, beta=beta)
         require("eta", eta, eta != 0, "other than 0")
-        self._alpha = alpha
-        self._rate = beta / (LOG_RR_PER_SD * q * np.abs(eta))
+        self._log_rr = with_uncertain_sd(eta, LOG_RR_PER_SD * q, alpha, beta)
         self._shape = eta.shape
 
     def _pdf(self, size: Array) -> Array:
-        x = self._rate * size
-        log_density = special.xlogy(self._alpha - 1, x) - x - special.gammaln(self._alpha)
-        return self._rate * np.exp(log_density)
+        return self._log_rr.size_pdf(size)
 
     def _cdf(self, size: Array) -> Array:
-        return special.gammainc(self._alpha, self._rate * size)
+        return self._log_rr.prob_inside(size)
 
     def _sf(self, size: Array) -> Array:
-        return special.gammaincc(self._alpha, self._rate * size)
+        return self._log_rr.prob_outside(size)
 
     def _draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-        return rng.standard_gamma(self._alpha, shape) / self._rate
+        return self._log_rr.unit * rng.standard_gamma(self._log_rr.shape, shape)

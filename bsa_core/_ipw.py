@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from bsa_core._arrays import Array, floats, require
 from bsa_core._labels import Flag, Status, first_status, flag_where
+from bsa_core._sums import Sums, sums_of
 
 ESTIMATORS = ("ht", "hajek")
 FEW_CONVERSIONS = 10
@@ -14,30 +15,6 @@ FEW_UNEVEN_CONVERSIONS = 50
 WEIGHTS_OFF_ERRORS = 4
 # A variance under this share of the mean square keeps under four digits in a difference of sums.
 _LEAST_VARIANCE = 1e-11
-
-
-@dataclass(frozen=True)
-class Sums:
-    """Per event. All but `units` run over observed units, with w = 1/π."""
-
-    units: Array
-    observed: Array
-    nonzero: Array
-    w: Array
-    wy: Array
-    wyy: Array
-    ww: Array
-    wwy: Array
-    wwyy: Array
-    y: Array
-    min_y: Array
-    max_y: Array
-    max_w: Array
-
-    def __add__(self, other: "Sums") -> "Sums":
-        extremes = {"min_y": np.minimum, "max_y": np.maximum, "max_w": np.maximum}
-        theirs = vars(other)
-        return Sums(**{k: extremes.get(k, np.add)(v, theirs[k]) for k, v in vars(self).items()})
 
 
 @dataclass(frozen=True)
@@ -85,9 +62,11 @@ def estimates_from_sums(s: Sums, estimator: str = "ht") -> Estimates:
         spread_ww = s.wwyy - 2 * h * s.wwy + h * h * s.ww
         precise = (spread > _LEAST_VARIANCE * s.wyy) & np.isfinite(spread_ww)
 
+        least, greatest = s.outcome_range
+
         def root(squares: Array) -> Array:
             kept = np.where(precise, np.maximum(squares, 0), np.nan)
-            return np.sqrt(np.where(s.min_y == s.max_y, 0, kept))
+            return np.sqrt(np.where(least == greatest, 0, kept))
 
         ht_mean = np.where(r > 0, s.wy / n, np.nan)
         ht_se = np.where(r > 0, np.sqrt(np.maximum(s.wwyy - s.wyy, 0)) / n, np.nan)
@@ -121,7 +100,7 @@ def _has_few_conversions(s: Sums) -> Array:
 
     They are counted as effective units are. That count means nothing for outcomes of both signs.
     """
-    one_sign = (s.min_y >= 0) | (s.max_y <= 0)
+    one_sign = ~((s.min_y < 0) & (s.max_y > 0))
     uneven = np.abs(s.wyy / s.wy) > 1.2 * np.abs(s.y / s.nonzero)
     few_effective = s.wy**2 / s.wwyy < FEW_UNEVEN_CONVERSIONS
     return (s.nonzero < FEW_CONVERSIONS) | (one_sign & uneven & few_effective)
@@ -162,29 +141,3 @@ def ipw_estimates(
         "an observed unit's propensity", score, ((score > 0) & (score <= 1)) | ~seen, "in (0, 1]"
     )
     return estimates_from_sums(sums_of(y, score, seen), estimator)
-
-
-def sums_of(y: Array, score: Array, seen: Array) -> Sums:
-    """Sums along the last axis of checked arrays of one shape."""
-    y = np.where(seen, y, 0)
-    w = seen / np.where(seen, score, 1)
-    wy = w * y
-
-    def dot(a: Array, b: Array) -> Array:
-        return np.einsum("...i,...i->...", a, b)
-
-    return Sums(
-        units=np.full(y.shape[:-1], y.shape[-1]),
-        observed=seen.sum(-1),
-        nonzero=np.count_nonzero(y, axis=-1),
-        w=w.sum(-1),
-        wy=wy.sum(-1),
-        wyy=dot(wy, y),
-        ww=dot(w, w),
-        wwy=dot(wy, w),
-        wwyy=dot(wy, wy),
-        y=y.sum(-1),
-        min_y=np.where(seen, y, np.inf).min(-1, initial=np.inf),
-        max_y=np.where(seen, y, -np.inf).max(-1, initial=-np.inf),
-        max_w=w.max(-1, initial=0),
-    )

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 from scipy import special
 
@@ -18,10 +19,8 @@ def t_cdf(z: Array, df: ArrayLike) -> Array:
 
 
 def t_pdf(z: Array, df: ArrayLike) -> Array:
-    normal = np.isinf(df)
-    df = np.where(normal, 1, df)
-    log_t = -special.betaln(0.5, df / 2) - np.log(df) / 2 - (df + 1) / 2 * np.log1p(z * z / df)
-    return np.exp(np.where(normal, -(z * z + np.log(2 * np.pi)) / 2, log_t))
+    # SciPy loads `stats` here, on first use. It is slow to import, and only plots need densities.
+    return scipy.stats.t.pdf(z, df)
 
 
 def t_draws(rng: np.random.Generator, df: ArrayLike, size: int | tuple[int, ...]) -> Array:

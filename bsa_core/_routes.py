@@ -7,11 +7,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from bsa_core._arrays import Array, chunks
-from bsa_core._distributions import product_sd
 from bsa_core._posterior import Posterior, normal, prob_outside, t_draws
+from bsa_core._theorems import with_known_rate, with_uncertain_rate, with_uncertain_sd
 
 _DRAWS_IN_MEMORY = 500_000
 
@@ -50,8 +49,7 @@ class Limits:
     prob_above: Array
 
 
-def _closed_form(effect: Effect, delta: Posterior, scale: Array, holds: Array) -> Limits:
-    log_rr = Posterior(effect.factor * delta.location, effect.factor * scale, delta.df)
+def _closed_form(effect: Effect, delta: Posterior, log_rr: Posterior, holds: Array) -> Limits:
     above = prob_outside(log_rr, effect.bound)
     return Limits(holds, delta.interval(effect.level), log_rr.interval(effect.level), above)
 
@@ -64,32 +62,30 @@ def _matched_normal(delta: Posterior) -> Posterior:
 
 
 def exact(effect: Effect) -> Limits:
-    return _closed_form(effect, effect.delta, effect.delta.scale, np.ones(len(effect.keys), bool))
+    log_rr = with_known_rate(effect.delta, effect.factor)
+    return _closed_form(effect, effect.delta, log_rr, np.ones(len(effect.keys), bool))
 
 
 def theorem1(effect: Effect) -> Limits:
     delta = _matched_normal(effect.delta)
-    return _closed_form(effect, delta, delta.scale, effect.delta.df > 2)
+    return _closed_form(effect, delta, with_known_rate(delta, effect.factor), effect.delta.df > 2)
 
 
 def theorem2(effect: Effect) -> Limits:
     delta = _matched_normal(effect.delta)
     small = (effect.rho1 <= 0.1) | (delta.scale <= 0.1 * np.abs(delta.location))
-    scale = product_sd(delta.location, delta.scale, 1, effect.rho1)
-    return _closed_form(effect, delta, scale, small & (effect.delta.df > 2))
+    log_rr = with_uncertain_rate(delta, effect.factor, effect.rho1)
+    return _closed_form(effect, delta, log_rr, small & (effect.delta.df > 2))
 
 
 def theorem3(effect: Effect) -> Limits:
     delta, alpha = _matched_normal(effect.delta), effect.alpha
-    spread = product_sd(delta.location, delta.scale, 1, effect.rho1)
-    holds = spread * np.sqrt(alpha) <= 0.5 * np.abs(delta.location)
-    unit = np.where(holds, effect.factor * delta.location / (alpha - 1), np.nan)
-    tail = (1 - effect.level) / 2
-    ends = unit * special.gammaincinv(alpha, tail), unit * special.gammainccinv(alpha, tail)
-    above = special.gammaincc(alpha, effect.bound / np.abs(unit))
-    return Limits(
-        holds, delta.interval(effect.level), (np.minimum(*ends), np.maximum(*ends)), above
-    )
+    dropped = with_uncertain_rate(delta, 1, effect.rho1).scale
+    holds = dropped * np.sqrt(alpha) <= 0.5 * np.abs(delta.location)
+    eta = np.where(holds, delta.location, np.nan)
+    log_rr = with_uncertain_sd(eta, effect.factor, alpha, alpha - 1)
+    above = log_rr.prob_outside(effect.bound)
+    return Limits(holds, delta.interval(effect.level), log_rr.interval(effect.level), above)
 
 
 def simulation(effect: Effect) -> Limits:

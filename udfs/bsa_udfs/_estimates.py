@@ -1,17 +1,16 @@
 """From each event's sums, or from estimates made elsewhere, to its row of `estimates`."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bsa_core._ipw import Sums, estimates_from_sums, event_status
+from bsa_core._ipw import estimates_from_sums, event_status
 from bsa_core._labels import Flag, flag_where
+from bsa_core._sums import SUMS, Sums
 from bsa_udfs._columns import KEY_COLUMNS, KEYS, Column, flags_array, to_frame, to_table
 
-SUMS = [field.name for field in fields(Sums)]
 GIVEN = ["units", "missing_rate", "mean", "se", "outcome_sd"]
 
 COLUMNS = (
@@ -44,6 +43,8 @@ def _rows(frame: pd.DataFrame, values: dict[str, Any]) -> pd.DataFrame:
 
 def from_sums(frames: Iterable[pd.DataFrame], estimator: str) -> Iterator[pd.DataFrame]:
     for frame in frames:
+        # Spark's aggregate of no values is null.
+        frame = frame.fillna({name: declared.of_nothing for name, declared in SUMS.items()})
         sums = Sums(**{name: frame[name].to_numpy(float) for name in SUMS})
         values = vars(estimates_from_sums(sums, estimator))
         clipped = flag_where(frame["clipped"].to_numpy() > 0, Flag.clipped)

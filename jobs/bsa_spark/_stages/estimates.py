@@ -69,15 +69,11 @@ def _from_sums(scanned: Scanned, aligned: Aligned, estimator: str) -> DataFrame:
         sums = (
             aligned.units.where(_has_keys(KEYS)).groupBy(*KEYS).agg(*merged(OF_UNITS + OF_OUTCOMES))
         )
-    zero = F.when(F.coalesce("nonzero", F.lit(0)) < F.col("observed"), 0.0)
-    sums = sums.withColumns({"min_y": F.least("min_y", zero), "max_y": F.greatest("max_y", zero)})
 
     def estimate(frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
         return _estimates.from_sums(frames, estimator)
 
-    numbers = (
-        F.coalesce(name, F.lit(0)).cast("double").alias(name) for name in OF_UNITS + OF_OUTCOMES
-    )
+    numbers = (F.col(name).cast("double") for name in OF_UNITS + OF_OUTCOMES)
     return sums.select(*KEYS, *numbers).mapInPandas(estimate, wire_schema(_estimates.COLUMNS))
 
 

@@ -2,19 +2,23 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import reduce
+from operator import mul
 from typing import Any
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from bsa_core._sums import SUMS, Sum
 from bsa_spark._config.settings import Weighting
 from bsa_spark._inputs.faults import is_good
 from bsa_spark._inputs.source import Input, with_default_keys
 from bsa_spark._stages.repeats import mark_repeats, with_digest
 from bsa_udfs._columns import KEYS
 
-OF_UNITS = ["units", "observed", "w", "ww", "max_w", "clipped"]
-OF_OUTCOMES = ["nonzero", "y", "wy", "wyy", "wwy", "wwyy", "min_y", "max_y"]
+# Beside the declared sums, `clipped` counts the scores that were raised to the minimum.
+OF_UNITS = [*(name for name, declared in SUMS.items() if not declared.of_outcome), "clipped"]
+OF_OUTCOMES = [name for name, declared in SUMS.items() if declared.of_outcome]
 
 
 @dataclass(frozen=True)
@@ -39,45 +43,29 @@ class Scanned:
         return [self.source.name] + ([self.log.name] if self.log else [])
 
 
+def _aggregate(declared: Sum) -> Column:
+    """Each factor is null where its sums do not run. Outcomes that are not zero are few."""
+    factors = [F.col({"w": "w", "y": "z"}[factor]) for factor in declared.factors]
+    return getattr(F, declared.take)(reduce(mul, factors) if factors else "*")
+
+
 def summed(rows: DataFrame, keys: list[str], weighting: Weighting, count: Column) -> DataFrame:
-    """Outcomes are summed over non-zero values alone, which are few: min_y and max_y too."""
     score, least = F.when(F.col("observed"), F.col("score")), weighting.min_propensity
     clipped = F.count_if(score < least) if least else F.lit(0)
-    w, z = F.col("w"), F.col("z")
-    return (
-        rows.withColumns(
-            {
-                "w": F.try_divide(
-                    F.lit(1.0), F.when(score < least, least).otherwise(score) if least else score
-                ),
-                "z": F.when(F.col("observed") & (F.col("y") != 0), F.col("y")),
-            }
-        )
-        .groupBy(*keys, "fault")
-        .agg(
-            count.alias("rows"),
-            F.count("*").alias("units"),
-            F.count(w).alias("observed"),
-            F.sum(w).alias("w"),
-            F.sum(w * w).alias("ww"),
-            F.max(w).alias("max_w"),
-            clipped.alias("clipped"),
-            F.count(z).alias("nonzero"),
-            F.sum(z).alias("y"),
-            F.sum(z * w).alias("wy"),
-            F.sum(z * w * z).alias("wyy"),
-            F.sum(z * w * w).alias("wwy"),
-            F.sum(z * w * z * w).alias("wwyy"),
-            F.min(z).alias("min_y"),
-            F.max(z).alias("max_y"),
-        )
-    )
+    raised = F.when(score < least, least).otherwise(score) if least else score
+    factors = {
+        "w": F.try_divide(F.lit(1.0), raised),
+        "z": F.when(F.col("observed") & (F.col("y") != 0), F.col("y")),
+    }
+    sums = (_aggregate(declared).alias(name) for name, declared in SUMS.items())
+    groups = rows.withColumns(factors).groupBy(*keys, "fault")
+    return groups.agg(count.alias("rows"), *sums, clipped.alias("clipped"))
 
 
 def merged(names: list[str]) -> list[Column]:
     """Aggregates that add up sums again. Bad rows count for nothing."""
-    pick = {"min": F.min, "max": F.max}
-    return [pick.get(name[:3], F.sum)(F.when(is_good(), F.col(name))).alias(name) for name in names]
+    merge = {name: getattr(F, declared.merge) for name, declared in SUMS.items()}
+    return [merge.get(name, F.sum)(F.when(is_good(), F.col(name))).alias(name) for name in names]
 
 
 def sum_observations(
