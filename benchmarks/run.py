@@ -19,7 +19,7 @@ from data import Data
 from pyspark.sql import SparkSession
 from stages import Profiled
 
-from bsa_core._methods import METHODS
+from bsa_core._kernels import METHODS
 from bsa_spark._runtime.session import get_session
 
 MILLION = 10**6

@@ -13,16 +13,14 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 import bsa_spark as bsa
-from bsa_spark import _job
+import bsa_udfs as udfs
 from bsa_spark._config.inputs import Observations
-from bsa_spark._config.periods import Periods
 from bsa_spark._config.settings import Inference, Settings, Weighting
-from bsa_spark._inputs.source import Context, Input
-from bsa_spark._stages import inference
+from bsa_spark._inputs.opened import Context, Input
+from bsa_spark._stages.infer import buckets, priors
 from bsa_spark._stages.scan import scan
-from bsa_spark._stages.sums import summed
-from bsa_udfs import _inference, _worker
-from bsa_udfs._columns import wire_schema
+from bsa_spark._stages.scan.sums import summed
+from bsa_udfs import wire_schema
 
 Work = Callable[[], object]
 
@@ -89,7 +87,7 @@ def job(data: Data, scratch: Path) -> Work:
     settings = Settings.model_validate(
         {"inputs": inputs, "output": {"path": tempfile.mkdtemp(dir=scratch)}}
     )
-    return lambda: _job.run(data.spark, settings, Periods())
+    return lambda: bsa.run(settings, spark=data.spark)
 
 
 def stages(data: Data) -> tuple[DataFrame, DataFrame]:
@@ -99,27 +97,27 @@ def stages(data: Data) -> tuple[DataFrame, DataFrame]:
 
 def in_buckets(both: tuple[DataFrame, DataFrame], methods: Sequence[str]) -> Work:
     plan, rows = (
-        inference.make_plan(Inference(methods=methods), []),
+        priors.make_plan(Inference(methods=methods), []),
         sum(side.count() for side in both),
     )
-    return lambda: _drain(inference.evalues_of(inference.infer(*both, plan, rows), plan))
+    return lambda: _drain(buckets.evalues_of(buckets.infer(*both, plan, rows), plan))
 
 
 def by_advertiser(both: tuple[DataFrame, DataFrame], methods: Sequence[str]) -> Work:
     """The same UDF, with the advertiser in place of the bucket."""
-    plan = inference.make_plan(Inference(methods=methods), [])
+    plan = priors.make_plan(Inference(methods=methods), [])
 
     def infer(left: pd.DataFrame, right: pd.DataFrame) -> pd.DataFrame:
-        _worker.spare_the_collector()
-        return _inference.infer_bucket(left, right, plan)
+        udfs.spare_the_collector()
+        return udfs.infer_bucket(left, right, plan)
 
     left, right = (
         side.repartition(4, "advertiser").groupBy("advertiser")
-        for side in inference.udf_inputs(*both)
+        for side in buckets.udf_inputs(*both)
     )
     return lambda: _drain(
-        inference.evalues_of(
-            left.cogroup(right).applyInPandas(infer, wire_schema(_inference.COLUMNS)), plan
+        buckets.evalues_of(
+            left.cogroup(right).applyInPandas(infer, wire_schema(udfs.INFERRED)), plan
         )
     )
 

@@ -64,8 +64,6 @@ FLAG_MEANINGS = {
     "prior_refitted": "No stored prior fits this pool's sources, so the empirical prior was used.",
 }
 
-STATUS_NAMES = list(Status.__members__)
-
 
 def flag_names(bits: int) -> list[str]:
     return [name for name, flag in Flag.__members__.items() if bits & flag]

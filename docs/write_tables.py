@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from bsa_core._labels import FLAG_MEANINGS, STATUS_MEANINGS
+from bsa_core._kernels import FLAG_MEANINGS, STATUS_MEANINGS
 from bsa_spark._store.tables import TABLES
 
 PAGE = Path(__file__).with_name("tables.md")

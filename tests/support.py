@@ -3,7 +3,9 @@
 import contextlib
 import io
 import os
+import shutil
 import socket
+import tarfile
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -89,6 +91,22 @@ def write_project(folder, rows=None, benchmarks=None, **settings):
     config = folder / "config.yaml"
     config.write_text(yaml.safe_dump({"inputs": inputs, "output": {"path": "out"}, **settings}))
     return config
+
+
+def case(name, folder):
+    """Copy a generated case into a folder, and return its configuration."""
+    return shutil.copytree(ROOT / "tests" / "cases" / name, folder / name) / "run.yaml"
+
+
+def unpack(fixture, folder):
+    """The stored tables of a release, as `out` in the folder."""
+    with tarfile.open(ROOT / "tests" / "fixtures" / f"{fixture}.tar.gz") as archive:
+        archive.extractall(folder, filter="data")
+    return folder / "out"
+
+
+def files_of(folder):
+    return {file: file.stat().st_mtime_ns for file in folder.rglob("*") if file.is_file()}
 
 
 @dataclass

@@ -1,6 +1,6 @@
 """The methods. Each is a function from a `Batch` to a `Fit`, and has one line here."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass
 
 from bsa_core._batch import Batch, Fit
@@ -33,3 +33,9 @@ METHODS = {
         hierarchical.fit, "Events inform each other. It gives the adjusted mean.", calibrated=True
     ),
 }
+
+
+def in_order(methods: Container[str]) -> list[str]:
+    """The methods that hold their error rate come first."""
+    known = [method for method in METHODS if method in methods]
+    return sorted(known, key=lambda method: not METHODS[method].calibrated)

@@ -8,17 +8,27 @@ from typing import TYPE_CHECKING, Any
 from bsa_spark._errors import InputError
 
 if TYPE_CHECKING:
+    from bsa_spark._job import check, read, run
     from bsa_spark._session_api import analyze, delta_pairs, evalues, ipw_estimates
 
-__all__ = ["InputError", "analyze", "delta_pairs", "evalues", "ipw_estimates"]
+__all__ = [
+    "InputError",
+    "analyze",
+    "check",
+    "delta_pairs",
+    "evalues",
+    "ipw_estimates",
+    "read",
+    "run",
+]
 
 
 def __getattr__(name: str) -> Any:
     # Importing Spark and pandas is left until here, so that the command line answers at once.
     if name in __all__:
-        from bsa_spark import _session_api
+        from bsa_spark import _job, _session_api
 
-        return getattr(_session_api, name)
+        return getattr(_job if name in ("check", "read", "run") else _session_api, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -1,80 +1,58 @@
-"""The main job: read, estimate, pair, infer, write."""
+"""The job: open the inputs, compute, write, and apply the gate. And reading what it stored."""
 
 import json
-import platform
-import secrets as tokens
-from dataclasses import dataclass, replace
-from datetime import datetime, timezone
-from importlib import metadata
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
 
-from bsa_spark._config import secrets
+from bsa_spark import _summary
+from bsa_spark._config.file import Config, load
 from bsa_spark._config.inputs import benchmark_names
-from bsa_spark._config.periods import Periods, period_name
+from bsa_spark._config.periods import Asked, Periods
 from bsa_spark._config.settings import Settings
-from bsa_spark._errors import InputError, plain_message
-from bsa_spark._inputs.faults import Faults
-from bsa_spark._inputs.source import Context, Input
-from bsa_spark._runtime.frames import pin_by_period
-from bsa_spark._runtime.progress import log, stage
-from bsa_spark._stages import inference
-from bsa_spark._stages.pipeline import Prepared, prepare
-from bsa_spark._stages.unmatched import Unmatched
-from bsa_spark._store import tables
-from bsa_spark._store.concurrency import local_turn
-from bsa_spark._store.reader import Results
-from bsa_spark._store.store import Store
-from bsa_spark._store.writer import RunRecord, create_tables, record_run, write_results
-from bsa_spark._verdicts import Verdicts, verdicts
-from bsa_udfs._batches import Plan
-
-_PACKAGES = ("bsa-evalue", "delta-spark", "numpy", "scipy", "pandas", "pyarrow")
-
-
-@dataclass(frozen=True)
-class Summary:
-    """What `check` found. `run` adds the rest."""
-
-    periods: list[str]
-    events: int
-    input_rows: dict[str, int]
-    rejected_rows: dict[str, int]
-    unmatched: list[Unmatched]
-    notes: list[str]
-    output: str
-    run_id: str | None = None
-    verdicts: Verdicts | None = None
+from bsa_spark._errors import InputError
+from bsa_spark._findings import findings
+from bsa_spark._inputs import Context, Faults, Input
+from bsa_spark._pipeline import Choices, Computed, Opened, compute
+from bsa_spark._runtime.progress import stage
+from bsa_spark._runtime.session import get_session
+from bsa_spark._store import (
+    Results,
+    RunRecord,
+    Snapshot,
+    Store,
+    outdated,
+    record_failure,
+    tables,
+    write_run,
+)
 
 
 @dataclass(frozen=True)
-class _Checked:
-    prepared: Prepared
-    plan: Plan
-    priors: DataFrame | None
-    summary: Summary
+class Outcome:
+    """What `run` or `check` found.
+
+    Attributes:
+        summary: The object that `bsa run --json` prints. `summary["gate"]` is None without a gate.
+        tables: A DataFrame for each table, by name, with the rows of this run's periods.
+    """
+
+    summary: dict[str, Any]
+    tables: Mapping[str, DataFrame]
+
+    @property
+    def tripped(self) -> bool:
+        """Whether the gate tripped, which makes the command line exit with status 3."""
+        return bool(self.summary["gate"] and self.summary["gate"]["tripped"])
 
 
-def _earlier_priors(store: Store, settings: Settings, first: str) -> DataFrame | None:
-    prior = settings.analysis.prior
-    if not (prior and prior.period):
-        return None
-    results = Results(store)
-    if prior.period != "previous":
-        period = period_name(prior.period)
-    else:
-        period = max((p for p in results.periods if p < first), default="")
-    if period not in results.periods:
-        raise InputError(
-            f"analysis.prior.period: {store.place} has no results for "
-            f"{period or f'a period before {first}'}. Run that period first, or remove `prior`."
-        )
-    return inference.stored_priors(
-        results.read(tables.POSTERIORS, [period]), settings.analysis.delta_scale
-    )
+def open_store(settings: Settings, spark: SparkSession | None = None) -> Store:
+    return Store(spark or get_session(settings.spark, settings.uses_catalog), settings.output)
 
 
-def _check(store: Store, settings: Settings, periods: Periods) -> _Checked:
+def _compute(store: Store, settings: Settings, periods: Periods, once: bool) -> Computed:
     share = settings.max_bad_share if settings.on_bad_rows == "quarantine" else None
     context = Context(periods, Faults(share))
     with stage(store.spark, "Opening the inputs"):
@@ -83,111 +61,89 @@ def _check(store: Store, settings: Settings, periods: Periods) -> _Checked:
             for name, spec in settings.inputs.named().items()
         }
     benchmarks = [inputs.pop(name) for name in benchmark_names(len(settings.inputs.benchmarks))]
-    conversions = inputs.pop("conversions", None)
+    log = inputs.pop("conversions", None)
     [units] = inputs.values()
-    prepared = prepare(
-        units, conversions, benchmarks, settings.analysis, settings.events, strict=True
-    )
-    summary = Summary(
-        prepared.periods,
-        prepared.paired.estimate_count,
-        dict(sorted(prepared.input_rows.items())),
-        dict(context.faults.counts),
-        prepared.paired.unmatched,
-        list(dict.fromkeys(context.notes)),
-        store.place,
-    )
-    plan = inference.make_plan(settings.analysis, prepared.sources)
-    return _Checked(prepared, plan, _earlier_priors(store, settings, prepared.periods[0]), summary)
+    choices = Choices(settings.analysis, settings.events, settings.analysis, Results(store), once)
+    return compute(Opened(units, log, benchmarks), choices)
 
 
-def check(spark: SparkSession, settings: Settings, periods: Periods) -> Summary:
-    """Every check that a run makes, with nothing written."""
-    store = Store(spark, settings.output)
-    store.inspect()
-    return _check(store, settings, periods).summary
+def check(config: Config, periods: Asked = None, spark: SparkSession | None = None) -> Outcome:
+    """Make every check that `run` makes, and write nothing.
+
+    The arguments are those of `run`. The outcome's tables are computed when they are used, and have
+    no `run_id`. Its summary has no results and no gate.
+    """
+    settings, asked = load(config, spark=spark), Periods.parse(periods)
+    store = open_store(settings, spark)
+    outdated(store)
+    computed = _compute(store, settings, asked, once=False)
+    return Outcome(_summary.of_check(computed, store.place), computed.frames)
 
 
-def _versions(spark: SparkSession) -> dict[str, str]:
-    found = {"python": platform.python_version(), "spark": spark.version}
-    for package in _PACKAGES:
-        try:
-            found[package] = metadata.version(package)
-        except metadata.PackageNotFoundError:
-            found[package] = "not installed"
-    return found
+def run(config: Config, periods: Asked = None, spark: SparkSession | None = None) -> Outcome:
+    """Run the job, as `bsa run` does, and replace its periods in the Delta tables.
 
+    Args:
+        config: The configuration, as a path, a URI or a dict. A dict's relative paths start at the
+            working folder.
+        periods: A period, a range such as "2026-01-01..2026-01-31", or a list of these. By default
+            it is every period that the unit data has.
+        spark: The session. By default it is the active one, or else a local one that is left
+            running.
 
-def _new_record(spark: SparkSession, settings: Settings, periods: Periods) -> RunRecord:
-    now = datetime.now(timezone.utc)
-    resolved = secrets.redact_settings(settings.model_dump(mode="json", by_alias=True))
-    return RunRecord(
-        f"{now:%Y%m%dT%H%M%SZ}-{tokens.token_hex(4)}",
-        now,
-        json.dumps(resolved, ensure_ascii=False),
-        _versions(spark),
-        periods.wanted,
-    )
+    Returns:
+        The summary and the tables. A tripped gate raises nothing: look at `tripped`.
 
+    Raises:
+        InputError: The configuration or an input is bad. No result has been written.
 
-def run(spark: SparkSession, settings: Settings, periods: Periods) -> Summary:
-    store, record = Store(spark, settings.output), _new_record(spark, settings, periods)
-    absent = store.inspect()
+    Example:
+        >>> outcome = bsa_spark.run("config.yaml", "2026-01-31")
+        >>> outcome.tables["evalues"].where("excludes_one").show()
+    """
+    settings, asked = load(config, spark=spark), Periods.parse(periods)
+    store = open_store(settings, spark)
+    record, pending = RunRecord.begin(store.spark, settings, asked), outdated(store)
     try:
-        return _run(store, absent, settings, periods, record)
+        computed = _compute(store, settings, asked, once=True)
+        with stage(store.spark, "Summarising"):
+            found = findings(computed.frames["evalues"])
+            rows = {"evalues": found.rows, "posteriors": computed.frames["posteriors"].count()}
+        record.periods, record.input_rows = list(computed.periods), dict(computed.input_rows)
+        record.row_counts = {
+            t.name: {**computed.rows, **rows}.get(t.name, 0) for t in tables.RESULTS
+        }
+        if computed.fits:
+            record.propensity_fit = json.dumps(computed.fits, ensure_ascii=False)
+        write_run(store, list(pending), computed.frames, record)
     except Exception as error:
         # Bad input makes no tables. Where there are some already, it is recorded like any failure.
-        if not (isinstance(error, InputError) and tables.RUNS in absent):
-            _record_failure(store, record, error)
+        if not isinstance(error, InputError) or pending.get(tables.RUNS, True):
+            record_failure(store, record, error)
         raise
+    summary = _summary.of_run(computed, store.place, record.run_id, found, settings.gate)
+    return Outcome(summary, Snapshot(Results.of_run(store, record), record.periods))
 
 
-def _record_failure(store: Store, record: RunRecord, error: Exception) -> None:
-    record.error = secrets.redact(plain_message(error))
-    try:
-        with local_turn(store.root):
-            create_tables(store, [tables.RUNS])
-            record_run(store, record)
-    except Exception as second:
-        log.warning("Could not record the failure in runs: %s", plain_message(second))
+def read(
+    config: Config, period: Asked = None, spark: SparkSession | None = None
+) -> Mapping[str, DataFrame]:
+    """The stored tables, as the last successful run of a period left them. Nothing is written.
 
+    Args:
+        config: The configuration, as a path, a URI or a dict.
+        period: A period, a range or a list of these. By default it is the latest stored period.
+        spark: The session, as for `run`.
 
-def _run(
-    store: Store,
-    absent: list[tables.TableSchema],
-    settings: Settings,
-    periods: Periods,
-    record: RunRecord,
-) -> Summary:
-    checked = _check(store, settings, periods)
-    prepared, summary = checked.prepared, checked.summary
-    record.periods, record.input_rows = summary.periods, summary.input_rows
-    record.propensity_fit = json.dumps(prepared.fits, ensure_ascii=False) if prepared.fits else None
-    estimates, pairs = prepared.estimates, prepared.paired.pairs
-    with stage(store.spark, "Inferring"):
-        inferred = pin_by_period(
-            inference.infer(estimates, pairs, checked.plan, prepared.rows, checked.priors)
-        )
-        evalues = inference.evalues_of(inferred, checked.plan)
-        posteriors = inference.posteriors_of(inferred, checked.plan)
-        found = verdicts(evalues)
-        results = {
-            tables.ESTIMATES: (estimates, prepared.paired.estimate_count),
-            tables.DELTA_PAIRS: (pairs, prepared.paired.pair_count),
-            tables.POSTERIORS: (posteriors, posteriors.count()),
-            tables.EVALUES: (evalues, found.rows),
-        }
-        if prepared.rejected is not None:
-            results[tables.REJECTED_ROWS] = (
-                pin_by_period(prepared.rejected),
-                sum(summary.rejected_rows.values()),
-            )
-    record.row_counts = {
-        table.name: results[table][1] if table in results else 0 for table in tables.RESULTS
-    }
-    with local_turn(store.root):
-        if absent:
-            create_tables(store, absent)
-        write_results(store, {table.name: frame for table, (frame, _) in results.items()}, record)
-        record_run(store, record)
-    return replace(summary, run_id=record.run_id, verdicts=found)
+    Returns:
+        A DataFrame for each table, by name. They belong together even while another run writes, or
+        after one has been killed.
+
+    Raises:
+        InputError: The configuration is bad, or the period is not stored.
+
+    Example:
+        >>> bsa_spark.read("config.yaml")["estimates"].show()
+    """
+    results = Results(open_store(load(config, spark=spark), spark))
+    return Snapshot(results, results.choose(Periods.parse(period)))

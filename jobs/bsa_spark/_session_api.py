@@ -8,20 +8,13 @@ from pyspark.sql import functions as F
 
 from bsa_spark._config.base import Section, validated
 from bsa_spark._config.inputs import Benchmarks, Conversions, GivenEstimates, Observations, Units
+from bsa_spark._config.periods import ALL
 from bsa_spark._config.settings import Events, Inference, Weighting
 from bsa_spark._errors import InputError, did_you_mean, listed
-from bsa_spark._inputs.source import ALL, Context, Input
+from bsa_spark._inputs import Context, Input
+from bsa_spark._pipeline import Choices, Computed, Opened, compute, conclude, prepare
 from bsa_spark._runtime.progress import log
-from bsa_spark._stages import inference
-from bsa_spark._stages.alignment import align, read_benchmarks
-from bsa_spark._stages.estimates import estimate
-from bsa_spark._stages.pairs import pair
-from bsa_spark._stages.pipeline import prepare
-from bsa_spark._stages.scan import scan
-from bsa_spark._stages.sums import Scanned
-from bsa_udfs import _estimates
-from bsa_udfs._batches import PAIR_VALUES
-from bsa_udfs._columns import KEYS
+from bsa_udfs import ESTIMATES, KEYS, PAIR_VALUES
 
 _OF_UNITS = ("columns", "propensity_model", "check_duplicates")
 _OF_BENCHMARKS = ("source", "noise", "wide", "arrays")
@@ -63,33 +56,31 @@ class _Keywords:
             Input.of(frame, "benchmarks", self.section(Benchmarks, _OF_BENCHMARKS), self.context)
         ]
 
-    def inference(self) -> tuple[Inference, DataFrame | None]:
+    def choices(self) -> Choices:
         stored = self.given.pop("prior") if isinstance(self.given.get("prior"), DataFrame) else None
-        settings: Inference = self.section(Inference)
-        if settings.prior and settings.prior.period:
+        inference: Inference = self.section(Inference)
+        if inference.prior and inference.prior.period:
             raise InputError(
                 f"{self.place}: for stored priors, pass one period of posteriors as prior."
             )
-        if stored is not None and "subjective" not in settings.methods:
+        if stored is not None and "subjective" not in inference.methods:
             raise InputError(
                 f"{self.place}: prior can have no effect without the method subjective."
             )
-        return settings, None if stored is None else inference.stored_priors(
-            stored, settings.delta_scale
-        )
+        return Choices(self.section(Weighting), self.section(Events), inference, stored)
 
-    def warn(self, *more: str) -> None:
-        for note in (*self.context.notes, *more):
-            log.warning("%s", note)
+    def estimates(self, frame: DataFrame) -> DataFrame:
+        """Our own table as it is. Estimates made elsewhere are checked and completed."""
+        given = Input.of(frame, "estimates", GivenEstimates(), self.context)
+        if {column.name for column in ESTIMATES} <= set(frame.columns):
+            return frame
+        return prepare(Opened(given), Choices()).frames["estimates"]
 
 
-def _as_estimates(frame: DataFrame, context: Context) -> DataFrame:
-    """Our own table as it is. Estimates made elsewhere are checked and completed."""
-    source = Input.of(frame, "estimates", GivenEstimates(), context)
-    if {column.name for column in _estimates.COLUMNS} <= set(frame.columns):
-        return frame
-    scanned = scan(source, None, Weighting(), {})
-    return estimate(scanned, align(scanned, [], None, Events(), strict=False), "ht")
+def _table(name: str, computed: Computed) -> DataFrame:
+    for note in (*computed.notes, *(item.sentence() for item in computed.unmatched)):
+        log.warning("%s", note)
+    return computed.frames[name]
 
 
 def _count_once(frame: DataFrame, name: str, keys: list[str]) -> int:
@@ -110,13 +101,10 @@ def ipw_estimates(
     `propensity_of`, `min_propensity`, `columns`, `propensity_model` and `check_duplicates`.
     """
     keywords = _Keywords("ipw_estimates", settings, Weighting, _OF_UNITS)
-    weighting = keywords.section(Weighting)
-    scanned = scan(*keywords.unit_inputs(observations, conversions), weighting, {})
-    result = estimate(
-        scanned, align(scanned, [], None, Events(), strict=False), weighting.estimator
+    choices = keywords.choices()
+    return _table(
+        "estimates", prepare(Opened(*keywords.unit_inputs(observations, conversions)), choices)
     )
-    keywords.warn()
-    return result
 
 
 def delta_pairs(estimates: DataFrame, benchmarks: DataFrame, **settings: Any) -> DataFrame:
@@ -125,24 +113,14 @@ def delta_pairs(estimates: DataFrame, benchmarks: DataFrame, **settings: Any) ->
     Settings: `source`, `noise`, `wide`, `arrays`, `aliases` and `prefer`.
     """
     keywords = _Keywords("delta_pairs", settings, Events, _OF_BENCHMARKS)
-    estimates, sources = _as_estimates(estimates, keywords.context), keywords.benchmarks(benchmarks)
+    estimates, entries = keywords.estimates(estimates), keywords.benchmarks(benchmarks)
     _count_once(estimates, "estimates", KEYS)
-    source = Input.of(estimates, "estimates", GivenEstimates(), keywords.context)
-    keys = estimates.select(
-        *KEYS, F.lit("").alias("fault"), F.lit(1).alias("rows"), F.lit(source.name).alias("input")
+    undated = estimates.where(F.col("period") != ALL).isEmpty()
+    spec = GivenEstimates(columns={"period": None} if undated else {})
+    units = Input.of(estimates, "estimates", spec, keywords.context)
+    return _table(
+        "delta_pairs", prepare(Opened(units, None, entries, estimates), keywords.choices())
     )
-    dated = not estimates.where(F.col("period") != ALL).isEmpty()
-    aligned = align(
-        Scanned(keys, source, ["period", "segment"]),
-        sources,
-        read_benchmarks(sources, dated),
-        keywords.section(Events),
-        strict=False,
-        rename=False,
-    )
-    paired = pair(estimates, aligned, sources)
-    keywords.warn(*(item.sentence() for item in paired.unmatched))
-    return paired.pairs
 
 
 def evalues(estimates: DataFrame, pairs: DataFrame, **settings: Any) -> DataFrame:
@@ -152,20 +130,19 @@ def evalues(estimates: DataFrame, pairs: DataFrame, **settings: Any) -> DataFram
     `prior`, which may also be one period of the table `posteriors`.
     """
     keywords = _Keywords("evalues", settings, Inference)
-    chosen, priors = keywords.inference()
-    estimates = _as_estimates(estimates, keywords.context)
+    choices, estimates = keywords.choices(), keywords.estimates(estimates)
     if missing := [name for name in (*KEYS, *PAIR_VALUES) if name not in pairs.columns]:
         raise InputError(
             f"pairs lacks the columns {listed(missing)}. Pass what delta_pairs returns."
         )
-    rows = _count_once(estimates, "estimates", KEYS) + _count_once(
-        pairs, "pairs", [*KEYS, "source"]
-    )
-    sources = (
-        [row.source for row in pairs.select("source").distinct().collect()] if chosen.prior else []
-    )
-    plan = inference.make_plan(chosen, sources)
-    return inference.evalues_of(inference.infer(estimates, pairs, plan, rows, priors), plan)
+    rows = {
+        "estimates": _count_once(estimates, "estimates", KEYS),
+        "delta_pairs": _count_once(pairs, "pairs", [*KEYS, "source"]),
+    }
+    sources = pairs.select("source").distinct().collect() if choices.inference.prior else []
+    frames = {"estimates": estimates, "delta_pairs": pairs}
+    given = Computed(frames, rows, sources=[row.source for row in sources])
+    return _table("evalues", conclude(given, choices))
 
 
 def analyze(
@@ -179,17 +156,8 @@ def analyze(
     keywords = _Keywords(
         "analyze", settings, Weighting, Inference, Events, _OF_UNITS, _OF_BENCHMARKS
     )
-    chosen, priors = keywords.inference()
-    prepared = prepare(
-        *keywords.unit_inputs(observations, conversions),
-        keywords.benchmarks(benchmarks),
-        keywords.section(Weighting),
-        keywords.section(Events),
-        strict=False,
+    choices = keywords.choices()
+    opened = Opened(
+        *keywords.unit_inputs(observations, conversions), keywords.benchmarks(benchmarks)
     )
-    keywords.warn(*(item.sentence() for item in prepared.paired.unmatched))
-    plan = inference.make_plan(chosen, prepared.sources)
-    inferred = inference.infer(
-        prepared.estimates, prepared.paired.pairs, plan, prepared.rows, priors
-    )
-    return inference.evalues_of(inferred, plan)
+    return _table("evalues", compute(opened, choices))

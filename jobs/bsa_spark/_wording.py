@@ -3,9 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from bsa_core._methods import METHODS
+from bsa_core._kernels import METHODS
 from bsa_spark._errors import counted
-from bsa_spark._verdicts import Verdicts
 
 LARGER_IS_WORSE = (
     "An E-value of 1 means no departure from missing at random. Larger means a larger one."
@@ -47,21 +46,21 @@ def direction(event: Mapping[str, Any]) -> str:
     return f"{abs(share):.{1 if abs(share) >= 0.001 else 3}%} {event['direction']}"
 
 
-def headline(verdicts: Verdicts) -> str:
-    counts = verdicts.methods[verdicts.lead]
-    if not counts.tested:
-        return f"No event could be tested by {verdicts.lead}."
+def headline(found: Mapping[str, Any]) -> str:
+    counts = found["methods"][found["lead"]]
+    if not counts["tested"]:
+        return f"No event could be tested by {found['lead']}."
     return (
-        f"The benchmarks contradict IPW for {counts.flagged:,} of "
-        f"{counted(counts.tested, 'event')} ({verdicts.lead}, {100 * verdicts.level:g}% level). "
-        f"Chance alone would flag about {counts.by_chance:,.1f}."
+        f"The benchmarks contradict IPW for {counts['flagged']:,} of "
+        f"{counted(counts['tested'], 'event')} ({found['lead']}, {100 * found['level']:g}% level). "
+        f"Chance alone would flag about {counts['by_chance']:,.1f}."
     )
 
 
-def lead_caveat(verdicts: Verdicts) -> str | None:
-    if METHODS[verdicts.lead].calibrated:
+def lead_caveat(found: Mapping[str, Any]) -> str | None:
+    if METHODS[found["lead"]].calibrated:
         return None
     return (
-        f"{verdicts.lead} can flag far more than that by chance. Add the method direct for "
+        f"{found['lead']} can flag far more than that by chance. Add the method direct for "
         "verdicts."
     )

@@ -2,11 +2,12 @@ import subprocess
 import sys
 
 import pytest
+import yaml
 
 from bsa_spark import InputError
 from bsa_spark._config import secrets
 from bsa_spark._config.file import load
-from bsa_spark._config.periods import Periods
+from bsa_spark._config.periods import Periods, earlier_than, oldest_first
 from support import bsa
 
 MINIMAL = """\
@@ -170,3 +171,20 @@ def test_periods():
 )
 def test_secrets_in_uris(text, expected):
     assert secrets.redact(text) == expected
+
+
+def test_the_latest_period_is_a_date():
+    periods = ["2026-03-02", "trial", "all", "2025-12-31", "May"]
+    assert oldest_first(periods) == ["all", "May", "trial", "2025-12-31", "2026-03-02"]
+    assert earlier_than("2026-03-02", periods) == ["2025-12-31"]
+    assert earlier_than("trial", periods) == ["May"]
+
+
+def test_a_dict_is_read_as_its_file_is(loaded, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    tree = yaml.safe_load(MINIMAL.replace("007", "'007'") + DEFAULTS)
+    assert load(tree) == loaded(MINIMAL + DEFAULTS)
+    assert load(tree | {"spark": {"spark.a": True, "spark.b": 4}}).spark == {
+        "spark.a": "true",
+        "spark.b": "4",
+    }

@@ -2,7 +2,9 @@ import io
 
 import numpy as np
 import pandas as pd
+from pytest import approx
 
+from bsa_core._studies import paper
 from bsa_spark._cli.population import read_population
 from support import bsa
 
@@ -11,7 +13,9 @@ def test_the_paper_study_stands_beside_the_paper():
     assert "98.10" in bsa("study", "paper", "--trials", 20).out
     table = pd.read_csv(io.StringIO(bsa("study", "paper", "--trials", 20, "--format", "csv").out))
     assert len(table) == 28
-    assert table.coverage.between(0, 1).all()
+    expected = paper.run(20, 0, lambda done: None)
+    assert list(table.coverage) == approx([row.coverage.value for row in expected])
+    assert table.query("method == 'taylor'").printed_coverage.iloc[-1] == 0.9656
 
 
 def test_the_stress_study_has_every_scenario_and_method():
@@ -35,7 +39,14 @@ def test_a_population_reads_alike_however_it_was_saved(tmp_path):
         options = "--outcome", outcome, "--covariate", "age", "--units", 200, "--trials", 30
         return bsa("study", "stress", "--population", tmp_path / name, *options, expect=expect)
 
-    assert study("plain.csv.gz").out == study("typed.parquet").out == study("excel.csv").out
+    for name in ("plain.csv.gz", "typed.parquet", "excel.csv"):
+        read = read_population(tmp_path / name, ["spend", "age"])
+        assert {column: list(values) for column, values in read.items()} == people.to_dict("list")
+    printed = study("plain.csv.gz").out
+    assert printed == study("typed.parquet").out == study("excel.csv").out
+    assert "spend, 200 units, 30% of converters hidden" in printed
+    assert printed.count("\ndirect ") == 2
+    assert study("plain.csv.gz", "age").out.replace("age, 200", "spend, 200") != printed
     assert "Did you mean 'spend'" in study("plain.csv.gz", "spent", expect=2).err
     assert "Cannot read the population" in study("absent.csv", expect=2).err
 

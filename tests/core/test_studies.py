@@ -32,12 +32,29 @@ def test_the_paper_study_counts_its_trials_and_narrows_with_units():
     assert rows["taylor", 18].coverage.value < rows["taylor", 1].coverage.value
 
 
-@pytest.mark.parametrize("scenario", scenarios.GENERATED[:4], ids=lambda s: s.name)
-def test_direct_and_hierarchical_hold_their_false_alarms(scenario):
+# False alarms in percent, from an independent plain NumPy implementation with 1,000 trials.
+METHODS = ("subjective", "objective", "taylor", "poisson", "direct", "hierarchical")
+REFERENCE = [
+    (9, 4, 2, 8, 5, 0.2),
+    (47, 36, 2, 9, 5, 0.5),
+    (67, 57, 1, 8, 5, 2),
+    (18, 13, 55, 62, 6, 1),
+]
+
+
+@pytest.mark.parametrize(
+    ("scenario", "reference"), list(zip(scenarios.GENERATED, REFERENCE, strict=False))
+)
+def test_direct_and_hierarchical_hold_their_false_alarms(scenario, reference):
     rows = {row.method: row for row in stress.run(scenario, 1000, 0, quiet)}
     assert rows["direct"].false_alarms.value <= 0.065
     assert rows["hierarchical"].false_alarms.value <= 0.065
     assert rows["direct"].coverage.value == approx(1 - rows["direct"].false_alarms.value)
+    # Intervals that are too wide would pass those bounds, so each rate is held from both sides.
+    for method, percent in zip(METHODS, reference, strict=True):
+        found = rows[method].false_alarms
+        # The reference is rounded, and has as large an error of its own.
+        assert found.value == approx(percent / 100, abs=0.005 + 4 * found.error), method
 
 
 def test_a_lone_bias_is_found_and_covered():

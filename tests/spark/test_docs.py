@@ -1,16 +1,19 @@
 """The examples in the manual, and every file in conf/."""
 
 import json
+import os
 import re
 import runpy
 import shlex
 import shutil
+import subprocess
 
 import numpy as np
 import pytest
 import yaml
 
 from bsa_spark._config.file import load
+from bsa_spark._runtime.session import local_settings
 from support import ROOT, bsa, generate, stored
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -127,14 +130,40 @@ def test_nightly_and_the_queries(folder, spark, frame, monkeypatch):
     )
     assert [row.evalue for row in over_time] == [flagged[0].evalue]
     assert (versions.evalues, versions.estimates, len(snapshot)) == (1, 1, 10)
+    # A second run leaves `runs` two files, for the upkeep to compact.
+    bsa("run", "nightly.yaml", "--period", "2026-01-31")
+    assert len(spark.table("nightly.runs").inputFiles()) == 2
     run("operations.md")
+    assert len(spark.table("nightly.runs").inputFiles()) == 1
+    assert (
+        spark.sql("SELECT * FROM nightly.evalues VERSION AS OF 1").toPandas().run_id[0]
+        == versions.run_id
+    )
     assert spark.table("nightly.evalues").count() == 60
 
 
-def test_every_example_in_conf_is_covered():
-    # spark-defaults.conf and log4j2.properties serve the cluster test.
-    covered = {"minimal", "exports", "aggregates", "nightly", "spark-defaults", "log4j2"}
-    assert {file.stem for file in (ROOT / "conf").iterdir() if file.is_file()} == covered
+def test_the_clusters_settings_are_those_of_the_embedded_session():
+    lines = (ROOT / "conf" / "spark-defaults.conf").read_text().splitlines()
+    given = dict(line.split() for line in lines if line and not line.startswith("#"))
+    assert given.pop("spark.log.level") == "WARN"
+    assert given.items() <= local_settings().items()
+    documented = re.findall(
+        r"^\| `(spark\.\S+)` \| (\d+) \|",
+        (ROOT / "docs" / "performance.md").read_text(encoding="utf-8"),
+        re.M,
+    )
+    assert len(documented) == 3
+    assert set(documented) <= given.items()
+
+
+@pytest.mark.parametrize("file", sorted((ROOT / "conf").glob("*.yaml")), ids=lambda file: file.stem)
+def test_every_example_in_conf_loads_and_is_in_the_manual(file, monkeypatch):
+    monkeypatch.setenv("BSA_SCHEMA", "ads")
+    monkeypatch.setenv("BSA_LANDING", "/landing")
+    assert load(file).inputs.benchmarks
+    assert f"(../conf/{file.name})" in (ROOT / "docs" / "configuration.md").read_text(
+        encoding="utf-8"
+    )
 
 
 def test_the_reference_follows_the_schemas():
@@ -156,11 +185,24 @@ def test_links_lead_somewhere(page):
             ]
 
 
-def test_the_compose_file_names_roles_that_the_script_has():
+def test_the_compose_file_starts_roles_that_find_each_other(tmp_path):
+    """`echo` stands where Spark's scripts do, to show what each service would start."""
+    (tmp_path / "bin").mkdir()
+    for script in ("spark-class", "spark-submit"):
+        (tmp_path / "bin" / script).symlink_to(shutil.which("echo"))
     services = yaml.safe_load((ROOT / "docker" / "compose.yaml").read_text())["services"]
-    assert [service["command"][0] for service in services.values()] == [
-        "master",
-        "worker",
-        "worker",
-        "submit",
-    ]
+    started = {
+        name: subprocess.check_output(
+            [ROOT / "docker" / "start.sh", *service["command"]],
+            env={"PATH": os.environ["PATH"], "SPARK_HOME": tmp_path, **service["environment"]},
+            text=True,
+        )
+        for name, service in services.items()
+    }
+    assert started.pop("master").endswith("master.Master --host master --port 7077\n")
+    assert all("spark://master:7077" in command for command in started.values())
+    demo = started.pop("demo")
+    assert "spark.driver.host=demo " in demo
+    [volume] = {entry.split(":")[1] for s in services.values() for entry in s["volumes"]}
+    assert f"jobs/submit.py demo --out {volume}/" in demo
+    assert [f"Worker --host {name} " in command for name, command in started.items()] == [True] * 2

@@ -9,7 +9,7 @@ from py4j.protocol import Py4JJavaError
 
 from bsa_spark._config.settings import Inference
 from bsa_spark._runtime.frames import pin as real_pin
-from bsa_spark._stages import inference
+from bsa_spark._stages.infer import buckets, priors
 from support import bsa, generate_periods, write_project
 
 
@@ -73,8 +73,8 @@ def test_buckets_follow_the_data(spark, finished):
         spark.read.format("delta").load(str(finished[0] / "out" / name))
         for name in ("estimates", "delta_pairs")
     )
-    million_advertisers = inference.infer(
-        estimates, pairs, inference.make_plan(Inference(), []), 42_000_000
+    million_advertisers = buckets.infer(
+        estimates, pairs, priors.make_plan(Inference(), []), 42_000_000
     )
     plan = million_advertisers._jdf.queryExecution().executedPlan().toString()
     assert len(re.findall(r"hashpartitioning\(bucket#\w+, 700\)", plan)) == 2

@@ -1,12 +1,10 @@
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
 
 import bsa_spark
-from support import bsa, stored, write_project
+from support import stored
 
 
 @pytest.fixture(scope="module")
@@ -21,7 +19,7 @@ def out(survey, tmp_path_factory):
         "observations": {"path": str(survey / "observations.parquet")},
         "benchmarks": {"path": str(survey / "benchmarks.csv")},
     }
-    summary = json.loads(bsa("run", write_project(folder, inputs=inputs), "--json").out)
+    summary = bsa_spark.run({"inputs": inputs, "output": {"path": folder / "out"}}).summary
     assert summary["input_rows"]["observations"] == 515_152
     return folder / "out"
 

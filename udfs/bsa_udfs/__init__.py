@@ -1,4 +1,20 @@
 """Pandas UDFs, each with its schema: frames in, `bsa_core`, frames out. Nothing here is public.
 
-Executors import this package, so it needs only NumPy, SciPy, pandas and pyarrow.
+Executors import this package, so it needs only NumPy, SciPy, pandas and pyarrow. `bsa_spark`
+imports from this module alone.
 """
+
+from bsa_udfs._batches import EVENT_NUMBERS, PAIR_VALUES, STORED_PRIOR, Plan
+from bsa_udfs._columns import (
+    CODED,
+    KEY_COLUMNS,
+    KEYS,
+    POOL,
+    Column,
+    arrow_type,
+    is_list,
+    wire_schema,
+)
+from bsa_udfs._estimates import ESTIMATES, GIVEN, estimates_of_given, estimates_of_sums
+from bsa_udfs._inference import EVALUES, INFERRED, POSTERIORS, infer_bucket
+from bsa_udfs._worker import spare_the_collector

@@ -9,9 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bsa_core import Prior
-from bsa_core._arrays import Array
-from bsa_core._batch import Batch, Benchmarks, Events, GivenPriors, shared_prior
-from bsa_core._options import Options
+from bsa_core._kernels import Array, Batch, Benchmarks, Events, GivenPriors, Options, shared_prior
 from bsa_udfs._columns import KEYS, POOL
 
 EVENT_NUMBERS = [field.name for field in fields(Events) if field.name not in ("pool", "keys")]

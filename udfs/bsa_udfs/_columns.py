@@ -8,9 +8,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bsa_core._arrays import Array
-from bsa_core._labels import STATUS_NAMES, flag_names
-from bsa_core._methods import METHODS
+from bsa_core import Status
+from bsa_core._kernels import METHODS, Array, flag_names
 
 
 class Column(NamedTuple):
@@ -29,7 +28,7 @@ KEYS = [column.name for column in KEY_COLUMNS]
 POOL = KEYS[:3]
 
 # These cross to Spark as positions in their lists, since text costs several times as much a cell.
-CODED = {"method": list(METHODS), "status": list(STATUS_NAMES)}
+CODED = {"method": list(METHODS), "status": list(Status.__members__)}
 
 _ARROW = {
     "tinyint": pa.int8(),

@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bsa_core._ipw import estimates_from_sums, event_status
-from bsa_core._labels import Flag, flag_where
-from bsa_core._sums import SUMS, Sums
+from bsa_core import Flag
+from bsa_core._kernels import SUMS, Sums, estimates_from_sums, event_status, flag_where
 from bsa_udfs._columns import KEY_COLUMNS, KEYS, Column, flags_array, to_frame, to_table
 
 GIVEN = ["units", "missing_rate", "mean", "se", "outcome_sd"]
 
-COLUMNS = (
+ESTIMATES = (
     *KEY_COLUMNS,
     Column("status", "string", "'ok' where the event is usable, and otherwise why it is not."),
     Column("flags", "array<string>", "Warnings about the estimate."),
@@ -38,10 +37,10 @@ COLUMNS = (
 def _rows(frame: pd.DataFrame, values: dict[str, Any]) -> pd.DataFrame:
     numbers = {name: np.where(np.isfinite(value), value, np.nan) for name, value in values.items()}
     labels = {"status": values["status"], "flags": flags_array(values["flags"])}
-    return to_frame(to_table({**frame[KEYS], **numbers, **labels}, COLUMNS, len(frame)))
+    return to_frame(to_table({**frame[KEYS], **numbers, **labels}, ESTIMATES, len(frame)))
 
 
-def from_sums(frames: Iterable[pd.DataFrame], estimator: str) -> Iterator[pd.DataFrame]:
+def estimates_of_sums(frames: Iterable[pd.DataFrame], estimator: str) -> Iterator[pd.DataFrame]:
     for frame in frames:
         # Spark's aggregate of no values is null.
         frame = frame.fillna({name: declared.of_nothing for name, declared in SUMS.items()})
@@ -51,7 +50,7 @@ def from_sums(frames: Iterable[pd.DataFrame], estimator: str) -> Iterator[pd.Dat
         yield _rows(frame, {**values, "flags": values["flags"] | clipped})
 
 
-def from_given(frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+def estimates_of_given(frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
     for frame in frames:
         values = {name: frame[name].to_numpy(float) for name in GIVEN}
         units, q = values["units"], values["missing_rate"]

@@ -11,8 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bsa_core import Result, Status
-from bsa_core._batch import PoolFits
-from bsa_core._inference import infer
+from bsa_core._kernels import PoolFits, infer
 from bsa_udfs._batches import Bucket, Plan, to_bucket
 from bsa_udfs._columns import (
     CODED,
@@ -77,7 +76,7 @@ POSTERIORS = (
 
 # The driver knows these from the settings, so they need not cross from every row.
 _SETTINGS = ("level", "threshold", "inference", "delta_scale")
-COLUMNS = tuple(c for c in dict.fromkeys(EVALUES + POSTERIORS) if c.name not in _SETTINGS)
+INFERRED = tuple(c for c in dict.fromkeys(EVALUES + POSTERIORS) if c.name not in _SETTINGS)
 
 
 def _evalue_rows(bucket: Bucket, method: int, result: Result) -> pa.Table:
@@ -88,7 +87,7 @@ def _evalue_rows(bucket: Bucket, method: int, result: Result) -> pa.Table:
         "flags": flags_array(result.flags),
         "excludes_one": pa.array(result.excludes_one, mask=result.status != Status.ok),
     }
-    return to_table(values, COLUMNS, bucket.batch.size)
+    return to_table(values, INFERRED, bucket.batch.size)
 
 
 def _posterior_rows(bucket: Bucket, method: int, fits: PoolFits) -> pa.Table:
@@ -105,7 +104,7 @@ def _posterior_rows(bucket: Bucket, method: int, fits: PoolFits) -> pa.Table:
         "source_names": json_lists(names.take(numbers), k),
         "prior_psi": pc.if_else(has_prior, json_lists(psi_rows, k * has_prior), None),
     }
-    return to_table(values, COLUMNS, len(first))
+    return to_table(values, INFERRED, len(first))
 
 
 def infer_bucket(estimates: pd.DataFrame, pairs: pd.DataFrame, plan: Plan) -> pd.DataFrame:

@@ -41,7 +41,7 @@ class StudyFormat(str, Enum):
 
 
 Config = Annotated[
-    Path, typer.Argument(metavar="CONFIG", help="The YAML configuration.", readable=False)
+    str, typer.Argument(metavar="CONFIG", help="The YAML configuration: a path or a URI.")
 ]
 Period = Annotated[
     list[str] | None,
@@ -69,11 +69,12 @@ StudyStyle = Annotated[StudyFormat, typer.Option("--format", help="How to print 
 
 
 def _load(
-    config: Path, period: list[str] | None, overrides: list[str] | None
-) -> tuple["Settings", Periods]:
+    config: str, period: list[str] | None, overrides: list[str] | None
+) -> tuple["Settings", list[str] | None]:
     from bsa_spark._config.file import load
 
-    return load(config, overrides or ()), Periods.parse(period or ())
+    Periods.parse(period)  # so that a wrong one is refused before Spark starts
+    return load(config, overrides or ()), period
 
 
 @app.command()
@@ -118,7 +119,7 @@ def show(
     style: Annotated[Format, typer.Option("--format", help="How to print them.")] = Format.table,
     overrides: Set = None,
 ) -> None:
-    """Print stored results, by default of the last period."""
+    """Print stored results, by default of the latest period."""
     loaded = _load(config, period, overrides)
     from bsa_spark._cli import commands
 
@@ -133,7 +134,7 @@ def report(
     period: Period = None,
     overrides: Set = None,
 ) -> None:
-    """Write a self-contained HTML report, by default of the last period."""
+    """Write a self-contained HTML report, by default of the latest period."""
     loaded = _load(config, period, overrides)
     if out.suffix.lower() not in (".html", ".htm"):
         raise InputError(
@@ -157,7 +158,7 @@ def demo(
 
     config = write_example(out, seed)
     commands.demo(
-        *_load(config, None, None),
+        _load(str(config), None, None)[0],
         {a.name: a.truth for a in ADVERTISERS},
         ADVERTISERS[2].name,
         out / "report.html",

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bsa_core._noise import laplace_sd
+from bsa_core._kernels import laplace_sd
 from bsa_spark._errors import InputError
 from bsa_spark._text.events import PAPER_EVENTS
 

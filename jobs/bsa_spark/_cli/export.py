@@ -7,6 +7,8 @@ import sys
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from bsa_spark._summary import finite
+
 _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 
 
@@ -27,17 +29,8 @@ def print_csv(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None
     writer.writerows([_csv_cell(row[name]) for name in columns] for row in rows)
 
 
-def _finite(value: Any) -> Any:
-    """JSON has no infinity, so an E-value that overflowed becomes the largest number."""
-    if isinstance(value, Mapping):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_finite(item) for item in value]
-    return math.copysign(sys.float_info.max, value) if value in (math.inf, -math.inf) else value
-
-
 def to_json(value: Any, indent: int | None = None) -> str:
-    return json.dumps(_finite(value), indent=indent, allow_nan=False)
+    return json.dumps(finite(value), indent=indent, allow_nan=False)
 
 
 def print_json(rows: Iterable[Mapping[str, Any]]) -> None:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bsa_core._arrays import Array
+from bsa_core._kernels import Array
 from bsa_spark._errors import InputError, did_you_mean, listed
 from bsa_spark._text import grid, numbers
 from bsa_spark._text.encoding import decode
@@ -30,14 +30,14 @@ def _cells(
     if len(data) > LARGEST:
         raise InputError(f"{file} is over {LARGEST / 1e6:.0f} MB. Give a sample of it.")
     known = set(map(fold_header, columns))
-    delimiter, header, body = grid.split_table(decode(data, str(file))[0], known)
-    body = body[: grid.footer_start(header, body)]
-    body = [row for row in body if grid.filled(row) and row != header]
+    if (table := grid.split(decode(data, str(file))[0], known)) is None:
+        raise ValueError("it is empty")
+    body = list(table.body)
     # A closing row of totals can fill every column. A label that others have too is a category.
     labels = [grid.filled(row)[0] for row in body]
     if labels and is_total(labels[-1]) and labels.count(labels[-1]) == 1:
         body.pop()
-    return header, body, delimiter
+    return table.header, body, table.delimiter
 
 
 def read_population(file: Path, columns: Sequence[str]) -> dict[str, Array]:

@@ -11,8 +11,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import Progress as Bar
 
-from bsa_core._studies import paper, scenarios, stress
-from bsa_core._studies.trials import Mean, Progress
+from bsa_core._kernels import Mean, Progress, paper, scenarios, stress
 from bsa_spark._cli.export import print_csv
 from bsa_spark._cli.population import read_population
 from bsa_spark._cli.terminal import print_table, say

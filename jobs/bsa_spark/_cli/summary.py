@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 from itertools import groupby
 from typing import Any
 
+from bsa_core._kernels import in_order
 from bsa_spark import _wording as words
 from bsa_spark._cli.terminal import print_table, say
 from bsa_spark._config.secrets import redact
 from bsa_spark._errors import counted, listed
-from bsa_spark._job import Summary
-from bsa_spark._verdicts import Verdicts, in_order
-from bsa_udfs._columns import KEYS, POOL
+from bsa_spark._pipeline import Unmatched
+from bsa_udfs import KEYS, POOL
 
 _MOST_UNMATCHED = 12
 
@@ -19,11 +19,11 @@ def _tally(counts: Mapping[str, int]) -> str:
     return ", ".join(f"{name} {count:,}" for name, count in counts.items())
 
 
-def print_verdicts(verdicts: Verdicts, several_periods: bool) -> None:
-    say(words.headline(verdicts))
-    if caveat := words.lead_caveat(verdicts):
+def print_findings(found: Mapping[str, Any], several_periods: bool) -> None:
+    say(words.headline(found))
+    if caveat := words.lead_caveat(found):
         say(caveat)
-    lead, events = verdicts.methods[verdicts.lead], verdicts.flagged
+    lead, events = found["methods"][found["lead"]], found["flagged"]
     if events:
         shown = {"period": several_periods, "segment": any(e["segment"] != "all" for e in events)}
         keys = [key for key in KEYS if shown.get(key, True)]
@@ -33,9 +33,9 @@ def print_verdicts(verdicts: Verdicts, several_periods: bool) -> None:
                 words.direction(event),
                 f"{words.evalue(event['evalue'])} {words.interval(event)}",
                 " ".join(
-                    m[0].upper() if found else "·"
-                    for m, found in event["excludes_one"].items()
-                    if m != verdicts.lead
+                    m[0].upper() if agrees else "·"
+                    for m, agrees in event["excludes_one"].items()
+                    if m != found["lead"]
                 ),
                 ", ".join(event["flags"]),
             ]
@@ -47,9 +47,9 @@ def print_verdicts(verdicts: Verdicts, several_periods: bool) -> None:
         print_table(
             [headings[at] for at in used], ([row[at] for at in used] for row in rows), len(keys)
         )
-        if lead.flagged > len(events):
+        if lead["flagged"] > len(events):
             say(
-                f"… and {lead.flagged - len(events):,} more. `bsa show --format csv` gives them "
+                f"… and {lead['flagged'] - len(events):,} more. `bsa show --format csv` gives them "
                 "all."
             )
     say()
@@ -58,45 +58,45 @@ def print_verdicts(verdicts: Verdicts, several_periods: bool) -> None:
         (
             [
                 f"{name} ({name[0].upper()})",
-                f"{c.tested:,}",
-                f"{c.flagged:,}",
-                _tally({s: n for s, n in c.statuses.items() if s != "ok"}),
+                f"{c['tested']:,}",
+                f"{c['flagged']:,}",
+                _tally({s: n for s, n in c["statuses"].items() if s != "ok"}),
             ]
-            for name, c in verdicts.methods.items()
+            for name, c in found["methods"].items()
         ),
     )
     say()
     say(words.LARGER_IS_WORSE)
     flags: dict[str, int] = {}
-    for counts in verdicts.methods.values():
-        flags |= {name: max(count, flags.get(name, 0)) for name, count in counts.flags.items()}
+    for counts in found["methods"].values():
+        flags |= {name: max(count, flags.get(name, 0)) for name, count in counts["flags"].items()}
     if flags:
         say(f"Events with warnings: {_tally(flags)}.")
 
 
-def print_summary(summary: Summary) -> None:
-    if summary.verdicts:
-        print_verdicts(summary.verdicts, len(summary.periods) > 1)
+def print_summary(summary: Mapping[str, Any]) -> None:
+    if summary["verdicts"]:
+        print_findings(summary["verdicts"], len(summary["periods"]) > 1)
     else:
         say(
-            f"The configuration and inputs are sound: {counted(summary.events, 'event')} in "
-            f"{listed(summary.periods)}."
+            f"The configuration and inputs are sound: {counted(summary['events'], 'event')} in "
+            f"{listed(summary['periods'])}."
         )
-    say(f"Rows read: {_tally(summary.input_rows)}.")
-    if summary.rejected_rows:
-        say(f"Bad rows set aside in rejected_rows: {_tally(summary.rejected_rows)}.")
-    for item in summary.unmatched[:_MOST_UNMATCHED]:
-        say(item.sentence())
-    if len(summary.unmatched) > _MOST_UNMATCHED:
+    say(f"Rows read: {_tally(summary['input_rows'])}.")
+    if summary["rejected_rows"]:
+        say(f"Bad rows set aside in rejected_rows: {_tally(summary['rejected_rows'])}.")
+    for item in summary["unmatched"][:_MOST_UNMATCHED]:
+        say(Unmatched(**item).sentence())
+    if len(summary["unmatched"]) > _MOST_UNMATCHED:
         say("More keys have no partner. --json lists them.")
-    for note in summary.notes[:_MOST_UNMATCHED]:
+    for note in summary["notes"][:_MOST_UNMATCHED]:
         say(redact(note))
-    if summary.run_id:
+    if summary["run_id"]:
         say(
-            f"Run {summary.run_id} wrote the period{'s' * (len(summary.periods) > 1)} "
-            f"{listed(summary.periods, 4)}."
+            f"Run {summary['run_id']} wrote the period{'s' * (len(summary['periods']) > 1)} "
+            f"{listed(summary['periods'], 4)}."
         )
-        say(f"The Delta tables are in {redact(summary.output)}")
+        say(f"The Delta tables are in {redact(summary['output'])}")
     else:
         say("Nothing was written.")
 

@@ -1,10 +1,11 @@
-"""From a YAML file, the environment and `--set` to checked settings."""
+"""From a YAML file or a dict, the environment and `--set` to checked settings."""
 
 import os
+import posixpath
 import re
-from collections.abc import Sequence
-from pathlib import Path
-from typing import Any, ClassVar
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
+from urllib.parse import unquote
 
 import yaml
 
@@ -13,6 +14,11 @@ from bsa_spark._config.base import validated
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import InputError
 from bsa_spark._text.encoding import decode
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+Config: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | Settings
 
 _LARGEST = 4 * 2**20
 _VARIABLE = re.compile(r"\$(\$)?\{(\w+)(?::-([^}]*))?\}")
@@ -112,38 +118,84 @@ def _filled(value: Any, where: str, unset: list[str]) -> Any:
     return text
 
 
-def _anchor_paths(value: Any, folder: Path) -> None:
+def _anchor_paths(value: Any, folder: str) -> None:
     if isinstance(value, list):
         for item in value:
             _anchor_paths(item, folder)
     elif isinstance(value, dict):
         path = value.get("path")
-        if isinstance(path, str) and path and not is_uri(path):
-            value["path"] = os.path.normpath(folder / os.path.expanduser(path))
+        if not (isinstance(path, str) and path) or is_uri(path):
+            return
+        path = os.path.expanduser(path)
+        if is_uri(folder) and not os.path.isabs(path):
+            root, inner = re.findall(r"([^:]+:(?://[^/]*)?)(.*)", folder, re.DOTALL)[0]
+            value["path"] = root + posixpath.normpath(posixpath.join(inner or "/", path))
+        else:
+            value["path"] = os.path.normpath(os.path.join(folder, path))
 
 
-def load(file: Path, overrides: Sequence[str] = ()) -> Settings:
+def _as_yaml_gives(value: Any) -> Any:
+    """A copy of a program's own settings in which every value is text, as it is in a file."""
+    if isinstance(value, Mapping):
+        return {str(key): _as_yaml_gives(item) for key, item in value.items()}
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return [_as_yaml_gives(item) for item in value]
+    if isinstance(value, bool):
+        return str(value).lower()
+    return value if value is None else str(value)
+
+
+def _read_local(file: str) -> bytes:
     try:
-        with file.open("rb") as stream:
-            data = stream.read(_LARGEST + 1)
+        with open(os.path.expanduser(file), "rb") as stream:
+            return stream.read(_LARGEST + 1)
     except OSError as error:
         raise InputError(
             f"Cannot read the configuration {file}: {error.strerror}. `bsa demo` writes an example."
         ) from None
+
+
+def _read_file(file: str, spark: "SparkSession | None") -> tuple[Any, str]:
+    """What the file holds, and its folder."""
+    if local := re.fullmatch(r"file:(?://(?:localhost)?)?(/(?!/).*)", file, re.DOTALL):
+        file = local[1] if os.path.exists(local[1]) else unquote(local[1])
+    if is_uri(file):
+        from bsa_spark._runtime.early import read_uri  # Spark is slow to import
+
+        secrets.remember("", file)
+        data, folder = read_uri(file, _LARGEST + 1, spark), file[: file.rindex("/") + 1]
+    else:
+        data, folder = _read_local(file), os.path.dirname(os.path.abspath(os.path.expanduser(file)))
     if len(data) > _LARGEST:
         raise InputError(
             f"{file} is too large for a configuration. Give the YAML file, not the data."
         )
-    tree = _parse(decode(data, str(file))[0].replace("\u00a0", " "), str(file))
+    tree = _parse(decode(data, file)[0].replace("\u00a0", " "), file)
     if not isinstance(tree, dict):
         raise InputError(f"{file} must hold `key: value` lines, starting with `inputs:`.")
+    return tree, folder
+
+
+def load(
+    config: Config, overrides: Sequence[str] = (), spark: "SparkSession | None" = None
+) -> Settings:
+    """`spark` reads a URI. Relative paths start at the file's folder, or at the working one."""
+    if isinstance(config, Settings):
+        return config
+    if isinstance(config, Mapping):
+        place, tree, folder = "The configuration", _as_yaml_gives(config), os.getcwd()
+    elif isinstance(config, str | os.PathLike):
+        tree, folder = _read_file(place := os.fspath(config), spark)
+    else:
+        raise InputError(f"config must be a path, a URI or a dict, not {type(config).__name__}.")
     for assignment in overrides:
         _override(tree, assignment)
     unset: list[str] = []
     tree = _filled(tree, "", unset)
     if unset:
-        raise InputError("\n  ".join([f"{file}:", *unset]))
+        raise InputError("\n  ".join([f"{place}:", *unset]))
     inputs = tree.get("inputs")
-    located = [tree.get("output"), *(inputs.values() if isinstance(inputs, dict) else [])]
-    _anchor_paths(located, file.absolute().parent)
-    return validated(Settings, tree, str(file))
+    _anchor_paths(
+        [tree.get("output"), *(inputs.values() if isinstance(inputs, dict) else [])], folder
+    )
+    return validated(Settings, tree, place)

@@ -5,15 +5,14 @@ from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from bsa_core._noise import laplace_sd
-from bsa_core._options import require_choice
+from bsa_core._kernels import laplace_sd, require_choice
 from bsa_spark._config.base import LOWER, SEVERAL, Name, Names, Number, Section
 
 Format = Literal["parquet", "delta", "orc", "csv", "tsv", "xlsx", "json", "jsonl"]
 _UNIT_ROLES = ("unit", "observed", "propensity", "weight")
 
 
-class Source(Section):
+class InputSpec(Section):
     """Where an input is and how it is spelled. In a PySpark session it has no location."""
 
     roles: ClassVar[tuple[str, ...]] = ("period", "advertiser", "segment")
@@ -43,7 +42,7 @@ class Source(Section):
             raise ValueError(f"{value!r} is no encoding. Try utf-8, utf-16 or cp1252") from None
 
     @model_validator(mode="after")
-    def _coherent_source(self) -> "Source":
+    def _coherent_input(self) -> "InputSpec":
         if self.path and self.table:
             raise ValueError("give path or table, not both")
         if self.table:
@@ -75,8 +74,8 @@ class PropensityModel(Section):
         return self
 
 
-class Units(Source):
-    roles = Source.roles + _UNIT_ROLES
+class Units(InputSpec):
+    roles = InputSpec.roles + _UNIT_ROLES
 
     propensity_model: PropensityModel | None = None
     check_duplicates: bool = True
@@ -98,12 +97,12 @@ class Observations(Units):
     roles = (*Units.roles, "event", "conversions")
 
 
-class Conversions(Source):
-    roles = (*Source.roles, "unit", "event", "conversions")
+class Conversions(InputSpec):
+    roles = (*InputSpec.roles, "unit", "event", "conversions")
 
 
-class GivenEstimates(Source):
-    roles = (*Source.roles, "event", "units", "missing_rate", "mean", "se", "outcome_sd")
+class GivenEstimates(InputSpec):
+    roles = (*InputSpec.roles, "event", "units", "missing_rate", "mean", "se", "outcome_sd")
 
 
 class Laplace(Section):
@@ -138,8 +137,8 @@ class Wide(Section):
     values: Annotated[Literal["total", "mean"], LOWER] = "total"
 
 
-class Benchmarks(Source):
-    roles = (*Source.roles, "event", "source", "total", "mean", "noise_sd")
+class Benchmarks(InputSpec):
+    roles = (*InputSpec.roles, "event", "source", "total", "mean", "noise_sd")
 
     source: Name | None = None
     noise: Noise | None = None
@@ -179,13 +178,13 @@ class Inputs(Section):
                 "give observations, or units with conversions, or estimates. "
                 f"This has {' and '.join(shape) or 'none of them'}"
             )
-        for name, source in self.named().items():
-            if not (source.path or source.table):
+        for name, spec in self.named().items():
+            if not (spec.path or spec.table):
                 raise ValueError(f"{name} needs a path or a table")
         return self
 
-    def named(self) -> dict[str, Source]:
-        single = {name: value for name, value in self if isinstance(value, Source)}
+    def named(self) -> dict[str, InputSpec]:
+        single = {name: value for name, value in self if isinstance(value, InputSpec)}
         return single | dict(
             zip(benchmark_names(len(self.benchmarks)), self.benchmarks, strict=True)
         )

@@ -1,14 +1,35 @@
 """Which periods a command was asked for."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import date, timedelta
+from typing import TypeAlias
 
 from bsa_spark._errors import InputError
 from bsa_spark._text import dates
 
+ALL = "all"  # the period, and the segment, of inputs that have none
 _LONGEST_RANGE = 3660
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+
+# A period, a range such as 2026-01-01..2026-01-31, or several of these.
+Asked: TypeAlias = str | date | Iterable[str | date] | None
+
+
+def is_date(period: str) -> bool:
+    return bool(_ISO_DATE.fullmatch(period))
+
+
+def oldest_first(periods: Iterable[str]) -> list[str]:
+    """Dates are the latest periods. Labels come before them in text order, and `all` first."""
+    return sorted(periods, key=lambda period: (is_date(period), period != ALL, period))
+
+
+def earlier_than(period: str, periods: Iterable[str]) -> list[str]:
+    """The dates before a date, or the labels before a label, oldest first."""
+    alike = (other for other in periods if other != ALL and is_date(other) == is_date(period))
+    return [] if period == ALL else sorted({other for other in alike if other < period})
 
 
 def period_name(text: str) -> str:
@@ -19,7 +40,7 @@ def period_name(text: str) -> str:
         raise InputError(
             f"The period {text} can be read two ways. Write {min(found)} or {max(found)}."
         )
-    if not text or (not found and re.fullmatch(r"\d{4}-\d\d-\d\d", text)):
+    if not text or (not found and is_date(text)):
         raise InputError(
             f"The period {text!r} is neither a date nor a label. Write it as 2026-01-31."
         )
@@ -34,9 +55,10 @@ class Periods:
     ranged: tuple[str, ...] = ()
 
     @classmethod
-    def parse(cls, values: Sequence[str]) -> "Periods":
+    def parse(cls, values: Asked) -> "Periods":
         named, ranged = set(), set()
-        for value in values:
+        several = isinstance(values, Iterable) and not isinstance(values, str)
+        for value in map(str, [] if values is None else values if several else [values]):  # type: ignore[arg-type]
             first, dots, last = value.partition("..")
             if dots and (dates.readings(first) or dates.readings(last)):
                 ranged.update(_days(value, first, last))

@@ -6,8 +6,7 @@ from typing import Annotated, Literal
 from pydantic import Field, model_validator
 
 from bsa_core import Prior
-from bsa_core._methods import METHODS
-from bsa_core._options import Options, require_choice
+from bsa_core._kernels import METHODS, Options, require_choice
 from bsa_spark._config.base import LOWER, SEVERAL, Name, Names, Number, Section, Word
 from bsa_spark._config.inputs import Inputs
 
@@ -126,5 +125,5 @@ class Settings(Section):
 
     @property
     def uses_catalog(self) -> bool:
-        tables = any(source.table for source in self.inputs.named().values())
+        tables = any(spec.table for spec in self.inputs.named().values())
         return tables or self.output.catalog_schema is not None

@@ -11,10 +11,10 @@ from bsa_spark._errors import InputError
 from bsa_spark._inputs import values
 from bsa_spark._inputs.aggregates import without_totals
 from bsa_spark._inputs.faults import Check
-from bsa_spark._inputs.source import Input
+from bsa_spark._inputs.opened import Input
 from bsa_spark._inputs.table import Number, Table
 from bsa_spark._text.names import fold, is_total
-from bsa_udfs._columns import KEYS
+from bsa_udfs import KEYS
 
 _ACTIONS = "array<struct<action_type: string, value: string>>"
 _ARRAYS = ("actions", "conversions")
@@ -167,15 +167,15 @@ def _bind_meta_columns(table: Table, spec: Benchmarks, dated: bool) -> None:
             table.positions[role] = at
 
 
-def benchmark_rows(source: Input, spec: Benchmarks, dated: bool) -> DataFrame:
+def benchmark_rows(entry: Input, spec: Benchmarks, dated: bool) -> DataFrame:
     """Clean keys, `source`, `value`, `is_total`, `noise_sd` and `fault`. Absent keys are left out.
 
     `dated` says whether the unit data has periods.
     """
-    for table in source.tables:
+    for table in entry.tables:
         if _arrays(table, spec):
             _bind_meta_columns(table, spec, dated)
-    roles = [*source.present("period", "segment"), "advertiser", "event", "source"]
+    roles = [*entry.present("period", "segment"), "advertiser", "event", "source"]
 
     def build(table: Table, frame: DataFrame) -> DataFrame:
         long = _made_long(table, without_totals(table, frame, [*KEYS, "source"]), spec)
@@ -215,9 +215,9 @@ def benchmark_rows(source: Input, spec: Benchmarks, dated: bool) -> DataFrame:
             (F.when(noise.finite, noise.value) if noise else F.lit(None).cast("double")).alias(
                 "noise_sd"
             ),
-            source.mark(table, checks),
+            entry.mark(table, checks),
         )
 
-    rows = source.cleaned(source.rows(build), roles)
-    noises = [_declared_noise(table, spec) for table in source.tables]
+    rows = entry.cleaned(entry.rows(build), roles)
+    noises = [_declared_noise(table, spec) for table in entry.tables]
     return rows.withColumn("noise_sd", F.coalesce("noise_sd", noises[0]))

@@ -4,18 +4,18 @@ import csv
 from collections import defaultdict
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
-from itertools import islice
+from dataclasses import dataclass
 
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from bsa_spark._config.inputs import Source
+from bsa_spark._config.inputs import InputSpec
 from bsa_spark._errors import InputError
-from bsa_spark._inputs import sheet, storage
+from bsa_spark._inputs import sheet
 from bsa_spark._inputs.folders import with_folder_columns
-from bsa_spark._inputs.storage import File
 from bsa_spark._inputs.table import Raw
+from bsa_spark._runtime import storage
+from bsa_spark._runtime.storage import File
 from bsa_spark._text import grid
 from bsa_spark._text.encoding import WESTERN, decode
 from bsa_spark._text.grid import Row
@@ -60,22 +60,15 @@ def _has_line_breaks(text: str, delimiter: str, whole: bool, place: str) -> bool
     return found
 
 
-def _look(spark: SparkSession, file: File, spec: Source, size: int) -> _Look | None:
+def _look(spark: SparkSession, file: File, spec: InputSpec, size: int) -> _Look | None:
     data, whole = storage.read_head(spark, file, size)
     text, encoding = decode(data, file.path, spec.encoding, whole)
     if not whole:
         text = text[: max(text.rfind("\n"), text.rfind("\r"))]
-    delimiter, match = grid.find_delimiter(text, sheet.known_headers(spec), spec.delimiter)
-    if not match.filled:
+    table = grid.split(text, sheet.known_headers(spec), spec.delimiter, sheet.SAMPLE_ROWS, whole)
+    if table is None:
         return None
-    rows = list(islice(grid.rows(text, delimiter), match.row + 1 + sheet.SAMPLE_ROWS))
-    header, body = rows[match.row], rows[match.row + 1 :]
-    while not header[-1].strip():
-        header.pop()
-    footer: Sequence[Row] = []
-    if whole:
-        ending = body if len(body) < sheet.SAMPLE_ROWS else _last_rows(text, delimiter)
-        footer = ending[grid.footer_start(header, ending) :]
+    delimiter, header, footer = str(table.delimiter), table.header, table.footer
     multiline = encoding.startswith(("utf-16", "utf-32")) or _has_line_breaks(
         text, delimiter, whole, file.path
     )
@@ -84,14 +77,10 @@ def _look(spark: SparkSession, file: File, spec: Source, size: int) -> _Look | N
         notes.append(f"{file.name}: read as Windows-1252. If names look wrong, set `encoding`.")
     return _Look(
         _Layout(encoding, delimiter, tuple(cell.strip() for cell in header), multiline),
-        sheet.samples(body[: len(body) - len(footer)], len(header)),
-        [row for row in (*rows[: match.row + 1], *footer) if grid.filled(row)],
+        sheet.samples(table.body, len(header)),
+        [row for row in (*table.above, header, *footer) if grid.filled(row)],
         notes,
     )
-
-
-def _last_rows(text: str, delimiter: str) -> list[Row]:
-    return list(grid.rows(text[-_LEAST_HEAD:], delimiter))[1:]
 
 
 def _code_page(encoding: str) -> tuple[str, str] | None:
@@ -101,7 +90,7 @@ def _code_page(encoding: str) -> tuple[str, str] | None:
     return (upper.decode("latin-1"), decoded) if len(decoded) == len(upper) else None
 
 
-def _on_driver(spark: SparkSession, file: File, spec: Source, limit: int) -> Raw:
+def _on_driver(spark: SparkSession, file: File, spec: InputSpec, limit: int) -> Raw | None:
     """For encodings such as Shift JIS, which Spark cannot read."""
     data, whole = storage.read_head(spark, file, limit)
     if not whole:
@@ -110,14 +99,14 @@ def _on_driver(spark: SparkSession, file: File, spec: Source, limit: int) -> Raw
             "Save it as UTF-8."
         )
     text = decode(data, file.path, spec.encoding)[0]
-    delimiter, header, body = grid.split_table(text, sheet.known_headers(spec), spec.delimiter)
-    if split := next((row for row in body if grid.filled(row[len(header) :])), None):
+    if (table := grid.split(text, sheet.known_headers(spec), spec.delimiter)) is None:
+        return None
+    if split := next((row for row in table.body if grid.filled(row[len(table.header) :])), None):
         raise InputError(
             f"{file.path}: the row {split} has more cells than the header. Put quotes around "
-            f"cells that hold {delimiter!r}."
+            f"cells that hold {table.delimiter!r}."
         )
-    table = replace(sheet.from_rows(spark, header, body, file.path), delimiter=delimiter)
-    return with_folder_columns(table, [file], spec.path or "")
+    return with_folder_columns(sheet.from_grid(spark, table, file.path), [file], spec.path or "")
 
 
 def _signature(cells: Sequence[Column]) -> Column:
@@ -157,10 +146,10 @@ def _frame(
     )
 
 
-def read(spark: SparkSession, files: list[File], spec: Source, budget: int) -> list[Raw]:
+def read(spark: SparkSession, files: list[File], spec: InputSpec, budget: int) -> list[Raw]:
     """One table for each layout. The driver looks at about `budget` bytes in all."""
     if spec.encoding and not spec.encoding.startswith("utf") and not _code_page(spec.encoding):
-        return [_on_driver(spark, file, spec, budget // len(files)) for file in files]
+        return [t for file in files if (t := _on_driver(spark, file, spec, budget // len(files)))]
     size = max(_LEAST_HEAD, budget // len(files))
     with ThreadPoolExecutor(8) as threads:
         looks = threads.map(lambda file: _look(spark, file, spec, size), files)

@@ -12,8 +12,8 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from bsa_spark._errors import InputError, counted
-from bsa_spark._runtime.frames import union
-from bsa_udfs._columns import KEYS
+from bsa_spark._runtime.frames import pin_by_period, union
+from bsa_udfs import KEYS
 
 _SEPARATOR = "\x1f"
 _LONGEST_VALUE = 200
@@ -146,7 +146,7 @@ class Faults:
         def of_rule(texts: list[str]) -> Column:
             return F.lit(texts)[rule_number()]
 
-        return (
+        return pin_by_period(
             union(self._frames)
             .select(
                 *KEYS,

@@ -7,8 +7,8 @@ from urllib.parse import unquote
 
 from pyspark.sql import functions as F
 
-from bsa_spark._inputs.storage import File
 from bsa_spark._inputs.table import Raw
+from bsa_spark._runtime.storage import File
 
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 

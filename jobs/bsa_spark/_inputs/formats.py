@@ -8,11 +8,12 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import types as T
 
 from bsa_spark._config.file import is_uri
-from bsa_spark._config.inputs import Source
+from bsa_spark._config.inputs import InputSpec
 from bsa_spark._errors import InputError
-from bsa_spark._inputs import delimited, folders, records, sheet, storage, workbook
-from bsa_spark._inputs.storage import File
+from bsa_spark._inputs import delimited, folders, records, sheet, workbook
 from bsa_spark._inputs.table import Raw
+from bsa_spark._runtime import storage
+from bsa_spark._runtime.storage import File
 
 DRIVER_LIMIT = 50 * 10**6
 
@@ -40,7 +41,7 @@ def _catalog_table(spark: SparkSession, name: str, table: str) -> Raw:
         ) from None
 
 
-def read(spark: SparkSession, name: str, spec: Source) -> list[Raw]:
+def read(spark: SparkSession, name: str, spec: InputSpec) -> list[Raw]:
     if spec.table:
         return [_catalog_table(spark, name, spec.table)]
     path, given = spec.path or "", "csv" if spec.format == "tsv" else spec.format
@@ -91,13 +92,13 @@ def read(spark: SparkSession, name: str, spec: Source) -> list[Raw]:
     return tables
 
 
-def _refuse_unused(name: str, spec: Source, *kinds: str) -> None:
+def _refuse_unused(name: str, spec: InputSpec, *kinds: str) -> None:
     for setting in spec.changed(*_USED_BY):
         if not set(kinds) & set(_USED_BY[setting]):
             raise InputError(f"{name}: {setting} can have no effect on {kinds[0]}. Remove it.")
 
 
-def _read_files(spark: SparkSession, kind: str, files: list[File], spec: Source) -> list[Raw]:
+def _read_files(spark: SparkSession, kind: str, files: list[File], spec: InputSpec) -> list[Raw]:
     if kind in ("parquet", "orc"):
         return [Raw.of(_columnar(spark, kind, files, spec.path or ""), spec.path or "")]
     if kind == "csv":
@@ -150,7 +151,7 @@ def _is_json_lines(spark: SparkSession, file: File) -> bool:
     return len(first) > 1 and first[0].startswith(b"{") and first[0].rstrip().endswith(b"}")
 
 
-def _json_lines(spark: SparkSession, files: list[File], spec: Source) -> Raw:
+def _json_lines(spark: SparkSession, files: list[File], spec: InputSpec) -> Raw:
     paths = [storage.literal(file.path) for file in files]
     try:
         frame = spark.read.json(paths, primitivesAsString=True, mode="FAILFAST")

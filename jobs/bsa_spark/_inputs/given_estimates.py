@@ -4,15 +4,14 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from bsa_spark._inputs.aggregates import without_totals
-from bsa_spark._inputs.source import Input
+from bsa_spark._inputs.opened import Input
 from bsa_spark._inputs.table import Table
-from bsa_udfs._columns import KEYS
-from bsa_udfs._estimates import GIVEN
+from bsa_udfs import GIVEN, KEYS
 
 
-def estimate_rows(source: Input) -> DataFrame:
+def estimate_rows(opened: Input) -> DataFrame:
     """Clean keys, the five numbers, and `fault`."""
-    keys = source.present(*KEYS)
+    keys = opened.present(*KEYS)
 
     def build(table: Table, frame: DataFrame) -> DataFrame:
         table.require("advertiser", "event", *GIVEN)
@@ -44,7 +43,7 @@ def estimate_rows(source: Input) -> DataFrame:
         return without_totals(table, frame, keys).select(
             *(table.key(key).alias(key) for key in keys),
             *(cell.value.alias(name) for name, cell in cells.items()),
-            source.mark(table, checks),
+            opened.mark(table, checks),
         )
 
-    return source.cleaned(source.rows(build), keys)
+    return opened.cleaned(opened.rows(build), keys)

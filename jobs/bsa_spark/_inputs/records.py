@@ -7,7 +7,7 @@ from typing import Any
 
 from pyspark.sql import SparkSession
 
-from bsa_spark._config.inputs import Source
+from bsa_spark._config.inputs import InputSpec
 from bsa_spark._errors import InputError
 from bsa_spark._inputs import sheet
 from bsa_spark._inputs.table import Raw
@@ -62,7 +62,7 @@ def _text(value: Any) -> str:
     return "" if value is None else json.dumps(value)
 
 
-def read(spark: SparkSession, data: bytes, place: str, spec: Source) -> Raw:
+def read(spark: SparkSession, data: bytes, place: str, spec: InputSpec) -> Raw:
     documents = list(_documents(decode(data, place, spec.encoding)[0], place))
     header: dict[str, str] = {}
     rows = []

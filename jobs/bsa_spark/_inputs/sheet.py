@@ -4,17 +4,17 @@ from collections.abc import Sequence
 
 from pyspark.sql import SparkSession
 
-from bsa_spark._config.inputs import Benchmarks, Source
+from bsa_spark._config.inputs import Benchmarks, InputSpec
 from bsa_spark._inputs.table import Raw
 from bsa_spark._runtime.frames import small_frame
-from bsa_spark._text.grid import Row, filled, footer_start
+from bsa_spark._text.grid import Grid, Row, filled
 from bsa_spark._text.names import fold_header
 from bsa_spark._text.numbers import Native
 
 SAMPLE_ROWS = 50_000
 
 
-def known_headers(spec: Source) -> set[str]:
+def known_headers(spec: InputSpec) -> set[str]:
     names = [*spec.roles, *filter(None, spec.columns.values()), *spec.covariates]
     if isinstance(spec, Benchmarks) and spec.wide:
         names += spec.wide.columns
@@ -42,11 +42,10 @@ def text_columns(width: int) -> dict[str, str]:
     return {f"c{at}": "string" for at in range(width)}
 
 
-def from_rows(spark: SparkSession, header: Row, body: Sequence[Row], place: str) -> Raw:
+def from_grid(spark: SparkSession, grid: Grid, place: str) -> Raw:
     """A table of cells that the driver has read."""
-    end, width = footer_start(header, body), len(header)
-    kept = [row for row in body[:end] if filled(row) and filled(row) != filled(header)]
-    padded = ([*row, *[""] * width][:width] for row in kept)
+    header, width = [cell.strip() for cell in grid.header], len(grid.header)
+    padded = ([*row, *[""] * width][:width] for row in grid.body)
     frame = small_frame(spark, padded, text_columns(width))
-    notes = footer_notes(place, body[end:])
-    return Raw(frame, [cell.strip() for cell in header], place, samples(kept, width), None, notes)
+    notes = footer_notes(place, grid.footer)
+    return Raw(frame, header, place, samples(grid.body, width), grid.delimiter, notes)

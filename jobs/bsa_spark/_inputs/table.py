@@ -7,7 +7,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from bsa_spark._config.inputs import Source
+from bsa_spark._config.inputs import InputSpec
 from bsa_spark._errors import InputError, did_you_mean, listed
 from bsa_spark._inputs import values
 from bsa_spark._inputs.faults import Check
@@ -60,7 +60,7 @@ class Number:
 
 
 class Table:
-    def __init__(self, name: str, spec: Source, raw: Raw) -> None:
+    def __init__(self, name: str, spec: InputSpec, raw: Raw) -> None:
         self.name, self.spec, self.raw = name, spec, raw
         self.place = f"{name} ({raw.place})" if raw.place else name
         self.types = [column.dataType for column in raw.frame.schema]

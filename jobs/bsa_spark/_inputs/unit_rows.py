@@ -8,9 +8,9 @@ from bsa_spark._config.settings import Weighting
 from bsa_spark._errors import InputError
 from bsa_spark._inputs import values
 from bsa_spark._inputs.faults import Check
-from bsa_spark._inputs.source import Input
+from bsa_spark._inputs.opened import Input
 from bsa_spark._inputs.table import Number, Table
-from bsa_udfs._columns import KEYS
+from bsa_udfs import KEYS
 
 
 def _score_role(table: Table, spec: Units, weighting: Weighting) -> str | None:
@@ -57,7 +57,7 @@ def _outcome_checks(cell: Number, observed: Column | None) -> list[Check]:
     return cell.checks(~cell.finite, cause, fix, observed)
 
 
-def unit_rows(source: Input, spec: Units, weighting: Weighting) -> DataFrame:
+def unit_rows(opened: Input, spec: Units, weighting: Weighting) -> DataFrame:
     """Keys, `observed`, `fault`, and `score` or covariates. Observations have their outcome `y`."""
     has_outcome, model = "conversions" in spec.roles, spec.propensity_model
 
@@ -72,7 +72,7 @@ def unit_rows(source: Input, spec: Units, weighting: Weighting) -> DataFrame:
         }
         roles = {r: table.positions[r] for r in (role, "conversions") if r and table.has(r)}
         cells = table.numbers(roles | numeric)
-        if source.has("observed"):
+        if opened.has("observed"):
             observed, check = table.truth("observed")
             checks = [check]
         else:
@@ -98,26 +98,26 @@ def unit_rows(source: Input, spec: Units, weighting: Weighting) -> DataFrame:
                 values.key(table.scalar(at), table.types[at]), F.lit("")
             )
         return frame.select(
-            *(table.key(key).alias(key) for key in source.present(*KEYS, "unit")),
+            *(table.key(key).alias(key) for key in opened.present(*KEYS, "unit")),
             *(column.alias(name) for name, column in columns.items()),
-            source.mark(table, checks, in_scan=True),
+            opened.mark(table, checks, in_scan=True),
         )
 
-    return source.rows(build)
+    return opened.rows(build)
 
 
-def log_rows(source: Input) -> DataFrame:
+def log_rows(opened: Input) -> DataFrame:
     """Keys, `y` and `fault`."""
 
     def build(table: Table, frame: DataFrame) -> DataFrame:
         table.require("unit", "advertiser", "event")
         y, checks = F.lit(1.0), []
-        if source.has("conversions"):
+        if opened.has("conversions"):
             cell = table.role_numbers("conversions")["conversions"]
             cause = "a logged amount is empty, NaN, infinite or not a number"
             fix = "Give every row its amount, or count rows with `columns: {conversions: null}`."
             y, checks = cell.value, cell.checks(~cell.finite, cause, fix)
-        keys = (table.key(key).alias(key) for key in source.present(*KEYS, "unit"))
-        return frame.select(*keys, y.alias("y"), source.mark(table, checks))
+        keys = (table.key(key).alias(key) for key in opened.present(*KEYS, "unit"))
+        return frame.select(*keys, y.alias("y"), opened.mark(table, checks))
 
-    return source.rows(build)
+    return opened.rows(build)

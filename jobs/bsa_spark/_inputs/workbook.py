@@ -10,7 +10,7 @@ from typing import Any
 import openpyxl
 from pyspark.sql import SparkSession
 
-from bsa_spark._config.inputs import Source
+from bsa_spark._config.inputs import InputSpec
 from bsa_spark._errors import InputError, did_you_mean, listed
 from bsa_spark._inputs import sheet
 from bsa_spark._inputs.table import Raw
@@ -52,7 +52,7 @@ def _open(data: bytes, place: str) -> Any:
     )
 
 
-def read(spark: SparkSession, data: bytes, place: str, spec: Source) -> Raw:
+def read(spark: SparkSession, data: bytes, place: str, spec: InputSpec) -> Raw:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles, which we do not read
         sheets = {worksheet.title: worksheet for worksheet in _open(data, place).worksheets}
@@ -76,5 +76,5 @@ def read(spark: SparkSession, data: bytes, place: str, spec: Source) -> Raw:
             )
         if not matches[best].filled:
             raise InputError(f"{place} is empty. Check the export, or set `sheet`.")
-        header, *body = _rows(sheets[best])[matches[best].row :]
-    return sheet.from_rows(spark, header, body, place)
+        table = grid.Grid.of(_rows(sheets[best]), matches[best].row)
+    return sheet.from_grid(spark, table, place)

@@ -8,13 +8,11 @@ import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from bsa_spark._config.periods import Periods
-from bsa_spark._store import tables
-from bsa_spark._store.reader import Results, of_advertisers
-from bsa_spark._store.store import side_by_side
-from bsa_spark._verdicts import Verdicts, verdicts
+from bsa_spark._config.periods import Periods, earlier_than
+from bsa_spark._findings import Findings, findings
+from bsa_spark._store import Results, of_advertisers, side_by_side, tables
 
-MOST_FLAGGED = 40
+MOST_FINDINGS = 40
 MOST_IN_OVERVIEW = 20
 MOST_IN_DETAIL = 5
 MOST_SEGMENTS = 6
@@ -24,7 +22,7 @@ MOST_PERIODS = 60
 @dataclass(frozen=True)
 class Material:
     period: str
-    verdicts: Verdicts
+    findings: Findings
     advertisers: int
     chosen: bool  # whether the user picked the advertisers
     overview: list[dict[str, Any]]  # the worst first
@@ -35,6 +33,7 @@ class Material:
     pairs: pd.DataFrame
     posteriors: pd.DataFrame
     history: pd.DataFrame | None
+    gone: list[str]  # earlier periods that can no longer be read whole
 
 
 def _ranked(lead: DataFrame, *by: str) -> DataFrame:
@@ -52,9 +51,9 @@ def gather(results: Results, asked: Periods, advertisers: Sequence[str]) -> Mate
     periods = results.choose(asked)
     period = periods[-1]
     if len(periods) == 1:
-        periods = [earlier for earlier in results.periods if earlier <= period]
+        periods = [*earlier_than(period, results.periods), period]
     evalues = of_advertisers(results.read(tables.EVALUES, [period]), advertisers)
-    found = verdicts(evalues, MOST_FLAGGED)
+    found = findings(evalues, MOST_FINDINGS)
     is_lead = F.col("method") == found.lead
     lead = evalues.where(is_lead)
     overview = _ranked(lead, "advertiser").limit(len(advertisers) or MOST_IN_OVERVIEW).collect()
@@ -79,12 +78,13 @@ def gather(results: Results, asked: Periods, advertisers: Sequence[str]) -> Mate
     estimates, pairs, posteriors = side_by_side(
         lambda table: shown(results.read(table, [period])), others
     )
-    history = None
+    history, gone = None, list[str]()
     if len(periods) > 1:
-        history = shown(results.read(tables.EVALUES, periods[-MOST_PERIODS:]).where(is_lead))
+        surviving, gone = results.read_surviving(tables.EVALUES, periods[-MOST_PERIODS:])
+        history = shown(surviving.where(is_lead))
     return Material(
         period=period,
-        verdicts=found,
+        findings=found,
         advertisers=len(overview)
         if len(overview) < MOST_IN_OVERVIEW
         else lead.select("advertiser").distinct().count(),
@@ -97,4 +97,5 @@ def gather(results: Results, asked: Periods, advertisers: Sequence[str]) -> Mate
         pairs=pairs,
         posteriors=posteriors,
         history=history,
+        gone=gone,
     )

@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import jinja2
@@ -12,13 +12,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bsa_core import tipping_point
-from bsa_core._labels import FLAG_MEANINGS, STATUS_MEANINGS
-from bsa_core._methods import METHODS
+from bsa_core._kernels import FLAG_MEANINGS, METHODS, STATUS_MEANINGS, in_order
 from bsa_spark import _wording as words
 from bsa_spark import plots
 from bsa_spark._errors import counted
 from bsa_spark._report.gather import Material
-from bsa_spark._verdicts import in_order
 
 MOST_EVENTS = 24
 MOST_CURVES = 4
@@ -76,7 +74,7 @@ def _pool(material: Material, advertiser: str, segment: str) -> _Pool:
 
     every = (material.evalues, material.estimates, material.pairs, material.posteriors)
     evalues, all_estimates, pairs, posteriors = map(of_pool, every)
-    lead = evalues[evalues["method"] == material.verdicts.lead]
+    lead = evalues[evalues["method"] == material.findings.lead]
     lead = lead.sort_values(["excludes_one", "evalue", "event"], ascending=[False, False, True])
     events = list(lead["event"][:MOST_EVENTS])
     evalues, estimates = in_event_order(evalues), in_event_order(all_estimates)
@@ -127,9 +125,10 @@ def render(material: Material) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    counts = material.verdicts.methods.values()
+    counts = material.findings.methods.values()
     return environment.get_template("report.html.j2").render(
         m=material,
+        v=asdict(material.findings),
         pools=[_pool(material, *pool) for pool in material.pools],
         about={name: method.about for name, method in METHODS.items()},
         statuses={

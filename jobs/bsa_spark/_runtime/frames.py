@@ -9,7 +9,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from bsa_spark._runtime.progress import is_connect
-from bsa_udfs._columns import CODED, Column, arrow_type, is_list
+from bsa_udfs import CODED, Column, arrow_type, is_list
 
 
 def pin(frame: DataFrame) -> DataFrame:

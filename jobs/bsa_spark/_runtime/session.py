@@ -1,6 +1,7 @@
 """The caller's Spark session where there is one, and otherwise a local one of our own."""
 
 import os
+import re
 import sys
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,10 +9,11 @@ from typing import Any
 
 from py4j.protocol import Py4JError
 from pyspark import SparkConf, SparkContext
+from pyspark.errors import PySparkRuntimeError
 from pyspark.sql import SparkSession
 
 from bsa_spark._config import secrets
-from bsa_spark._errors import BsaError
+from bsa_spark._errors import BsaError, InputError
 from bsa_spark._runtime import jars
 from bsa_spark._runtime.progress import log
 
@@ -20,18 +22,47 @@ DELTA_SETTINGS = {
     "spark.sql.extensions": _EXTENSION,
     "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
 }
+_AT_LAUNCH = re.compile(r"spark\.(driver\.(memory|extra\w+|defaultJavaOptions)|jars\.packages)")
+_started_early = False
+
+
+def existing_session() -> SparkSession | None:
+    """This thread's session or else the process's, as in a scheduler's worker thread."""
+    try:
+        return SparkSession.active()
+    except PySparkRuntimeError:
+        return None
 
 
 def get_session(settings: Mapping[str, str], catalog: bool = False) -> SparkSession:
     """`settings` yield to whatever a caller has set. `catalog` asks for a lasting metastore."""
-    if active := SparkSession.getActiveSession():
+    if active := existing_session():
         return active
     if remote := os.environ.get("SPARK_REMOTE") or settings.get("spark.remote"):
         return _connect(remote, settings)
     defaults = {"spark.sql.catalogImplementation": "hive"} if catalog else {}
-    if "PYSPARK_GATEWAY_PORT" in os.environ:
+    if _is_submitted():
         return _submitted(DELTA_SETTINGS | defaults | dict(settings))
-    return _embedded(defaults | dict(settings))
+    if _started_early and (late := [key for key in settings if _AT_LAUNCH.fullmatch(key)]):
+        raise InputError(
+            f"Java had to start before a configuration at a URI could be read, so {late[0]} can "
+            "have no effect there. Use a local file, or pass it to spark-submit."
+        )
+    return _build(_embedded(defaults | dict(settings)))
+
+
+def _is_submitted() -> bool:
+    return "PYSPARK_GATEWAY_PORT" in os.environ
+
+
+def start_java() -> Any:
+    """Java with no session yet, so that a configuration can still choose its settings."""
+    global _started_early
+    launch = None
+    if not (_is_submitted() or SparkContext._jvm):
+        launch, _started_early = SparkConf().setAll(list(_embedded({}).items())), True
+    SparkContext._ensure_initialized(conf=launch)
+    return SparkContext._jvm
 
 
 def _build(settings: Mapping[str, Any]) -> SparkSession:
@@ -93,7 +124,8 @@ def local_settings() -> dict[str, str]:
     }
 
 
-def _embedded(settings: dict[str, str]) -> SparkSession:
+def _embedded(settings: dict[str, str]) -> dict[str, str]:
+    """All the settings of a session that this process starts."""
     jars.require_java()
     found = [str(jar) for jar in jars.delta_jars(settings)]
     log.info("Starting Spark")
@@ -108,12 +140,12 @@ def _embedded(settings: dict[str, str]) -> SparkSession:
     # Each task has one core, so threads inside NumPy would only compete.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     given = [settings[key]] if key in settings else []
-    return _build(ours | settings | {key: separator.join(given + found)})
+    return ours | settings | {key: separator.join(given + found)}
 
 
 def require_delta(spark: SparkSession) -> None:
     if any("Delta" not in (spark.conf.get(key, None) or "") for key in DELTA_SETTINGS):
-        flags = " ".join(f"--conf {key}={value}" for key, value in DELTA_SETTINGS.items())
+        options = " ".join(f"--conf {key}={value}" for key, value in DELTA_SETTINGS.items())
         raise BsaError(
-            f'This Spark session lacks Delta. Start it with --jars "$(bsa jars)" {flags}'
+            f'This Spark session lacks Delta. Start it with --jars "$(bsa jars)" {options}'
         )

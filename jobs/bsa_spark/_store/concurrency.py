@@ -18,7 +18,7 @@ ATTEMPTS = 6
 # Python's classes for these share no base, and Spark Connect has none, so they go by their text.
 _CONFLICT = re.compile(
     r"DELTA_CONCURRENT_|Concurrent\w+Exception|(PROTOCOL|METADATA)_CHANGED|(Protocol|Metadata)Changed"
-    r"|ALREADY_EXISTS|AlreadyExists|DELTA_CREATE_TABLE_"
+    r"|ALREADY_EXISTS|AlreadyExists|DELTA_CREATE_TABLE_|DUPLICATE_COLUMNS"
 )
 
 

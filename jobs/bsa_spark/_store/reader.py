@@ -1,71 +1,176 @@
 """Stored results as the last successful run of each period left them."""
 
+import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 
 from pyspark.sql import DataFrame, Row
 from pyspark.sql import functions as F
 
-from bsa_spark._config.periods import Periods
+from bsa_spark._config.periods import Periods, oldest_first
 from bsa_spark._errors import BsaError, InputError, listed
 from bsa_spark._runtime.frames import union
 from bsa_spark._runtime.progress import log
 from bsa_spark._store.store import Store
-from bsa_spark._store.tables import RUNS, TableSchema
+from bsa_spark._store.tables import RUNS, TABLES, TableSchema
+from bsa_spark._store.writer import RunRecord
+
+# How Delta and Spark say that a version is past its retention, or that its files were vacuumed.
+_GONE = re.compile(
+    r"TIME_TRAVEL|VERSION_NOT_FOUND|VersionNotFound|time travel|FILE_NOT_EXIST|FILE_NOT_FOUND"
+    r"|FileNotFound|TRUNCATED_TRANSACTION_LOG"
+)
 
 
 class Results:
+    """It writes nothing. A table or a column that an older format lacks reads as empty."""
+
     def __init__(self, store: Store) -> None:
         self.store = store
-        self._runs: dict[str, Row] = {}
-        if store.exists(RUNS):
-            good = store.read(RUNS).where(F.col("status") == "succeeded")
-            run = F.struct("run_id", "finished_at", "row_counts", "table_versions").alias("run")
-            by_period = good.select(F.explode("periods").alias("period"), run).groupBy("period")
-            latest = F.max_by("run", "run.finished_at")
-            self._runs = dict(by_period.agg(latest).collect())
-        self.periods = sorted(self._runs)
+
+    @classmethod
+    def of_run(cls, store: Store, run: RunRecord) -> "Results":
+        results = cls(store)
+        results.runs = dict.fromkeys(run.periods, run)
+        return results
+
+    @cached_property
+    def runs(self) -> dict[str, Row | RunRecord]:
+        """The last successful run of each period."""
+        if self.store.properties(RUNS) is None:
+            return {}
+        good = self.store.read(RUNS).where(F.col("status") == "succeeded")
+        run = F.struct("run_id", "finished_at", "periods", "row_counts", "table_versions").alias(
+            "run"
+        )
+        by_period = good.select(F.explode("periods").alias("period"), run).groupBy("period")
+        return dict(by_period.agg(F.max_by("run", "run.finished_at")).collect())
+
+    @property
+    def periods(self) -> list[str]:
+        return oldest_first(self.runs)
 
     def choose(self, asked: Periods) -> list[str]:
-        """The periods asked for, or else the last."""
+        """The periods asked for, or else the latest."""
         if not self.periods:
             raise InputError(f"{self.store.place} holds no results. Make some with `bsa run`.")
-        chosen = [period for period in asked.wanted if period in self._runs]
-        absent = [period for period in asked.named if period not in self._runs]
+        chosen = [period for period in asked.wanted if period in self.runs]
+        absent = [period for period in asked.named if period not in self.runs]
         if absent or (asked.wanted and not chosen):
             raise InputError(
                 f"There are no results for the period {listed(absent or asked.wanted, 3)}. The "
                 f"stored periods are {listed(reversed(self.periods))}."
             )
-        return chosen or self.periods[-1:]
+        return oldest_first(chosen) or self.periods[-1:]
 
     def read(self, table: TableSchema, periods: Sequence[str]) -> DataFrame:
-        """A later run may have died half way. Its periods are read from the versions before it."""
-        current = self.store.read(table).where(F.col("period").isin(list(periods)))
-        writer: dict[str, str] = dict(current.select("period", "run_id").distinct().collect())
-        versions: dict[int | None, list[str]] = defaultdict(list)
-        for period in periods:
-            run = self._runs[period]
-            intact = writer.get(period) == run.run_id or (
-                period not in writer and not run.row_counts[table.name]
+        """The frame names its versions, so a later run does not change it."""
+        frame, gone = self.read_surviving(table, periods)
+        if gone:
+            raise BsaError(
+                f"A run that did not finish has changed {table.name} for the period "
+                f"{listed(gone)}, "
+                "and the version before it is no longer kept. Run that period again: "
+                f"{' '.join(f'--period {period}' for period in gone[:8])}"
             )
-            versions[None if intact else run.table_versions[table.name]].append(period)
-        frames = []
-        for version, some in versions.items():
-            if version is not None:
-                log.warning(
-                    "%s for %s has changed since its last successful run. Using version %d.",
-                    table.name,
-                    listed(some),
-                    version,
-                )
-            try:
-                frames.append(self.store.read(table, version).where(F.col("period").isin(some)))
-            except Exception as error:
-                raise BsaError(
-                    f"Version {version} of {table.name} is gone. Run {listed(some)} again."
-                ) from error
-        return union(frames)
+        return frame
+
+    def read_surviving(
+        self, table: TableSchema, periods: Sequence[str]
+    ) -> tuple[DataFrame, list[str]]:
+        """The rows of the periods that can still be read, and the names of the others."""
+        if table is RUNS:
+            ids = [self.runs[period].run_id for period in periods]
+            return self.store.read(RUNS).where(F.col("run_id").isin(ids)), []
+        left = [period for period in periods if self.runs[period].row_counts.get(table.name)]
+        frames = [self.store.frame(table)]
+        for at, (version, some) in enumerate(self._candidates(table, left) if left else ()):
+            if whole := self._intact(table, version, some, at == 0):
+                if at:
+                    log.warning(
+                        "%s for %s has changed since its last successful run. Using version %d.",
+                        table.name,
+                        listed(whole),
+                        version,
+                    )
+                frames.append(self.store.read(table, version).where(F.col("period").isin(whole)))
+                left[:] = [period for period in left if period not in whole]
+        return union(frames).select(*frames[0].columns), left
+
+    def _candidates(self, table: TableSchema, left: list[str]) -> Iterator[tuple[int, list[str]]]:
+        """Versions that may hold the periods that are still `left`, the likeliest to be kept first.
+
+        They are the current one, the last before another run replaced the period, and the one that
+        the period's run wrote. The last may be months old, and so past the table's retention.
+        """
+        yield self.store.history(table, 1)[0].version, list(left)
+        history = self.store.history(table) if left else []
+
+        def written(period: str) -> int:
+            return self.runs[period].table_versions[table.name]
+
+        def before_replacement(period: str) -> int:
+            later = (
+                c.version for c in history if period in c.periods and c.version > written(period)
+            )
+            return min(later, default=written(period) + 1) - 1
+
+        for version_of in (before_replacement, written):
+            by_version = defaultdict(list)
+            for period in left:
+                by_version[version_of(period)].append(period)
+            yield from by_version.items()
+
+    def _intact(
+        self, table: TableSchema, version: int, periods: list[str], is_current: bool
+    ) -> list[str]:
+        """The periods whose rows, in this version, are those of their last successful run."""
+        if is_current and all(self.runs[p].table_versions[table.name] == version for p in periods):
+            return periods
+        try:
+            rows = self.store.read(table, version).where(F.col("period").isin(periods))
+            writers: dict[str, list[str]] = dict(
+                rows.groupBy("period").agg(F.collect_set("run_id")).collect()
+            )
+        except Exception as error:
+            if is_current or not _GONE.search(f"{type(error).__name__} {error}"):
+                raise
+            return []
+        # A run of several periods may have had rows for only some, in `rejected_rows` above all.
+        suspects = [p for p in periods if p not in writers and len(self.runs[p].periods) > 1]
+        return [p for p in periods if writers.get(p) == [self.runs[p].run_id]] + [
+            p for p in suspects if self._untouched(table, version, p)
+        ]
+
+    def _untouched(self, table: TableSchema, version: int, period: str) -> bool:
+        """Whether no run has replaced a period that has no rows, up to this version."""
+        written = self.runs[period].table_versions[table.name]
+        later = [c for c in self.store.history(table) if written < c.version <= version]
+        return not any(period in commit.periods for commit in later)
+
+
+class Snapshot(Mapping[str, DataFrame]):
+    """Each table's rows for some periods, by the table's name. A table is opened on first use."""
+
+    def __init__(self, results: Results, periods: Sequence[str]) -> None:
+        self._results, self._periods = results, periods
+        self._tables = {table.name: table for table in TABLES}
+        self._frames: dict[str, DataFrame] = {}
+
+    def __getitem__(self, name: str) -> DataFrame:
+        if name not in self._frames:
+            self._frames[name] = self._results.read(self._tables[name], self._periods)
+        return self._frames[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._tables)
+
+    def __len__(self) -> int:
+        return len(self._tables)
+
+    def __repr__(self) -> str:
+        return f"<the tables {', '.join(self)} for {listed(self._periods, 3)}>"
 
 
 def of_advertisers(frame: DataFrame, advertisers: Sequence[str]) -> DataFrame:

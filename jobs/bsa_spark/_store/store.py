@@ -1,10 +1,12 @@
 """Where the tables are, and whether what is there is ours."""
 
+import json
 import os
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, DataFrameWriter, SparkSession
@@ -12,14 +14,14 @@ from pyspark.sql import DataFrame, DataFrameWriter, SparkSession
 from bsa_spark._config.file import is_uri
 from bsa_spark._config.settings import Output
 from bsa_spark._errors import InputError
-from bsa_spark._inputs import storage
+from bsa_spark._runtime import storage
+from bsa_spark._runtime.frames import small_frame
 from bsa_spark._runtime.session import require_delta
 from bsa_spark._store import sql
 from bsa_spark._store.tables import (
     FORMAT_PROPERTY,
     FORMAT_VERSION,
     NAME_PROPERTY,
-    RUNS,
     TABLES,
     TableSchema,
 )
@@ -29,13 +31,33 @@ R = TypeVar("R")
 
 _ELSEWHERE = "Nothing was written. Choose another output, or move what is there."
 _DATASET_ENTRY = re.compile(r"part-.*|[^=]+=.*")
-_INDEXED_COLUMNS = 5  # the keys, which lead every table
 
 
 def side_by_side(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """Delta's calls mostly wait, so threads overlap them. All have ended when this returns."""
     with ThreadPoolExecutor(len(TABLES)) as threads:
         return list(threads.map(function, items))
+
+
+@dataclass(frozen=True)
+class Commit:
+    """A version of a table. A run notes its id and its periods on those that it makes."""
+
+    version: int
+    run_id: str | None = None
+    periods: Sequence[str] = ()
+
+    @staticmethod
+    def note(run_id: str, periods: Sequence[str]) -> str:
+        return json.dumps({"run_id": run_id, "periods": periods})
+
+    @classmethod
+    def of(cls, version: int, note: str | None) -> "Commit":
+        try:
+            fields = json.loads(note or "")
+            return cls(version, fields["run_id"], fields["periods"])
+        except (ValueError, TypeError, KeyError):
+            return cls(version)
 
 
 class Store:
@@ -65,22 +87,32 @@ class Store:
             else reader.load(storage.location(self.where(table)))
         )
 
+    def frame(self, table: TableSchema, rows: Sequence[Sequence[Any]] = ()) -> DataFrame:
+        """Rows from the driver, with the table's columns."""
+        return small_frame(self.spark, rows, {column.name: column.type for column in table.columns})
+
+    def history(self, table: TableSchema, most: int | None = None) -> list[Commit]:
+        """The latest commits, newest first."""
+        limit = f"LIMIT {most}" if most else ""
+        rows = self.spark.sql(f"DESCRIBE HISTORY {self.name(table)} {limit}").collect()
+        return [Commit.of(row.version, row.userMetadata) for row in rows]
+
     def save(self, table: TableSchema, writer: DataFrameWriter) -> None:
         if self._schema:
             writer.format("delta").saveAsTable(self.name(table))
         else:
             writer.format("delta").save(storage.location(self.where(table)))
 
-    def exists(self, table: TableSchema) -> bool:
-        """Whether our table is there. Anything else in its place is refused."""
+    def properties(self, table: TableSchema) -> dict[str, str] | None:
+        """None if our table is absent. Anything else in its place is refused."""
         where = self.where(table)
         if self._schema:
             if not self.spark.catalog.tableExists(self.name(table)):
-                return False
+                return None
         elif not storage.is_delta(self.spark, where):
             # Look again, in case a run beside this one has just created the table and filled it.
             if not storage.has_files(self.spark, where):
-                return False
+                return None
             if not storage.is_delta(self.spark, where):
                 raise InputError(f"{where} holds files that are not a Delta table. {_ELSEWHERE}")
         properties: dict[str, str] = dict(
@@ -94,10 +126,9 @@ class Store:
                 f"{where} has format version {version}, and this release knows up to "
                 f"{FORMAT_VERSION}. Nothing was written. Upgrade bsa-evalue."
             )
-        return True
+        return properties
 
-    def inspect(self) -> list[TableSchema]:
-        """The tables that are yet to be created."""
+    def require_writable(self) -> None:
         if self.root:
             self._require_free_root(self.root)
         else:
@@ -107,8 +138,6 @@ class Store:
                 raise InputError(
                     f"output.schema: there is no schema {self.place}. Create it with CREATE SCHEMA."
                 ) from None
-        found = side_by_side(self.exists, TABLES)
-        return [table for table, exists in zip(TABLES, found, strict=True) if not exists]
 
     def _require_free_root(self, root: str) -> None:
         """Tables inside someone's dataset would be read as part of it."""
@@ -123,27 +152,3 @@ class Store:
             taken = nearest == root and any(map(_DATASET_ENTRY.fullmatch, os.listdir(root)))
         if taken or storage.is_delta(self.spark, root):
             raise InputError(f"output.path: {root} holds a dataset of its own. {_ELSEWHERE}")
-
-    def create(self, table: TableSchema) -> None:
-        columns = (f"`{c.name}` {c.type} COMMENT {sql.own_text(c.comment)}" for c in table.columns)
-        properties = {
-            FORMAT_PROPERTY: FORMAT_VERSION,
-            NAME_PROPERTY: table.name,
-            # The oldest protocol, so that other engines can read the tables.
-            "delta.minReaderVersion": 1,
-            "delta.minWriterVersion": 2,
-            # Statistics and dictionaries of the numbers take a third of a write's time. Every file
-            # spans their range, and they seldom repeat, so neither would help a reader.
-            "delta.dataSkippingNumIndexedCols": _INDEXED_COLUMNS,
-            **{
-                f"parquet.enable.dictionary#{column.name}": "false"
-                for column in table.columns
-                if column.type == "double"
-            },
-        }
-        assignments = (f"'{key}' = '{value}'" for key, value in properties.items())
-        self.spark.sql(
-            f"CREATE TABLE IF NOT EXISTS {self.name(table)} ({', '.join(columns)}) USING delta "
-            f"{'' if table is RUNS else 'PARTITIONED BY (period)'} COMMENT "
-            f"{sql.own_text(table.comment)} TBLPROPERTIES ({', '.join(assignments)})"
-        )

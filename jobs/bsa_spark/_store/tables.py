@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from bsa_udfs import _estimates, _inference
-from bsa_udfs._columns import KEY_COLUMNS, Column
+import bsa_udfs as udfs
+from bsa_udfs import KEY_COLUMNS, Column
 
 FORMAT_VERSION = 1
 FORMAT_PROPERTY = "bsa.formatVersion"
@@ -20,7 +20,7 @@ class TableSchema:
 
 
 ESTIMATES = TableSchema(
-    "estimates", "IPW estimates, one row for each event.", (*_estimates.COLUMNS, _RUN_ID)
+    "estimates", "IPW estimates, one row for each event.", (*udfs.ESTIMATES, _RUN_ID)
 )
 
 DELTA_PAIRS = TableSchema(
@@ -46,7 +46,7 @@ DELTA_PAIRS = TableSchema(
 POSTERIORS = TableSchema(
     "posteriors",
     "The pooled δ, one row for each period, advertiser, segment and pooled method.",
-    (*_inference.POSTERIORS, _RUN_ID),
+    (*udfs.POSTERIORS, _RUN_ID),
 )
 
 REJECTED_ROWS = TableSchema(
@@ -64,7 +64,7 @@ REJECTED_ROWS = TableSchema(
 )
 
 EVALUES = TableSchema(
-    "evalues", "E-values, one row for each event and method.", (*_inference.EVALUES, _RUN_ID)
+    "evalues", "E-values, one row for each event and method.", (*udfs.EVALUES, _RUN_ID)
 )
 
 RUNS = TableSchema(

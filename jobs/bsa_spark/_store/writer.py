@@ -1,23 +1,29 @@
 """Replacing a run's periods in every table, and recording the run."""
 
 import json
+import platform
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from datetime import datetime, timezone
-from typing import Any
+from importlib import metadata
+from secrets import token_hex
 
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from bsa_spark._errors import BsaError, listed
-from bsa_spark._runtime.frames import small_frame
-from bsa_spark._runtime.progress import stage
+from bsa_spark._config import secrets
+from bsa_spark._config.periods import Periods
+from bsa_spark._config.settings import Settings
+from bsa_spark._errors import BsaError, listed, plain_message
+from bsa_spark._runtime.progress import log, stage
 from bsa_spark._store import sql
-from bsa_spark._store.concurrency import with_retries
-from bsa_spark._store.store import Store, side_by_side
+from bsa_spark._store.concurrency import local_turn, with_retries
+from bsa_spark._store.store import Commit, Store, side_by_side
 from bsa_spark._store.tables import EVALUES, RESULTS, RUNS, TableSchema
+from bsa_spark._store.upgrade import upgrade
 
 _RECENT_COMMITS = 10
+_PACKAGES = ("bsa-evalue", "delta-spark", "numpy", "scipy", "pandas", "pyarrow")
 
 
 @dataclass
@@ -35,23 +41,24 @@ class RunRecord:
     propensity_fit: str | None = None
     error: str | None = None
 
+    @classmethod
+    def begin(cls, spark: SparkSession, settings: Settings, periods: Periods) -> "RunRecord":
+        now = datetime.now(timezone.utc)
+        resolved = secrets.redact_settings(settings.model_dump(mode="json", by_alias=True))
+        run_id = f"{now:%Y%m%dT%H%M%SZ}-{token_hex(4)}"
+        return cls(
+            run_id, now, json.dumps(resolved, ensure_ascii=False), _versions(spark), periods.wanted
+        )
 
-def _frame(store: Store, table: TableSchema, rows: Sequence[Sequence[Any]] = ()) -> DataFrame:
-    return small_frame(store.spark, rows, {column.name: column.type for column in table.columns})
 
-
-def create_tables(store: Store, tables: Sequence[TableSchema]) -> None:
-    """Tables start empty, so that a run killed at any point leaves no data file without a log."""
-
-    def create_if_absent(table: TableSchema) -> None:
-        if not store.exists(table):
-            store.create(table)
-
-    def create(table: TableSchema) -> None:
-        with_retries(lambda: create_if_absent(table), store.where(table))
-
-    with stage(store.spark, "Creating tables"):
-        side_by_side(create, tables)
+def _versions(spark: SparkSession) -> dict[str, str]:
+    found = {"python": platform.python_version(), "spark": spark.version}
+    for package in _PACKAGES:
+        try:
+            found[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            found[package] = "not installed"
+    return found
 
 
 def replace_periods(store: Store, table: TableSchema, frame: DataFrame, run: RunRecord) -> None:
@@ -59,46 +66,36 @@ def replace_periods(store: Store, table: TableSchema, frame: DataFrame, run: Run
     writer = rows.write.mode("overwrite").options(
         replaceWhere=f"period IN ({', '.join(map(sql.text, run.periods))})",
         partitionOverwriteMode="static",
-        userMetadata=json.dumps({"run_id": run.run_id, "periods": run.periods}),
+        userMetadata=Commit.note(run.run_id, run.periods),
     )
     with stage(store.spark, f"Writing {table.name}"):
         with_retries(lambda: store.save(table, writer), store.where(table))
 
 
-def _commit_note(text: str | None) -> dict[str, Any]:
-    try:
-        note = json.loads(text or "")
-    except ValueError:
-        return {}
-    return note if isinstance(note, dict) and "run_id" in note else {}
-
-
 def _version_written(store: Store, table: TableSchema, run: RunRecord) -> int:
     """The version that holds the run's rows, provided that no other run has replaced them."""
-    for limit in (f"LIMIT {_RECENT_COMMITS}", ""):
-        history = store.spark.sql(f"DESCRIBE HISTORY {store.name(table)} {limit}").collect()
-        rival = None
+    for most in (_RECENT_COMMITS, None):
+        history, rival = store.history(table, most), None
         for commit in history:
-            note = _commit_note(commit.userMetadata)
-            if note.get("run_id") == run.run_id and rival is None:
+            if commit.run_id == run.run_id and rival is None:
                 return commit.version
-            if note.get("run_id") == run.run_id:
+            if commit.run_id == run.run_id:
                 raise BsaError(
                     f"The run {rival} wrote the same period to {store.where(table)} while this "
                     f"one was writing. Run {listed(run.periods)} again, alone."
                 )
-            if set(note.get("periods", ())) & set(run.periods):
-                rival = note["run_id"]
+            if set(commit.periods) & set(run.periods):
+                rival = commit.run_id
         if not run.row_counts[table.name]:
             return history[0].version  # Delta records no commit that changes nothing
     raise BsaError(f"This run's commit to {store.where(table)} is not in its log. Run it again.")
 
 
-def write_results(store: Store, frames: Mapping[str, DataFrame], run: RunRecord) -> None:
+def _write_results(store: Store, frames: Mapping[str, DataFrame], run: RunRecord) -> None:
     """No transaction spans tables, so `evalues` goes last, and `runs` then names the versions."""
 
     def write(table: TableSchema) -> None:
-        frame = frames[table.name] if run.row_counts[table.name] else _frame(store, table)
+        frame = frames[table.name] if run.row_counts[table.name] else store.frame(table)
         replace_periods(store, table, frame, run)
 
     side_by_side(write, [table for table in RESULTS if table is not EVALUES])
@@ -110,12 +107,32 @@ def write_results(store: Store, frames: Mapping[str, DataFrame], run: RunRecord)
     }
 
 
-def record_run(store: Store, run: RunRecord) -> None:
+def _record(store: Store, run: RunRecord) -> None:
     ending = {
         "status": "failed" if run.error else "succeeded",
         "finished_at": datetime.now(timezone.utc),
     }
     values = asdict(run) | ending
-    row = _frame(store, RUNS, [[values[column.name] for column in RUNS.columns]])
+    row = store.frame(RUNS, [[values[column.name] for column in RUNS.columns]])
     with stage(store.spark, "Recording the run"):
         with_retries(lambda: store.save(RUNS, row.write.mode("append")), store.where(RUNS))
+
+
+def write_run(
+    store: Store, outdated: Sequence[TableSchema], frames: Mapping[str, DataFrame], run: RunRecord
+) -> None:
+    with local_turn(store.root):
+        if outdated:
+            upgrade(store, outdated)
+        _write_results(store, frames, run)
+        _record(store, run)
+
+
+def record_failure(store: Store, run: RunRecord, error: Exception) -> None:
+    run.error = secrets.redact(plain_message(error))
+    try:
+        with local_turn(store.root):
+            upgrade(store, [RUNS])
+            _record(store, run)
+    except Exception as second:
+        log.warning("Could not record the failure in runs: %s", plain_message(second))

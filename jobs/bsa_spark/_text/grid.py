@@ -3,7 +3,7 @@
 import csv
 import io
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
@@ -14,6 +14,7 @@ Row = Sequence[str]
 HEADER_WITHIN = 100
 _DELIMITERS = ",;\t|"
 _MOST_FOOTER_ROWS = 20
+_TAIL = 2**17  # the characters at the end of a long file in which its footer is sought
 
 
 @dataclass(frozen=True, order=True)
@@ -45,7 +46,7 @@ def find_header(first_rows: Sequence[Row], known: Collection[str]) -> HeaderMatc
     return max(matches, default=HeaderMatch(0, 0, 0))
 
 
-def find_delimiter(
+def _find_delimiter(
     text: str, known: Collection[str], given: str | None = None
 ) -> tuple[str, HeaderMatch]:
     """The delimiter that shows the best header."""
@@ -56,16 +57,54 @@ def find_delimiter(
     return max(matches.items(), key=lambda item: item[1])
 
 
-def split_table(
-    text: str, known: Collection[str], given: str | None = None
-) -> tuple[str, Row, list[Row]]:
-    """A whole file's delimiter, its header, and the rows below that."""
-    delimiter, match = find_delimiter(text, known, given)
-    header, *body = list(rows(text, delimiter))[match.row :] or [[""]]
-    return delimiter, header, body
+@dataclass(frozen=True)
+class Grid:
+    """A table's parts. The body has no empty row, and no copy of the header."""
+
+    above: Sequence[Row]
+    header: Row
+    body: Sequence[Row]
+    footer: Sequence[Row]
+    delimiter: str | None = None
+
+    @classmethod
+    def of(
+        cls, cells: Sequence[Row], at: int, delimiter: str | None = None, ends: bool = True
+    ) -> "Grid":
+        """`at` is the header's row. `ends` says whether the cells reach the end of their file."""
+        header, below = list(cells[at]), cells[at + 1 :]
+        while not header[-1].strip():
+            header.pop()
+        end, names = _footer_start(header, below) if ends else len(below), filled(header)
+        body = [row for row in below[:end] if filled(row) not in ([], names)]
+        return cls(cells[:at], header, body, below[end:], delimiter)
 
 
-def footer_start(header: Row, body: Sequence[Row]) -> int:
+def split(
+    text: str,
+    known: Collection[str],
+    given: str | None = None,
+    most: int | None = None,
+    whole: bool = True,
+) -> Grid | None:
+    """Delimited text as a table, or None if it is blank.
+
+    The body stops at `most` rows. Unless the text is `whole`, it is a file's start and has no
+    footer.
+    """
+    delimiter, match = _find_delimiter(text, known, given)
+    if not match.filled:
+        return None
+    stop = None if most is None else match.row + 1 + most
+    cells = list(islice(rows(text, delimiter), stop))
+    grid = Grid.of(cells, match.row, delimiter, whole and len(cells) != stop)
+    if whole and len(cells) == stop:
+        last = list(rows(text[-_TAIL:], delimiter))[1:]
+        return replace(grid, footer=last[_footer_start(grid.header, last) :])
+    return grid
+
+
+def _footer_start(header: Row, body: Sequence[Row]) -> int:
     """Where the closing notes and totals begin."""
     end, width, skipped = len(body), len(filled(header)), 0
     while end > 1 and skipped < _MOST_FOOTER_ROWS:

@@ -10,10 +10,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bsa_core._methods import METHODS
+from bsa_core._kernels import METHODS, in_order
 from bsa_spark._errors import InputError
-from bsa_spark._verdicts import in_order
-from bsa_udfs._columns import POOL
+from bsa_udfs import POOL
 
 P = ParamSpec("P")
 

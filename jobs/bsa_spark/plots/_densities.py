@@ -8,13 +8,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from bsa_core import Posterior, Prior, StudentEValue, confounder_curve
-from bsa_core._evalue import LOG_RR_PER_SD
-from bsa_core._methods import METHODS
-from bsa_core._pooled import prior_of_delta
-from bsa_core._posterior import normal
-from bsa_core._scales import scale_factors
+from bsa_core._kernels import (
+    LOG_RR_PER_SD,
+    METHODS,
+    in_order,
+    normal,
+    prior_of_delta,
+    scale_factors,
+)
 from bsa_spark._errors import InputError
-from bsa_spark._verdicts import in_order
 from bsa_spark.plots._canvas import (
     GREY,
     canvas,

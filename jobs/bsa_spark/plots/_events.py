@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from bsa_spark._verdicts import in_order
+from bsa_core._kernels import in_order
 from bsa_spark.plots._canvas import (
     GREY,
     canvas,

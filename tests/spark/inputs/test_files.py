@@ -13,7 +13,7 @@ from bsa_spark import InputError
 from bsa_spark._config.inputs import Benchmarks
 from bsa_spark._inputs import formats
 from bsa_spark._inputs.benchmarks import benchmark_rows
-from bsa_spark._inputs.source import Context, Input
+from bsa_spark._inputs.opened import Context, Input
 from support import assert_same, bsa, generate, stored, write_project
 
 CLEAN = "advertiser,event,source,total\nCafé €,Lead,a,1234.5\n007,Lead,a,-3\n007,Search,a,\n"

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+import bsa_spark
 from bsa_spark import _job
 from bsa_spark._config.file import load
 from bsa_spark._config.periods import Periods
@@ -30,14 +31,14 @@ def together(spark, tmp_path, monkeypatch):
 
         def run(period):
             try:
-                return _job.run(spark, settings, Periods.parse([period]))
+                return bsa_spark.run(settings, period, spark)
             except BsaError as error:
                 return error
 
-        record_failure = _job._record_failure
-        monkeypatch.setattr(_job, "local_turn", meet)
+        record_failure = _job.record_failure
+        monkeypatch.setattr(writer, "local_turn", meet)
         monkeypatch.setattr(
-            _job, "_record_failure", lambda *a: (barrier.abort(), record_failure(*a))
+            _job, "record_failure", lambda *a: (barrier.abort(), record_failure(*a))
         )
         settings = load(
             write_project(tmp_path, *generate(), output={"path": f"file://{tmp_path}/out"})
@@ -51,7 +52,7 @@ def together(spark, tmp_path, monkeypatch):
 def test_different_periods_both_land_on_first_creation(together, tmp_path):
     first, second = together("May", "June")
     counts = stored(tmp_path / "out", "evalues").groupby(["period", "run_id"]).size().to_dict()
-    assert counts == {("May", first.run_id): 60, ("June", second.run_id): 60}
+    assert counts == {("May", first.summary["run_id"]): 60, ("June", second.summary["run_id"]): 60}
     assert list(stored(tmp_path / "out", "runs").status) == ["succeeded"] * 2
 
 
@@ -73,7 +74,7 @@ def test_a_run_that_was_overwritten_does_not_claim_success(spark, tmp_path, fini
     settings = load(tmp_path / "config.yaml")
     store, table = _job.Store(spark, settings.output), _job.tables.ESTIMATES
     ours, theirs = (
-        _job._new_record(spark, settings, Periods.parse(["2026-01-31"])) for _ in range(2)
+        writer.RunRecord.begin(spark, settings, Periods.parse(["2026-01-31"])) for _ in range(2)
     )
     for run in (ours, theirs):
         writer.replace_periods(store, table, store.read(table, 1), run)

@@ -2,20 +2,19 @@
 
 import json
 import shutil
-import tarfile
 
 import pandas as pd
 import pytest
 
 from bsa_spark._store.store import Store
 from support import (
-    ROOT,
     TABLES,
     assert_same,
     bsa,
     generate,
     generate_periods,
     stored,
+    unpack,
     write_project,
 )
 
@@ -111,8 +110,7 @@ def test_a_newer_format_is_refused(config, spark):
 
 def test_tables_of_format_one_open_and_take_more(tmp_path):
     """The archive is never regenerated. A new format adds an archive of its own."""
-    with tarfile.open(ROOT / "tests" / "fixtures" / "format-1.tar.gz") as archive:
-        archive.extractall(tmp_path, filter="data")
+    unpack("format-1", tmp_path)
     before = {name: stored(tmp_path / "out", name) for name in TABLES}
     assert all(len(rows) for rows in before.values())
     config = write_project(tmp_path, *generate())

@@ -7,16 +7,14 @@ from functools import cached_property
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from bsa_spark._config.inputs import Source
-from bsa_spark._config.periods import Periods, period_name
+from bsa_spark._config.inputs import InputSpec
+from bsa_spark._config.periods import ALL, Periods, period_name
 from bsa_spark._errors import InputError
 from bsa_spark._inputs import formats, pruning, values
 from bsa_spark._inputs.faults import Check, Faults
 from bsa_spark._inputs.table import Raw, Table
 from bsa_spark._runtime.frames import union
 from bsa_spark._text import dates
-
-ALL = "all"
 
 
 @dataclass(frozen=True)
@@ -29,24 +27,28 @@ class Context:
 
 
 class Input:
-    def __init__(self, name: str, spec: Source, raws: Sequence[Raw], context: Context) -> None:
+    def __init__(self, name: str, spec: InputSpec, raws: Sequence[Raw], context: Context) -> None:
         self.name, self.spec, self.context = name, spec, context
         self.tables = [Table(name, spec, raw) for raw in raws]
         self.place = self.tables[0].place if len(raws) == 1 else f"{name} ({spec.path})"
         context.notes.extend(note for raw in raws for note in raw.notes)
 
     @classmethod
-    def open(cls, spark: SparkSession, name: str, spec: Source, context: Context) -> "Input":
+    def open(cls, spark: SparkSession, name: str, spec: InputSpec, context: Context) -> "Input":
         return cls(name, spec, formats.read(spark, name, spec), context)
 
     @classmethod
-    def of(cls, frame: DataFrame, name: str, spec: Source, context: Context) -> "Input":
+    def of(cls, frame: DataFrame, name: str, spec: InputSpec, context: Context) -> "Input":
         if not isinstance(frame, DataFrame):
             raise InputError(
                 f"{name} must be a Spark DataFrame, not {type(frame).__name__}. "
                 "Make one with spark.createDataFrame."
             )
         return cls(name, spec, [Raw.of(frame, "")], context)
+
+    @property
+    def spark(self) -> SparkSession:
+        return self.tables[0].raw.frame.sparkSession
 
     def has(self, role: str) -> bool:
         having = [table for table in self.tables if table.has(role)]

@@ -13,9 +13,9 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from bsa_spark._config.inputs import PropensityModel
+from bsa_spark._config.periods import ALL
 from bsa_spark._errors import InputError, counted, listed
-from bsa_spark._inputs.faults import is_good
-from bsa_spark._inputs.source import ALL, Input
+from bsa_spark._inputs import Input, is_good
 from bsa_spark._runtime.frames import pin
 
 MOST_LEVELS = 200
@@ -34,8 +34,8 @@ class _Term:
 class _Fit:
     """One period's model, from cells that count units `n` and observed units `r`."""
 
-    def __init__(self, source: Input, model: PropensityModel, cells: DataFrame) -> None:
-        self.source, self.model, self.cells = source, model, cells
+    def __init__(self, opened: Input, model: PropensityModel, cells: DataFrame) -> None:
+        self.opened, self.model, self.cells = opened, model, cells
         self.empty: dict[str, int] = {}
         self.certain = F.lit(False)
         self.terms = [
@@ -45,7 +45,7 @@ class _Fit:
             self.terms += self._categorical(f"level{i}", name)
 
     def _fail(self, cause: str) -> InputError:
-        return InputError(f"{self.source.place}, propensity_model: {cause}")
+        return InputError(f"{self.opened.place}, propensity_model: {cause}")
 
     def _numeric(self, column: str, name: str) -> list[_Term]:
         """An empty value takes the mean, and a term of its own."""
@@ -86,7 +86,7 @@ class _Fit:
                 )
             if always := [row[0] for row in rows if row.r == row.n]:
                 self.certain |= level.isin(always)
-                self.source.context.notes.append(
+                self.opened.context.notes.append(
                     f"Every unit is observed where {name!r} is {listed(always)}: their score is 1."
                 )
                 rows = [row for row in rows if row.r < row.n]
@@ -160,17 +160,17 @@ class _Fit:
 
 
 def with_fitted_scores(
-    source: Input, model: PropensityModel, rows: DataFrame
+    opened: Input, model: PropensityModel, rows: DataFrame
 ) -> tuple[DataFrame, dict[str, Any]]:
     """`rows`, whose keys are clean, with a `score`; and each period's fit."""
     rows = pin(rows.hint("rebalance"))  # they are needed twice, and are to be read once
     covariates = [f"x{i}" for i in range(len(model.numeric))]
     covariates += [f"level{i}" for i in range(len(model.categorical))]
-    period = F.col("period") if source.has("period") else F.lit(source.context.periods.label or ALL)
+    period = F.col("period") if opened.has("period") else F.lit(opened.context.periods.label or ALL)
     counts = F.count("*").alias("n"), F.count_if("observed").alias("r")
     cells = pin(rows.where(is_good()).groupBy(period.alias("period"), *covariates).agg(*counts))
     score, fits = F.when(F.lit(False), 1.0), {}
     for (name,) in sorted(cells.select("period").distinct().collect()):
-        of_period, fits[name] = _Fit(source, model, cells.where(F.col("period") == name)).solve()
+        of_period, fits[name] = _Fit(opened, model, cells.where(F.col("period") == name)).solve()
         score = score.when(period == name, of_period)
     return rows.withColumn("score", score).drop(*covariates), fits

@@ -8,13 +8,11 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from bsa_spark._errors import InputError, listed
-from bsa_spark._inputs.aggregates import is_total_label
-from bsa_spark._inputs.faults import Check, is_good, rule_number
-from bsa_spark._inputs.source import Input
+from bsa_spark._inputs import Check, Input, is_good, is_total_label, rule_number
 from bsa_spark._runtime.frames import pin_by_period
-from bsa_spark._stages.alignment import Aligned
-from bsa_spark._stages.unmatched import Unmatched, find_unmatched
-from bsa_udfs._columns import KEYS
+from bsa_spark._stages.align import Aligned
+from bsa_spark._stages.pair.unmatched import Unmatched, find_unmatched
+from bsa_udfs import KEYS
 
 _SEVERAL_SPELLINGS = (
     "They overlap, so they are never summed. Pick one in the configuration by its name, prefix or "
@@ -54,11 +52,11 @@ def _one_for_each_source(benchmarks: DataFrame) -> DataFrame:
     )
 
 
-def _new_faults(sources: Sequence[Input]) -> Column:
+def _new_faults(entries: Sequence[Input]) -> Column:
     fault = F.lit("")
-    for source in sources:
-        here = is_good() & (F.col("input") == source.name)
-        heading = source.tables[0].heading("event")
+    for entry in entries:
+        here = is_good() & (F.col("input") == entry.name)
+        heading = entry.tables[0].heading("event")
         shown = F.concat_ws(": ", "source", F.concat_ws(" = ", "name", "value"))
         overlap = F.col("overlap")
         checks = [
@@ -78,11 +76,11 @@ def _new_faults(sources: Sequence[Input]) -> Column:
                 shown,
             ),
         ]
-        fault = source.context.faults.mark(source.name, source.place, checks, otherwise=fault)
+        fault = entry.context.faults.mark(entry.name, entry.place, checks, otherwise=fault)
     return fault
 
 
-def pair(estimates: DataFrame, aligned: Aligned, sources: Sequence[Input]) -> Paired:
+def pair(estimates: DataFrame, aligned: Aligned, entries: Sequence[Input]) -> Paired:
     """A benchmark with no estimate keeps its row, so that its event does not vanish."""
     assert aligned.benchmarks is not None
     means = estimates.select(
@@ -112,7 +110,7 @@ def pair(estimates: DataFrame, aligned: Aligned, sources: Sequence[Input]) -> Pa
             "has_units",
             "is_first",
             "rows",
-            _new_faults(sources).alias("fault"),
+            _new_faults(entries).alias("fault"),
         )
     )
     by = "has_units", "is_first", rule_number().alias("rule")
@@ -121,7 +119,7 @@ def pair(estimates: DataFrame, aligned: Aligned, sources: Sequence[Input]) -> Pa
     for row in tally:
         if row.rule is not None:
             broken[row.rule] += row["count"]
-    sources[0].context.faults.settle(joined, broken, aligned.census.rows_by("input"))
+    entries[0].context.faults.settle(joined, broken, aligned.census.rows_by("input"))
 
     lonely = any(not row.has_units or row.is_first is None for row in tally)
     unmatched = find_unmatched(joined) if lonely else []
@@ -129,7 +127,7 @@ def pair(estimates: DataFrame, aligned: Aligned, sources: Sequence[Input]) -> Pa
         raise InputError(
             "\n  ".join(
                 [
-                    f"The unit data and {listed(source.name for source in sources)} have no key "
+                    f"The unit data and {listed(entry.name for entry in entries)} have no key "
                     "in common.",
                     *(item.sentence() for item in unmatched[:8]),
                     "Spell keys alike in both, name other columns under `columns`, or add "

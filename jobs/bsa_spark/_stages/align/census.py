@@ -7,7 +7,7 @@ from typing import Any
 from pyspark.sql import DataFrame, Row
 from pyspark.sql import functions as F
 
-from bsa_spark._inputs.faults import rule_number
+from bsa_spark._inputs import rule_number
 from bsa_spark._runtime.frames import union
 
 _BY = ("input", "period", "segment", "event", "source")

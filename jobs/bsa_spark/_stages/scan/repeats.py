@@ -3,9 +3,7 @@
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from bsa_spark._inputs import values
-from bsa_spark._inputs.faults import Check, is_good
-from bsa_spark._inputs.source import Input
+from bsa_spark._inputs import Check, Input, is_good, values
 
 
 def with_digest(rows: DataFrame, keys: list[str]) -> DataFrame:
@@ -17,7 +15,7 @@ def _compared(key: str) -> Column:
     return values.folded(F.col(key)) if key == "event" else F.col(key)
 
 
-def mark_repeats(source: Input, rows: DataFrame, by: list[str], fix: str) -> DataFrame:
+def mark_repeats(opened: Input, rows: DataFrame, by: list[str], fix: str) -> DataFrame:
     """Every copy is bad, since nothing says which is right. `copy` numbers them from 1.
 
     `rows` must have the digest of `by`.
@@ -27,7 +25,7 @@ def mark_repeats(source: Input, rows: DataFrame, by: list[str], fix: str) -> Dat
         "*", F.row_number().over(same).alias("copy"), F.lead("digest").over(same).alias("more")
     )
     repeated, unit = (F.col("copy") > 1) | F.col("more").isNotNull(), F.col("unit")
-    heading, cause = source.tables[0].heading("unit"), "a unit appears more than once"
+    heading, cause = opened.tables[0].heading("unit"), "a unit appears more than once"
     check = Check(is_good() & repeated, heading, cause, fix, unit)
-    fault = source.context.faults.mark(source.name, source.place, [check], unit, F.col("fault"))
+    fault = opened.context.faults.mark(opened.name, opened.place, [check], unit, F.col("fault"))
     return rows.withColumn("fault", fault)

@@ -7,17 +7,16 @@ import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+import bsa_udfs as udfs
 from bsa_core import Flag
 from bsa_spark._config.inputs import Units
 from bsa_spark._errors import InputError, listed
-from bsa_spark._inputs.aggregates import is_total_label
-from bsa_spark._inputs.faults import is_good
+from bsa_spark._inputs import is_good, is_total_label
 from bsa_spark._runtime.frames import from_wire, pin_by_period
 from bsa_spark._runtime.shipping import ship_code
-from bsa_spark._stages.alignment import Aligned
-from bsa_spark._stages.sums import OF_OUTCOMES, OF_UNITS, Scanned, merged
-from bsa_udfs import _estimates
-from bsa_udfs._columns import KEYS, POOL, wire_schema
+from bsa_spark._stages.align import Aligned
+from bsa_spark._stages.scan.sums import OF_OUTCOMES, OF_UNITS, Scanned, merged
+from bsa_udfs import KEYS, POOL, wire_schema
 
 
 def _has_keys(keys: list[str]) -> Any:
@@ -35,14 +34,14 @@ def _require_disjoint(scanned: Scanned, aligned: Aligned) -> None:
         pools = aligned.units.where(_has_keys(KEYS)).groupBy(*KEYS).agg(*spellings)
         for row in pools.where(F.col("spellings") > 1).limit(1).collect():
             raise InputError(
-                f"{scanned.source.place}: events.aliases makes one event of "
+                f"{scanned.opened.place}: events.aliases makes one event of "
                 f"{listed(sorted(row.names))}, which advertiser {row.advertiser!r} has side by "
                 "side. They are never summed. Remove an alias."
             )
     by_spelling: dict[str, list[str]] = {}
     for name, match in sorted(aligned.names.of_units.items()):
         by_spelling.setdefault(match.spelling, []).append(name)
-    scanned.source.context.notes.extend(
+    scanned.opened.context.notes.extend(
         f"{scanned.names[-1]}: {listed(names)} count as one event."
         for names in by_spelling.values()
         if len(names) > 1
@@ -52,7 +51,7 @@ def _require_disjoint(scanned: Scanned, aligned: Aligned) -> None:
 def _sums_of_log(scanned: Scanned, aligned: Aligned) -> DataFrame:
     """Give each event, of the log or of the benchmarks, its pool's totals."""
     rows, is_logged = aligned.units, F.col("is_logged")
-    on = [key for key in POOL if key == "advertiser" or scanned.source.has(key)]
+    on = [key for key in POOL if key == "advertiser" or scanned.opened.has(key)]
     totals = rows.where(~is_logged & _has_keys(on)).groupBy(*on).agg(*merged(OF_UNITS))
     events = rows.where(is_logged).select(*KEYS, "fault", *OF_OUTCOMES)
     if aligned.benchmarks is not None:
@@ -71,27 +70,27 @@ def _from_sums(scanned: Scanned, aligned: Aligned, estimator: str) -> DataFrame:
         )
 
     def estimate(frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
-        return _estimates.from_sums(frames, estimator)
+        return udfs.estimates_of_sums(frames, estimator)
 
     numbers = (F.col(name).cast("double") for name in OF_UNITS + OF_OUTCOMES)
-    return sums.select(*KEYS, *numbers).mapInPandas(estimate, wire_schema(_estimates.COLUMNS))
+    return sums.select(*KEYS, *numbers).mapInPandas(estimate, wire_schema(udfs.ESTIMATES))
 
 
 def _from_given(aligned: Aligned) -> DataFrame:
-    numbers = (F.max(F.when(is_good(), F.col(name))).alias(name) for name in _estimates.GIVEN)
+    numbers = (F.max(F.when(is_good(), F.col(name))).alias(name) for name in udfs.GIVEN)
     rows = aligned.units.where(_has_keys(KEYS)).groupBy(*KEYS).agg(*numbers)
-    return rows.mapInPandas(_estimates.from_given, wire_schema(_estimates.COLUMNS))
+    return rows.mapInPandas(udfs.estimates_of_given, wire_schema(udfs.ESTIMATES))
 
 
 def estimate(scanned: Scanned, aligned: Aligned, estimator: str) -> DataFrame:
     ship_code(aligned.units.sparkSession)
     _require_disjoint(scanned, aligned)
-    from_units = isinstance(scanned.source.spec, Units)
+    from_units = isinstance(scanned.opened.spec, Units)
     rows = _from_sums(scanned, aligned, estimator) if from_units else _from_given(aligned)
-    return pin_by_period(from_wire(rows, _estimates.COLUMNS))
+    return pin_by_period(from_wire(rows, udfs.ESTIMATES))
 
 
-def flag_rejected(estimates: DataFrame, rejected: DataFrame) -> DataFrame:
+def with_rejection_flags(estimates: DataFrame, rejected: DataFrame) -> DataFrame:
     """A bad row with no segment or no event flags all those of its advertiser."""
     pools = rejected.select(*KEYS).distinct().groupBy("period", "advertiser")
     places = pools.agg(F.collect_list(F.struct("segment", "event")).alias("places"))

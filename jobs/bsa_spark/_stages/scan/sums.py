@@ -9,12 +9,11 @@ from typing import Any
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from bsa_core._sums import SUMS, Sum
+from bsa_core._kernels import SUMS, Sum
 from bsa_spark._config.settings import Weighting
-from bsa_spark._inputs.faults import is_good
-from bsa_spark._inputs.source import Input, with_default_keys
-from bsa_spark._stages.repeats import mark_repeats, with_digest
-from bsa_udfs._columns import KEYS
+from bsa_spark._inputs import Input, is_good, with_default_keys
+from bsa_spark._stages.scan.repeats import mark_repeats, with_digest
+from bsa_udfs import KEYS
 
 # Beside the declared sums, `clipped` counts the scores that were raised to the minimum.
 OF_UNITS = [*(name for name, declared in SUMS.items() if not declared.of_outcome), "clipped"]
@@ -26,7 +25,7 @@ class Scanned:
     """The unit side after its scan: keys, `input`, `fault`, `rows`, and its numbers."""
 
     frame: DataFrame
-    source: Input
+    opened: Input
     keys: list[str]  # those of period and segment that it really has
     log: Input | None = None
     fits: Mapping[str, Any] = field(default_factory=dict)  # of the propensity model, by period
@@ -34,13 +33,13 @@ class Scanned:
     @property
     def dating(self) -> Input:
         """The input whose periods are the run's."""
-        if self.log and self.log.has("period") and not self.source.has("period"):
+        if self.log and self.log.has("period") and not self.opened.has("period"):
             return self.log
-        return self.source
+        return self.opened
 
     @property
     def names(self) -> list[str]:
-        return [self.source.name] + ([self.log.name] if self.log else [])
+        return [self.opened.name] + ([self.log.name] if self.log else [])
 
 
 def _aggregate(declared: Sum) -> Column:
@@ -69,14 +68,14 @@ def merged(names: list[str]) -> list[Column]:
 
 
 def sum_observations(
-    source: Input, rows: DataFrame, weighting: Weighting, check: bool, clean: bool
+    opened: Input, rows: DataFrame, weighting: Weighting, check: bool, clean: bool
 ) -> Scanned:
     """`clean` says whether the keys of `rows` have been cleaned already."""
-    keys = source.present(*KEYS)
-    if check and source.has("unit"):
+    keys = opened.present(*KEYS)
+    if check and opened.has("unit"):
         by, fix = ["unit", *keys], "Keep one row for each unit and event."
-        rows = mark_repeats(source, with_digest(rows, by), by, fix)
+        rows = mark_repeats(opened, with_digest(rows, by), by, fix)
     sums = summed(rows, keys, weighting, F.count("*"))
-    sums = sums if clean else source.cleaned(sums, keys)
-    frame = with_default_keys(sums, source.context).withColumn("input", F.lit(source.name))
-    return Scanned(frame, source, source.present("period", "segment"))
+    sums = sums if clean else opened.cleaned(sums, keys)
+    frame = with_default_keys(sums, opened.context).withColumn("input", F.lit(opened.name))
+    return Scanned(frame, opened, opened.present("period", "segment"))

@@ -1,4 +1,4 @@
-"""What a table of E-values comes to: counts by method, and the events that are flagged."""
+"""What a table of E-values comes to: counts by method, and the events whose interval excludes 1."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -7,16 +7,10 @@ from typing import Any
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from bsa_core._methods import METHODS
-from bsa_udfs._columns import KEYS
+from bsa_core._kernels import in_order
+from bsa_udfs import KEYS
 
 MOST_LISTED = 15
-
-
-def in_order(methods: Any) -> list[str]:
-    """The methods that hold their error rate come first."""
-    known = [method for method in METHODS if method in methods]
-    return sorted(known, key=lambda method: not METHODS[method].calibrated)
 
 
 @dataclass
@@ -30,7 +24,7 @@ class MethodCounts:
 
 
 @dataclass(frozen=True)
-class Verdicts:
+class Findings:
     lead: str
     level: float
     methods: dict[str, MethodCounts]
@@ -84,7 +78,7 @@ def describe_event(lead: dict[str, Any], others: list[dict[str, Any]]) -> dict[s
     }
 
 
-def verdicts(evalues: DataFrame, most: int = MOST_LISTED) -> Verdicts:
+def findings(evalues: DataFrame, most: int = MOST_LISTED) -> Findings:
     """Only counts and the `most` largest events come to the driver."""
     methods, level = count_by_method(evalues)
     lead = next(iter(methods))
@@ -105,4 +99,4 @@ def verdicts(evalues: DataFrame, most: int = MOST_LISTED) -> Verdicts:
             flagged.append(
                 describe_event(row, [o for o in others if all(o[k] == row[k] for k in KEYS)])
             )
-    return Verdicts(lead, level, methods, flagged)
+    return Findings(lead, level, methods, flagged)

@@ -9,15 +9,14 @@ from pyspark.sql import functions as F
 
 from bsa_spark._config.inputs import Benchmarks
 from bsa_spark._config.settings import Events
-from bsa_spark._inputs.benchmarks import benchmark_rows
-from bsa_spark._inputs.source import Input
+from bsa_spark._inputs import Input, benchmark_rows
 from bsa_spark._runtime.frames import pin, small_frame, union
-from bsa_spark._stages.census import Census
-from bsa_spark._stages.coverage import require_coverage
-from bsa_spark._stages.sums import Scanned
+from bsa_spark._stages.align.census import Census
+from bsa_spark._stages.align.coverage import require_coverage
+from bsa_spark._stages.scan.sums import Scanned
 from bsa_spark._text.events import EventNames, Match
 from bsa_spark._text.names import commonest_spellings
-from bsa_udfs._columns import KEYS
+from bsa_udfs import KEYS
 
 
 @dataclass(frozen=True)
@@ -32,15 +31,20 @@ class Aligned:
     names: EventNames
 
 
-def read_benchmarks(sources: Sequence[Input], dated: bool) -> DataFrame:
+def read_benchmarks(entries: Sequence[Input], units: Input, log: Input | None) -> DataFrame | None:
     """All the entries in one frame. A key that an entry lacks is null."""
+    if not entries:
+        return None
+    dated = bool(units.context.periods.wanted) or any(
+        side and side.has("period") for side in (units, log)
+    )
     frames = []
-    for source in sources:
-        rows = benchmark_rows(source, cast(Benchmarks, source.spec), dated)
+    for entry in entries:
+        rows = benchmark_rows(entry, cast(Benchmarks, entry.spec), dated)
         lacking = {
-            key: F.lit(None).cast("string") for key in ("period", "segment") if not source.has(key)
+            key: F.lit(None).cast("string") for key in ("period", "segment") if not entry.has(key)
         }
-        frames.append(rows.withColumns(lacking | {"input": F.lit(source.name), "rows": F.lit(1)}))
+        frames.append(rows.withColumns(lacking | {"input": F.lit(entry.name), "rows": F.lit(1)}))
     return union(frames)
 
 
@@ -66,12 +70,12 @@ def _settle(
         if len(periods) == 1:
             rows = rows.withColumn("period", F.coalesce("period", F.lit(periods[0])))
         unfiled = len(periods) != 1 and census.has_bad_rows_without_period()
-        scanned.source.context.faults.settle(rows, broken, census.rows_by("input"), unfiled)
+        scanned.opened.context.faults.settle(rows, broken, census.rows_by("input"), unfiled)
 
 
 def align(
     scanned: Scanned,
-    sources: Sequence[Input],
+    entries: Sequence[Input],
     benchmarks: DataFrame | None,
     events: Events,
     strict: bool,
@@ -101,16 +105,16 @@ def align(
     if benchmarks is not None:
         for key in ("period", "segment"):
             if len(found := census.rows_by(key, *scanned.names)) == 1:
-                lacking = F.col("input").isin([s.name for s in sources if not s.has(key)])
+                lacking = F.col("input").isin([s.name for s in entries if not s.has(key)])
                 benchmarks = benchmarks.withColumn(
                     key, F.when(lacking, min(found)).otherwise(F.col(key))
                 )
         if respelled := {name: to for name, to in spellings.items() if name != to}:
             benchmarks = benchmarks.replace(respelled, subset=["source"])  # type: ignore[arg-type]
-        theirs = census.rows_by("event", *(source.name for source in sources))
+        theirs = census.rows_by("event", *(entry.name for entry in entries))
         benchmarks = _renamed(benchmarks, names.of_benchmarks(theirs, events.prefer))
 
     # Bad rows come first, since they may be why a key seems to be absent.
     _settle(scanned, [frame for frame in (units, benchmarks) if frame is not None], census, periods)
-    require_coverage(scanned, sources, everything, periods, strict)
+    require_coverage(scanned, entries, everything, periods, strict)
     return Aligned(units, benchmarks, periods, sorted(set(spellings.values())), census, names)

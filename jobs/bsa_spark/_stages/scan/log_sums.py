@@ -10,13 +10,11 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from bsa_spark._config.settings import Weighting
-from bsa_spark._inputs import values
-from bsa_spark._inputs.faults import Check
-from bsa_spark._inputs.source import Input, with_default_keys
-from bsa_spark._stages.repeats import mark_repeats, with_digest
-from bsa_spark._stages.sums import Scanned, summed
+from bsa_spark._inputs import Check, Input, values, with_default_keys
+from bsa_spark._stages.scan.repeats import mark_repeats, with_digest
+from bsa_spark._stages.scan.sums import Scanned, summed
 from bsa_spark._text.names import fold
-from bsa_udfs._columns import KEYS, POOL
+from bsa_udfs import KEYS, POOL
 
 
 def _logged_by_unit(
@@ -43,16 +41,16 @@ def _logged_by_unit(
     return events.groupBy(*on).agg(F.collect_list(entry).alias("logged"))
 
 
-def _with_faults(rows: DataFrame, source: Input, log: Input) -> DataFrame:
+def _with_faults(rows: DataFrame, opened: Input, log: Input) -> DataFrame:
     """A logged row is sound only if its unit is known, sound and observed."""
     unit, of_unit, is_logged = F.col("unit"), F.col("fault"), F.col("rows").isNotNull()
     cases = (
         (
             of_unit.isNull(),
-            f"the unit is not in {source.name}",
+            f"the unit is not in {opened.name}",
             "Add the unit, and spell its id alike in both.",
         ),
-        (of_unit != "", f"the unit's row in {source.name} is bad", "Mend that row."),
+        (of_unit != "", f"the unit's row in {opened.name} is bad", "Mend that row."),
         (
             ~F.col("observed"),
             "the unit is marked as not observed",
@@ -67,7 +65,7 @@ def _with_faults(rows: DataFrame, source: Input, log: Input) -> DataFrame:
 
 
 def sum_log(
-    source: Input,
+    opened: Input,
     units: DataFrame,
     log: Input,
     logged: DataFrame,
@@ -75,14 +73,14 @@ def sum_log(
     check: bool,
     aliases: Mapping[str, str],
 ) -> Scanned:
-    of_units = source.present(*POOL)
+    of_units = opened.present(*POOL)
     on = [key for key in of_units if log.has(key)] + ["unit"]
     units, its_events, join = with_digest(units, on), F.col("logged"), "shuffle_hash"
     if check:
         fix = "Keep one row for each unit and advertiser."
         if lacking := [key for key in of_units if key not in on]:
             fix += f" Or give the log its {' and '.join(lacking)}."
-        units, join = mark_repeats(source, units, on, fix), "merge"  # they are sorted now
+        units, join = mark_repeats(opened, units, on, fix), "merge"  # they are sorted now
         # A repeated unit's conversions are bad once, not once for each copy.
         its_events = F.when(F.coalesce(F.col("copy"), F.lit(1)) == 1, its_events)
     events = _logged_by_unit(log, logged, on, aliases)
@@ -90,9 +88,9 @@ def sum_log(
     itself = F.when(F.col("fault").isNotNull(), F.array(F.lit(None).cast(entry)))
     entries = F.coalesce(F.concat(itself, its_events), itself, its_events)
     joined = units.join(events.hint(join), ["digest", *on], "full_outer")
-    rows = _with_faults(joined.select("*", F.inline(entries)), source, log)
+    rows = _with_faults(joined.select("*", F.inline(entries)), opened, log)
     keys = [key for key in KEYS if key in rows.columns]
     sums = summed(rows, [*keys, "is_logged"], weighting, F.sum(F.coalesce("rows", F.lit(1))))
-    name = F.when(F.col("is_logged"), log.name).otherwise(source.name)
-    frame = with_default_keys(sums, source.context).withColumn("input", name)
-    return Scanned(frame, source, [key for key in ("period", "segment") if key in keys], log)
+    name = F.when(F.col("is_logged"), log.name).otherwise(opened.name)
+    frame = with_default_keys(sums, opened.context).withColumn("input", name)
+    return Scanned(frame, opened, [key for key in ("period", "segment") if key in keys], log)

@@ -1,0 +1,108 @@
+"""The order of the stages. The job and the session functions both come through here."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from pyspark.sql import DataFrame
+
+from bsa_spark._config.settings import Events, Inference, Weighting
+from bsa_spark._inputs import Input
+from bsa_spark._runtime.progress import stage
+from bsa_spark._stages.align import align, read_benchmarks
+from bsa_spark._stages.estimate import estimate, with_rejection_flags
+from bsa_spark._stages.infer import infer
+from bsa_spark._stages.pair import Unmatched, pair
+from bsa_spark._stages.scan import scan, scan_keys
+from bsa_spark._store import Results
+
+
+@dataclass(frozen=True)
+class Opened:
+    units: Input
+    log: Input | None = None
+    benchmarks: Sequence[Input] = ()
+    estimates: DataFrame | None = None  # where `units` is our own table of that name
+
+
+@dataclass(frozen=True)
+class Choices:
+    weighting: Weighting = field(default_factory=Weighting)
+    events: Events = field(default_factory=Events)
+    inference: Inference = field(default_factory=Inference)
+    earlier: Results | DataFrame | None = None  # the job's store, or a session's prior
+    once: bool = False  # whether each result is computed now and kept, for writing
+
+
+@dataclass(frozen=True)
+class Computed:
+    """What the stages have made so far. `frames` and `rows` go by the tables' names."""
+
+    frames: Mapping[str, DataFrame]
+    rows: Mapping[str, int] = field(default_factory=dict)
+    periods: Sequence[str] = ()
+    sources: Sequence[str] = ()
+    input_rows: Mapping[str, int] = field(default_factory=dict)
+    rejected_rows: Mapping[str, int] = field(default_factory=dict)
+    unmatched: Sequence[Unmatched] = ()
+    notes: Sequence[str] = ()
+    fits: Mapping[str, Any] = field(default_factory=dict)  # of the propensity model, by period
+
+
+def prepare(opened: Opened, choices: Choices) -> Computed:
+    """Scan, align, estimate and, given benchmarks, pair. Every check of the input is made here."""
+    units, estimates, entries = opened.units, opened.estimates, opened.benchmarks
+    spark, context, strict = units.spark, units.context, isinstance(choices.earlier, Results)
+    benchmarks = read_benchmarks(entries, units, opened.log)  # a missing column shows at once
+    with stage(spark, f"Scanning {units.name}"):
+        if estimates is None:
+            scanned = scan(units, opened.log, choices.weighting, choices.events.aliases)
+        else:
+            scanned = scan_keys(units, estimates)
+    with stage(spark, "Checking rows and matching keys"):
+        aligned = align(scanned, entries, benchmarks, choices.events, strict, estimates is None)
+    if estimates is None:
+        with stage(spark, "Estimating"):
+            estimates = estimate(scanned, aligned, choices.weighting.estimator)
+    if not entries:
+        return Computed({"estimates": estimates}, notes=context.notes)
+    with stage(spark, "Pairing estimates with benchmarks"):
+        paired = pair(estimates, aligned, entries)
+        frames = {"estimates": estimates, "delta_pairs": paired.pairs}
+        rows = {"estimates": paired.estimate_count, "delta_pairs": paired.pair_count}
+        if (rejected := context.faults.rejected()) is not None:
+            frames["estimates"] = with_rejection_flags(estimates, rejected)
+            frames["rejected_rows"], rows["rejected_rows"] = rejected, context.faults.counts.total()
+    return Computed(
+        frames,
+        rows,
+        aligned.periods,
+        aligned.sources,
+        aligned.census.rows_by("input"),
+        context.faults.counts,
+        paired.unmatched,
+        context.notes,
+        scanned.fits,
+    )
+
+
+def conclude(so_far: Computed, choices: Choices) -> Computed:
+    """Infer, from the tables `estimates` and `delta_pairs`."""
+    estimates, pairs = so_far.frames["estimates"], so_far.frames["delta_pairs"]
+    rows = so_far.rows["estimates"] + so_far.rows["delta_pairs"]
+    with stage(estimates.sparkSession, "Inferring"):
+        evalues, posteriors = infer(
+            estimates,
+            pairs,
+            rows,
+            so_far.periods,
+            so_far.sources,
+            choices.inference,
+            choices.earlier,
+            choices.once,
+        )
+    return replace(so_far, frames={**so_far.frames, "evalues": evalues, "posteriors": posteriors})
+
+
+def compute(opened: Opened, choices: Choices) -> Computed:
+    return conclude(prepare(opened, choices), choices)

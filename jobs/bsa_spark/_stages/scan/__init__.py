@@ -1,0 +1,78 @@
+"""Each shape of unit data, scanned once."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from pyspark.sql import DataFrame, Window
+from pyspark.sql import functions as F
+
+from bsa_spark._config.inputs import Units
+from bsa_spark._config.settings import Weighting
+from bsa_spark._inputs import (
+    Check,
+    Input,
+    estimate_rows,
+    is_good,
+    log_rows,
+    unit_rows,
+    values,
+    with_default_keys,
+)
+from bsa_spark._runtime.frames import pin
+from bsa_spark._stages.scan.log_sums import sum_log
+from bsa_spark._stages.scan.sums import Scanned, sum_observations
+from bsa_udfs import KEYS
+
+
+def scan(
+    opened: Input, log: Input | None, weighting: Weighting, aliases: Mapping[str, str]
+) -> Scanned:
+    if not isinstance(spec := opened.spec, Units):
+        scanned = _given(opened)
+    else:
+        rows = unit_rows(opened, spec, weighting)
+        logged = log_rows(log) if log else None
+        fits: dict[str, Any] = {}
+        # Keys are cleaned row by row only where rows must be matched. Otherwise the sums' keys are.
+        if clean := bool(
+            log or spec.propensity_model or (spec.check_duplicates and opened.has("unit"))
+        ):
+            rows = opened.cleaned(rows, opened.present(*KEYS, "unit"))
+        if spec.propensity_model:
+            from bsa_spark._stages.scan.propensity import (
+                with_fitted_scores,  # Spark ML is slow to import
+            )
+
+            rows, fits = with_fitted_scores(opened, spec.propensity_model, rows)
+        if log and logged is not None:
+            scanned = sum_log(opened, rows, log, logged, weighting, spec.check_duplicates, aliases)
+        else:
+            scanned = sum_observations(opened, rows, weighting, spec.check_duplicates, clean)
+        scanned = replace(scanned, fits=fits)
+    return replace(scanned, frame=pin(scanned.frame))
+
+
+def _given(opened: Input) -> Scanned:
+    rows = with_default_keys(estimate_rows(opened), opened.context)
+    event = F.col("event")
+    same = Window.partitionBy(*KEYS[:-1], values.folded(event))
+    cause, fix = "an event has more than one row", "Keep one row for each event."
+    check = Check(
+        is_good() & (F.count("*").over(same) > 1),
+        opened.tables[0].heading("event"),
+        cause,
+        fix,
+        event,
+    )
+    fault = opened.context.faults.mark(opened.name, opened.place, [check], otherwise=F.col("fault"))
+    frame: DataFrame = rows.withColumns(
+        {"fault": fault, "rows": F.lit(1), "input": F.lit(opened.name)}
+    )
+    return Scanned(frame, opened, opened.present("period", "segment"))
+
+
+def scan_keys(opened: Input, estimates: DataFrame) -> Scanned:
+    """Our own table `estimates` is checked already, so only its keys are needed."""
+    marks = F.lit("").alias("fault"), F.lit(1).alias("rows"), F.lit(opened.name).alias("input")
+    return Scanned(estimates.select(*KEYS, *marks), opened, ["period", "segment"])

@@ -1,0 +1,129 @@
+"""Creating the tables, and bringing those of an older release up to this one's format.
+
+A format only ever adds tables and columns, so no stored row is rewritten. Each step is one commit
+that is skipped where it has been made. So a run may be killed between any two, and another run may
+make the same steps at the same time.
+"""
+
+from collections.abc import Mapping, Sequence
+
+from bsa_spark._runtime.progress import log, stage
+from bsa_spark._store import sql
+from bsa_spark._store.concurrency import with_retries
+from bsa_spark._store.store import Store, side_by_side
+from bsa_spark._store.tables import (
+    FORMAT_PROPERTY,
+    FORMAT_VERSION,
+    NAME_PROPERTY,
+    RUNS,
+    TABLES,
+    TableSchema,
+)
+from bsa_udfs import Column
+
+# Time travel ends with the shorter of these, and Delta's default for the first is 7 days.
+_RETENTION = dict.fromkeys(
+    ("delta.deletedFileRetentionDuration", "delta.logRetentionDuration"), "interval 30 days"
+)
+# The oldest protocol, so that other engines can read the tables.
+_PROTOCOL = {
+    "delta.minReaderVersion": "1",
+    "delta.minWriterVersion": "2",
+    "delta.ignoreProtocolDefaults": "true",
+    "delta.enableDeletionVectors": "false",
+}
+# A session's default for one of these would raise the protocol, or forbid replacing a period. They
+# are set only against such a default, since an older Delta refuses a property that it does not
+# know.
+_SESSION_DEFAULT = "spark.databricks.delta.properties.defaults."
+_NEUTRAL = {
+    "columnMapping.mode": "none",
+    "checkpointPolicy": "classic",
+    "universalFormat.enabledFormats": "",
+    "appendOnly": "false",
+    **{
+        f"enable{feature}": "false"
+        for feature in (
+            "ChangeDataFeed",
+            "ChangeDataCapture",
+            "RowTracking",
+            "TypeWidening",
+            "InCommitTimestamps",
+            "VariantShredding",
+            "MaterializePartitionColumnsFeature",
+            *(f"IcebergCompatV{version}" for version in (1, 2, 3)),
+        )
+    },
+}
+_INDEXED_COLUMNS = 5  # the keys, which lead every table
+
+
+def _definitions(columns: Sequence[Column]) -> str:
+    return ", ".join(f"`{c.name}` {c.type} COMMENT {sql.own_text(c.comment)}" for c in columns)
+
+
+def _assignments(properties: Mapping[str, object]) -> str:
+    return ", ".join(f"'{key}' = '{value}'" for key, value in properties.items())
+
+
+def _lacking(properties: Mapping[str, str]) -> dict[str, str]:
+    """The properties that a table still needs. A retention that its owner has set stays."""
+    lacking = {key: value for key, value in _RETENTION.items() if key not in properties}
+    if int(properties[FORMAT_PROPERTY]) < FORMAT_VERSION:
+        lacking[FORMAT_PROPERTY] = str(FORMAT_VERSION)
+    return lacking
+
+
+def outdated(store: Store) -> dict[TableSchema, bool]:
+    """The tables that need creating or upgrading, each with whether it is there."""
+    store.require_writable()
+    found = zip(TABLES, side_by_side(store.properties, TABLES), strict=True)
+    return {table: bool(has) for table, has in found if not has or _lacking(has)}
+
+
+def _create(store: Store, table: TableSchema) -> None:
+    """Tables start empty, so that a run killed at any point leaves no data file without a log."""
+    properties = {
+        FORMAT_PROPERTY: FORMAT_VERSION,
+        NAME_PROPERTY: table.name,
+        **_RETENTION,
+        **_PROTOCOL,
+        **{
+            f"delta.{name}": value
+            for name, value in _NEUTRAL.items()
+            if store.spark.conf.get(_SESSION_DEFAULT + name, None)
+        },
+        # Statistics and dictionaries of the numbers take a third of a write's time. Every file
+        # spans their range, and they seldom repeat, so neither would help a reader.
+        "delta.dataSkippingNumIndexedCols": _INDEXED_COLUMNS,
+        **{
+            f"parquet.enable.dictionary#{column.name}": "false"
+            for column in table.columns
+            if column.type == "double"
+        },
+    }
+    store.spark.sql(
+        f"CREATE TABLE IF NOT EXISTS {store.name(table)} ({_definitions(table.columns)}) "
+        f"USING delta {'' if table is RUNS else 'PARTITIONED BY (period)'} "
+        f"COMMENT {sql.own_text(table.comment)} TBLPROPERTIES ({_assignments(properties)})"
+    )
+
+
+def _upgrade(store: Store, table: TableSchema) -> None:
+    if (properties := store.properties(table)) is None:
+        _create(store, table)
+    elif lacking := _lacking(properties):
+        log.info("Upgrading %s", table.name)
+        stored, alter = store.read(table).columns, f"ALTER TABLE {store.name(table)}"
+        if new := [column for column in table.columns if column.name not in stored]:
+            store.spark.sql(f"{alter} ADD COLUMNS ({_definitions(new)})")
+        # The version goes last, since it is what tells the next run that nothing is left to do.
+        store.spark.sql(f"{alter} SET TBLPROPERTIES ({_assignments(lacking)})")
+
+
+def upgrade(store: Store, tables: Sequence[TableSchema]) -> None:
+    def with_patience(table: TableSchema) -> None:
+        with_retries(lambda: _upgrade(store, table), store.where(table))
+
+    with stage(store.spark, "Preparing the tables"):
+        side_by_side(with_patience, tables)
