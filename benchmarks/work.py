@@ -17,6 +17,7 @@ import bsa_udfs as udfs
 from bsa_spark._config.inputs import Observations
 from bsa_spark._config.settings import Inference, Settings, Weighting
 from bsa_spark._inputs.opened import Context, Input
+from bsa_spark._stages import grouping
 from bsa_spark._stages.infer import buckets, priors
 from bsa_spark._stages.scan import scan
 from bsa_spark._stages.scan.sums import summed
@@ -113,7 +114,7 @@ def by_advertiser(both: tuple[DataFrame, DataFrame], methods: Sequence[str]) -> 
 
     left, right = (
         side.repartition(4, "advertiser").groupBy("advertiser")
-        for side in buckets.udf_inputs(*both)
+        for side in grouping.udf_inputs(*both)
     )
     return lambda: _drain(
         buckets.evalues_of(

@@ -3,14 +3,14 @@
 The names in `__all__` are the public interface. Modules that begin with an underscore are not.
 """
 
-from bsa_core._analysis import analyze, evalue_of_posterior
+from bsa_core._analysis import analyze, evalue_of_posterior, verdicts
 from bsa_core._distributions import StudentEValue, Theorem1, Theorem2, Theorem3
 from bsa_core._evalue import EValue, evalue_of_difference, evalue_of_risk_ratio
 from bsa_core._explain import confounder_curve, tipping_point
 from bsa_core._hierarchical import HierarchicalPosterior, hierarchical_posterior
 from bsa_core._inference import Result
 from bsa_core._ipw import Estimates, ipw_estimates
-from bsa_core._labels import Flag, Status
+from bsa_core._labels import Cause, Flag, Status, Verdict
 from bsa_core._pooled import (
     Prior,
     empirical_prior,
@@ -20,8 +20,10 @@ from bsa_core._pooled import (
     subjective_posterior,
 )
 from bsa_core._posterior import Posterior
+from bsa_core._verdicts.judge import Verdicts
 
 __all__ = [
+    "Cause",
     "EValue",
     "Estimates",
     "Flag",
@@ -34,6 +36,8 @@ __all__ = [
     "Theorem1",
     "Theorem2",
     "Theorem3",
+    "Verdict",
+    "Verdicts",
     "analyze",
     "confounder_curve",
     "empirical_prior",
@@ -47,4 +51,5 @@ __all__ = [
     "objective_posterior",
     "subjective_posterior",
     "tipping_point",
+    "verdicts",
 ]

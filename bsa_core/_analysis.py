@@ -1,7 +1,7 @@
 """The whole analysis on dense arrays, for use without Spark."""
 
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +15,10 @@ from bsa_core._options import Options
 from bsa_core._pooled import Prior
 from bsa_core._posterior import Posterior
 from bsa_core._scales import scale_factors
+from bsa_core._verdicts.judge import Criteria, Verdicts, decide, judge
+from bsa_core._verdicts.norms import norms_of
+from bsa_core._verdicts.sources import learn_sources
+from bsa_core._verdicts.totals import Totals, totals_of
 
 
 def evalue_of_posterior(
@@ -30,6 +34,35 @@ def evalue_of_posterior(
     require("outcome_sd", sd, sd > 0, "above 0")
     factor = LOG_RR_PER_SD * scale_factors(delta_scale, q, sd)[1]
     return evalue_interval(*(factor * x for x in (posterior.location, *posterior.interval(level))))
+
+
+def dense_batch(
+    estimates: Estimates,
+    benchmarks: ArrayLike,
+    noise_sd: ArrayLike,
+    suppressed_below: ArrayLike = np.nan,
+    gaussian: ArrayLike = False,
+) -> tuple[Batch, tuple[int, ...], int]:
+    """Checked arrays as a batch, with the shape of its events and the number of its sources."""
+    means, noise, floor, is_gaussian = floats(benchmarks, noise_sd, suppressed_below, gaussian)
+    shape = np.shape(estimates.mean)
+    if not shape or means.shape[:-1] != shape:
+        raise ValueError(
+            f"benchmarks must have shape (..., events, sources) for estimates of shape "
+            f"(..., events), not {means.shape} for {shape}"
+        )
+    require("benchmarks", means, ~np.isinf(means), "finite or NaN")
+    require("noise_sd", noise, ~((noise < 0) | np.isinf(noise)), "finite and at least 0, or NaN")
+    require("suppressed_below", floor, ~np.isinf(floor), "finite or NaN")
+    number = np.arange(np.prod(shape, dtype=int))
+    known = {f.name for f in fields(Events)}
+    columns = {
+        k: np.broadcast_to(v, shape).ravel() for k, v in vars(estimates).items() if k in known
+    }
+    event, source = np.divmod(np.arange(means.size), means.shape[-1])
+    values = (x.ravel() for x in (means, noise, floor, is_gaussian > 0, np.zeros(means.size, bool)))
+    events = Events(pool=number // shape[-1], name=number % shape[-1], keys=number, **columns)
+    return Batch(events, Benchmarks(event, source, *values)), shape, means.shape[-1]
 
 
 def analyze(
@@ -53,34 +86,64 @@ def analyze(
     that is suppressed, or noise that is not declared. `nu` or `prior` serves all pools.
     """
     options = Options(tuple(methods), level, threshold, delta_scale, inference, draws, seed)
-    means, noise = floats(benchmarks, noise_sd)
-    shape = np.shape(estimates.mean)
-    if not shape or means.shape[:-1] != shape:
-        raise ValueError(
-            f"benchmarks must have shape (..., events, sources) for estimates of shape "
-            f"(..., events), not {means.shape} for {shape}"
-        )
-    require("benchmarks", means, ~np.isinf(means), "finite or NaN")
-    require("noise_sd", noise, ~((noise < 0) | np.isinf(noise)), "finite and at least 0, or NaN")
-    width = means.shape[-1]
+    batch, shape, width = dense_batch(estimates, benchmarks, noise_sd)
     if prior is not None:
         if nu is not None:
             raise ValueError("give nu or prior, not both: a prior has its own nu")
         if prior.psi.shape != (width, width):
             raise ValueError(f"psi has shape {prior.psi.shape}, but there are {width} source(s)")
-    number = np.arange(np.prod(shape, dtype=int))
-    known = {f.name for f in fields(Events)}
-    columns = {name: np.ravel(value) for name, value in vars(estimates).items() if name in known}
-    event, source = np.divmod(np.arange(means.size), width)
-    batch = Batch(
-        Events(pool=number // shape[-1], keys=number, **columns),
-        Benchmarks(event, source, means.ravel(), noise.ravel()),
-        delta_scale,
-        nu,
-        None if prior is None else shared_prior(prior, np.arange(width)),
-    )
+    priors = None if prior is None else shared_prior(prior, np.arange(width))
+    batch = replace(batch, delta_scale=delta_scale, nu=nu, priors=priors)
     flat = {method: vars(infer(batch, method, options)[0]) for method in options.methods}
     return {
         method: Result(**{name: value.reshape(shape) for name, value in result.items()})
         for method, result in flat.items()
     }
+
+
+def verdicts_of(totals: Totals, shape: tuple[int, ...], criteria: Criteria) -> Verdicts:
+    """For one period and window, whose events have this shape and whose pools are advertisers."""
+    advertiser, name = np.divmod(np.arange(len(totals.seen)), shape[-1])
+    norms = norms_of(totals, name, advertiser, shape[-1])
+    flat = decide(judge(totals, norms[name], criteria), criteria)
+    return Verdicts(**{column: value.reshape(shape) for column, value in vars(flat).items()})
+
+
+def verdicts(
+    estimates: Estimates,
+    benchmarks: ArrayLike,
+    noise_sd: ArrayLike = np.nan,
+    *,
+    tolerance: float = Criteria.tolerance,
+    false_discovery_rate: float = Criteria.false_discovery_rate,
+    level: float = Criteria.level,
+    suppressed_below: ArrayLike = np.nan,
+    gaussian: ArrayLike = False,
+) -> Verdicts:
+    """Which of one period's IPW totals are too low, too high, sound, undecided or untested.
+
+    Args:
+        estimates: Of shape (..., events). Leading axes are advertisers, who all have the same
+            events.
+        benchmarks: Means, of shape (..., events, sources). NaN marks one that is suppressed.
+        noise_sd: Their noise, also as means. Where it is NaN, a large run learns it.
+        tolerance: The bias that is too small to matter, as a share of the true total.
+        false_discovery_rate: The share of the `too_low` and `too_high` verdicts that may be false.
+        level: The level of the intervals.
+        suppressed_below: The total under which a source hides its values, as one number or one for
+            each source.
+        gaussian: Whether a source's noise is Gaussian. Otherwise it is taken as Laplace.
+
+    Returns:
+        The verdicts, in the shape of `estimates`.
+
+    Example:
+        >>> estimates = ipw_estimates(np.ones((1, 1000)), 0.5, np.arange(1000) < 500)
+        >>> Verdict(verdicts(estimates, [[1.5]], noise_sd=0.02).verdict[0]).name
+        'too_low'
+    """
+    criteria = Criteria(tolerance, false_discovery_rate, level)
+    batch, shape, width = dense_batch(estimates, benchmarks, noise_sd, suppressed_below, gaussian)
+    return verdicts_of(
+        totals_of(learn_sources(batch, width, shape[-1]).applied_to(batch)), shape, criteria
+    )

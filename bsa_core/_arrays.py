@@ -34,6 +34,20 @@ def group_sum(group: Array, values: Array, groups: int) -> Array:
     return np.bincount(group, weights=values, minlength=groups).astype(float)
 
 
+def group_median(group: Array, values: Array, groups: int) -> Array:
+    """NaN for a group that has no values."""
+    counts = np.bincount(group, minlength=groups)
+    in_order, start = np.r_[values[np.lexsort([values, group])], np.nan], np.cumsum(counts) - counts
+    middle = (in_order[start + (counts - 1) // 2] + in_order[start + counts // 2]) / 2
+    return np.where(counts > 0, middle, np.nan)
+
+
+def members(group: Array) -> Iterator[Array]:
+    """The positions of each group's elements, for the groups in order."""
+    order = np.argsort(group, kind="stable")
+    return iter(np.split(order, np.flatnonzero(np.diff(group[order])) + 1) if len(group) else ())
+
+
 def equal_sized(group: Array) -> Iterator[Array]:
     """Positions in the sorted `group`, as one (groups, size) matrix for each size that occurs.
 

@@ -20,6 +20,7 @@ class Events:
     """One element for each event, sorted by pool. What is not known is NaN."""
 
     pool: Array  # 0, 1, …
+    name: Array  # 0, 1, …, alike for the events of one name in all pools
     keys: Array  # whole numbers that identify the events, for seeding
     flags: Array
     units: Array
@@ -33,6 +34,10 @@ class Events:
     hajek_mean: Array
     hajek_se: Array
     effective_units: Array
+    complete_case_mean: Array
+    weight_ratio: Array
+    nonzero: Array
+    min_outcome: Array
 
 
 @dataclass(frozen=True)
@@ -42,7 +47,17 @@ class Benchmarks:
     event: Array  # position in `Events`
     source: Array  # 0, 1, …
     mean: Array  # NaN where suppressed
-    se: Array  # NaN where not declared
+    se: Array  # NaN where not known
+    floor: Array  # the total under which the source hides a value; NaN where there is none
+    gaussian: Array  # whether the noise is, as against Laplace
+    learned: Array  # whether `se` was learned from the run
+
+    def __getitem__(self, kept: Array) -> "Benchmarks":
+        return Benchmarks(*(value[kept] for value in vars(self).values()))
+
+    def published(self, events: Array) -> "Benchmarks":
+        """Those that have a value, for the events of this mask."""
+        return self[~np.isnan(self.mean) & events[self.event]]
 
 
 # Priors that replace the empirical one. The function takes pools that all have the same sources,
@@ -88,9 +103,7 @@ class Batch:
 
     @cached_property
     def usable_benchmarks(self) -> Benchmarks:
-        b = self.benchmarks
-        kept = ~np.isnan(b.mean) & (self.status[b.event] == Status.ok)
-        return Benchmarks(b.event[kept], b.source[kept], b.mean[kept], b.se[kept])
+        return self.benchmarks.published(self.status == Status.ok)
 
     @cached_property
     def source_count(self) -> Array:

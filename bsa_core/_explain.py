@@ -12,7 +12,10 @@ def confounder_curve(rr: ArrayLike, missingness_rr: ArrayLike) -> Array:
     """The risk ratio with the outcome that a confounder needs in order to explain `rr`.
 
     `missingness_rr` is the confounder's risk ratio with being missing. The two are equal at the
-    E-value. The result is infinite where no tie to the outcome is strong enough.
+    E-value of `rr`. The result is infinite where no tie to the outcome is strong enough.
+
+    `rr` must be a real ratio of means, such as `missing_ratio`. The `rr` of the paper's methods is
+    a converted standardized difference, and its curve would understate what a confounder needs.
     """
     rr, other = floats(rr, missingness_rr)
     require_positive(rr=rr)

@@ -38,6 +38,8 @@ class Estimates:
     complete_case_mean: Array
     weight_ratio: Array
     max_weight: Array
+    nonzero: ArrayLike = np.nan
+    min_outcome: ArrayLike = np.nan
 
 
 def event_status(units: Array, observed: Array, missing_rate: Array, outcome_sd: Array) -> Array:
@@ -92,6 +94,8 @@ def estimates_from_sums(s: Sums, estimator: str = "ht") -> Estimates:
             complete_case_mean=s.y / r,
             weight_ratio=w / n,
             max_weight=np.where(r > 0, s.max_w, np.nan),
+            nonzero=s.nonzero,
+            min_outcome=np.where(r > 0, least, np.nan),
         )
 
 

@@ -8,13 +8,24 @@ from bsa_core._batch import Batch, Benchmarks, Events, GivenPriors, PoolFits, sh
 from bsa_core._evalue import LOG_RR_PER_SD
 from bsa_core._inference import infer, route_of
 from bsa_core._ipw import estimates_from_sums, event_status
-from bsa_core._labels import FLAG_MEANINGS, STATUS_MEANINGS, flag_names, flag_where
+from bsa_core._labels import (
+    CAUSE_MEANINGS,
+    FLAG_MEANINGS,
+    STATUS_MEANINGS,
+    VERDICT_MEANINGS,
+    flag_names,
+    flag_where,
+)
 from bsa_core._methods import METHODS, in_order
 from bsa_core._noise import laplace_sd
 from bsa_core._options import Options, require_choice
 from bsa_core._pooled import prior_of_delta, require_nu
 from bsa_core._posterior import normal
 from bsa_core._scales import scale_factors
-from bsa_core._studies import paper, scenarios, stress
+from bsa_core._studies import fleet, paper, population, scenarios, stress
 from bsa_core._studies.trials import Mean, Progress
 from bsa_core._sums import SUMS, Sum, Sums
+from bsa_core._verdicts.judge import Criteria, judge
+from bsa_core._verdicts.norms import Norms, norms_of
+from bsa_core._verdicts.sources import ENOUGH_VALUES, learn_sources, with_learned
+from bsa_core._verdicts.totals import totals_of

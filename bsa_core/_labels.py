@@ -1,4 +1,4 @@
-"""Statuses and flags, with what each means. Kernels carry them as codes and bits."""
+"""Statuses, flags, verdicts and causes, and what each means. Kernels carry codes and bits."""
 
 from enum import IntEnum, IntFlag, auto
 
@@ -34,12 +34,35 @@ class Flag(IntFlag):
     clipped = auto()
     rows_rejected = auto()
     prior_refitted = auto()
+    noise_learned = auto()
+
+
+class Verdict(IntEnum):
+    """What the benchmarks say of an event's IPW total."""
+
+    too_low = 0
+    too_high = auto()
+    sound = auto()
+    undecided = auto()
+    untested = auto()
+
+
+class Cause(IntEnum):
+    """A hint at why a total is too low or too high. The first that fits is given."""
+
+    none = 0
+    nothing_seen = auto()
+    benchmark_below_seen = auto()
+    sources_disagree = auto()
+    scores = auto()
+    run_wide = auto()
+    not_at_random = auto()
 
 
 STATUS_MEANINGS = {
     "ok": "The method gave a result.",
     "no_units": "A benchmark has this event, but the unit data does not.",
-    "too_few_observed": "Fewer than two units were observed.",
+    "too_few_observed": "Fewer than two units were observed. A verdict needs only one.",
     "nothing_missing": "Every unit was observed, so there is no assumption to test.",
     "constant_outcome": "Every observed unit has the same outcome, so no gap can be standardized.",
     "no_benchmark": "No source gives a value for this event.",
@@ -62,6 +85,26 @@ FLAG_MEANINGS = {
     "clipped": "Some scores were raised to the configured minimum.",
     "rows_rejected": "Bad input rows for this event were set aside.",
     "prior_refitted": "No stored prior fits this pool's sources, so the empirical prior was used.",
+    "noise_learned": "Benchmark noise is undeclared, and was learned from the run's small events.",
+}
+
+VERDICT_MEANINGS = {
+    "too_low": "The IPW total is below the truth by more than the tolerance.",
+    "too_high": "The IPW total is above the truth by more than the tolerance.",
+    "sound": "The IPW total is within the tolerance of the truth.",
+    "undecided": "The data cannot tell. The interval says how far off the total could be.",
+    "untested": "The event has no units, no observed unit or no benchmark. Its status says which.",
+}
+
+CAUSE_MEANINGS = {
+    "nothing_seen": "No observed unit converts: tracking is dead, or the event has another name.",
+    "benchmark_below_seen": (
+        "The benchmark is under what was observed directly, so it counts something else."
+    ),
+    "sources_disagree": "The sources differ from each other by more than noise and the tolerance.",
+    "scores": "The weights do not add up to the units, and rescaling them closes most of the gap.",
+    "run_wide": "Most advertisers are off alike on this event: suspect what the benchmark counts.",
+    "not_at_random": "No other cause fits, so the missing units probably convert differently.",
 }
 
 

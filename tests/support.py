@@ -21,7 +21,7 @@ from bsa_spark._cli.app import main
 ROOT = Path(__file__).resolve().parent.parent
 KEYS = ["period", "advertiser", "segment", "event"]
 EVENTS = ["Add To Cart", "Lead", "Purchase", "Search", "View Content"]
-TABLES = ["estimates", "delta_pairs", "posteriors", "rejected_rows", "evalues", "runs"]
+TABLES = ["estimates", "delta_pairs", "posteriors", "rejected_rows", "verdicts", "evalues", "runs"]
 
 
 def generate(advertisers=("acme", "zenith"), units=120, seed=0, **keys):
@@ -136,7 +136,7 @@ def stored(out, table, version=None):
 
 
 def ordered(frame):
-    keys = [key for key in (*KEYS, "method", "source") if key in frame]
+    keys = [key for key in (*KEYS, "window", "method", "source") if key in frame]
     frame = frame.drop(columns="run_id", errors="ignore").sort_values(keys, ignore_index=True)
     return frame.assign(flags=frame["flags"].map(list)) if "flags" in frame else frame
 

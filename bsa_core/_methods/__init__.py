@@ -16,7 +16,7 @@ class Method:
     calibrated: bool = False  # whether it holds its error rate for single events
 
 
-_POOLED = "One gap for all events, under {} prior. It often flags by chance."
+_POOLED = "One gap for all events, under {} prior. It often excludes 1 by chance."
 _ASYMPTOTIC = "Each event alone, by {} errors. It ignores benchmark noise."
 
 METHODS = {
@@ -26,7 +26,7 @@ METHODS = {
     "poisson": Method(asymptotic.poisson, _ASYMPTOTIC.format("Poisson-sampling"), bayesian=False),
     "direct": Method(
         direct.fit,
-        "Each event alone, with benchmark noise. It gives the verdicts.",
+        "Each event alone, with benchmark noise. Its E-value is shown first.",
         calibrated=True,
     ),
     "hierarchical": Method(

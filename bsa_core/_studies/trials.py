@@ -1,6 +1,6 @@
 """What the studies share: trials in batches, and means with Monte Carlo errors."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -38,3 +38,10 @@ def mean_over_trials(values: Array, counted: Array) -> Mean:
     mean = totals.sum() / counts.sum()
     error = np.std(totals - mean * counts, ddof=1) * np.sqrt(len(totals)) / counts.sum()
     return Mean(float(mean), float(error))
+
+
+def mean_of(values: Sequence[float]) -> Mean:
+    """Of one value for each trial. A trial that has none gives NaN, and is left out."""
+    kept = np.array([value for value in values if not np.isnan(value)], float)
+    error = kept.std(ddof=1) / np.sqrt(len(kept)) if len(kept) > 1 else np.nan
+    return Mean(float(kept.mean()) if len(kept) else np.nan, float(error))

@@ -9,7 +9,7 @@ from bsa_spark._errors import InputError
 
 if TYPE_CHECKING:
     from bsa_spark._job import check, read, run
-    from bsa_spark._session_api import analyze, delta_pairs, evalues, ipw_estimates
+    from bsa_spark._session_api import analyze, delta_pairs, evalues, ipw_estimates, verdicts
 
 __all__ = [
     "InputError",
@@ -20,6 +20,7 @@ __all__ = [
     "ipw_estimates",
     "read",
     "run",
+    "verdicts",
 ]
 
 

@@ -7,13 +7,13 @@ from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
 
-from bsa_spark import _summary
+from bsa_spark import _gate, _summary
 from bsa_spark._config.file import Config, load
 from bsa_spark._config.inputs import benchmark_names
 from bsa_spark._config.periods import Asked, Periods
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import InputError
-from bsa_spark._findings import findings
+from bsa_spark._findings import findings, row_counts
 from bsa_spark._inputs import Context, Faults, Input
 from bsa_spark._pipeline import Choices, Computed, Opened, compute
 from bsa_spark._runtime.progress import stage
@@ -63,7 +63,8 @@ def _compute(store: Store, settings: Settings, periods: Periods, once: bool) -> 
     benchmarks = [inputs.pop(name) for name in benchmark_names(len(settings.inputs.benchmarks))]
     log = inputs.pop("conversions", None)
     [units] = inputs.values()
-    choices = Choices(settings.analysis, settings.events, settings.analysis, Results(store), once)
+    analysis = settings.analysis
+    choices = Choices(analysis, settings.events, analysis, settings.criteria, Results(store), once)
     return compute(Opened(units, log, benchmarks), choices)
 
 
@@ -99,7 +100,7 @@ def run(config: Config, periods: Asked = None, spark: SparkSession | None = None
 
     Example:
         >>> outcome = bsa_spark.run("config.yaml", "2026-01-31")
-        >>> outcome.tables["evalues"].where("excludes_one").show()
+        >>> outcome.tables["verdicts"].where("verdict = 'too_low'").show()
     """
     settings, asked = load(config, spark=spark), Periods.parse(periods)
     store = open_store(settings, spark)
@@ -107,8 +108,9 @@ def run(config: Config, periods: Asked = None, spark: SparkSession | None = None
     try:
         computed = _compute(store, settings, asked, once=True)
         with stage(store.spark, "Summarising"):
-            found = findings(computed.frames["evalues"])
-            rows = {"evalues": found.rows, "posteriors": computed.frames["posteriors"].count()}
+            found = findings(computed.frames)
+            gate = settings.gate and _gate.apply(settings.gate, found, computed.frames)
+            rows = row_counts(found) | {"posteriors": computed.frames["posteriors"].count()}
         record.periods, record.input_rows = list(computed.periods), dict(computed.input_rows)
         record.row_counts = {
             t.name: {**computed.rows, **rows}.get(t.name, 0) for t in tables.RESULTS
@@ -121,7 +123,9 @@ def run(config: Config, periods: Asked = None, spark: SparkSession | None = None
         if not isinstance(error, InputError) or pending.get(tables.RUNS, True):
             record_failure(store, record, error)
         raise
-    summary = _summary.of_run(computed, store.place, record.run_id, found, settings.gate)
+    summary = _summary.of_run(
+        computed, store.place, run_id=record.run_id, verdicts=found, gate=gate
+    )
     return Outcome(summary, Snapshot(Results.of_run(store, record), record.periods))
 
 

@@ -6,15 +6,19 @@ from typing import Any
 
 from pyspark.sql import DataFrame
 
+from bsa_core._kernels import ENOUGH_VALUES, Criteria
 from bsa_spark._config.settings import Events, Inference, Weighting
 from bsa_spark._inputs import Input
 from bsa_spark._runtime.progress import stage
 from bsa_spark._stages.align import align, read_benchmarks
+from bsa_spark._stages.decide import decide
 from bsa_spark._stages.estimate import estimate, with_rejection_flags
 from bsa_spark._stages.infer import infer
+from bsa_spark._stages.learn import Learned, learn
 from bsa_spark._stages.pair import Unmatched, pair
 from bsa_spark._stages.scan import scan, scan_keys
 from bsa_spark._store import Results
+from bsa_udfs import Lessons
 
 
 @dataclass(frozen=True)
@@ -29,7 +33,8 @@ class Opened:
 class Choices:
     weighting: Weighting = field(default_factory=Weighting)
     events: Events = field(default_factory=Events)
-    inference: Inference = field(default_factory=Inference)
+    inference: Inference | None = None  # without it there are no E-values
+    criteria: Criteria | None = None  # without them there are no verdicts
     earlier: Results | DataFrame | None = None  # the job's store, or a session's prior
     once: bool = False  # whether each result is computed now and kept, for writing
 
@@ -47,6 +52,7 @@ class Computed:
     unmatched: Sequence[Unmatched] = ()
     notes: Sequence[str] = ()
     fits: Mapping[str, Any] = field(default_factory=dict)  # of the propensity model, by period
+    learned: Lessons = field(default_factory=dict)  # of the sources
 
 
 def prepare(opened: Opened, choices: Choices) -> Computed:
@@ -87,21 +93,37 @@ def prepare(opened: Opened, choices: Choices) -> Computed:
 
 
 def conclude(so_far: Computed, choices: Choices) -> Computed:
-    """Infer, from the tables `estimates` and `delta_pairs`."""
-    estimates, pairs = so_far.frames["estimates"], so_far.frames["delta_pairs"]
-    rows = so_far.rows["estimates"] + so_far.rows["delta_pairs"]
-    with stage(estimates.sparkSession, "Inferring"):
-        evalues, posteriors = infer(
-            estimates,
-            pairs,
-            rows,
-            so_far.periods,
-            so_far.sources,
-            choices.inference,
-            choices.earlier,
-            choices.once,
-        )
-    return replace(so_far, frames={**so_far.frames, "evalues": evalues, "posteriors": posteriors})
+    """Learn, infer and decide, from the tables `estimates` and `delta_pairs`."""
+    frames, periods = dict(so_far.frames), so_far.periods
+    estimates, pairs, spark = (
+        frames["estimates"],
+        frames["delta_pairs"],
+        frames["estimates"].sparkSession,
+    )
+    events, learned = so_far.rows["estimates"], Learned()
+    rows = events + so_far.rows["delta_pairs"]
+    if choices.criteria or events >= ENOUGH_VALUES:
+        with stage(spark, "Learning from all advertisers"):
+            learned = learn(estimates, pairs, events, len(periods))
+    if choices.inference:
+        with stage(spark, "Inferring"):
+            frames["evalues"], frames["posteriors"] = infer(
+                estimates,
+                pairs,
+                rows,
+                periods,
+                so_far.sources,
+                choices.inference,
+                learned.sources,
+                choices.earlier,
+                choices.once,
+            )
+    if choices.criteria:
+        with stage(spark, "Deciding"):
+            frames["verdicts"] = decide(
+                estimates, pairs, rows, len(periods), learned, choices.criteria, choices.once
+            )
+    return replace(so_far, frames=frames, learned=learned.sources)
 
 
 def compute(opened: Opened, choices: Choices) -> Computed:

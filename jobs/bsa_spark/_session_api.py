@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, Row
 from pyspark.sql import functions as F
 
 from bsa_spark._config.base import Section, validated
 from bsa_spark._config.inputs import Benchmarks, Conversions, GivenEstimates, Observations, Units
 from bsa_spark._config.periods import ALL
-from bsa_spark._config.settings import Events, Inference, Weighting
+from bsa_spark._config.settings import Events, Inference, Judging, Weighting
 from bsa_spark._errors import InputError, did_you_mean, listed
 from bsa_spark._inputs import Context, Input
 from bsa_spark._pipeline import Choices, Computed, Opened, compute, conclude, prepare
@@ -17,7 +17,7 @@ from bsa_spark._runtime.progress import log
 from bsa_udfs import ESTIMATES, KEYS, PAIR_VALUES
 
 _OF_UNITS = ("columns", "propensity_model", "check_duplicates")
-_OF_BENCHMARKS = ("source", "noise", "wide", "arrays")
+_OF_BENCHMARKS = ("source", "noise", "suppressed_below", "wide", "arrays")
 
 
 class _Keywords:
@@ -67,12 +67,12 @@ class _Keywords:
             raise InputError(
                 f"{self.place}: prior can have no effect without the method subjective."
             )
-        return Choices(self.section(Weighting), self.section(Events), inference, stored)
+        return Choices(self.section(Weighting), self.section(Events), inference, earlier=stored)
 
     def estimates(self, frame: DataFrame) -> DataFrame:
         """Our own table as it is. Estimates made elsewhere are checked and completed."""
         given = Input.of(frame, "estimates", GivenEstimates(), self.context)
-        if {column.name for column in ESTIMATES} <= set(frame.columns):
+        if {column.name for column in ESTIMATES if column.since == 1} <= set(frame.columns):
             return frame
         return prepare(Opened(given), Choices()).frames["estimates"]
 
@@ -83,13 +83,36 @@ def _table(name: str, computed: Computed) -> DataFrame:
     return computed.frames[name]
 
 
-def _count_once(frame: DataFrame, name: str, keys: list[str]) -> int:
+def _count_once(frame: DataFrame, name: str, keys: list[str]) -> Row:
+    """The frame's `rows`, `periods` and `sources`, provided that no key stands twice."""
     copies = frame.groupBy(*keys).count()
-    [(rows, most)] = copies.agg(F.sum("count"), F.max("count")).collect()
-    if (most or 0) > 1:
-        example = copies.where("count > 1").drop("count").collect()[0].asDict()
+    [found] = copies.agg(
+        F.coalesce(F.sum("count"), F.lit(0)).alias("rows"),
+        F.max("count").alias("most"),
+        *(F.collect_set(key).alias(f"{key}s") for key in ("period", "source") if key in keys),
+    ).collect()
+    if (found.most or 0) > 1:
+        example = copies.where("count > 1").drop("count").limit(1).collect()[0].asDict()
         raise InputError(f"{name} has several rows for {example}. Keep one for each.")
-    return rows or 0
+    return found
+
+
+def _given(estimates: DataFrame, pairs: DataFrame) -> Computed:
+    """The pipeline as it stands after pairing, from a caller's own tables."""
+    if missing := [name for name in (*KEYS, *PAIR_VALUES) if name not in pairs.columns]:
+        raise InputError(
+            f"pairs lacks the columns {listed(missing)}. Pass what delta_pairs returns."
+        )
+    ours, theirs = (
+        _count_once(estimates, "estimates", KEYS),
+        _count_once(pairs, "pairs", [*KEYS, "source"]),
+    )
+    return Computed(
+        {"estimates": estimates, "delta_pairs": pairs},
+        {"estimates": ours.rows, "delta_pairs": theirs.rows},
+        sorted({*ours.periods, *theirs.periods}),
+        theirs.sources,
+    )
 
 
 def ipw_estimates(
@@ -110,12 +133,11 @@ def ipw_estimates(
 def delta_pairs(estimates: DataFrame, benchmarks: DataFrame, **settings: Any) -> DataFrame:
     """The table `delta_pairs`.
 
-    Settings: `source`, `noise`, `wide`, `arrays`, `aliases` and `prefer`.
+    Settings: `source`, `noise`, `suppressed_below`, `wide`, `arrays`, `aliases` and `prefer`.
     """
     keywords = _Keywords("delta_pairs", settings, Events, _OF_BENCHMARKS)
     estimates, entries = keywords.estimates(estimates), keywords.benchmarks(benchmarks)
-    _count_once(estimates, "estimates", KEYS)
-    undated = estimates.where(F.col("period") != ALL).isEmpty()
+    undated = set(_count_once(estimates, "estimates", KEYS).periods) <= {ALL}
     spec = GivenEstimates(columns={"period": None} if undated else {})
     units = Input.of(estimates, "estimates", spec, keywords.context)
     return _table(
@@ -130,19 +152,32 @@ def evalues(estimates: DataFrame, pairs: DataFrame, **settings: Any) -> DataFram
     `prior`, which may also be one period of the table `posteriors`.
     """
     keywords = _Keywords("evalues", settings, Inference)
-    choices, estimates = keywords.choices(), keywords.estimates(estimates)
-    if missing := [name for name in (*KEYS, *PAIR_VALUES) if name not in pairs.columns]:
-        raise InputError(
-            f"pairs lacks the columns {listed(missing)}. Pass what delta_pairs returns."
-        )
-    rows = {
-        "estimates": _count_once(estimates, "estimates", KEYS),
-        "delta_pairs": _count_once(pairs, "pairs", [*KEYS, "source"]),
-    }
-    sources = pairs.select("source").distinct().collect() if choices.inference.prior else []
-    frames = {"estimates": estimates, "delta_pairs": pairs}
-    given = Computed(frames, rows, sources=[row.source for row in sources])
-    return _table("evalues", conclude(given, choices))
+    choices = keywords.choices()
+    return _table("evalues", conclude(_given(keywords.estimates(estimates), pairs), choices))
+
+
+def verdicts(estimates: DataFrame, pairs: DataFrame, **settings: Any) -> DataFrame:
+    """The table `verdicts`: which totals are too low, too high, sound, undecided or untested.
+
+    It is computed now. Give it all of a period's advertisers, since it learns from them together.
+
+    Args:
+        estimates: What `ipw_estimates` returns, or estimates made elsewhere.
+        pairs: What `delta_pairs` returns.
+        **settings: `tolerance`, `false_discovery_rate` and `level`, as in the configuration. And
+            `suppressed_below`, a total, for the pairs that were made without it.
+
+    Example:
+        >>> found = verdicts(estimates, pairs, tolerance=0.1)
+        >>> found.where("verdict IN ('too_low', 'too_high')").show()
+    """
+    keywords = _Keywords("verdicts", settings, Judging, ("level", "suppressed_below"))
+    criteria = keywords.section(Judging).criteria(keywords.section(Inference).level)
+    if floor := keywords.section(Benchmarks).suppressed_below:
+        known = ["suppressed_below"] if "suppressed_below" in pairs.columns else []
+        pairs = pairs.withColumn("suppressed_below", F.coalesce(*known, F.lit(floor)))
+    given = _given(keywords.estimates(estimates), pairs)
+    return _table("verdicts", conclude(given, Choices(criteria=criteria, once=True)))
 
 
 def analyze(

@@ -4,13 +4,12 @@ import math
 import sys
 from collections.abc import Mapping
 from dataclasses import asdict
+from statistics import median
 from typing import TYPE_CHECKING, Any
 
 from bsa_spark._config.secrets import redact_settings
 
 if TYPE_CHECKING:
-    from bsa_spark._config.settings import Gate
-    from bsa_spark._findings import Findings
     from bsa_spark._pipeline import Computed
 
 
@@ -23,6 +22,23 @@ def finite(value: Any) -> Any:
     return math.copysign(sys.float_info.max, value) if value in (math.inf, -math.inf) else value
 
 
+def _learned(lessons: Mapping[Any, tuple[float | None, ...]]) -> list[dict[str, Any]]:
+    """For each source, the median and the range over its events of what the run has shown."""
+    found = []
+    for source in sorted({source for _, _, source in lessons}):
+        values = zip(*(pair for key, pair in lessons.items() if key[2] == source), strict=True)
+        noise, floors = ([value for value in each if value is not None] for each in values)
+        found.append(
+            {
+                "source": source,
+                "noise_sd": median(noise) if noise else None,
+                "noise_sd_range": [min(noise), max(noise)] if noise else None,
+                "suppressed_below": median(floors) if floors else None,
+            }
+        )
+    return found
+
+
 def of_check(computed: "Computed", output: str) -> dict[str, Any]:
     return redact_settings(
         {
@@ -33,6 +49,7 @@ def of_check(computed: "Computed", output: str) -> dict[str, Any]:
             "rejected_rows": dict(computed.rejected_rows),
             "unmatched": [asdict(item) for item in computed.unmatched],
             "notes": list(dict.fromkeys(computed.notes)),
+            "learned": _learned(computed.learned),
             "output": output,
             "run_id": None,
             "verdicts": None,
@@ -41,19 +58,6 @@ def of_check(computed: "Computed", output: str) -> dict[str, Any]:
     )
 
 
-def _gate(gate: "Gate", found: "Findings") -> dict[str, Any]:
-    method = gate.method or found.lead
-    largest = found.methods[method].largest_lower
-    return {
-        "method": method,
-        "bound": gate.evalue_lower,
-        "largest_lower": largest,
-        "tripped": largest is not None and largest > gate.evalue_lower,
-    }
-
-
-def of_run(
-    computed: "Computed", output: str, run_id: str, found: "Findings", gate: "Gate | None"
-) -> dict[str, Any]:
-    results = {"run_id": run_id, "verdicts": asdict(found), "gate": gate and _gate(gate, found)}
+def of_run(computed: "Computed", output: str, **results: Any) -> dict[str, Any]:
+    """`results` are `run_id`, `verdicts` and `gate`."""
     return of_check(computed, output) | finite(redact_settings(results))

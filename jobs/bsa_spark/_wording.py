@@ -1,19 +1,23 @@
 """Numbers and verdicts in words, alike in the terminal and in the report."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from bsa_core._kernels import METHODS
+from bsa_core._kernels import METHODS, STATUS_MEANINGS
 from bsa_spark._errors import counted
 
 LARGER_IS_WORSE = (
-    "An E-value of 1 means no departure from missing at random. Larger means a larger one."
+    "The E-value measures the departure from missing at random: 1 is none, and larger is worse."
 )
+_HUGE = 1e300  # JSON's stand-in for infinity is above this
 
 
 def evalue(value: float | None) -> str:
     if value is None:
         return "–"
+    if value > _HUGE:
+        return "∞"
     if value == 1:
         return "1"
     # An interval that only just excludes 1 must not print as if it held it.
@@ -38,29 +42,105 @@ def number(value: float | None) -> str:
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
-def direction(event: Mapping[str, Any]) -> str:
-    """Such as "12.5% too low". There is no percentage of a benchmark that is not positive."""
-    share = event["relative_gap"]
+def evalue_with_interval(row: Mapping[str, Any], name: str = "evalue") -> str:
+    if row[name] is None:
+        return "–"
+    return f"{evalue(row[name])} ({evalue(row[f'{name}_lower'])}, {evalue(row[f'{name}_upper'])})"
+
+
+def total(value: float | None) -> str:
+    return "–" if value is None else f"{value:,.0f}" if abs(value) >= 10 else f"{value:.2g}"
+
+
+def percent(share: float | None) -> str:
     if share is None:
-        return event["direction"]
-    return f"{abs(share):.{1 if abs(share) >= 0.001 else 3}%} {event['direction']}"
+        return "–"
+    if abs(share) > _HUGE:
+        return "+∞" if math.copysign(1, share) > 0 else "-∞"
+    return f"{share:+,.{1 if abs(share) < 0.995 else 0}%}"
 
 
-def headline(found: Mapping[str, Any]) -> str:
-    counts = found["methods"][found["lead"]]
-    if not counts["tested"]:
-        return f"No event could be tested by {found['lead']}."
+def bias(row: Mapping[str, Any]) -> str:
+    """Such as "-25.0% (-31.2%, -18.0%)"."""
+    if row["bias_lower"] is None:
+        return percent(row["bias"])
+    return f"{percent(row['bias'])} ({percent(row['bias_lower'])}, {percent(row['bias_upper'])})"
+
+
+def spaced(name: str | None) -> str:
+    return (name or "").replace("_", " ")
+
+
+def span(window: Mapping[str, Any], windows: Sequence[Any]) -> str:
+    """Which window is meant, where that needs saying."""
+    days = window["window"]
+    return f" over {days} days" if days > 1 else " in one day" * (len(windows) > 1)
+
+
+def count_line(window: Mapping[str, Any], windows: Sequence[Any]) -> str:
+    counts = window["counts"]
+    parts = [f"{count:,} {spaced(verdict)}" for verdict, count in counts.items()]
     return (
-        f"The benchmarks contradict IPW for {counts['flagged']:,} of "
-        f"{counted(counts['tested'], 'event')} ({found['lead']}, {100 * found['level']:g}% level). "
-        f"Chance alone would flag about {counts['by_chance']:,.1f}."
+        f"Verdicts on {counted(sum(counts.values()), 'event')}{span(window, windows)}, at a "
+        "tolerance "
+        f"of {100 * window['tolerance']:g}%: {', '.join(parts[:-1])} and {parts[-1]}."
     )
 
 
-def lead_caveat(found: Mapping[str, Any]) -> str | None:
-    if METHODS[found["lead"]].calibrated:
+def _tested(window: Mapping[str, Any]) -> int:
+    return sum(window["counts"].values()) - window["counts"]["untested"]
+
+
+def nothing_tested(found: Mapping[str, Any]) -> str | None:
+    """Judged by the shortest window, since older days must not hide that this one is empty."""
+    if _tested(found):
         return None
+    reasons = (
+        f"{counted(n, 'event')}, {status}: {STATUS_MEANINGS[status]}"
+        for status, n in found["untested"].items()
+    )
+    return f"No event could be tested. {' '.join(reasons)}"
+
+
+def caveats(found: Mapping[str, Any]) -> list[str]:
+    """What a reader must know before any verdict."""
+    if nothing := nothing_tested(found):
+        return [nothing]
+    if not (unknown := found["flags"].get("noise_unknown")):
+        return []
+    return [
+        f"The benchmarks' noise is unknown for {unknown:,} of "
+        f"{counted(_tested(found), 'tested event')}, so "
+        "their verdicts assume none, and may be false alarms. Declare it with `noise` on the "
+        "benchmarks, as {sd: 0} if there is none."
+    ]
+
+
+def learned(source: Mapping[str, Any]) -> list[str]:
+    name, said = source["source"], []
+    if source["noise_sd"] is not None:
+        least, most = map(total, source["noise_sd_range"])
+        by_event = f" ({least} to {most}, by event)" * (least != most)
+        said.append(
+            f"The source {name!r} declares no noise. Its small events show a deviation of "
+            f"{total(source['noise_sd'])}{by_event}, which the results allow for."
+        )
+    if (source["suppressed_below"] or 0) > 0:
+        said.append(
+            f"The source {name!r} is taken to hide totals under "
+            f"{total(source['suppressed_below'])}."
+        )
+    return said
+
+
+def headline(found: Mapping[str, Any]) -> str:
+    """Of the E-values, which test each event alone and have no tolerance."""
+    lead, counts = found["lead"], found["methods"][found["lead"]]
+    if not counts["tested"]:
+        return f"No event has an E-value by {lead}."
+    more = "" if METHODS[lead].calibrated else f", and {lead} can give far more"
     return (
-        f"{found['lead']} can flag far more than that by chance. Add the method direct for "
-        "verdicts."
+        f"With no tolerance, the E-value's interval excludes 1 for {counts['flagged']:,} of "
+        f"{counted(counts['tested'], 'event')} ({lead}, {100 * found['level']:g}% level). "
+        f"Chance alone would give about {counts['by_chance']:,.1f}{more}."
     )

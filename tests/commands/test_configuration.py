@@ -112,6 +112,15 @@ def test_overrides_and_the_environment(loaded, monkeypatch):
             "output.path uses ${NOT_SET_ANYWHERE}, which is not set",
         ),
         ("gate={evalue_lower: 1.2, method: other}", "gate.method must be one of"),
+        ("gate.method=direct", "method can have no effect without evalue_lower"),
+        ("verdicts.tolerance=5", "tolerance must be at least 0 and under 1"),
+        ("verdicts.false_discovery_rate=0.95", "above 0 and at most 0.5"),
+        ("inputs.benchmarks.suppressed_below=-5", "greater than 0"),
+        (
+            "inputs.benchmarks.noise={laplace: {epsilon: 1, sensitivity: 1}, distribution: "
+            "gaussian}",
+            "cannot be both",
+        ),
         ("level", "takes KEY=VALUE"),
     ],
 )

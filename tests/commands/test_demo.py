@@ -8,13 +8,17 @@ from bsa_spark._config.file import load
 
 def test_the_example_is_biased_just_where_it_says(tmp_path):
     settings = load(write_example(tmp_path, seed=1))
-    rows = pd.read_parquet(settings.inputs.observations.path)
+    rows = pd.read_parquet(settings.inputs.observations.path).astype(
+        {"advertiser": str, "event": str}
+    )
     ipw = (rows.conversions / rows.propensity).groupby([rows.advertiser, rows.event]).sum()
-    truth = pd.read_csv(tmp_path / "aem.csv").groupby(["advertiser", "event"]).total.sum()
-    ratio = (ipw / truth).unstack()
-    assert ratio.shape == (4, 14)
-    assert ratio["View Content"].between(0.96, 1.04).to_list() == [True, True, True, False]
-    assert (ratio["Purchase"] < 0.85).to_list() == [False, False, True, False]
+    truth = pd.read_csv(tmp_path / "truth.csv").set_index(["advertiser", "event"])
+    assert ipw.unstack().shape == (200, 5)
+    assert (truth.total < 20).mean() > 0.1
+    large = truth.assign(ratio=ipw / truth.total).query("total > 2000")
+    assert set(large.fault) == {"none", "shared", "lone", "dead"}
+    assert list(large.ratio.between(0.92, 1.08)) == list(large.fault == "none")
+    assert list(large.ratio == 0) == list(large.fault == "dead")
 
 
 def test_it_writes_over_itself_and_nothing_else(tmp_path):

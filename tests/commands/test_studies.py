@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from pytest import approx
 
-from bsa_core._studies import paper
+from bsa_core._studies import fleet, paper
 from bsa_spark._cli.population import read_population
 from support import bsa
 
@@ -58,3 +58,14 @@ def test_a_row_of_totals_is_not_a_person(tmp_path):
 
     assert spend("a,1\nb,2\nTotal,3\n") == [1, 2]
     assert spend("total,1\npartial,2\ntotal,3\n") == [1, 2, 3]
+
+
+def test_the_fleet_study_has_every_setting():
+    options = "study", "fleet", "--advertisers", 60, "--trials", 2, "--variant", "two-sources"
+    table = pd.read_csv(io.StringIO(bsa(*options, "--format", "csv").out))
+    expected = fleet.run(60, "two-sources", 2, 0, lambda done: None)
+    assert list(table.shared) == approx([row.shared.value for row in expected])
+    [line] = [
+        line for line in bsa(*options).out.splitlines()[:12] if line.startswith("Noise declared")
+    ]
+    assert f"{100 * expected[0].direct_false.value:.1f} ±" in line

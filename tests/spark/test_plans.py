@@ -57,9 +57,16 @@ def test_the_unit_data_is_scanned_once(executions):
     assert scans[0].description().get() == "bsa: Scanning observations"
 
 
-@pytest.mark.parametrize("operator", ["MapInPandas", "FlatMapCoGroupsInPandas"])
-def test_each_udf_runs_once(executions, operator):
-    assert sum(f'"{operator}' in graph for _, graph in executions[0]) == 1
+@pytest.mark.parametrize(
+    ("operator", "names"),
+    [
+        ("MapInPandas", ["Estimating"]),
+        ("FlatMapCoGroupsInPandas", ["Learning from all advertisers", "Inferring", "Deciding"]),
+    ],
+)
+def test_each_udf_runs_once(executions, operator, names):
+    ran = [stage.description().get() for stage, graph in executions[0] if f'"{operator}' in graph]
+    assert ran == [f"bsa: {name}" for name in names]
 
 
 def test_the_period_and_the_columns_reach_the_scan(executions):

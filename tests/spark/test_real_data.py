@@ -89,3 +89,21 @@ def test_fitted_scores_are_the_surveys(survey, frame, spark):
     assert (1 / estimates.max_weight).to_numpy() == approx(
         expected[estimates.index].to_numpy(), abs=6e-7
     )
+
+
+@pytest.mark.parametrize(("tolerance", "states"), [(0, 32), (0.01, 28), (0.05, 0)])
+def test_overstated_turnout_is_found_in_so_many_states(survey, out, spark, tolerance, states):
+    estimates, pairs = (
+        spark.read.format("delta").load(str(out / name)) for name in ("estimates", "delta_pairs")
+    )
+    found = bsa_spark.verdicts(
+        estimates, pairs.where("source = 'a'"), tolerance=tolerance
+    ).toPandas()
+    turnout = found[found.event == "validated_vote"]
+    print(
+        turnout.verdict.value_counts(),
+        turnout.likely_cause.value_counts(),
+        found.verdict.value_counts(),
+    )
+    assert abs((turnout.verdict == "too_high").sum() - states) <= 2
+    assert "too_low" not in set(turnout.verdict)

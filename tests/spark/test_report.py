@@ -44,9 +44,10 @@ def test_it_answers_explains_and_says_what_it_left_out(report):
     direct = stored(report.parent / "out", "evalues").query(
         "method == 'direct' and period == '2026-01-31' and status == 'ok'"
     )
-    assert f"contradict IPW for {direct.excludes_one.sum()} of 12 events" in html
+    assert f"excludes 1 for {direct.excludes_one.sum()} of 12 events" in html
     worst = direct.loc[direct.evalue.idxmax()]
-    assert f"{-worst.gap / (worst.estimate - worst.gap):.1%} too low" in html
+    assert f'"Bias">{worst.gap / (worst.estimate - worst.gap):.1%} (' in html
+    assert "some hidden trait would have to" not in html
     assert STATUS_MEANINGS["no_benchmark"] in html
     assert FLAG_MEANINGS["not_in_fit"] in html
     assert "lists 2 of 4 advertisers" in html
@@ -110,3 +111,15 @@ def test_plots_draw_the_stored_numbers(finished, spark):
     assert np.interp([0.025, 0.975], below, v) == approx(
         list(expected.loc["Purchase", ["evalue_lower", "evalue_upper"]]), rel=0.002
     )
+
+
+def test_the_confounder_curve_is_the_literal_one(finished):
+    verdicts, evalues = (
+        stored(finished[0] / "out", name).query("advertiser == 'zenith' and event == 'Purchase'")
+        for name in ("verdicts", "evalues")
+    )
+    [found] = verdicts.itertuples()
+    whole = found.benchmark_total / found.ipw_total
+    for rows, ratio in ((verdicts, found.missing_ratio), (evalues, whole)):
+        a, b = plots.confounders(rows, ["Purchase"]).axes[0].lines[0].get_data()
+        assert a * b / (a + b - 1) == approx(ratio)

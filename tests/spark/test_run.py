@@ -25,12 +25,13 @@ def test_every_table_is_documented_delta_that_other_engines_read(finished):
         "delta_pairs": 20,
         "posteriors": 4,
         "rejected_rows": 0,
+        "verdicts": 10,
         "evalues": 60,
     }
     for name in TABLES:
         table = DeltaTable(str(out / name))
         assert table.protocol().min_reader_version == 1
-        assert table.metadata().configuration["bsa.formatVersion"] == "1"
+        assert table.metadata().configuration["bsa.formatVersion"] == "2"
         assert table.metadata().partition_columns == ["period"] * (name != "runs")
         assert all(field.metadata["comment"] for field in table.schema().fields)
         assert len(table.file_uris()) <= 1
@@ -58,11 +59,16 @@ def test_pairs_and_posteriors_hold_what_the_core_gives(finished):
 
 def test_the_summary_leads_with_the_biased_event(finished):
     lines = finished[1].out.splitlines()
-    assert "of 10 events (direct, 95% level). Chance alone would flag about 0.5." in lines[0]
+    assert lines[0].startswith("Verdicts on 10 events, at a tolerance of 5%: 1 too low, 0 too high")
+    assert "of 10 events (direct, 95% level). Chance alone would give about 0.5." in finished[1].out
     rows, benchmarks = generate()
-    gap = in_numpy(rows, benchmarks, "zenith")["direct"].gap[2]
+    direct = in_numpy(rows, benchmarks, "zenith")["direct"]
+    gap = direct.gap[2]
     truth = benchmarks.query("advertiser == 'zenith' and event == 'Purchase'").total.mean() / 120
-    assert lines[4].split()[:5] == ["zenith", "Purchase", f"{-gap / truth:.1%}", "too", "low"]
+    cells = lines[5].split()
+    assert cells[:4] == ["zenith", "Purchase", "too", "low"]
+    assert (cells[5], cells[6]) == (f"{120 * truth:.0f}", f"{gap / truth:.1%}")
+    assert (cells[9], cells[-1]) == (f"{direct.evalue[2]:.2f}", "not_at_random")
     assert "Scanning observations" in finished[1].err
 
 

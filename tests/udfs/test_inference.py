@@ -47,7 +47,9 @@ def pool(rng, advertiser, events, sources, suppressed=0.0):
 
 
 def decoded(rows):
-    return rows.assign(**{name: [CODED[name][code] for code in rows[name]] for name in CODED})
+    return rows.assign(
+        **{name: [CODED[name][code] for code in rows[name]] for name in ("method", "status")}
+    )
 
 
 def infer(pools, plan):

@@ -4,7 +4,7 @@ Executors import this package, so it needs only NumPy, SciPy, pandas and pyarrow
 imports from this module alone.
 """
 
-from bsa_udfs._batches import EVENT_NUMBERS, PAIR_VALUES, STORED_PRIOR, Plan
+from bsa_udfs._batches import EVENT_NUMBERS, PAIR_TRAITS, PAIR_VALUES, STORED_PRIOR, Lessons, Plan
 from bsa_udfs._columns import (
     CODED,
     KEY_COLUMNS,
@@ -17,4 +17,6 @@ from bsa_udfs._columns import (
 )
 from bsa_udfs._estimates import ESTIMATES, GIVEN, estimates_of_given, estimates_of_sums
 from bsa_udfs._inference import EVALUES, INFERRED, POSTERIORS, infer_bucket
+from bsa_udfs._learning import LESSONS, learn_period
+from bsa_udfs._verdicts import JUDGED, VERDICTS, judge_bucket
 from bsa_udfs._worker import spare_the_collector

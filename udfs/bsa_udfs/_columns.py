@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bsa_core import Status
+from bsa_core import Cause, Status, Verdict
 from bsa_core._kernels import METHODS, Array, flag_names
 
 
@@ -16,6 +16,15 @@ class Column(NamedTuple):
     name: str
     type: str  # as Spark's SQL spells it
     comment: str
+    since: int = 1  # the format that added it to its table
+
+
+def with_limits(name: str, comment: str) -> tuple[Column, ...]:
+    return (
+        Column(name, "double", comment),
+        Column(f"{name}_lower", "double", f"The lower limit of {name}."),
+        Column(f"{name}_upper", "double", f"The upper limit of {name}."),
+    )
 
 
 KEY_COLUMNS = (
@@ -28,12 +37,19 @@ KEYS = [column.name for column in KEY_COLUMNS]
 POOL = KEYS[:3]
 
 # These cross to Spark as positions in their lists, since text costs several times as much a cell.
-CODED = {"method": list(METHODS), "status": list(Status.__members__)}
+CODED = {
+    "method": list(METHODS),
+    "status": list(Status.__members__),
+    "verdict": list(Verdict.__members__),
+    "leaning": list(Verdict.__members__),
+    "likely_cause": list(Cause.__members__),
+}
 
 _ARROW = {
     "tinyint": pa.int8(),
     "string": pa.string(),
     "double": pa.float64(),
+    "int": pa.int32(),
     "bigint": pa.int64(),
     "boolean": pa.bool_(),
     "timestamp": pa.timestamp("us", "UTC"),

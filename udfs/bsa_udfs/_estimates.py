@@ -31,6 +31,8 @@ ESTIMATES = (
     Column("complete_case_mean", "double", "The unweighted mean of the observed units."),
     Column("weight_ratio", "double", "Σw / n, which is near 1 where the scores are right."),
     Column("max_weight", "double", "The largest weight."),
+    Column("nonzero", "bigint", "k, the number of observed outcomes that are not zero.", 2),
+    Column("min_outcome", "double", "The least observed outcome.", 2),
 )
 
 

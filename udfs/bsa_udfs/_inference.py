@@ -22,16 +22,8 @@ from bsa_udfs._columns import (
     json_lists,
     to_frame,
     to_table,
+    with_limits,
 )
-
-
-def _with_limits(name: str, comment: str) -> tuple[Column, ...]:
-    return (
-        Column(name, "double", comment),
-        Column(f"{name}_lower", "double", f"The lower limit of {name}."),
-        Column(f"{name}_upper", "double", f"The upper limit of {name}."),
-    )
-
 
 _METHOD = Column("method", "string", "The method.")
 _STATUS = Column("status", "string", "'ok', or why the numbers are null.")
@@ -48,10 +40,10 @@ EVALUES = (
     _DELTA_SCALE,
     Column("estimate", "double", "The IPW mean that the method judges."),
     Column("gap", "double", "δ as a difference of means. Above 0, IPW is too high."),
-    *_with_limits("delta", "The location of δ, on delta_scale."),
-    *_with_limits("rr", "The risk ratio at that location."),
-    *_with_limits("evalue", "The E-value. Larger means further from missing at random."),
-    *_with_limits("adjusted_mean", "The best estimate of the true mean; hierarchical only."),
+    *with_limits("delta", "The location of δ, on delta_scale."),
+    *with_limits("rr", "The risk ratio at that location."),
+    *with_limits("evalue", "The E-value. Larger means further from missing at random."),
+    *with_limits("adjusted_mean", "The best estimate of the true mean; hierarchical only."),
     Column("excludes_one", "boolean", "Whether evalue_lower is above 1."),
     Column("prob_above", "double", "The probability that the E-value is above threshold."),
 )

@@ -40,6 +40,13 @@ class StudyFormat(str, Enum):
     csv = "csv"
 
 
+class Variant(str, Enum):
+    counts = "counts"
+    revenue = "revenue"
+    gaussian = "gaussian"
+    two_sources = "two-sources"
+
+
 Config = Annotated[
     str, typer.Argument(metavar="CONFIG", help="The YAML configuration: a path or a URI.")
 ]
@@ -87,10 +94,18 @@ def run(
         float | None,
         typer.Option(metavar="E", help="Exit with status 3 if an evalue_lower is above E."),
     ] = None,
+    gate_verdicts: Annotated[
+        bool,
+        typer.Option(
+            "--gate-verdicts",
+            help="Exit with status 3 if a total is too low or too high, or none is tested.",
+        ),
+    ] = False,
 ) -> None:
-    """Compute E-values, and replace their periods in the Delta tables."""
+    """Compute verdicts and E-values, and replace their periods in the Delta tables."""
     try:
         gated = [] if gate is None else [f"gate.evalue_lower={gate}"]
+        gated += ["gate.verdicts=true"] * gate_verdicts
         loaded = _load(config, period, [*(overrides or ()), *gated])
         from bsa_spark._cli import commands
 
@@ -154,15 +169,10 @@ def demo(
 ) -> None:
     """Write a generated example and its configuration, and run it."""
     from bsa_spark._cli import commands
-    from bsa_spark._cli.demo import ADVERTISERS, write_example
+    from bsa_spark._cli.demo import read_planted, write_example
 
     config = write_example(out, seed)
-    commands.demo(
-        _load(str(config), None, None)[0],
-        {a.name: a.truth for a in ADVERTISERS},
-        ADVERTISERS[2].name,
-        out / "report.html",
-    )
+    commands.demo(_load(str(config), None, None)[0], read_planted(out), out / "report.html")
     say(f"See more with: bsa show {config}")
 
 
@@ -223,6 +233,24 @@ def stress(
     run_stress(
         trials, seed, style is StudyFormat.csv, population, outcome or (), covariate or "", sizes
     )
+
+
+@study.command()
+def fleet(
+    trials: Annotated[int, typer.Option(min=1, max=1_000, help="The number of fleets.")] = 5,
+    seed: Seed = 0,
+    style: StudyStyle = StudyFormat.table,
+    advertisers: Annotated[
+        int, typer.Option(min=1, max=100_000, help="The size of a fleet.")
+    ] = 2_000,
+    variant: Annotated[
+        Variant, typer.Option(help="Add a revenue event, or change the benchmarks.")
+    ] = Variant.counts,
+) -> None:
+    """The verdicts' false alarms and finds, on a generated fleet of advertisers."""
+    from bsa_spark._cli.studies import run_fleet
+
+    run_fleet(advertisers, variant.value, trials, seed, style is StudyFormat.csv)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -1,21 +1,24 @@
 """What the commands that need Spark do, once their settings have been checked."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from pathlib import Path
 
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from bsa_spark import _job
 from bsa_spark._cli import export
-from bsa_spark._cli.summary import print_events_by_methods, print_findings, print_summary
+from bsa_spark._cli.demo import print_score
+from bsa_spark._cli.summary import print_findings, print_pools, print_summary
 from bsa_spark._cli.terminal import complain, say
 from bsa_spark._config.periods import Asked, Periods
 from bsa_spark._config.secrets import redact
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import InputError
-from bsa_spark._findings import findings
-from bsa_spark._store import Results, of_advertisers
+from bsa_spark._findings import findings, row_counts
+from bsa_spark._findings.verdicts import is_off
+from bsa_spark._store import Results
+from bsa_spark._viewing import view
 from bsa_udfs import KEYS
 
 GATE_STATUS = 3
@@ -28,12 +31,8 @@ def run(settings: Settings, periods: Asked, as_json: bool) -> int:
         print(export.to_json(outcome.summary, 2))
     else:
         print_summary(outcome.summary)
-    if outcome.tripped:
-        gate = outcome.summary["gate"]
-        complain(
-            f"Gate: an evalue_lower of {gate['largest_lower']:.4g} by {gate['method']} is above "
-            f"{gate['bound']}."
-        )
+    for reason in outcome.summary["gate"]["reasons"] if outcome.tripped else ():
+        complain(f"Gate: {reason}")
     return GATE_STATUS * outcome.tripped
 
 
@@ -41,30 +40,43 @@ def check(settings: Settings, periods: Asked) -> None:
     print_summary(_job.check(settings, periods).summary)
 
 
+def _beside_verdicts(evalues: DataFrame, verdicts: DataFrame) -> DataFrame:
+    """Each row of `evalues`, with its event's verdict in further columns."""
+    theirs = verdicts.drop("run_id", "level").withColumnsRenamed(
+        {name: f"verdict_{name}" for name in ("status", "flags")}
+    )
+    return evalues.join(theirs, KEYS, "left")
+
+
 def show(settings: Settings, periods: Asked, advertisers: Sequence[str], style: str) -> None:
-    evalues = of_advertisers(_job.read(settings, periods)["evalues"], advertisers)
+    results = Results(_job.open_store(settings))
+    chosen = results.choose(Periods.parse(periods))
+    stored = view(results, chosen, advertisers, settings)
+    evalues, verdicts = stored.frames["evalues"], stored.frames["verdicts"]
+    for note in stored.notes:
+        (say if style == "table" else complain)(note)
     if style != "table":
-        in_order = evalues.orderBy(*KEYS, "method")
-        rows = (row.asDict() for row in in_order.toLocalIterator())
+        both = _beside_verdicts(evalues, verdicts)
+        rows = (row.asDict() for row in both.orderBy(*KEYS, "method").toLocalIterator())
         if style == "csv":
-            export.print_csv(evalues.columns, rows)
+            export.print_csv(both.columns, rows)
         else:
             export.print_json(rows)
         return
-    found = findings(evalues)
-    print_findings(asdict(found), len(Periods.parse(periods).wanted) > 1)
-    if found.rows > _MOST_ROWS_SHOWN and not advertisers:
-        worst = [event["advertiser"] for event in found.flagged[:1]]
-        evalues = evalues.where(F.col("advertiser").isin(worst))
-        say("There are too many advertisers to print each. Pick some with --advertiser.")
-    print_events_by_methods([row.asDict() for row in evalues.collect()])
+    found = findings(stored.frames)
+    print_findings(found, len(chosen) > 1)
+    if row_counts(found)["evalues"] > _MOST_ROWS_SHOWN and not advertisers:
+        worst = F.col("advertiser").isin([event["advertiser"] for event in found["worst"][:1]])
+        evalues, verdicts = evalues.where(worst), verdicts.where(worst)
+        say("There are too many advertisers to print each. Pick some with --advertiser.\n")
+    print_pools(*([row.asDict() for row in frame.collect()] for frame in (verdicts, evalues)))
 
 
 def report(settings: Settings, periods: Asked, advertisers: Sequence[str], out: Path) -> None:
     from bsa_spark._report import gather, page  # matplotlib is slow to import
 
     results = Results(_job.open_store(settings))
-    html = page.render(gather.gather(results, Periods.parse(periods), advertisers))
+    html = page.render(gather.gather(results, Periods.parse(periods), advertisers, settings))
     try:
         out.parent.mkdir(parents=True, exist_ok=True)
         out.write_text(html, encoding="utf-8")
@@ -73,14 +85,10 @@ def report(settings: Settings, periods: Asked, advertisers: Sequence[str], out: 
     say(f"The report is {redact(str(out.absolute()))}")
 
 
-def demo(settings: Settings, truths: Mapping[str, str], example: str, out: Path) -> None:
+def demo(settings: Settings, planted: Mapping[tuple[str, str], str], out: Path) -> None:
+    """`planted` names the fault of each advertiser's event that has one."""
     outcome = _job.run(settings)
-    say("The data is generated, and this is the truth:")
-    for advertiser, truth in truths.items():
-        say(f"  {advertiser}: {truth}")
-    say("\n95% intervals for the E-value, for one advertiser:")
-    stored = outcome.tables["evalues"].where(F.col("advertiser") == example)
-    print_events_by_methods([row.asDict() for row in stored.where("segment = 'in_app'").collect()])
-    say()
     print_summary(outcome.summary)
+    off = outcome.tables["verdicts"].where(is_off()).select("advertiser", "event").collect()
+    print_score(planted, set(map(tuple, off)))
     report(settings, None, (), out)

@@ -1,22 +1,34 @@
-"""A generated example whose truth is known."""
+"""A small generated fleet whose faults are known."""
 
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Collection, Mapping
+from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from bsa_core._kernels import laplace_sd
-from bsa_spark._errors import InputError
-from bsa_spark._text.events import PAPER_EVENTS
+from bsa_core._kernels import Array, population
+from bsa_spark._cli.terminal import print_table, say
+from bsa_spark._errors import InputError, counted
 
 PERIOD = "2026-01-31"
-SEGMENTS = ("in_app", "server")
-UNITS = 4_000
-# Mean conversions for each unit, in the order of the paper's events.
-RATES = np.array([0.06, 0.04, 0.05, 0.6, 0.15, 1.0, 2.0, 0.12, 0.3, 0.2, 0.04, 0.05, 0.1, 0.25])
-SENSITIVITY, EPSILON, SANDBOX_SD = 5, 1, 12
+# Mean conversions for each unit.
+RATES = {"Subscribe": 0.01, "Purchase": 0.05, "Add To Cart": 0.15, "Search": 0.4, "View Content": 1}
+UNITS = 300, 1_000, 8_000  # the least, the median and the most for an advertiser
+AEM_SD, AEM_FLOOR, SANDBOX_SD = 14, 20, 10
+_TREES = (
+    "Alder Aspen Beech Birch Cedar Cherry Dogwood Elm Fir Hazel Holly Juniper Larch Linden Maple "
+    "Oak Pine Rowan Spruce Willow"
+)
+_GOODS = "Bikes Books Coffee Flowers Games Music Shoes Tools Toys Travel"
+ADVERTISERS = [" ".join(name) for name in product(_TREES.split(), _GOODS.split())]
+FAULTS = {
+    "dead": "The observed users record nothing",
+    "lone": "The missing users convert twice as much, or 60% less, on one event",
+    "shared": "The missing users convert 30% to 60% more, or less, on every event",
+}
 
 _FIRST_LINE = "# Written by `bsa demo`, and written again each time it runs. The data is generated."
 CONFIG = f"""{_FIRST_LINE}
@@ -24,61 +36,17 @@ inputs:
   observations:
     path: observations.parquet
   benchmarks:
-    - path: aem.csv
+    - path: aem.csv # its small totals are hidden, as <{AEM_FLOOR}
       source: aem
-      noise: {{laplace: {{epsilon: {EPSILON}, sensitivity: {SENSITIVITY}}}}}
-    - path: sandbox.csv
+      noise: {{sd: {AEM_SD}}}
+    - path: sandbox.csv # its noise, of deviation {SANDBOX_SD}, is left for the run to learn
       source: sandbox
-      noise: {{sd: {SANDBOX_SD}}}
 output:
   path: out
 """
 
 
-@dataclass(frozen=True)
-class Advertiser:
-    name: str
-    truth: str
-    lift: dict[str, float]  # by event: how much more the missing units convert
-
-
-ADVERTISERS = (
-    Advertiser("Alder Books", "missing at random", {}),
-    Advertiser("Birch Bikes", "missing at random", {}),
-    Advertiser(
-        "Cedar Coffee",
-        "not at random: missing users make 80% more of Purchase and Add To Cart",
-        {"Purchase": 0.8, "Add To Cart": 0.8},
-    ),
-    Advertiser(
-        "Dogwood Games",
-        "not at random: missing users make 25% less of every event",
-        dict.fromkeys(PAPER_EVENTS, -0.25),
-    ),
-)
-
-
-def _pool(rng: np.random.Generator, advertiser: Advertiser, segment: str) -> pd.DataFrame:
-    x = rng.standard_normal(UNITS)
-    score = special.expit(0.3 + 0.6 * x)
-    observed = rng.random(UNITS) < score
-    lift = np.array([advertiser.lift.get(event, 0) for event in PAPER_EVENTS])
-    y = rng.poisson(RATES[:, None] * np.exp(0.3 * x) * (1 + lift[:, None] * ~observed))
-    return pd.DataFrame(
-        {
-            "period": PERIOD,
-            "advertiser": advertiser.name,
-            "segment": segment,
-            "event": np.repeat(PAPER_EVENTS, UNITS),
-            "observed": np.tile(observed, len(RATES)),
-            "propensity": np.tile(score, len(RATES)),
-            "conversions": y.ravel().astype(float),
-        }
-    )
-
-
-def write_example(folder: Path, seed: int) -> Path:
-    """Write the data and its configuration, and return the configuration's path."""
+def _claim(folder: Path) -> Path:
     config = folder / "config.yaml"
     is_ours = config.is_file() and config.read_bytes().startswith(_FIRST_LINE.encode())
     if folder.exists() and not is_ours and (folder.is_file() or any(folder.iterdir())):
@@ -92,17 +60,74 @@ def write_example(folder: Path, seed: int) -> Path:
         raise InputError(
             f"Cannot write to {folder}: {error.strerror}. Choose another --out."
         ) from None
-    rng = np.random.default_rng(seed)
-    rows = pd.concat(
-        _pool(rng, advertiser, segment) for advertiser in ADVERTISERS for segment in SEGMENTS
-    )
-    totals = rows.groupby(["period", "advertiser", "segment", "event"])["conversions"].sum()
-    noise = {
-        "aem": rng.laplace(0, laplace_sd(EPSILON, SENSITIVITY) / np.sqrt(2), len(totals)),
-        "sandbox": rng.normal(0, SANDBOX_SD, len(totals)),
-    }
-    for source, error_of_total in noise.items():
-        (totals + error_of_total).round(1).rename("total").to_csv(folder / f"{source}.csv")
-    rows["conversions"] = rows["conversions"].where(rows["observed"])
-    rows.to_parquet(folder / "observations.parquet", index=False)
     return config
+
+
+def _keys(advertiser: Array) -> pd.DataFrame:
+    """A row for each of these advertisers and each event."""
+    events = np.tile(np.arange(len(RATES)), len(advertiser))
+    return pd.DataFrame(
+        {
+            "period": pd.Categorical.from_codes(0 * events, [PERIOD]),
+            "advertiser": pd.Categorical.from_codes(np.repeat(advertiser, len(RATES)), ADVERTISERS),
+            "event": pd.Categorical.from_codes(events, list(RATES)),
+        }
+    )
+
+
+def write_example(folder: Path, seed: int) -> Path:
+    """Write the data, its faults and its configuration, and return the configuration's path."""
+    config, rng, fault_of = _claim(folder), np.random.default_rng(seed), population.Fault
+    fleet = population.draw_advertisers(
+        rng, len(ADVERTISERS), np.array(list(RATES.values())), sizes=UNITS
+    )
+    # Whatever the seed, one large event is dead.
+    dead = np.argmax(fleet.units), list(RATES).index("Add To Cart")
+    fleet.fault[dead], fleet.lift[dead] = fault_of.dead, 1
+    units = population.draw_units(rng, np.repeat(np.arange(len(ADVERTISERS)), fleet.units))
+    owner, observed = units.advertiser, units.observed[:, None]
+    y = rng.poisson(
+        fleet.rate[owner] * units.activity[:, None] * np.where(observed, 1, fleet.lift[owner])
+    )
+    recorded = np.where(observed, y * (fleet.fault[owner] != fault_of.dead), np.nan)
+    _keys(owner).assign(
+        observed=np.repeat(units.observed, len(RATES)),
+        propensity=np.repeat(units.score.round(4), len(RATES)),
+        conversions=recorded.ravel(),
+    ).to_parquet(folder / "observations.parquet", index=False)
+
+    events = _keys(np.arange(len(ADVERTISERS)))
+    truth = np.add.reduceat(y, np.cumsum(fleet.units) - fleet.units).ravel()
+    aem, sandbox = (
+        (truth + rng.laplace(0, sd / np.sqrt(2), len(truth))).round(1)
+        for sd in (AEM_SD, SANDBOX_SD)
+    )
+    files: dict[str, dict[str, Any]] = {
+        "aem": {"total": np.where(aem < AEM_FLOOR, f"<{AEM_FLOOR}", aem.astype(str))},
+        "sandbox": {"total": sandbox},
+        "truth": {"total": truth, "fault": [fault_of(code).name for code in fleet.fault.ravel()]},
+    }
+    for name, columns in files.items():
+        events.assign(**columns).to_csv(folder / f"{name}.csv", index=False)
+    return config
+
+
+def read_planted(folder: Path) -> dict[tuple[str, str], str]:
+    """The fault of each advertiser's event that has one."""
+    truth = pd.read_csv(folder / "truth.csv", index_col=["advertiser", "event"])["fault"]
+    return truth[truth != "none"].to_dict()
+
+
+def print_score(planted: Mapping[tuple[str, str], str], off: Collection[tuple]) -> None:
+    """`off` holds the advertisers' events that were called too low or too high."""
+    all_of, found = Counter(planted.values()), Counter(planted.get(event) for event in off)
+    say(
+        f"\nThe data is generated: {len(ADVERTISERS)} advertisers, with the faults listed in "
+        "truth.csv."
+    )
+    print_table(
+        ["planted fault", "events", "found"],
+        ([about, str(all_of[kind]), str(found[kind])] for kind, about in FAULTS.items()),
+    )
+    say(f"Of {counted(len(off), 'alarm')}, {found[None]} had no planted fault.")
+    say("A fault in a small event cannot be told from noise in one day.\n")

@@ -11,10 +11,11 @@ from typing import Any
 from rich.console import Console
 from rich.progress import Progress as Bar
 
-from bsa_core._kernels import Mean, Progress, paper, scenarios, stress
+from bsa_core._kernels import Mean, Progress, fleet, paper, scenarios, stress
 from bsa_spark._cli.export import print_csv
 from bsa_spark._cli.population import read_population
 from bsa_spark._cli.terminal import print_table, say
+from bsa_spark._errors import counted
 
 
 @contextmanager
@@ -40,7 +41,8 @@ def _print_csv(rows: Sequence[Any]) -> None:
 
 
 def _percent(mean: Mean) -> str:
-    return "–" if math.isnan(mean.value) else f"{100 * mean.value:.1f} ± {100 * mean.error:.1f}"
+    error = "" if math.isnan(mean.error) else f" ± {100 * mean.error:.1f}"
+    return "–" if math.isnan(mean.value) else f"{100 * mean.value:.1f}{error}"
 
 
 def run_paper(trials: int, seed: int, as_csv: bool) -> None:
@@ -141,3 +143,52 @@ def run_stress(
                 if not math.isnan(r.coverage.value)
             ),
         )
+
+
+def _finds(row: Any) -> str:
+    shares = (row.shared.value, row.lone.value, row.dead.value)
+    return " / ".join("–" if math.isnan(share) else f"{100 * share:.0f}" for share in shares)
+
+
+def run_fleet(advertisers: int, variant: str, trials: int, seed: int, as_csv: bool) -> None:
+    with _progress(trials) as progress:
+        rows = fleet.run(advertisers, variant, trials, seed, progress)
+    if as_csv:
+        return _print_csv(rows)
+    say(
+        f"{counted(trials, 'generated fleet')} of {counted(advertisers, 'advertiser')} "
+        f"({variant}), for "
+        "one day. Figures are in % (± Monte Carlo error)."
+    )
+    say("An alarm is an interval that excludes 1, or the verdict too low or too high.")
+    say("Finds are of the faulty events that have a benchmark.\n")
+    print_table(
+        [
+            "benchmark",
+            "direct: false alarms",
+            "finds dead",
+            "verdicts: false alarms",
+            "finds shared / lone / dead",
+        ],
+        (
+            [r.setting, *map(_percent, (r.direct_false, r.direct_dead, r.false)), _finds(r)]
+            for r in rows
+        ),
+    )
+    say()
+    print_table(
+        [
+            "benchmark",
+            "interval covers",
+            "called sound",
+            "wrongly so",
+            "faultless runs with an alarm",
+        ],
+        (
+            [
+                r.setting,
+                *map(_percent, (r.coverage, r.sound, r.wrongly_sound, r.any_without_faults)),
+            ]
+            for r in rows
+        ),
+    )

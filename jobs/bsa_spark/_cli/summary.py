@@ -1,14 +1,16 @@
 """A run's summary, and stored results, for a person to read."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import groupby
 from typing import Any
 
-from bsa_core._kernels import in_order
+from bsa_core._kernels import CAUSE_MEANINGS, in_order
 from bsa_spark import _wording as words
 from bsa_spark._cli.terminal import print_table, say
 from bsa_spark._config.secrets import redact
 from bsa_spark._errors import counted, listed
+from bsa_spark._findings import windows_of
+from bsa_spark._findings.verdicts import OFF
 from bsa_spark._pipeline import Unmatched
 from bsa_udfs import KEYS, POOL
 
@@ -19,45 +21,56 @@ def _tally(counts: Mapping[str, int]) -> str:
     return ", ".join(f"{name} {count:,}" for name, count in counts.items())
 
 
+def _print_worst(
+    window: Mapping[str, Any], title: str, several_periods: bool, level: float
+) -> None:
+    events = window["worst"]
+    shown = {"period": several_periods, "segment": any(e["segment"] != "all" for e in events)}
+    keys = [key for key in KEYS if shown.get(key, True)]
+    columns: dict[str, Callable[[Mapping[str, Any]], str]] = {
+        "IPW is": lambda e: words.spaced(e["verdict"]),
+        "IPW": lambda e: words.total(e["ipw_total"]),
+        "benchmark": lambda e: words.total(e["benchmark_total"]),
+        f"bias ({100 * level:g}% interval)": words.bias,
+        "E-value": words.evalue_with_interval,
+        "likely cause": lambda e: e["likely_cause"],
+    }
+    if window["window"] > 1:
+        del columns["E-value"]  # which is of one day
+    say(f"\n{title}")
+    rows = ([*(e[key] for key in keys), *(cell(e) for cell in columns.values())] for e in events)
+    print_table([*keys, *columns], rows, len(keys) + 1)
+    if more := sum(window["counts"][name] for name in OFF) - len(events):
+        say(f"… and {more:,} more. `bsa show --format csv` gives them all.")
+
+
 def print_findings(found: Mapping[str, Any], several_periods: bool) -> None:
-    say(words.headline(found))
-    if caveat := words.lead_caveat(found):
-        say(caveat)
-    lead, events = found["methods"][found["lead"]], found["flagged"]
-    if events:
-        shown = {"period": several_periods, "segment": any(e["segment"] != "all" for e in events)}
-        keys = [key for key in KEYS if shown.get(key, True)]
-        rows = [
-            [
-                *(event[key] for key in keys),
-                words.direction(event),
-                f"{words.evalue(event['evalue'])} {words.interval(event)}",
-                " ".join(
-                    m[0].upper() if agrees else "·"
-                    for m, agrees in event["excludes_one"].items()
-                    if m != found["lead"]
-                ),
-                ", ".join(event["flags"]),
-            ]
-            for event in events
-        ]
-        headings = [*keys, "IPW is", "E-value", "also by", "flags"]
-        used = [at for at in range(len(headings)) if any(row[at] for row in rows)]
-        say()
-        print_table(
-            [headings[at] for at in used], ([row[at] for at in used] for row in rows), len(keys)
-        )
-        if lead["flagged"] > len(events):
-            say(
-                f"… and {lead['flagged'] - len(events):,} more. `bsa show --format csv` gives them "
-                "all."
-            )
+    windows = windows_of(found)
+    for line in (*words.caveats(found), *(words.count_line(w, windows) for w in windows)):
+        say(line)
+    for window in windows:
+        if window["worst"]:
+            title = f"The worst{words.span(window, windows)}, by conversions at stake:"
+            _print_worst(window, title, several_periods, found["level"])
     say()
+    listed_causes = {e["likely_cause"] for window in windows for e in window["worst"]}
+    for cause, meaning in CAUSE_MEANINGS.items():
+        if cause in listed_causes:
+            say(f"{cause}: {meaning}")
+    if found["untested"]:
+        say(f"Untested events: {_tally(found['untested'])}.")
+    flags = dict(windows[-1]["flags"])
+    for counts in (found, *found["methods"].values()):
+        flags |= {name: max(count, flags.get(name, 0)) for name, count in counts["flags"].items()}
+    if flags:
+        say(f"Events with warnings: {_tally(flags)}.")
+    say(f"\n{words.LARGER_IS_WORSE}")
+    say(words.headline(found))
     print_table(
-        ["method", "tested", "flagged", "not tested"],
+        ["method", "tested", "excludes 1", "not tested"],
         (
             [
-                f"{name} ({name[0].upper()})",
+                name,
                 f"{c['tested']:,}",
                 f"{c['flagged']:,}",
                 _tally({s: n for s, n in c["statuses"].items() if s != "ok"}),
@@ -66,12 +79,6 @@ def print_findings(found: Mapping[str, Any], several_periods: bool) -> None:
         ),
     )
     say()
-    say(words.LARGER_IS_WORSE)
-    flags: dict[str, int] = {}
-    for counts in found["methods"].values():
-        flags |= {name: max(count, flags.get(name, 0)) for name, count in counts["flags"].items()}
-    if flags:
-        say(f"Events with warnings: {_tally(flags)}.")
 
 
 def print_summary(summary: Mapping[str, Any]) -> None:
@@ -82,6 +89,9 @@ def print_summary(summary: Mapping[str, Any]) -> None:
             f"The configuration and inputs are sound: {counted(summary['events'], 'event')} in "
             f"{listed(summary['periods'])}."
         )
+    for source in summary["learned"]:
+        for line in words.learned(source):
+            say(line)
     say(f"Rows read: {_tally(summary['input_rows'])}.")
     if summary["rejected_rows"]:
         say(f"Bad rows set aside in rejected_rows: {_tally(summary['rejected_rows'])}.")
@@ -101,20 +111,54 @@ def print_summary(summary: Mapping[str, Any]) -> None:
         say("Nothing was written.")
 
 
-def print_events_by_methods(rows: Sequence[Mapping[str, Any]]) -> None:
-    """One table for each pool, of E-value intervals."""
-    for (period, advertiser, segment), group in groupby(
-        sorted(rows, key=lambda row: [row[key] for key in KEYS]),
-        lambda row: [row[key] for key in POOL],
-    ):
-        cells = {(row["event"], row["method"]): row for row in group}
-        methods = in_order({method for _, method in cells})
-        say()
+def _by_pool(rows: Sequence[Mapping[str, Any]]) -> dict[tuple, list[Mapping[str, Any]]]:
+    in_order = sorted(rows, key=lambda row: [row[key] for key in KEYS])
+    return {
+        pool: list(group)
+        for pool, group in groupby(in_order, lambda row: tuple(row[key] for key in POOL))
+    }
+
+
+def print_pools(
+    verdicts: Sequence[Mapping[str, Any]], evalues: Sequence[Mapping[str, Any]]
+) -> None:
+    """For each pool, its events' verdicts in one window, and then their E-value intervals."""
+    judged = _by_pool(verdicts)
+    for pool, rows in _by_pool(evalues).items():
+        period, advertiser, segment = pool
         say(", ".join([advertiser, *(name for name in (segment, period) if name != "all")]))
         print_table(
-            ["event", *methods],
+            [
+                "event",
+                "verdict",
+                "IPW",
+                "benchmark",
+                "bias (interval)",
+                "cause or status",
+                "warnings",
+            ],
+            (
+                [
+                    row["event"],
+                    words.spaced(row["verdict"]),
+                    words.total(row["ipw_total"]),
+                    words.total(row["benchmark_total"]),
+                    words.bias(row),
+                    row["likely_cause"] or row["status"].removeprefix("ok"),
+                    ", ".join(row["flags"]),
+                ]
+                for row in judged.get(pool, ())
+            ),
+            left=2,
+        )
+        cells = {(row["event"], row["method"]): row for row in rows}
+        methods = in_order({method for _, method in cells})
+        say()
+        print_table(
+            ["E-value", *methods],
             (
                 [event, *(words.interval(cells[event, method]) for method in methods)]
                 for event in dict.fromkeys(event for event, _ in cells)
             ),
         )
+        say()

@@ -113,12 +113,15 @@ class Laplace(Section):
 class SourceNoise(Section):
     sd: Annotated[Number, Field(ge=0)] | None = None
     laplace: Laplace | None = None
+    distribution: Annotated[Literal["laplace", "gaussian"], LOWER] | None = None
 
     @model_validator(mode="after")
     def _one_kind(self) -> "SourceNoise":
-        kinds = type(self).model_fields
-        if len(self.changed(*kinds)) != 1:
+        kinds = [name for name in type(self).model_fields if name != "distribution"]
+        if len(self.changed(*kinds)) not in ((0, 1) if self.distribution else (1,)):
             raise ValueError(f"give exactly one of {', '.join(kinds)}")
+        if self.laplace and self.distribution == "gaussian":
+            raise ValueError("the noise cannot be both laplace and gaussian. Give a Gaussian's sd")
         return self
 
     @property
@@ -142,6 +145,7 @@ class Benchmarks(InputSpec):
 
     source: Name | None = None
     noise: Noise | None = None
+    suppressed_below: Annotated[Number, Field(gt=0, le=1e15)] | None = None
     wide: Wide | None = None
     arrays: Annotated[tuple[Literal["actions", "conversions"], ...], SEVERAL] = ()
 

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from pydantic import Field, model_validator
 
 from bsa_core import Prior
-from bsa_core._kernels import METHODS, Options, require_choice
+from bsa_core._kernels import METHODS, Criteria, Options, require_choice
 from bsa_spark._config.base import LOWER, SEVERAL, Name, Names, Number, Section, Word
 from bsa_spark._config.inputs import Inputs
 
@@ -76,6 +76,21 @@ class Analysis(Weighting, Inference):
     pass
 
 
+class Judging(Section):
+    """The section `verdicts`."""
+
+    tolerance: Number = Criteria.tolerance
+    false_discovery_rate: Number = Criteria.false_discovery_rate
+
+    @model_validator(mode="after")
+    def _in_bounds(self) -> "Judging":
+        self.criteria(Criteria.level)
+        return self
+
+    def criteria(self, level: float) -> Criteria:
+        return Criteria(self.tolerance, self.false_discovery_rate, level)
+
+
 class Events(Section):
     aliases: dict[Name, Name] = Field(default_factory=dict)
     prefer: Names = ()
@@ -96,14 +111,24 @@ class Output(Section):
 
 
 class Gate(Section):
-    evalue_lower: Annotated[Number, Field(ge=1)]
+    evalue_lower: Annotated[Number, Field(ge=1)] | None = None
     method: Word | None = None
+    verdicts: bool = False
+
+    @model_validator(mode="after")
+    def _has_a_bound(self) -> "Gate":
+        if self.evalue_lower is None:
+            self.refuse("method", "without evalue_lower")
+            if "verdicts" not in self.model_fields_set:
+                raise ValueError("give verdicts, or evalue_lower, or both")
+        return self
 
 
 class Settings(Section):
     inputs: Inputs
     output: Output
     analysis: Analysis = Field(default_factory=Analysis)
+    verdicts: Judging = Field(default_factory=Judging)
     events: Events = Field(default_factory=Events)
     on_bad_rows: Annotated[Literal["fail", "quarantine"], LOWER] = "fail"
     max_bad_share: Annotated[Number, Field(gt=0, le=1)] = 0.01
@@ -122,6 +147,10 @@ class Settings(Section):
             if not key.startswith("spark."):
                 raise ValueError(f"keys under spark are whole names: write spark.{key}")
         return self
+
+    @property
+    def criteria(self) -> Criteria:
+        return self.verdicts.criteria(self.analysis.level)
 
     @property
     def uses_catalog(self) -> bool:

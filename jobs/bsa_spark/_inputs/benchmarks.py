@@ -1,12 +1,14 @@
 """Benchmarks in any layout, as one row for each event and source."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from bsa_spark._config.inputs import Benchmarks, Wide
+from bsa_spark._config.inputs import Benchmarks, Noise, SourceNoise, Wide
 from bsa_spark._errors import InputError
 from bsa_spark._inputs import values
 from bsa_spark._inputs.aggregates import without_totals
@@ -137,20 +139,34 @@ def _made_long(table: Table, frame: DataFrame, spec: Benchmarks) -> _Long:
     return _from_long(table, frame, spec)
 
 
-def _declared_noise(table: Table, spec: Benchmarks) -> Column:
-    if spec.noise is None:
-        return F.lit(None).cast("double")
-    if table.has("noise_sd"):
+def _by_source(noise: Noise | None, trait: Callable[[SourceNoise], Any], kind: str) -> Column:
+    """What the settings declare of each row's noise. A source's own word comes first."""
+    found = F.lit(noise and trait(noise)).cast(kind)
+    for name, own in noise.sources.items() if noise else ():
+        if trait(own) is not None:
+            found = F.when(values.folded(F.col("source")) == fold(name), trait(own)).otherwise(
+                found
+            )
+    return found
+
+
+def _is_gaussian(noise: SourceNoise) -> bool | None:
+    return noise.distribution == "gaussian" if noise.distribution or noise.laplace else None
+
+
+def _require_one_noise(table: Table, noise: Noise | None) -> None:
+    declared = noise and any(n.deviation is not None for n in (noise, *noise.sources.values()))
+    if declared and table.has("noise_sd"):
         raise InputError(
             f"{table.place} has a column for noise_sd, so `noise` can have no effect. Remove it, "
             "or ignore the column with `columns: {noise_sd: null}`."
         )
-    noise = F.lit(spec.noise.deviation).cast("double")
-    for name, of_source in spec.noise.sources.items():
-        noise = F.when(values.folded(F.col("source")) == fold(name), of_source.deviation).otherwise(
-            noise
-        )
-    return noise
+
+
+def _floor(spec: Benchmarks, value: Number) -> Column:
+    if spec.suppressed_below is not None:
+        return F.lit(spec.suppressed_below)
+    return F.when(value.value.isNull(), values.bound(value.raw.cast("string")))
 
 
 def _bind_meta_columns(table: Table, spec: Benchmarks, dated: bool) -> None:
@@ -168,11 +184,12 @@ def _bind_meta_columns(table: Table, spec: Benchmarks, dated: bool) -> None:
 
 
 def benchmark_rows(entry: Input, spec: Benchmarks, dated: bool) -> DataFrame:
-    """Clean keys, `source`, `value`, `is_total`, `noise_sd` and `fault`. Absent keys are left out.
+    """Clean keys, `source`, `value`, `is_total`, `fault`, and what is known of noise and hiding.
 
-    `dated` says whether the unit data has periods.
+    Absent keys are left out. `dated` says whether the unit data has periods.
     """
     for table in entry.tables:
+        _require_one_noise(table, spec.noise)
         if _arrays(table, spec):
             _bind_meta_columns(table, spec, dated)
     roles = [*entry.present("period", "segment"), "advertiser", "event", "source"]
@@ -215,9 +232,13 @@ def benchmark_rows(entry: Input, spec: Benchmarks, dated: bool) -> DataFrame:
             (F.when(noise.finite, noise.value) if noise else F.lit(None).cast("double")).alias(
                 "noise_sd"
             ),
+            _floor(spec, value).alias("suppressed_below"),
             entry.mark(table, checks),
         )
 
     rows = entry.cleaned(entry.rows(build), roles)
-    noises = [_declared_noise(table, spec) for table in entry.tables]
-    return rows.withColumn("noise_sd", F.coalesce("noise_sd", noises[0]))
+    declared = _by_source(spec.noise, lambda noise: noise.deviation, "double")
+    gaussian = F.coalesce(_by_source(spec.noise, _is_gaussian, "boolean"), F.lit(False))
+    return rows.withColumns(
+        {"noise_sd": F.coalesce("noise_sd", declared), "gaussian_noise": gaussian}
+    )

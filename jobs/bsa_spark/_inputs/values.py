@@ -54,6 +54,15 @@ def is_suppressed(text: Column) -> Column:
     return is_empty(text) | trimmed(text).rlike(numbers.SUPPRESSED)
 
 
+def bound(text: Column) -> Column:
+    """The 50 of `<50`, and null for any other cell."""
+    text = trimmed(text)
+    whole = F.translate(F.regexp_extract(text, numbers.WHOLE_BOUND, 1), ".,", "")
+    other = F.translate(F.regexp_extract(text, numbers.OTHER_BOUND, 1), ",", ".")
+    found = F.coalesce(F.nullif(whole, F.lit("")), F.nullif(other, F.lit("")))
+    return F.when(text.startswith("<") | text.startswith("≤"), found.cast("double"))
+
+
 def _bare(text: Column) -> Column:
     signed = F.regexp_replace(F.translate(text, "−\r", "-"), numbers.NEGATIVE, "-$1")
     return F.regexp_replace(signed, numbers.DECORATION, "")

@@ -9,8 +9,11 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from bsa_spark._config.periods import Periods, earlier_than
-from bsa_spark._findings import Findings, findings
-from bsa_spark._store import Results, of_advertisers, side_by_side, tables
+from bsa_spark._config.settings import Settings
+from bsa_spark._findings import findings
+from bsa_spark._findings.verdicts import at_stake, is_off
+from bsa_spark._store import Results, side_by_side, tables
+from bsa_spark._viewing import view
 
 MOST_FINDINGS = 40
 MOST_IN_OVERVIEW = 20
@@ -22,44 +25,53 @@ MOST_PERIODS = 60
 @dataclass(frozen=True)
 class Material:
     period: str
-    findings: Findings
+    findings: dict[str, Any]
+    notes: list[str]
     advertisers: int
     chosen: bool  # whether the user picked the advertisers
     overview: list[dict[str, Any]]  # the worst first
     pools: list[tuple[str, str]]
     pools_left_out: int  # segments of the advertisers in detail
+    verdicts: pd.DataFrame
     evalues: pd.DataFrame
     estimates: pd.DataFrame
-    pairs: pd.DataFrame
+    delta_pairs: pd.DataFrame
     posteriors: pd.DataFrame
     history: pd.DataFrame | None
     gone: list[str]  # earlier periods that can no longer be read whole
 
 
-def _ranked(lead: DataFrame, *by: str) -> DataFrame:
+def _ranked(verdicts: DataFrame, *by: str) -> DataFrame:
     counts = (
         F.count("*").alias("events"),
-        F.count("excludes_one").alias("tested"),
-        F.count_if("excludes_one").alias("flagged"),
-        F.max("evalue_lower").alias("largest_lower"),
+        F.count("p_value").alias("tested"),
+        F.count_if(is_off()).alias("off"),
+        F.count_if(F.col("verdict") == "sound").alias("sound"),
+        F.sum(at_stake()).alias("at_stake"),
+        F.min("p_value").alias("least_p"),
     )
-    return lead.groupBy(*by).agg(*counts).orderBy(F.desc("largest_lower"), *by)
+    return (
+        verdicts.groupBy(*by)
+        .agg(*counts)
+        .orderBy(F.desc("at_stake"), F.asc_nulls_last("least_p"), *by)
+    )
 
 
-def gather(results: Results, asked: Periods, advertisers: Sequence[str]) -> Material:
+def gather(
+    results: Results, asked: Periods, advertisers: Sequence[str], settings: Settings
+) -> Material:
     """The last of the periods is shown in full. The earlier ones make the plots over time."""
     periods = results.choose(asked)
     period = periods[-1]
     if len(periods) == 1:
         periods = [*earlier_than(period, results.periods), period]
-    evalues = of_advertisers(results.read(tables.EVALUES, [period]), advertisers)
-    found = findings(evalues, MOST_FINDINGS)
-    is_lead = F.col("method") == found.lead
-    lead = evalues.where(is_lead)
-    overview = _ranked(lead, "advertiser").limit(len(advertisers) or MOST_IN_OVERVIEW).collect()
+    stored = view(results, [period], advertisers, settings, "estimates", "posteriors")
+    found = findings(stored.frames, MOST_FINDINGS)
+    judged = stored.frames["verdicts"]
+    overview = _ranked(judged, "advertiser").limit(len(advertisers) or MOST_IN_OVERVIEW).collect()
     names = [row.advertiser for row in overview][: len(advertisers) or MOST_IN_DETAIL]
     segments = _ranked(
-        lead.where(F.col("advertiser").isin(names)), "advertiser", "segment"
+        judged.where(F.col("advertiser").isin(names)), "advertiser", "segment"
     ).collect()
     pools = [
         (name, segment)
@@ -74,28 +86,23 @@ def gather(results: Results, asked: Periods, advertisers: Sequence[str]) -> Mate
         rows = frame.where(F.col("advertiser").isin(names) & in_pools).collect()
         return pd.DataFrame(rows, columns=frame.columns)
 
-    others = (tables.ESTIMATES, tables.DELTA_PAIRS, tables.POSTERIORS)
-    estimates, pairs, posteriors = side_by_side(
-        lambda table: shown(results.read(table, [period])), others
-    )
+    of_pools = dict(zip(stored.frames, side_by_side(shown, stored.frames.values()), strict=True))
     history, gone = None, list[str]()
     if len(periods) > 1:
         surviving, gone = results.read_surviving(tables.EVALUES, periods[-MOST_PERIODS:])
-        history = shown(surviving.where(is_lead))
+        history = shown(surviving.where(F.col("method") == found["lead"]))
     return Material(
         period=period,
         findings=found,
         advertisers=len(overview)
         if len(overview) < MOST_IN_OVERVIEW
-        else lead.select("advertiser").distinct().count(),
+        else judged.select("advertiser").distinct().count(),
         chosen=bool(advertisers),
         overview=[row.asDict() for row in overview],
         pools=pools,
         pools_left_out=len(segments) - len(pools),
-        evalues=shown(evalues),
-        estimates=estimates,
-        pairs=pairs,
-        posteriors=posteriors,
+        notes=stored.notes,
+        **of_pools,
         history=history,
         gone=gone,
     )

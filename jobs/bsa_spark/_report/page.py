@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import jinja2
@@ -12,10 +12,19 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bsa_core import tipping_point
-from bsa_core._kernels import FLAG_MEANINGS, METHODS, STATUS_MEANINGS, in_order
+from bsa_core._kernels import (
+    CAUSE_MEANINGS,
+    FLAG_MEANINGS,
+    METHODS,
+    STATUS_MEANINGS,
+    VERDICT_MEANINGS,
+    in_order,
+)
 from bsa_spark import _wording as words
 from bsa_spark import plots
 from bsa_spark._errors import counted
+from bsa_spark._findings import windows_of
+from bsa_spark._findings.verdicts import OFF
 from bsa_spark._report.gather import Material
 
 MOST_EVENTS = 24
@@ -33,7 +42,8 @@ class _Pool:
     methods: list[str]
     cells: dict[tuple[str, str], dict[str, Any]]
     estimates: Rows
-    flagged: Rows
+    verdicts: Rows
+    explained: Rows
     fit_status: str | None
     figures: dict[str, str]
 
@@ -56,10 +66,14 @@ def _records(frame: pd.DataFrame) -> Rows:
     return frame.astype(object).where(frame.notna(), None).to_dict("records")
 
 
-def _explained(row: dict[str, Any], estimate: dict[str, Any]) -> dict[str, Any]:
-    q = estimate["missing_rate"]
-    tipping = tipping_point(q, estimate["outcome_sd"], row["threshold"], row["delta_scale"])
-    return row | {"implied": -row["gap"] / q, "tipping": float(tipping)}
+def _explained(
+    verdict: dict[str, Any], estimate: dict[str, Any], lead: dict[str, Any]
+) -> dict[str, Any]:
+    tipping = None
+    if lead["status"] == "ok":
+        q, sd = estimate["missing_rate"], estimate["outcome_sd"]
+        tipping = float(tipping_point(q, sd, lead["threshold"], lead["delta_scale"]))
+    return verdict | {"tipping": tipping, "threshold": lead["threshold"]}
 
 
 def _pool(material: Material, advertiser: str, segment: str) -> _Pool:
@@ -72,17 +86,31 @@ def _pool(material: Material, advertiser: str, segment: str) -> _Pool:
             "event", key=lambda column: column.map(events.index), kind="stable"
         )
 
-    every = (material.evalues, material.estimates, material.pairs, material.posteriors)
-    evalues, all_estimates, pairs, posteriors = map(of_pool, every)
-    lead = evalues[evalues["method"] == material.findings.lead]
-    lead = lead.sort_values(["excludes_one", "evalue", "event"], ascending=[False, False, True])
-    events = list(lead["event"][:MOST_EVENTS])
-    evalues, estimates = in_event_order(evalues), in_event_order(all_estimates)
+    every = (
+        material.verdicts,
+        material.evalues,
+        material.estimates,
+        material.delta_pairs,
+        material.posteriors,
+    )
+    verdicts, evalues, all_estimates, pairs, posteriors = map(of_pool, every)
+    stake = (verdicts["ipw_total"].astype(float) - verdicts["benchmark_total"].astype(float)).abs()
+    ranked = verdicts.assign(off=verdicts["verdict"].isin(OFF), stake=stake).sort_values(
+        ["off", "stake", "event"], ascending=[False, False, True]
+    )
+    every_event = list(dict.fromkeys(ranked["event"]))
+    events = every_event[:MOST_EVENTS]
+    verdicts, evalues, estimates = map(
+        in_event_order, (verdicts.sort_values("window"), evalues, all_estimates)
+    )
     by_event = {row["event"]: row for row in _records(estimates)}
-    flagged = [
-        _explained(row, by_event[row["event"]])
-        for row in _records(lead[:MOST_EVENTS])
-        if row["excludes_one"]
+    cells = {(row["event"], row["method"]): row for row in _records(evalues)}
+    off = verdicts[
+        verdicts["verdict"].isin(OFF) & verdicts["missing_ratio"].notna()
+    ].drop_duplicates("event")
+    explained = [
+        _explained(row, by_event[row["event"]], cells[row["event"], material.findings["lead"]])
+        for row in _records(off)
     ]
     tested = evalues[evalues["status"] == "ok"]
 
@@ -95,10 +123,8 @@ def _pool(material: Material, advertiser: str, segment: str) -> _Pool:
         figures["weights"] = plots.weights(estimates)
     if (posteriors["status"] == "ok").any():
         figures["posteriors"] = plots.posteriors(all_estimates, pairs, posteriors)
-    if flagged:
-        figures["confounders"] = plots.confounders(
-            evalues, [row["event"] for row in flagged[:MOST_CURVES]]
-        )
+    if explained:
+        figures["confounders"] = plots.confounders(off, list(off["event"][:MOST_CURVES]))
     if material.history is not None:
         history = in_event_order(of_pool(material.history))
         if history["period"].nunique() > 1:
@@ -107,11 +133,12 @@ def _pool(material: Material, advertiser: str, segment: str) -> _Pool:
         advertiser,
         segment,
         events,
-        len(lead) - len(events),
+        len(every_event) - len(events),
         in_order(set(evalues["method"])),
-        {(row["event"], row["method"]): row for row in _records(evalues)},
+        cells,
         list(by_event.values()),
-        flagged,
+        _records(verdicts),
+        explained,
         next((status for status in posteriors["status"] if status != "ok"), None),
         {name: _image(figure) for name, figure in figures.items()},
     )
@@ -125,18 +152,22 @@ def render(material: Material) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    counts = material.findings.methods.values()
+    found = material.findings
+    windows, methods = windows_of(found), found["methods"].values()
+
+    def met(meanings: dict[str, str], *tallies: dict[str, int]) -> dict[str, str]:
+        return {k: v for k, v in meanings.items() if k != "ok" and any(k in t for t in tallies)}
+
     return environment.get_template("report.html.j2").render(
         m=material,
-        v=asdict(material.findings),
+        v=found,
+        windows=windows,
         pools=[_pool(material, *pool) for pool in material.pools],
         about={name: method.about for name, method in METHODS.items()},
-        statuses={
-            k: v
-            for k, v in STATUS_MEANINGS.items()
-            if k != "ok" and any(k in c.statuses for c in counts)
-        },
-        flags={k: v for k, v in FLAG_MEANINGS.items() if any(k in c.flags for c in counts)},
+        verdict_meanings=VERDICT_MEANINGS,
+        causes=met(CAUSE_MEANINGS, *(w["causes"] for w in windows)),
+        statuses=met(STATUS_MEANINGS, found["untested"], *(c["statuses"] for c in methods)),
+        flags=met(FLAG_MEANINGS, *(c["flags"] for c in (*windows, *methods))),
         fit_meanings=STATUS_MEANINGS,
         most_curves=MOST_CURVES,
         words=words,

@@ -173,10 +173,8 @@ class Snapshot(Mapping[str, DataFrame]):
         return f"<the tables {', '.join(self)} for {listed(self._periods, 3)}>"
 
 
-def of_advertisers(frame: DataFrame, advertisers: Sequence[str]) -> DataFrame:
-    """The rows of the named advertisers, each of which must have some; or all rows."""
-    if not advertisers:
-        return frame
+def require_advertisers(frame: DataFrame, advertisers: Sequence[str]) -> None:
+    """Each must have rows."""
     chosen = frame.where(F.col("advertiser").isin(list(advertisers)))
     found = {row.advertiser for row in chosen.select("advertiser").distinct().collect()}
     for name in sorted(set(advertisers) - found):
@@ -188,4 +186,3 @@ def of_advertisers(frame: DataFrame, advertisers: Sequence[str]) -> DataFrame:
             f"There are no results for the advertiser {name!r} in this period. The nearest names "
             f"are {listed(row.advertiser for row in near)}."
         )
-    return chosen

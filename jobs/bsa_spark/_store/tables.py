@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import bsa_udfs as udfs
 from bsa_udfs import KEY_COLUMNS, Column
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FORMAT_PROPERTY = "bsa.formatVersion"
 NAME_PROPERTY = "bsa.table"
 
@@ -19,8 +19,13 @@ class TableSchema:
     columns: tuple[Column, ...]
 
 
+def _with_run_id(columns: tuple[Column, ...]) -> tuple[Column, ...]:
+    """Later formats' columns come last, so a new table has the order of an upgraded one."""
+    return tuple(sorted((*columns, _RUN_ID), key=lambda column: column.since))
+
+
 ESTIMATES = TableSchema(
-    "estimates", "IPW estimates, one row for each event.", (*udfs.ESTIMATES, _RUN_ID)
+    "estimates", "IPW estimates, one row for each event.", _with_run_id(udfs.ESTIMATES)
 )
 
 DELTA_PAIRS = TableSchema(
@@ -40,6 +45,13 @@ DELTA_PAIRS = TableSchema(
         ),
         Column("delta", "double", "estimate - benchmark, whatever delta_scale is."),
         _RUN_ID,
+        Column(
+            "suppressed_below",
+            "double",
+            "The total under which the source hides a value, if the settings or this cell say.",
+            2,
+        ),
+        Column("gaussian_noise", "boolean", "Whether the noise is declared to be Gaussian.", 2),
     ),
 )
 
@@ -65,6 +77,10 @@ REJECTED_ROWS = TableSchema(
 
 EVALUES = TableSchema(
     "evalues", "E-values, one row for each event and method.", (*udfs.EVALUES, _RUN_ID)
+)
+
+VERDICTS = TableSchema(
+    "verdicts", "Verdicts, one row for each event and window.", _with_run_id(udfs.VERDICTS)
 )
 
 RUNS = TableSchema(
@@ -94,6 +110,6 @@ RUNS = TableSchema(
     ),
 )
 
-# In the order of writing. The first four go side by side.
-RESULTS = (ESTIMATES, DELTA_PAIRS, POSTERIORS, REJECTED_ROWS, EVALUES)
+# In the order of writing. All but the last go side by side.
+RESULTS = (ESTIMATES, DELTA_PAIRS, POSTERIORS, REJECTED_ROWS, VERDICTS, EVALUES)
 TABLES = (*RESULTS, RUNS)

@@ -13,6 +13,9 @@ NEGATIVE = r"^\s*\((.*)\)\s*$"  # as accountants write it
 AMBIGUOUS = r"^[+-]?[1-9]\d{0,2}[%s]\d{3}$"
 EMPTY = ("", "na", "n/a", "#n/a", "<na>", "null", "none", "\\n")
 SUPPRESSED = r"(?i)^([-‐–—−*.x]+|(<=?|≤) ?[\d.,]+%?|nan|n\.a\.?|suppressed|withheld)$"
+# The bound in a cell such as `<50`: a whole number with or without grouping, or a fraction.
+WHOLE_BOUND = r"^(?:<=?|≤) ?([1-9]\d{0,2}(?:[.,]\d{3})+|\d+)$"
+OTHER_BOUND = r"^(?:<=?|≤) ?(\d*[.,]\d+)$"
 
 
 def pattern(mark: str) -> str:

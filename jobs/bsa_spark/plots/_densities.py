@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from bsa_core import Posterior, Prior, StudentEValue, confounder_curve
+from bsa_core import Posterior, Prior, StudentEValue, confounder_curve, evalue_of_risk_ratio
 from bsa_core._kernels import (
     LOG_RR_PER_SD,
     METHODS,
@@ -137,32 +137,49 @@ def evalue_density(evalues: Any, event: str, posteriors: Any = None) -> Figure:
     return figure
 
 
+def _literal_ratio(rows: pd.DataFrame, event: str) -> float:
+    """The ratio that a hidden trait has to account for, or NaN."""
+    if "missing_ratio" not in rows:
+        row = _of_event(rows, event).iloc[0]
+        return 1 - row.gap / row.estimate if row.estimate > 0 else np.nan
+    if (rows := rows[rows["event"] == event]).empty:
+        raise InputError(f"These rows of verdicts do not hold the event {event!r}.")
+    return rows.sort_values("window")["missing_ratio"].iloc[0]
+
+
 @styled
 def confounders(evalues: Any, events: list[str]) -> Figure:
-    """For each event, the pairs of strengths with which a confounder would explain its gap.
+    """For each event, the pairs of strengths below which a hidden trait cannot explain its gap.
 
-    The marker is the E-value, where the two are equal. The leading method supplies the gap.
+    Given rows of `verdicts`, the curve is that of `missing_ratio`, and its marker is
+    `ratio_evalue`. Rows of `evalues` give only the ratio of the true mean to the IPW mean, whose
+    curve is a lower bound on that one. Neither is drawn from the paper's E-value, which is no such
+    strength.
     """
     figure = canvas(3.4 + 0.2 * ((len(events) + 1) // 2))
     axes = figure.subplots()
-    rows = [_of_event(evalues, event).iloc[0] for event in events]
-    top = 1 + 3 * max(min(max((row.evalue for row in rows), default=2), _LARGEST_EVALUE) - 1, 0.01)
+    rows = one_pool(evalues)
+    ratios = {event: ratio for event in events if (ratio := _literal_ratio(rows, event)) > 0}
+    strengths = {
+        event: float(evalue_of_risk_ratio(ratio).evalue) for event, ratio in ratios.items()
+    }
+    top = 1 + 3 * max(min(max(strengths.values(), default=2), _LARGEST_EVALUE) - 1, 0.01)
     entries = []
-    for at, row in enumerate(rows):
-        if 1 < row.evalue < _LARGEST_EVALUE:
-            bias = max(row.rr, 1 / row.rr)
-            x = np.r_[row.evalue, bias + np.geomspace(1e-4, 1, 200) * (top - bias)]
+    for at, (event, ratio) in enumerate(ratios.items()):
+        if 1 < (strength := strengths[event]) < _LARGEST_EVALUE:
+            bias = max(ratio, 1 / ratio)
+            x = np.r_[strength, bias + np.geomspace(1e-4, 1, 200) * (top - bias)]
             x.sort()
-            marked = [int(np.searchsorted(x, row.evalue))]
+            marked = [int(np.searchsorted(x, strength))]
             [line] = axes.plot(
                 x,
-                confounder_curve(row.rr, x),
+                confounder_curve(ratio, x),
                 **look(at),
                 markevery=marked,
                 markersize=5,
                 linewidth=1.2,
             )
-            entries.append((line, label(row.event, 20)))
+            entries.append((line, label(event, 20)))
     axes.set(
         xlim=(1, top),
         ylim=(1, top),

@@ -33,6 +33,6 @@ def test_spark_submit_gives_the_local_result_though_an_executor_dies(
     assert "Lost executor" in log.read_text()
     assert "hunter2" not in log.read_text()
     out = tmp_path / "project" / "out"
-    for table in ("estimates", "delta_pairs", "evalues"):
+    for table in ("estimates", "delta_pairs", "verdicts", "evalues"):
         assert_same(stored(out, table), stored(finished[0] / "out", table))
     assert json.loads(stored(out, "runs").settings.item())["output"]["path"] == str(out)

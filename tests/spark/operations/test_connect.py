@@ -58,13 +58,15 @@ def test_a_driver_killed_at_any_write_loses_nothing_and_a_rerun_mends_all(
 ):
     out = shutil.copytree(finished[0] / "out", tmp_path / "out")
     [good] = stored(out, "runs").itertuples()
-    earlier = {name: stored(out, name) for name in ("estimates", "delta_pairs", "evalues")}
+    earlier = {
+        name: stored(out, name) for name in ("estimates", "delta_pairs", "verdicts", "evalues")
+    }
     config = write_project(tmp_path, *generate(advertisers=["acme"], seed=5))
     run = "run", config, "--period", DAY
     for written in range(len(TABLES)):
         python(KILLED, written, *run, environment=connect, expect=-signal.SIGKILL)
         assert list(stored(out, "runs").run_id) == [good.run_id]
-        assert (set(stored(out, "evalues").run_id) == {good.run_id}) == (written < 5)
+        assert (set(stored(out, "evalues").run_id) == {good.run_id}) == (written < len(TABLES) - 1)
         assert (set(stored(out, "estimates").run_id) == {good.run_id}) == (written < 1)
         for name, rows in earlier.items():
             assert_same(stored(out, name, dict(good.table_versions)[name]), rows)

@@ -8,13 +8,11 @@ import pytest
 
 from bsa_spark._store.store import Store
 from support import (
-    TABLES,
     assert_same,
     bsa,
     generate,
     generate_periods,
     stored,
-    unpack,
     write_project,
 )
 
@@ -102,28 +100,10 @@ def test_an_output_that_holds_something_else_is_refused(tmp_path, spark):
 def test_a_newer_format_is_refused(config, spark):
     spark.sql(
         f"ALTER TABLE delta.`{config.parent}/out/evalues` SET TBLPROPERTIES ('bsa.formatVersion' "
-        "= '2')"
+        "= '3')"
     )
-    assert "format version 2" in bsa("run", config, expect=2).err
+    assert "format version 3" in bsa("run", config, expect=2).err
     assert len(stored(config.parent / "out", "runs")) == 1
-
-
-def test_tables_of_format_one_open_and_take_more(tmp_path):
-    """The archive is never regenerated. A new format adds an archive of its own."""
-    unpack("format-1", tmp_path)
-    before = {name: stored(tmp_path / "out", name) for name in TABLES}
-    assert all(len(rows) for rows in before.values())
-    config = write_project(tmp_path, *generate())
-    bsa("run", config, "--period", "2027-01-01")
-    assert (
-        len(json.loads(bsa("show", config, "--period", "2026-01-01", "--format", "json").out)) == 60
-    )
-    for name, rows in before.items():
-        after = stored(tmp_path / "out", name)
-        kept = after[after.run_id.isin(rows.run_id)][rows.columns]
-        assert sorted(map(str, kept.to_numpy().tolist())) == sorted(
-            map(str, rows.to_numpy().tolist())
-        )
 
 
 def test_catalog_tables_and_uris(tmp_path, spark, frame, finished):

@@ -1,6 +1,7 @@
 """From estimates and pairs to the tables `evalues` and `posteriors`."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 from pyspark.sql import DataFrame
 
@@ -8,6 +9,7 @@ from bsa_spark._config.settings import Inference
 from bsa_spark._runtime.frames import pin_by_period
 from bsa_spark._stages.infer import buckets, priors
 from bsa_spark._store import Results
+from bsa_udfs import Lessons
 
 
 def infer(
@@ -17,6 +19,7 @@ def infer(
     periods: Sequence[str],
     sources: Collection[str],
     settings: Inference,
+    learned: Lessons,
     earlier: Results | DataFrame | None,
     once: bool,
 ) -> tuple[DataFrame, DataFrame]:
@@ -25,7 +28,7 @@ def infer(
     `earlier` is the store, or rows of `posteriors` that a session gives as the prior.
     """
     plan, period = priors.make_plan(settings, sources), settings.prior and settings.prior.period
-    given = None
+    plan, given = replace(plan, sources=learned), None
     if isinstance(earlier, DataFrame):
         given = priors.stored_priors(earlier, settings.delta_scale)
     elif earlier and period == "previous":

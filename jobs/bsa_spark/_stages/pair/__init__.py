@@ -107,6 +107,10 @@ def pair(estimates: DataFrame, aligned: Aligned, entries: Sequence[Input]) -> Pa
             benchmark.alias("benchmark"),
             F.when(benchmark.isNotNull(), F.try_divide("noise_sd", divisor)).alias("benchmark_se"),
             (F.col("estimate") - benchmark).alias("delta"),
+            (
+                F.col("suppressed_below") * F.when(F.col("is_total"), 1).otherwise(F.col("units"))
+            ).alias("suppressed_below"),
+            "gaussian_noise",
             "has_units",
             "is_first",
             "rows",

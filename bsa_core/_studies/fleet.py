@@ -1,0 +1,152 @@
+"""The verdicts' error rates on a generated fleet, for one day."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from bsa_core._analysis import dense_batch, verdicts_of
+from bsa_core._arrays import Array
+from bsa_core._batch import Batch
+from bsa_core._inference import infer
+from bsa_core._ipw import estimates_from_sums
+from bsa_core._labels import Verdict
+from bsa_core._options import Options
+from bsa_core._studies.population import (
+    MEAN_AMOUNT,
+    Advertisers,
+    Day,
+    Fault,
+    draw_advertisers,
+    draw_day,
+    draw_units,
+)
+from bsa_core._studies.trials import Mean, Progress, mean_of
+from bsa_core._sums import SUMS, Sums
+from bsa_core._verdicts.judge import Criteria, Verdicts
+from bsa_core._verdicts.sources import learn_sources
+from bsa_core._verdicts.totals import totals_of
+
+NOISE_SD, FLOOR, MISCOUNT = 20, 50, 0.02
+_ADVERTISERS_AT_ONCE = 100
+
+
+@dataclass(frozen=True)
+class Setting:
+    name: str
+    declared: bool
+    miscounts: bool = False
+    hides: bool = False
+
+
+SETTINGS = (
+    Setting("Noise declared", True),
+    Setting("Noise not declared", False),
+    Setting("Declared, and miscounts by 2%", True, miscounts=True),
+    Setting("Declared, and hidden under 50", True, hides=True),
+    Setting("Not declared, miscounts and hidden", False, True, True),
+)
+
+
+@dataclass(frozen=True)
+class Row:
+    """Shares, as means over the trials. What is found is a share of the events with a benchmark."""
+
+    setting: str
+    direct_false: Mean  # of the events whose interval by `direct` excludes 1, those with no fault
+    direct_dead: Mean
+    false: Mean  # of the events called too low or too high, those with no fault
+    shared: Mean
+    lone: Mean
+    dead: Mean
+    coverage: Mean  # of the true bias, by its interval
+    sound: Mean  # of the tested events
+    wrongly_sound: Mean  # of the events called sound, those truly outside the tolerance
+    any_without_faults: Mean  # runs with no planted fault in which anything is too low or too high
+
+
+def draw_fleet(
+    rng: np.random.Generator, advertisers: int, variant: str, faults: bool = True
+) -> tuple[Advertisers, Day]:
+    fleet = draw_advertisers(rng, advertisers, revenue=variant == "revenue")
+    days = []
+    for start in range(0, advertisers, _ADVERTISERS_AT_ONCE):
+        some = fleet[start : start + _ADVERTISERS_AT_ONCE]
+        units = draw_units(rng, np.repeat(np.arange(len(some.units)), some.units))
+        days.append(draw_day(rng, some, units, faults))
+    sums = Sums(
+        **{name: np.concatenate([getattr(day.sums, name) for day in days]) for name in SUMS}
+    )
+    truth, bias = (
+        np.concatenate([getattr(day, name) for day in days]) for name in ("truth", "bias")
+    )
+    return fleet, Day(sums, truth, bias)
+
+
+def benchmarked(
+    rng: np.random.Generator, fleet: Advertisers, day: Day, setting: Setting, variant: str
+) -> Batch:
+    """The day beside its benchmarks, with what the run shows of their sources filled in."""
+    shape = (*day.truth.shape, 2 if variant == "two-sources" else 1)
+    # Revenue gets as much noise, in conversions of the mean amount, as the counts do.
+    sd = NOISE_SD * np.where(fleet.is_revenue, MEAN_AMOUNT, 1)[:, None]
+    gaussian = variant == "gaussian"
+    noise = sd * (rng.standard_normal(shape) if gaussian else rng.laplace(0, np.sqrt(0.5), shape))
+    total = day.truth[..., None] * (1 + setting.miscounts * rng.normal(0, MISCOUNT, shape)) + noise
+    total[setting.hides & (total < FLOOR)] = np.nan
+    n = fleet.units[:, None, None]
+    declared = (
+        (sd / n, FLOOR if setting.hides else np.nan, gaussian) if setting.declared else (np.nan,)
+    )
+    batch, _, sources = dense_batch(estimates_from_sums(day.sums), total / n, *declared)
+    return learn_sources(batch, sources, shape[1]).applied_to(batch)
+
+
+def judged(batch: Batch, day: Day) -> Verdicts:
+    return verdicts_of(totals_of(batch), day.truth.shape, Criteria())
+
+
+def _share(hits: Array, among: Array) -> float:
+    return float(hits[among].mean()) if among.any() else np.nan
+
+
+def is_off(found: Verdicts) -> Array:
+    return np.isin(found.verdict, (Verdict.too_low, Verdict.too_high))
+
+
+def scores(found: Verdicts, fault: Array, bias: Array) -> dict[str, float]:
+    """A verdict in the wrong direction is false, and finds nothing."""
+    tested, sound = found.verdict != Verdict.untested, found.verdict == Verdict.sound
+    right = (fault != Fault.none) & (
+        found.verdict == np.where(bias < 0, Verdict.too_low, Verdict.too_high)
+    )
+    return {
+        "false": np.nan_to_num(_share(~right, is_off(found))),
+        **{kind.name: _share(right, tested & (fault == kind)) for kind in list(Fault)[1:]},
+        "coverage": _share((found.bias_lower <= bias) & (bias <= found.bias_upper), tested),
+        "sound": _share(sound, tested),
+        "wrongly_sound": _share(np.abs(bias) > Criteria.tolerance, sound),
+    }
+
+
+def run(advertisers: int, variant: str, trials: int, seed: int, progress: Progress) -> list[Row]:
+    """A trial draws one fleet with faults and one without, and benchmarks both in every setting."""
+    found: dict[str, list[dict[str, float]]] = defaultdict(list)
+    for trial in range(trials):
+        rng = np.random.default_rng([seed, trial])
+        fleet, day = draw_fleet(rng, advertisers, variant)
+        calm = draw_fleet(rng, advertisers, variant, faults=False)
+        for setting in SETTINGS:
+            batch, shape = benchmarked(rng, fleet, day, setting, variant), day.truth.shape
+            row = scores(judged(batch, day), fleet.fault, day.bias)
+            direct = infer(batch, "direct", Options())[0].excludes_one.reshape(shape)
+            row["direct_false"] = _share(fleet.fault == Fault.none, direct)
+            row["direct_dead"] = _share(direct, fleet.fault == Fault.dead)
+            without = judged(benchmarked(rng, *calm, setting, variant), day)
+            row["any_without_faults"] = float(is_off(without).any())
+            found[setting.name].append(row)
+        progress(1)
+    return [
+        Row(name, **{key: mean_of([row[key] for row in rows]) for key in rows[0]})
+        for name, rows in found.items()
+    ]

@@ -1,0 +1,149 @@
+"""A generated fleet of advertisers, with planted faults.
+
+A unit has X ~ N(0, 1), is observed with probability expit(0.1 + 0.6X), and has the activity
+exp(0.4X − 0.08)·Gamma(½, scale 2). Its counts are Poisson, at the event's rate times its activity.
+"""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+from scipy import special
+
+from bsa_core._arrays import Array, group_sum
+from bsa_core._sums import SUMS, Sums
+
+RATES = np.geomspace(0.002, 1, 14)
+# A revenue event converts at this rate, for a log-normal amount each time.
+REVENUE_RATE, _LOG_AMOUNT = 0.04, (3.5, 1.0)
+MEAN_AMOUNT = np.exp(_LOG_AMOUNT[0] + _LOG_AMOUNT[1] ** 2 / 2)
+
+
+class Fault(IntEnum):
+    none = 0
+    shared = 1  # the missing units convert more, or less, on all of an advertiser's events
+    lone = 2  # or on one event
+    dead = 3  # the observed units record nothing
+
+
+@dataclass(frozen=True)
+class Advertisers:
+    """Arrays of shape (advertisers, events), but for `units` and `is_revenue`."""
+
+    units: Array
+    rate: Array
+    fault: Array
+    lift: Array  # the missing units' rate, over that of observed units like them
+    is_revenue: Array  # for each event
+
+    def __getitem__(self, some: slice) -> "Advertisers":
+        return Advertisers(
+            self.units[some], self.rate[some], self.fault[some], self.lift[some], self.is_revenue
+        )
+
+
+def draw_advertisers(
+    rng: np.random.Generator,
+    count: int,
+    rates: Array = RATES,
+    revenue: bool = False,
+    sizes: tuple[int, int, int] = (300, 4_000, 200_000),
+) -> Advertisers:
+    """`sizes` are the least, the median and the greatest number of units."""
+    units = np.clip(sizes[1] * np.exp(rng.normal(0, 1.3, count)), sizes[0], sizes[2]).astype(int)
+    is_revenue = np.arange(len(rates) + revenue) == len(rates)
+    shape = count, len(is_revenue)
+    rate = np.r_[rates, [REVENUE_RATE] * revenue] * np.exp(rng.normal(0, 0.5, shape))
+    shared, lone, dead = (
+        rng.random((count, 1)) < 0.08,
+        rng.random(shape) < 0.03,
+        rng.random(shape) < 0.005,
+    )
+    shift = rng.choice([-1, 1], (count, 1)) * rng.uniform(0.3, 0.6, (count, 1))
+    cases = [dead, np.broadcast_to(shared, shape), lone]
+    fault = np.select(cases, [Fault.dead, Fault.shared, Fault.lone], Fault.none)
+    lift = np.select(cases, [1, 1 + shift, rng.choice([0.4, 2], shape)], 1)
+    return Advertisers(units, rate, fault, lift, is_revenue)
+
+
+@dataclass(frozen=True)
+class Units:
+    """One element for each unit, in the order of their advertisers."""
+
+    advertiser: Array
+    score: Array
+    observed: Array
+    activity: Array
+
+
+def draw_units(rng: np.random.Generator, advertiser: Array) -> Units:
+    x = rng.standard_normal(len(advertiser))
+    score = special.expit(0.1 + 0.6 * x)
+    # A squared normal is the gamma of shape ½ and scale 2.
+    activity = np.exp(0.4 * x - 0.08) * rng.standard_normal(len(x)) ** 2
+    return Units(advertiser, score, rng.random(len(x)) < score, activity)
+
+
+def outcomes(rng: np.random.Generator, mean: Array, is_revenue: bool) -> Array:
+    counts = rng.poisson(mean)
+    if not is_revenue:
+        return counts
+    owner = np.repeat(np.arange(counts.size), counts.ravel())
+    return group_sum(owner, rng.lognormal(*_LOG_AMOUNT, len(owner)), counts.size).reshape(
+        counts.shape
+    )
+
+
+def _sums_by(group: Array, groups: int, factors: dict[str, Array]) -> dict[str, Array]:
+    """The declared sums that take just these factors. `group` is sorted."""
+    counts = np.bincount(group, minlength=groups)
+    starts, found = (np.cumsum(counts) - counts)[counts > 0], {}
+    for name, declared in SUMS.items():
+        if declared.factors and declared.of_outcome == ("y" in factors):
+            found[name] = np.full(groups, float(declared.of_nothing))
+            if declared.take == "count":
+                found[name] = counts
+            elif len(group):
+                values = np.prod([factors[factor] for factor in declared.factors], axis=0)
+                take = {"sum": np.add, "min": np.minimum, "max": np.maximum}[declared.take]
+                found[name][counts > 0] = take.reduceat(values, starts)
+    return found
+
+
+@dataclass(frozen=True)
+class Day:
+    """One day of a fleet, of shape (advertisers, events)."""
+
+    sums: Sums
+    truth: Array  # the total of all units' conversions
+    bias: Array  # IPW's expected total over the expected truth, less 1
+
+
+def draw_day(
+    rng: np.random.Generator, fleet: Advertisers, units: Units, faults: bool = True
+) -> Day:
+    count, seen = len(fleet.units), units.observed
+    owner, w, activity = units.advertiser[seen], 1 / units.score[seen], units.activity[seen]
+    lift, dead = (
+        (fleet.lift, fleet.fault == Fault.dead) if faults else (1, np.zeros(fleet.rate.shape, bool))
+    )
+    hidden = group_sum(units.advertiser, units.activity * ~seen, count)[:, None] * fleet.rate * lift
+    of_units, columns, truth = _sums_by(owner, count, {"w": w}), [], np.empty(fleet.rate.shape)
+    for event, is_revenue in enumerate(fleet.is_revenue):
+        y = outcomes(rng, fleet.rate[owner, event] * activity, is_revenue)
+        at = np.flatnonzero(y)
+        truth[:, event] = group_sum(owner[at], y[at], count) + outcomes(
+            rng, hidden[:, event], is_revenue
+        )
+        at = at[~dead[owner[at], event]]
+        of_outcomes = _sums_by(owner[at], count, {"w": w[at], "y": y[at].astype(float)})
+        columns.append({"units": fleet.units, **of_units, **of_outcomes})
+    everyone = group_sum(units.advertiser, units.activity, count)
+    unseen = (group_sum(units.advertiser, units.activity * (1 - units.score), count) / everyone)[
+        :, None
+    ]
+    return Day(
+        Sums(**{name: np.stack([column[name] for column in columns], 1) for name in SUMS}),
+        truth,
+        np.where(dead, -1, 1 / (1 + unseen * (lift - 1)) - 1),
+    )

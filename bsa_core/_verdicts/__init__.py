@@ -1,0 +1,1 @@
+"""Verdicts: which totals are wrong by enough to matter, among thousands."""

@@ -1,0 +1,111 @@
+"""Each event on the scale of totals: what was seen, what IPW adds, and its one benchmark."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bsa_core._arrays import Array, group_sum
+from bsa_core._batch import Batch, Benchmarks, Events
+from bsa_core._labels import Status, first_status
+from bsa_core._noise import Merged, merge_benchmarks
+
+_ROUNDING = 1e-9
+# Two sources of equal noise disagree when they are three deviations of their difference apart.
+_REACH = 3 / np.sqrt(2)
+# A floor that was inferred from a sample may lie just above a published value.
+_FLOOR_SLACK = 0.02
+
+
+@dataclass(frozen=True)
+class Totals:
+    """One element for each event. What is not known is NaN."""
+
+    status: Array
+    flags: Array
+    units: Array
+    seen: Array  # Σy over the observed units
+    missing: Array  # what IPW adds to that
+    variance: Array  # of what it adds
+    nonzero: Array  # k, the number of outcomes that are not zero
+    signed: Array  # 1 where an outcome is negative, and otherwise 0
+    count_size: Array  # what an outcome of 1 would stand for
+    hajek: Array  # the total by the Hájek mean
+    benchmark: Array
+    noise_sd: Array
+    floor: Array  # the benchmark would have been hidden under this
+    gaussian: Array  # 1 where all its noise is Gaussian, and otherwise 0
+    discord: Array  # how far its sources lie apart, beyond their noise
+
+    @property
+    def ipw(self) -> Array:
+        return self.seen + self.missing
+
+    def __getitem__(self, kept: Array) -> "Totals":
+        return Totals(*(value[kept] for value in vars(self).values()))
+
+
+def _unit_side(e: Events) -> dict[str, Array]:
+    n, r = e.units, e.observed
+    total, variance = n * e.mean, (n * e.se) ** 2
+    seen = np.where(
+        np.isnan(e.complete_case_mean), (1 - e.missing_rate) * total, r * e.complete_case_mean
+    )
+    missing = np.where(np.abs(total - seen) <= _ROUNDING * np.abs(seen), 0, total - seen)
+    # Where k was not kept, take the count of equal conversions that would have this variance.
+    like_counts = np.where(
+        total == 0, r * (variance > 0), np.fmin(np.fmax(total * missing / variance, 1), r)
+    )
+    like_counts = np.where((missing == 0) & (total != 0), r, like_counts)
+    w = e.weight_ratio * n
+    count_size = (w * w / e.effective_units - w) / (w - r)
+    count_size = np.where(np.isnan(w), n / r, np.where(w - r > _ROUNDING * r, count_size, 1))
+    return {
+        "units": n,
+        "seen": seen,
+        "missing": missing,
+        "variance": variance,
+        "nonzero": np.where(np.isnan(e.nonzero), like_counts, e.nonzero),
+        "signed": 1.0 * ((e.min_outcome < 0) | (seen < 0) | ((total == 0) & (variance > 0))),
+        "count_size": count_size,
+        "hajek": n * e.hajek_mean,
+    }
+
+
+def floors_that_apply(floor: Array, value: Array) -> Array:
+    """A source that publishes a value well under its floor does not hide by that value."""
+    return np.where(value >= floor - _FLOOR_SLACK * np.abs(floor), np.minimum(floor, value), np.nan)
+
+
+def _benchmark_side(batch: Batch, b: Benchmarks, merged: Merged) -> dict[str, Array]:
+    n, size = batch.events.units, batch.size
+    value, reach = b.mean * n[b.event], _REACH * merged.source_sd * n[b.event]
+    floor = floors_that_apply(b.floor, value)
+    hides = group_sum(b.event, merged.shares * ~np.isnan(floor), size) > 0
+    highest, lowest = np.full(size, -np.inf), np.full(size, np.inf)
+    np.maximum.at(highest, b.event, value - reach)
+    np.minimum.at(lowest, b.event, value + reach)
+    # A source with no floor is taken at its value, so only the others' part can have been hidden.
+    under = group_sum(b.event, merged.shares * np.nan_to_num(value - floor), size)
+    return {
+        "benchmark": merged.mean * n,
+        "noise_sd": merged.sd * n,
+        "floor": np.where(hides, merged.mean * n - under, np.nan),
+        "gaussian": 1.0 * (group_sum(b.event, merged.shares * ~b.gaussian, size) == 0),
+        "discord": np.maximum(highest - lowest, 0),
+    }
+
+
+def totals_of(batch: Batch) -> Totals:
+    e = batch.events
+    b = batch.benchmarks.published(e.units > 0)
+    merged = merge_benchmarks(batch, b)
+    # Events with no units or no observed unit divide by zero here. `status` accounts for each NaN.
+    with np.errstate(all="ignore"):
+        numbers = _unit_side(e) | _benchmark_side(batch, b, merged)
+    status = first_status(
+        (~(e.units > 0), Status.no_units),
+        (~(e.observed > 0) | ((e.observed < 2) & np.isnan(e.mean + e.se)), Status.too_few_observed),
+        (np.isnan(merged.mean), Status.no_benchmark),
+        (~np.isfinite(numbers["missing"] + numbers["variance"]), Status.assumption_not_met),
+    )
+    return Totals(status, e.flags | merged.flags, **numbers)

@@ -1,0 +1,56 @@
+"""What the result tables come to. Only counts and a few events come to the driver."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+from pyspark.sql import DataFrame
+
+from bsa_spark._findings import methods, verdicts
+
+MOST_LISTED = 15
+_OF_LEAD = ("evalue", "evalue_lower", "evalue_upper")
+
+
+def findings(frames: Mapping[str, DataFrame], most: int = MOST_LISTED) -> dict[str, Any]:
+    """The summary's `verdicts`, from the tables `verdicts`, `evalues` and `delta_pairs`.
+
+    The shortest window's counts and worst events stand at the top, and the others' in a list.
+    """
+    evalues, windows = frames["evalues"], verdicts.tally(frames["verdicts"])
+    counts, level = methods.count_by_method(evalues)
+    lead = next(iter(counts))
+    for found in windows:
+        any_off = any(found["counts"][name] for name in verdicts.OFF)
+        found["worst"] = (
+            verdicts.worst(frames["verdicts"], found["window"], most) if any_off else []
+        )
+    worst = [event for found in windows for event in found["worst"]]
+    largest = methods.largest(evalues, lead, most) if counts[lead].flagged else []
+    rows = methods.rows_of(evalues, [*worst, *largest])
+    for event in worst:
+        own = next((row for row in rows[methods.keys_of(event)] if row["method"] == lead), {})
+        event.update({name: own.get(name) for name in _OF_LEAD})
+    pairs = methods.rows_of(frames["delta_pairs"], largest) if largest and lead != "direct" else {}
+    return {
+        **windows[0],
+        "longer_windows": windows[1:],
+        "lead": lead,
+        "level": level,
+        "methods": {method: asdict(tally) for method, tally in counts.items()},
+        "flagged": [
+            methods.describe_event(row, rows[keys := methods.keys_of(row)], pairs.get(keys, []))
+            for row in largest
+        ],
+    }
+
+
+def windows_of(found: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    return [found, *found["longer_windows"]]
+
+
+def row_counts(found: Mapping[str, Any]) -> dict[str, int]:
+    return {
+        "evalues": sum(sum(counts["statuses"].values()) for counts in found["methods"].values()),
+        "verdicts": sum(sum(window["counts"].values()) for window in windows_of(found)),
+    }

@@ -1,0 +1,56 @@
+"""Whether a run's results should stop whatever comes after it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from bsa_core import Status
+from bsa_spark import _wording as words
+from bsa_spark._config.settings import Gate
+from bsa_spark._errors import counted
+from bsa_spark._findings import windows_of
+from bsa_spark._findings.verdicts import OFF, is_off
+from bsa_udfs import KEYS
+
+
+def _constant_and_off(frames: Mapping[str, DataFrame]) -> int:
+    """An outcome that never varies has no E-value: a real gap in it is beyond every bound."""
+    constant = frames["estimates"].where(F.col("status") == Status.constant_outcome.name)
+    return constant.join(frames["verdicts"].where(is_off()), KEYS, "left_semi").count()
+
+
+def apply(gate: Gate, found: Mapping[str, Any], frames: Mapping[str, DataFrame]) -> dict[str, Any]:
+    """The summary's `gate`. `reasons` has a sentence for each thing that tripped it."""
+    method, bound, reasons = gate.method or found["lead"], gate.evalue_lower, []
+    counts, windows = found["methods"][method], windows_of(found)
+    off = [sum(window["counts"][name] for name in OFF) for window in windows]
+    if gate.verdicts and (nothing := words.nothing_tested(found)):
+        reasons.append(nothing)
+    if gate.verdicts:
+        reasons += [
+            f"{counted(count, 'total')} too low or too high{words.span(window, windows)}."
+            for window, count in zip(windows, off, strict=True)
+            if count
+        ]
+    if bound is not None:
+        if (counts["largest_lower"] or 0) > bound:
+            reasons.append(
+                f"an evalue_lower of {counts['largest_lower']:.4g} by {method} is above {bound}."
+            )
+        suspect = any(off) and Status.constant_outcome.name in counts["statuses"]
+        if constant := suspect and _constant_and_off(frames):
+            reasons.append(
+                f"{counted(constant, 'total')} too low or too high where no observed outcome "
+                "varies, "
+                "as when tracking is dead. Such a gap is above any bound on the E-value."
+            )
+    return {
+        "method": method,
+        "bound": bound,
+        "largest_lower": counts["largest_lower"],
+        "verdicts": gate.verdicts,
+        "tripped": bool(reasons),
+        "reasons": reasons,
+    }

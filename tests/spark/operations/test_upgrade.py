@@ -1,0 +1,93 @@
+"""Tables that a release stored. An archive is never regenerated: a new format adds its own."""
+
+import json
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from deltalake import DeltaTable
+
+import bsa_spark
+from bsa_spark._config.settings import Output
+from bsa_spark._store import Store, outdated, upgrade
+from support import TABLES, bsa, files_of, generate, stored, unpack, write_project
+
+FORMAT_1 = [name for name in TABLES if name != "verdicts"]
+
+
+def assert_kept(before, out):
+    for name, rows in before.items():
+        after = stored(out, name)
+        kept = after[after.run_id.isin(rows.run_id)][rows.columns]
+        assert sorted(map(str, kept.to_numpy().tolist())) == sorted(
+            map(str, rows.to_numpy().tolist())
+        )
+
+
+def assert_current(out, fresh):
+    for name in TABLES:
+        ours, new = DeltaTable(str(out / name)), DeltaTable(str(fresh / name))
+        assert ours.schema() == new.schema()
+        assert ours.protocol().min_reader_version == 1
+        for key in ("bsa.formatVersion", "delta.deletedFileRetentionDuration"):
+            assert ours.metadata().configuration[key] == new.metadata().configuration[key]
+
+
+def test_tables_of_format_one_open_and_take_more(tmp_path, finished):
+    out, config = unpack("format-1", tmp_path), write_project(tmp_path, *generate())
+    before, files = {name: stored(out, name) for name in FORMAT_1}, files_of(out)
+    assert all(len(rows) for rows in before.values())
+
+    snapshot = bsa_spark.read(config)
+    assert snapshot["verdicts"].isEmpty()
+    assert snapshot["estimates"].first().nonzero is None
+    shown = bsa("show", config).out
+    assert "was stored without verdicts" in shown
+    assert "1 too low" in shown
+    bsa("report", config, "--out", tmp_path / "report.html")
+    bsa("check", config)
+    assert files_of(out) == files
+
+    bsa("run", config, "--period", "2027-01-01")
+    old = json.loads(bsa("show", config, "--period", "2026-01-01", "--format", "json").out)
+    assert len(old) == 60
+    assert_kept(before, out)
+    assert_current(out, finished[0] / "out")
+    assert files.items() <= files_of(out).items()
+
+
+def test_an_upgrade_survives_a_death_at_any_step_and_a_rival(
+    tmp_path, spark, finished, monkeypatch
+):
+    out, config = unpack("format-1", tmp_path), write_project(tmp_path)
+    before = {name: stored(out, name) for name in FORMAT_1}
+    store, sql, allowed = Store(spark, Output(path=f"file://{out}")), spark.sql, threading.local()
+
+    def dying(query):
+        if query.startswith(("ALTER", "CREATE")):
+            if getattr(allowed, "left", 1) == 0:
+                raise KeyboardInterrupt
+            allowed.left = 0
+        return sql(query)
+
+    # Each table gets one step alone. Those that need two are left half way.
+    monkeypatch.setattr(spark, "sql", dying)
+    for table in outdated(store):
+        if table.name in ("estimates", "delta_pairs"):
+            with pytest.raises(KeyboardInterrupt):
+                upgrade.upgrade(store, [table])
+        elif table.name != "runs":
+            upgrade.upgrade(store, [table])
+    monkeypatch.undo()
+    assert [table.name for table in outdated(store)] == ["estimates", "delta_pairs", "runs"]
+    assert {name: frame.count() for name, frame in bsa_spark.read(config).items()}[
+        "estimates"
+    ] == 10
+
+    for folder in (out, unpack("format-1", tmp_path / "whole")):
+        store = Store(spark, Output(path=f"file://{folder}"))
+        with ThreadPoolExecutor(2) as threads:
+            list(threads.map(upgrade.upgrade, [store] * 2, [list(outdated(store))] * 2))
+        assert not outdated(store)
+        assert_kept(before, folder)
+        assert_current(folder, finished[0] / "out")

@@ -1,0 +1,217 @@
+"""The table `verdicts`, its gate, and what is printed of it."""
+
+import csv
+import io
+import json
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+from scipy import stats
+
+import bsa_core
+import bsa_spark
+from bsa_core._ipw import estimates_from_sums
+from bsa_core._kernels import flag_names
+from bsa_core._studies import fleet
+from support import assert_same, bsa, case, generate, ordered, stored, write_project
+
+
+@pytest.fixture(scope="module")
+def book(frame):
+    """A fleet's estimates, in NumPy and in Spark, and one source that hides totals under 50."""
+    rng = np.random.default_rng(0)
+    advertisers, day = fleet.draw_fleet(rng, 450, "counts")
+    estimates = estimates_from_sums(day.sums)
+    totals = day.truth + rng.laplace(0, 20 / np.sqrt(2), day.truth.shape).round(2)
+    names = [f"a{i:03}" for i in range(450)], [f"e{i:02}" for i in range(14)]
+    keys = pd.MultiIndex.from_product(names, names=["advertiser", "event"]).to_frame(index=False)
+    rows = keys.assign(
+        period="all", segment="all", **{k: v.ravel() for k, v in vars(estimates).items()}
+    )
+    rows["flags"] = rows["flags"].map(flag_names)
+    cells = np.where(totals < 50, "<50", totals.astype(str)).ravel()
+    means = np.where(totals < 50, np.nan, totals / advertisers.units[:, None])[..., None]
+    theirs = frame(rows.assign(status="ok"))
+    pairs = bsa_spark.delta_pairs(theirs, frame(keys.assign(total=cells)), source="aem")
+    return theirs, pairs, bsa_core.verdicts(estimates, means, suppressed_below=50, tolerance=0.03)
+
+
+def test_spark_gives_what_numpy_gives_whatever_the_buckets(book, monkeypatch):
+    estimates, pairs, expected = book
+    monkeypatch.setattr("bsa_spark._stages.grouping.ROWS_PER_BUCKET", 3000)
+    found = ordered(bsa_spark.verdicts(estimates, pairs, tolerance=0.03).toPandas())
+    assert found.verdict.nunique() == 5
+    for name, codes in {
+        "verdict": bsa_core.Verdict,
+        "likely_cause": bsa_core.Cause,
+        "status": bsa_core.Status,
+    }.items():
+        assert list(found[name].fillna("none")) == [
+            codes(code).name for code in getattr(expected, name).ravel()
+        ]
+    for name in found.select_dtypes("float").columns.drop(["tolerance", "level"]):
+        assert found[name].to_numpy() == approx(
+            getattr(expected, name).ravel(), rel=1e-7, nan_ok=True
+        ), name
+    tested = found.dropna(subset="p_value")
+    assert tested.q_value.to_numpy() == approx(stats.false_discovery_control(tested.p_value))
+    assert all("noise_learned" in flags for flags in tested["flags"])
+
+
+def test_a_sample_of_the_pools_teaches_much_the_same(book, monkeypatch):
+    estimates, pairs, expected = book
+    monkeypatch.setattr("bsa_spark._stages.learn.MOST_POOLS", 400)
+    found = ordered(bsa_spark.verdicts(estimates, pairs, tolerance=0.03).toPandas())
+    noise = found.noise_sd.to_numpy() / expected.noise_sd.ravel()
+    assert 0.7 < np.nanmedian(noise) < 1.4
+    assert np.nanmax(abs(noise - 1)) > 0.001
+    names = np.array(list(bsa_core.Verdict.__members__))[expected.verdict.ravel()]
+    assert (found.verdict == names).mean() > 0.98
+
+
+def test_direct_takes_the_learned_noise(book):
+    estimates, pairs, expected = book
+    direct = ordered(bsa_spark.evalues(estimates, pairs, methods=["direct"]).toPandas())
+    given, ok = ordered(estimates.toPandas()), direct.status == "ok"
+    sd = np.hypot(given.se, expected.noise_sd.ravel() / given.units)
+    assert (direct.delta_upper - direct.delta)[ok].to_numpy() == approx(1.959964 * sd[ok], rel=1e-6)
+    assert all("noise_learned" in flags for flags in direct["flags"][ok])
+
+
+def test_the_session_function_equals_the_job(finished, frame):
+    rows, benchmarks = map(frame, generate())
+    estimates = bsa_spark.ipw_estimates(rows)
+    found = bsa_spark.verdicts(estimates, bsa_spark.delta_pairs(estimates, benchmarks)).toPandas()
+    assert_same(found, stored(finished[0] / "out", "verdicts").assign(period="all"))
+    with pytest.raises(bsa_spark.InputError, match="tolerance must be"):
+        bsa_spark.verdicts(estimates, estimates, tolerance=5)
+
+
+@pytest.mark.parametrize(
+    ("cells", "settings", "floor", "gaussian"),
+    [
+        ({"total": ["95", "<50"]}, {"noise": {"sd": 20}}, 50, False),
+        (
+            {"total": ["95", "≤ 1,000"]},
+            {"noise": {"sd": 20, "distribution": "Gaussian"}},
+            np.nan,
+            True,
+        ),
+        (
+            {"mean": ["0.095", ""], "noise_sd": 0.02},
+            {"suppressed_below": 0.05, "noise": {"distribution": "gaussian"}},
+            50,
+            True,
+        ),
+        (
+            {"total": ["95", "-"]},
+            {"noise": {"sources": {"S": {"sd": 20, "distribution": "gaussian"}}}},
+            np.nan,
+            True,
+        ),
+    ],
+)
+def test_floors_and_gaussian_noise_reach_the_test(frame, cells, settings, floor, gaussian):
+    y = np.r_[[1] * 20, [0] * 480, [np.nan] * 500]
+    keys = pd.DataFrame({"advertiser": ["a", "b"], "event": "e"})
+    estimates = bsa_spark.ipw_estimates(
+        frame(keys.merge(pd.DataFrame({"conversions": y, "propensity": 0.5}), how="cross"))
+    )
+    pairs = bsa_spark.delta_pairs(estimates, frame(keys.assign(**cells)), source="s", **settings)
+    expected = bsa_core.verdicts(
+        bsa_core.ipw_estimates([y], 0.5), [[0.095]], 0.02, suppressed_below=floor, gaussian=gaussian
+    )
+    found = ordered(bsa_spark.verdicts(estimates, pairs).toPandas())
+    assert list(found.status) == ["ok", "no_benchmark"]
+    assert found.p_value[0] == approx(expected.p_value[0])
+
+
+def test_dead_tracking_trips_both_gates(tmp_path):
+    config = case("all-zero-event-passes-gate", tmp_path)
+    outcome = bsa("run", config, "--gate", 1.1, "--set", "analysis.methods=direct", expect=3)
+    assert "no observed outcome varies" in outcome.err
+    assert re.search(r"Add To Cart +too low +0 +248 +-100% .* nothing_seen", outcome.out)
+    summary = json.loads(bsa("run", config, "--gate-verdicts", "--json", expect=3).out)
+    [worst] = summary["verdicts"]["worst"]
+    assert (worst["event"], worst["verdict"], worst["likely_cause"]) == (
+        "Add To Cart",
+        "too_low",
+        "nothing_seen",
+    )
+    assert summary["gate"]["reasons"] == ["1 total too low or too high."]
+
+
+def test_a_large_event_hides_no_bias(tmp_path):
+    config = case("large-event-hides-bias", tmp_path)
+    for _ in ("with revenue", "without"):
+        tables = bsa_spark.check(config).tables
+        assert tables["verdicts"].where("event = 'Add To Cart'").first().verdict == "too_low"
+        assert (
+            tables["evalues"]
+            .where("event = 'Add To Cart' AND method = 'direct'")
+            .first()
+            .excludes_one
+        )
+        for file in config.parent.glob("*.csv"):
+            pd.read_csv(file).query("event != 'Revenue'").to_csv(file, index=False)
+
+
+def test_the_benchmark_that_is_shown_is_the_sources_own(tmp_path):
+    config = case("benchmark-no-source-gave", tmp_path)
+    totals = pd.read_csv(config.parent / "benchmarks.csv").set_index("event").total
+    found = bsa_spark.run(config).summary["verdicts"]
+    assert found["flagged"]
+    for event in found["flagged"]:
+        assert event["benchmark"] == approx(totals[event["event"]] / 400)
+        assert event["model_mean"] != approx(event["benchmark"], rel=0.001)
+    bsa("report", config, "--out", tmp_path / "report.html")
+    html = (tmp_path / "report.html").read_text(encoding="utf-8")
+    rows = re.findall(
+        r'"name">([\w ]+)</td><td[^>]*>[a-z ]+</td>\s*<td>[\d,]+</td><td>(\d+)</td>', html
+    )
+    assert {event: int(total) for event, total in rows} == totals.to_dict()
+    assert "their verdicts assume none" not in html
+
+
+def test_a_run_that_tested_nothing_says_so_first_and_fails_the_gate(tmp_path):
+    rows, benchmarks = generate()
+    outcome = bsa(
+        "run",
+        write_project(tmp_path, rows, benchmarks.assign(total="<50")),
+        "--gate-verdicts",
+        expect=3,
+    )
+    assert outcome.out.startswith("No event could be tested. 10 events, no_benchmark: No source")
+    assert "Gate: No event could be tested" in outcome.err
+
+
+def test_unknown_noise_is_said_first_and_a_calm_run_passes(tmp_path):
+    rows, benchmarks = generate()
+    benchmarks = benchmarks.query("source == 'a'").drop(columns="noise_sd")
+    config = write_project(
+        tmp_path, rows, benchmarks, verdicts={"tolerance": "90%"}, gate={"verdicts": True}
+    )
+    lines = bsa("run", config).out.splitlines()
+    assert lines[0].startswith("The benchmarks' noise is unknown for 10 of 10 tested events")
+    assert "at a tolerance of 90%: 0 too low, 0 too high, 10 sound" in lines[1]
+
+
+def test_show_gives_each_row_its_verdict(finished):
+    config, out = finished[0] / "config.yaml", finished[0] / "out"
+    rows = list(csv.DictReader(io.StringIO(bsa("show", config, "--format", "csv").out)))
+    evalues, verdicts = (
+        stored(out, "evalues"),
+        stored(out, "verdicts").set_index(["advertiser", "event"]),
+    )
+    assert list(rows[0])[: evalues.shape[1]] == list(evalues)
+    assert len(rows) == 60
+    for row in rows:
+        own = verdicts.loc[row["advertiser"], row["event"]]
+        assert (row["verdict"], row["verdict_status"], float(row["bias"])) == (
+            own.verdict,
+            "ok",
+            approx(own.bias),
+        )

@@ -1,0 +1,57 @@
+"""From a bucket of pools to their rows of `verdicts`, as far as each can be judged alone."""
+
+import numpy as np
+import pandas as pd
+
+from bsa_core._kernels import Criteria, Norms, judge, totals_of
+from bsa_udfs._batches import Lessons, Plan, to_bucket
+from bsa_udfs._columns import KEY_COLUMNS, Column, flags_array, to_frame, to_table, with_limits
+
+VERDICTS = (
+    *KEY_COLUMNS,
+    Column("window", "int", "The number of days, ending at the period, that are judged together."),
+    Column("days", "int", "The number of those days that went into the totals."),
+    Column("verdict", "string", "'too_low', 'too_high', 'sound', 'undecided' or 'untested'."),
+    Column("status", "string", "'ok', or why the event is untested."),
+    Column("flags", "array<string>", "Warnings that do not withhold the verdict."),
+    Column("likely_cause", "string", "A hint at why the total is too low or too high; else null."),
+    Column("ipw_total", "double", "The IPW total over the window."),
+    Column("benchmark_total", "double", "The sources' own totals, merged by their precision."),
+    Column("noise_sd", "double", "The deviation of its noise: declared, learned or estimated."),
+    *with_limits("bias", "ipw_total over benchmark_total, less 1; null if that is not above 0."),
+    *with_limits("missing_ratio", "How much the missing units convert, over what IPW assumes."),
+    *with_limits("ratio_evalue", "The least strength of a hidden trait that gives that ratio."),
+    Column("p_value", "double", "Of the hypothesis that the bias is within the tolerance."),
+    Column("q_value", "double", "Benjamini and Hochberg's, within the period and window."),
+    Column("tolerance", "double", "The bias that is too small to matter."),
+    Column("level", "double", "The level of the intervals."),
+)
+
+JUDGED = (
+    *(column for column in VERDICTS if column.name != "q_value"),
+    Column("leaning", "string", "The verdict if the q-value is small enough."),
+    Column("false_discovery_rate", "double", "How small that is."),
+)
+
+
+def judge_bucket(
+    estimates: pd.DataFrame,
+    pairs: pd.DataFrame,
+    sources: Lessons,
+    norms: Lessons,
+    criteria: Criteria,
+) -> pd.DataFrame:
+    bucket = to_bucket(estimates, pairs, Plan(sources=sources))
+    count = bucket.batch.size
+    found = Norms(*bucket.look_up(norms, np.arange(count), np.zeros(count, int), [1]))
+    judged = judge(totals_of(bucket.batch), found, criteria)
+    values = {
+        **bucket.keys,
+        **vars(judged.alone),
+        **vars(criteria),
+        "window": 1,
+        "days": 1 * (judged.alone.status == 0),
+        "flags": flags_array(judged.alone.flags),
+        "leaning": judged.leaning,
+    }
+    return to_frame(to_table(values, JUDGED, count))
