@@ -30,13 +30,11 @@ def _solve(miss: Callable[[Array, Array], Array], v: Array, slope: Array, low: A
             outward = v - np.sign(f) * np.maximum(first_step * 2.0**step, np.abs(v) * (step > 3))
             fallback = np.where(np.isfinite(high - low), (low + high) / 2, outward)
         inside = (low < guess) & (guess < high) & (slope > 0)
-        done = (np.abs(f) < (_CLOSE if step else _CLOSE / 4)) | (
-            high - low < _LEAST * np.maximum(np.abs(v), _LEAST)
-        )
-        # The last step is not checked, so it takes the steeper of the two slopes that are known.
-        root[at] = v - np.where(
-            inside, f * np.minimum(first_step, 1 / np.where(inside, slope, 1)), 0
-        )
+        # The last step is not checked, so it is taken only where the slope is as foreseen.
+        straight = inside & (np.abs(slope * first_step - 1) < 0.5) & (step > 0)
+        done = np.abs(f) < np.where(straight, _CLOSE, _CLOSE / 50)
+        done |= high - low < _LEAST * np.maximum(np.abs(v), _LEAST)
+        root[at] = np.where(straight, guess, v)
         # Every third step of a slow search halves its bracket.
         last, v = (v, f), np.where(inside & (step < 6 or step % 3 > 0), guess, fallback)
         if done.all():

@@ -11,14 +11,18 @@ def test_the_example_is_biased_just_where_it_says(tmp_path):
     rows = pd.read_parquet(settings.inputs.observations.path).astype(
         {"advertiser": str, "event": str}
     )
-    ipw = (rows.conversions / rows.propensity).groupby([rows.advertiser, rows.event]).sum()
+    weighted, event = rows.conversions / rows.propensity, [rows.advertiser, rows.event]
+    ipw = weighted.groupby(event).sum()
+    error = (weighted**2 * (1 - rows.propensity)).groupby(event).sum() ** 0.5
     truth = pd.read_csv(tmp_path / "truth.csv").set_index(["advertiser", "event"])
     assert ipw.unstack().shape == (200, 5)
     assert (truth.total < 20).mean() > 0.1
-    large = truth.assign(ratio=ipw / truth.total).query("total > 2000")
-    assert set(large.fault) == {"none", "shared", "lone", "dead"}
-    assert list(large.ratio.between(0.92, 1.08)) == list(large.fault == "none")
-    assert list(large.ratio == 0) == list(large.fault == "dead")
+    sizeable = truth.assign(ipw=ipw, z=(ipw - truth.total) / error).query("total > 200")
+    z = sizeable.z.groupby(sizeable.fault)
+    assert (z.mean()["none"], z.std()["none"]) == pytest.approx((0, 1), abs=0.15)
+    assert min(z.get_group(fault).abs().median() for fault in ("shared", "lone")) > 3
+    assert set(sizeable.query("ipw == 0").fault) == {"dead"}
+    assert not sizeable.query("fault == 'dead'").ipw.any()
 
 
 def test_it_writes_over_itself_and_nothing_else(tmp_path):

@@ -1,4 +1,4 @@
-"""The verdicts' error rates on the generated fleet. `bsa study fleet` runs every variant in full."""
+"""The verdicts' error rates on the generated fleet."""
 
 import dataclasses
 
@@ -34,15 +34,10 @@ def test_the_fleet_is_as_described(fleets):
     assert shares[1:] == approx([0.08, 0.03 * 0.92, 0.005], rel=0.2)
     estimates, large = estimates_from_sums(day.sums), day.truth > 5000
     large[:, 14] = False
-    errors = (estimates.mean * estimates.units - day.truth * (1 + day.bias))[
-        large & (day.bias == 0)
-    ]
-    assert (errors / (estimates.se * estimates.units)[large & (day.bias == 0)]).std() == approx(
-        1, abs=0.06
-    )
-    assert (estimates.mean * estimates.units / day.truth - 1)[large] == approx(
-        day.bias[large], abs=0.12
-    )
+    ipw, error = (estimates.mean * estimates.units)[large], (estimates.se * estimates.units)[large]
+    truth, bias = day.truth[large], day.bias[large]
+    assert ((ipw - truth)[bias == 0] / error[bias == 0]).std() == approx(1, abs=0.06)
+    assert ipw / truth - 1 == approx(bias, abs=0.12)
 
 
 @pytest.mark.parametrize("variant", ["counts", "revenue", "gaussian", "two-sources"])

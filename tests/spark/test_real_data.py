@@ -100,10 +100,5 @@ def test_overstated_turnout_is_found_in_so_many_states(survey, out, spark, toler
         estimates, pairs.where("source = 'a'"), tolerance=tolerance
     ).toPandas()
     turnout = found[found.event == "validated_vote"]
-    print(
-        turnout.verdict.value_counts(),
-        turnout.likely_cause.value_counts(),
-        found.verdict.value_counts(),
-    )
     assert abs((turnout.verdict == "too_high").sum() - states) <= 2
     assert "too_low" not in set(turnout.verdict)
