@@ -18,8 +18,9 @@ _FAR = 100  # deviations
 
 def _solve(miss: Callable[[Array, Array], Array], v: Array, slope: Array, low: Array) -> Array:
     """The root above `low` of a rising function, by secants from `v`, kept inside a bracket."""
-    root, at = np.full(len(v), np.nan), np.arange(len(v))
-    high, first_step, last = np.full(len(v), np.inf), 1 / slope, None
+    at: Array = np.arange(len(v))
+    high: Array = np.full(len(v), np.inf)
+    root, first_step, last = np.full(len(v), np.nan), 1 / slope, None
     for step in range(_MOST_STEPS):
         f = miss(at, v)
         low, high = np.where(f < 0, v, low), np.where(f < 0, high, v)

@@ -43,8 +43,7 @@ def apply(gate: Gate, found: Mapping[str, Any], frames: Mapping[str, DataFrame])
         if constant := suspect and _constant_and_off(frames):
             reasons.append(
                 f"{counted(constant, 'total')} too low or too high where no observed outcome "
-                "varies, "
-                "as when tracking is dead. Such a gap is above any bound on the E-value."
+                "varies, as when tracking is dead. Such a gap is above any bound on the E-value."
             )
     return {
         "method": method,

@@ -47,8 +47,7 @@ def view(
         frames["verdicts"] = union([frames["verdicts"], _judged_now(results, old, settings)])
         notes.append(
             f"The period {listed(old, 3)} was stored without verdicts, so these come from its "
-            "stored "
-            "estimates. Run it again to store exact ones."
+            "stored estimates. Run it again to store exact ones."
         )
     if advertisers:
         require_advertisers(frames["evalues"], advertisers)

@@ -82,8 +82,7 @@ def count_line(window: Mapping[str, Any], windows: Sequence[Any]) -> str:
     parts = [f"{count:,} {spaced(verdict)}" for verdict, count in counts.items()]
     return (
         f"Verdicts on {counted(sum(counts.values()), 'event')}{span(window, windows)}, at a "
-        "tolerance "
-        f"of {100 * window['tolerance']:g}%: {', '.join(parts[:-1])} and {parts[-1]}."
+        f"tolerance of {100 * window['tolerance']:g}%: {', '.join(parts[:-1])} and {parts[-1]}."
     )
 
 
@@ -110,9 +109,8 @@ def caveats(found: Mapping[str, Any]) -> list[str]:
         return []
     return [
         f"The benchmarks' noise is unknown for {unknown:,} of "
-        f"{counted(_tested(found), 'tested event')}, so "
-        "their verdicts assume none, and may be false alarms. Declare it with `noise` on the "
-        "benchmarks, as {sd: 0} if there is none."
+        f"{counted(_tested(found), 'tested event')}, so their verdicts assume none, and may be "
+        "false alarms. Declare it with `noise` on the benchmarks, as {sd: 0} if there is none."
     ]
 
 

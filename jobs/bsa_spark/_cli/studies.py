@@ -157,8 +157,7 @@ def run_fleet(advertisers: int, variant: str, trials: int, seed: int, as_csv: bo
         return _print_csv(rows)
     say(
         f"{counted(trials, 'generated fleet')} of {counted(advertisers, 'advertiser')} "
-        f"({variant}), for "
-        "one day. Figures are in % (± Monte Carlo error)."
+        f"({variant}), for one day. Figures are in % (± Monte Carlo error)."
     )
     say("An alarm is an interval that excludes 1, or the verdict too low or too high.")
     say("Finds are of the faulty events that have a benchmark.\n")

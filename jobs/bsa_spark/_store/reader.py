@@ -70,9 +70,8 @@ class Results:
         if gone:
             raise BsaError(
                 f"A run that did not finish has changed {table.name} for the period "
-                f"{listed(gone)}, "
-                "and the version before it is no longer kept. Run that period again: "
-                f"{' '.join(f'--period {period}' for period in gone[:8])}"
+                f"{listed(gone)}, and the version before it is no longer kept. Run that period "
+                f"again: {' '.join(f'--period {period}' for period in gone[:8])}"
             )
         return frame
 

@@ -33,8 +33,7 @@ _PROTOCOL = {
     "delta.enableDeletionVectors": "false",
 }
 # A session's default for one of these would raise the protocol, or forbid replacing a period. They
-# are set only against such a default, since an older Delta refuses a property that it does not
-# know.
+# are set only against such a default, since an older Delta refuses a property unknown to it.
 _SESSION_DEFAULT = "spark.databricks.delta.properties.defaults."
 _NEUTRAL = {
     "columnMapping.mode": "none",
