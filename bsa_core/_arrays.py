@@ -1,6 +1,7 @@
 """Array types, and argument checks whose errors give the name, the value and the bound."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import is_dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -28,6 +29,14 @@ def require_positive(**values: Array) -> None:
 
 def require_level(level: float) -> None:
     require("level", level, 0 < level < 1, "between 0 and 1, such as 0.95")
+
+
+def joined(parts: Sequence[Any]) -> Any:
+    """Arrays end to end, or dataclasses of them field by field."""
+    if not is_dataclass(parts[0]):
+        return np.concatenate(parts)
+    fields = zip(*(vars(part).values() for part in parts), strict=True)
+    return type(parts[0])(*map(joined, fields))  # type: ignore[misc]
 
 
 def group_sum(group: Array, values: Array, groups: int) -> Array:

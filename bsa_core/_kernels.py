@@ -22,10 +22,11 @@ from bsa_core._options import Options, require_choice
 from bsa_core._pooled import prior_of_delta, require_nu
 from bsa_core._posterior import normal
 from bsa_core._scales import scale_factors
-from bsa_core._studies import fleet, paper, population, scenarios, stress
+from bsa_core._studies import fleet, nightly, paper, population, scenarios, stress
 from bsa_core._studies.trials import Mean, Progress
 from bsa_core._sums import SUMS, Sum, Sums
-from bsa_core._verdicts.judge import Criteria, judge
+from bsa_core._verdicts.judge import Criteria, Rules, judge
 from bsa_core._verdicts.norms import Norms, norms_of
 from bsa_core._verdicts.sources import ENOUGH_VALUES, learn_sources, with_learned
-from bsa_core._verdicts.totals import totals_of
+from bsa_core._verdicts.totals import Totals, totals_of
+from bsa_core._verdicts.windows import SLOTS, Days, sum_window

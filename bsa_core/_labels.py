@@ -35,6 +35,8 @@ class Flag(IntFlag):
     rows_rejected = auto()
     prior_refitted = auto()
     noise_learned = auto()
+    overlap_unknown = auto()
+    often_suppressed = auto()
 
 
 class Verdict(IntEnum):
@@ -86,6 +88,11 @@ FLAG_MEANINGS = {
     "rows_rejected": "Bad input rows for this event were set aside.",
     "prior_refitted": "No stored prior fits this pool's sources, so the empirical prior was used.",
     "noise_learned": "Benchmark noise is undeclared, and was learned from the run's small events.",
+    "overlap_unknown": (
+        "A day of the window has no sketch, so the same units are taken to convert on every day. "
+        "The interval is wider than it need be."
+    ),
+    "often_suppressed": "The benchmark was hidden on over a quarter of the window's days.",
 }
 
 VERDICT_MEANINGS = {

@@ -9,5 +9,7 @@ output:
   schema: ${BSA_SCHEMA}
 on_bad_rows: quarantine
 max_bad_share: 0.001
+verdicts:
+  windows: [1, 28] # a sudden break shows in a day, and a small steady bias in a month
 gate:
-  evalue_lower: 2.5
+  verdicts: new # a fault that is already known does not stop the job again

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bsa_core._analysis import dense_batch, verdicts_of
-from bsa_core._arrays import Array
+from bsa_core._arrays import Array, joined
 from bsa_core._batch import Batch
 from bsa_core._inference import infer
 from bsa_core._ipw import estimates_from_sums
@@ -22,13 +22,12 @@ from bsa_core._studies.population import (
     draw_units,
 )
 from bsa_core._studies.trials import Mean, Progress, mean_of
-from bsa_core._sums import SUMS, Sums
 from bsa_core._verdicts.judge import Criteria, Verdicts
 from bsa_core._verdicts.sources import learn_sources
 from bsa_core._verdicts.totals import totals_of
 
 NOISE_SD, FLOOR, MISCOUNT = 20, 50, 0.02
-_ADVERTISERS_AT_ONCE = 100
+ADVERTISERS_AT_ONCE = 100
 
 
 @dataclass(frozen=True)
@@ -70,29 +69,33 @@ def draw_fleet(
 ) -> tuple[Advertisers, Day]:
     fleet = draw_advertisers(rng, advertisers, revenue=variant == "revenue")
     days = []
-    for start in range(0, advertisers, _ADVERTISERS_AT_ONCE):
-        some = fleet[start : start + _ADVERTISERS_AT_ONCE]
+    for start in range(0, advertisers, ADVERTISERS_AT_ONCE):
+        some = fleet[start : start + ADVERTISERS_AT_ONCE]
         units = draw_units(rng, np.repeat(np.arange(len(some.units)), some.units))
         days.append(draw_day(rng, some, units, faults))
-    sums = Sums(
-        **{name: np.concatenate([getattr(day.sums, name) for day in days]) for name in SUMS}
-    )
-    truth, bias = (
-        np.concatenate([getattr(day, name) for day in days]) for name in ("truth", "bias")
-    )
-    return fleet, Day(sums, truth, bias)
+    return fleet, joined(days)
+
+
+def benchmark_shape(fleet: Advertisers, variant: str) -> tuple[int, ...]:
+    return (*fleet.rate.shape, 2 if variant == "two-sources" else 1)
 
 
 def benchmarked(
-    rng: np.random.Generator, fleet: Advertisers, day: Day, setting: Setting, variant: str
+    rng: np.random.Generator,
+    fleet: Advertisers,
+    day: Day,
+    setting: Setting,
+    variant: str,
+    miscount: Array | None = None,
 ) -> Batch:
     """The day beside its benchmarks, with what the run shows of their sources filled in."""
-    shape = (*day.truth.shape, 2 if variant == "two-sources" else 1)
+    shape = benchmark_shape(fleet, variant)
     # Revenue gets as much noise, in conversions of the mean amount, as the counts do.
     sd = NOISE_SD * np.where(fleet.is_revenue, MEAN_AMOUNT, 1)[:, None]
     gaussian = variant == "gaussian"
     noise = sd * (rng.standard_normal(shape) if gaussian else rng.laplace(0, np.sqrt(0.5), shape))
-    total = day.truth[..., None] * (1 + setting.miscounts * rng.normal(0, MISCOUNT, shape)) + noise
+    miscount = rng.normal(0, MISCOUNT, shape) if miscount is None else miscount
+    total = day.truth[..., None] * (1 + setting.miscounts * miscount) + noise
     total[setting.hides & (total < FLOOR)] = np.nan
     n = fleet.units[:, None, None]
     declared = (
@@ -120,10 +123,11 @@ def scores(found: Verdicts, fault: Array, bias: Array) -> dict[str, float]:
     right = (fault != Fault.none) & (
         found.verdict == np.where(bias < 0, Verdict.too_low, Verdict.too_high)
     )
+    covered = (found.bias_lower <= bias) & (bias <= found.bias_upper)
     return {
         "false": np.nan_to_num(_share(~right, is_off(found))),
         **{kind.name: _share(right, tested & (fault == kind)) for kind in list(Fault)[1:]},
-        "coverage": _share((found.bias_lower <= bias) & (bias <= found.bias_upper), tested),
+        "coverage": _share(covered, ~np.isnan(found.p_value)),
         "sound": _share(sound, tested),
         "wrongly_sound": _share(np.abs(bias) > Criteria.tolerance, sound),
     }

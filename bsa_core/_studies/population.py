@@ -4,8 +4,10 @@ A unit has X ~ N(0, 1), is observed with probability expit(0.1 + 0.6X), and has 
 exp(0.4X − 0.08)·Gamma(½, scale 2). Its counts are Poisson, at the event's rate times its activity.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import TypeAlias
 
 import numpy as np
 from scipy import special
@@ -119,8 +121,16 @@ class Day:
     bias: Array  # IPW's expected total over the expected truth, less 1
 
 
+# Called for each event with its number, the observed units that convert, and their √(w² − w)·y.
+OnTerms: TypeAlias = Callable[[int, Array, Array], None]
+
+
 def draw_day(
-    rng: np.random.Generator, fleet: Advertisers, units: Units, faults: bool = True
+    rng: np.random.Generator,
+    fleet: Advertisers,
+    units: Units,
+    faults: bool = True,
+    on_terms: OnTerms | None = None,
 ) -> Day:
     count, seen = len(fleet.units), units.observed
     owner, w, activity = units.advertiser[seen], 1 / units.score[seen], units.activity[seen]
@@ -137,6 +147,8 @@ def draw_day(
         )
         at = at[~dead[owner[at], event]]
         of_outcomes = _sums_by(owner[at], count, {"w": w[at], "y": y[at].astype(float)})
+        if on_terms:
+            on_terms(event, np.flatnonzero(seen)[at], np.sqrt(w[at] * (w[at] - 1)) * y[at])
         columns.append({"units": fleet.units, **of_units, **of_outcomes})
     everyone = group_sum(units.advertiser, units.activity, count)
     unseen = (group_sum(units.advertiser, units.activity * (1 - units.score), count) / everyone)[

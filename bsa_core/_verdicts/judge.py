@@ -30,6 +30,18 @@ class Criteria:
 
 
 @dataclass(frozen=True)
+class Rules:
+    """How a period is judged."""
+
+    criteria: Criteria
+    windows: tuple[int, ...] = (1,)  # in days
+
+    @property
+    def long_windows(self) -> list[int]:
+        return [window for window in self.windows if window > 1]
+
+
+@dataclass(frozen=True)
 class Verdicts:
     """One element for each event. What is undefined is NaN.
 
@@ -133,7 +145,7 @@ def _ratios(t: Totals, lower: Array, upper: Array) -> dict[str, Array]:
 
 def judge(totals: Totals, norms: Norms, criteria: Criteria) -> Judged:
     """`norms` has an element for each event."""
-    ok = totals.status == Status.ok
+    ok = totals.testable
     t, norms = totals[ok], norms[ok]
     prediction = Prediction.of(t, norms.typical)
     p_value, is_low, is_sound = _tests(prediction, criteria.tolerance)
@@ -150,8 +162,9 @@ def judge(totals: Totals, norms: Norms, criteria: Criteria) -> Judged:
         numbers = {"bias": bias, "bias_lower": lower, "bias_upper": upper, "p_value": p_value}
         numbers |= _ratios(t, lower, upper)
     cause = _cause(t, np.where(is_low, upper, lower), norms.common_bias, criteria.tolerance)
+    verdict = spread(np.where(is_sound, Verdict.sound, Verdict.undecided), Verdict.undecided)
     alone = Verdicts(
-        verdict=spread(np.where(is_sound, Verdict.sound, Verdict.undecided), Verdict.untested),
+        verdict=np.where(totals.status == Status.ok, verdict, Verdict.untested),
         status=totals.status,
         flags=totals.flags,
         likely_cause=spread(cause, Cause.none),

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from bsa_core._arrays import Array, group_median, members
-from bsa_core._labels import Status
 from bsa_core._verdicts.totals import Totals
 
 _ENOUGH_CONVERSIONS = 10
@@ -64,7 +63,7 @@ def _common_bias(t: Totals, advertiser: Array) -> float:
 
 
 def norms_of(t: Totals, name: Array, advertiser: Array, names: int) -> Norms:
-    tested = np.flatnonzero((t.status == Status.ok) & (t.signed == 0))
+    tested = np.flatnonzero(t.testable & (t.signed == 0))
     tested = tested[np.bincount(name[tested], minlength=names)[name[tested]] >= _LEAST_ADVERTISERS]
     common = np.full(names, np.nan)
     for at in members(name[tested]):

@@ -11,7 +11,7 @@ from bsa_core._noise import Merged, merge_benchmarks
 
 _ROUNDING = 1e-9
 # Two sources of equal noise disagree when they are three deviations of their difference apart.
-_REACH = 3 / np.sqrt(2)
+REACH = 3 / np.sqrt(2)
 # A floor that was inferred from a sample may lie just above a published value.
 _FLOOR_SLACK = 0.02
 
@@ -40,7 +40,12 @@ class Totals:
     def ipw(self) -> Array:
         return self.seen + self.missing
 
-    def __getitem__(self, kept: Array) -> "Totals":
+    @property
+    def testable(self) -> Array:
+        """A window whose benchmark is too often hidden has none, though its status is ok."""
+        return (self.status == Status.ok) & ~np.isnan(self.benchmark)
+
+    def __getitem__(self, kept: Array | slice) -> "Totals":
         return Totals(*(value[kept] for value in vars(self).values()))
 
 
@@ -78,7 +83,7 @@ def floors_that_apply(floor: Array, value: Array) -> Array:
 
 def _benchmark_side(batch: Batch, b: Benchmarks, merged: Merged) -> dict[str, Array]:
     n, size = batch.events.units, batch.size
-    value, reach = b.mean * n[b.event], _REACH * merged.source_sd * n[b.event]
+    value, reach = b.mean * n[b.event], REACH * merged.source_sd * n[b.event]
     floor = floors_that_apply(b.floor, value)
     hides = group_sum(b.event, merged.shares * ~np.isnan(floor), size) > 0
     highest, lowest = np.full(size, -np.inf), np.full(size, np.inf)

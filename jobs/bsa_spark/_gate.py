@@ -10,7 +10,7 @@ from bsa_core import Status
 from bsa_spark import _wording as words
 from bsa_spark._config.settings import Gate
 from bsa_spark._errors import counted
-from bsa_spark._findings import windows_of
+from bsa_spark._findings import History, windows_of
 from bsa_spark._findings.verdicts import OFF, is_off
 from bsa_udfs import KEYS
 
@@ -21,14 +21,19 @@ def _constant_and_off(frames: Mapping[str, DataFrame]) -> int:
     return constant.join(frames["verdicts"].where(is_off()), KEYS, "left_semi").count()
 
 
-def apply(gate: Gate, found: Mapping[str, Any], frames: Mapping[str, DataFrame]) -> dict[str, Any]:
+def apply(
+    gate: Gate, found: Mapping[str, Any], frames: Mapping[str, DataFrame], history: History
+) -> dict[str, Any]:
     """The summary's `gate`. `reasons` has a sentence for each thing that tripped it."""
     method, bound, reasons = gate.method or found["lead"], gate.evalue_lower, []
     counts, windows = found["methods"][method], windows_of(found)
     off = [sum(window["counts"][name] for name in OFF) for window in windows]
     if gate.verdicts and (nothing := words.nothing_tested(found)):
         reasons.append(nothing)
-    if gate.verdicts:
+    if gate.verdicts == "new":
+        if new := (any(off) or history.revised) and history.unreported():
+            reasons.append(f"{counted(new, 'event')} newly too low or too high.")
+    elif gate.verdicts:
         reasons += [
             f"{counted(count, 'total')} too low or too high{words.span(window, windows)}."
             for window, count in zip(windows, off, strict=True)

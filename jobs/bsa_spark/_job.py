@@ -3,19 +3,19 @@
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 from pyspark.sql import DataFrame, SparkSession
 
 from bsa_spark import _gate, _summary
 from bsa_spark._config.file import Config, load
 from bsa_spark._config.inputs import benchmark_names
-from bsa_spark._config.periods import Asked, Periods
+from bsa_spark._config.periods import Asked, Periods, is_date, require_dates
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import InputError
-from bsa_spark._findings import findings, row_counts
+from bsa_spark._findings import History, findings, row_counts
 from bsa_spark._inputs import Context, Faults, Input
-from bsa_spark._pipeline import Choices, Computed, Opened, compute
+from bsa_spark._pipeline import Choices, Computed, Decided, Opened, compute, reconsider
 from bsa_spark._runtime.progress import stage
 from bsa_spark._runtime.session import get_session
 from bsa_spark._store import (
@@ -26,6 +26,7 @@ from bsa_spark._store import (
     outdated,
     record_failure,
     tables,
+    write_revision,
     write_run,
 )
 
@@ -52,20 +53,52 @@ def open_store(settings: Settings, spark: SparkSession | None = None) -> Store:
     return Store(spark or get_session(settings.spark, settings.uses_catalog), settings.output)
 
 
-def _compute(store: Store, settings: Settings, periods: Periods, once: bool) -> Computed:
+def _compute(stored: Results, settings: Settings, periods: Periods, once: bool) -> Computed:
     share = settings.max_bad_share if settings.on_bad_rows == "quarantine" else None
     context = Context(periods, Faults(share))
-    with stage(store.spark, "Opening the inputs"):
+    with stage(spark := stored.store.spark, "Opening the inputs"):
         inputs = {
-            name: Input.open(store.spark, name, spec, context)
+            name: Input.open(spark, name, spec, context)
             for name, spec in settings.inputs.named().items()
         }
     benchmarks = [inputs.pop(name) for name in benchmark_names(len(settings.inputs.benchmarks))]
     log = inputs.pop("conversions", None)
     [units] = inputs.values()
     analysis = settings.analysis
-    choices = Choices(analysis, settings.events, analysis, settings.criteria, Results(store), once)
-    return compute(Opened(units, log, benchmarks), choices)
+    choices = Choices(analysis, settings.events, analysis, settings.rules, stored, once)
+    computed = compute(Opened(units, log, benchmarks), choices)
+    if settings.gate and settings.gate.verdicts == "new":
+        require_dates(computed.periods, "gate.verdicts: new", "set it to true")
+    return computed
+
+
+def _summarise(
+    settings: Settings, frames: Mapping[str, DataFrame], history: History
+) -> dict[str, Any]:
+    """The summary's `verdicts` and `gate`."""
+    with stage(history.stored.store.spark, "Summarising"):
+        found = findings(frames, history)
+        gate = settings.gate and _gate.apply(settings.gate, found, frames, history)
+    return {"verdicts": found, "gate": gate}
+
+
+def _take_in_others(seen: Results, settings: Settings, own: RunRecord) -> set[str]:
+    """Mend the verdicts that runs beside this one could not know of, and return their periods.
+
+    Each run looks again once it is recorded, so of any two the later sees the other.
+    """
+    store, revised = seen.store, set[str]()
+    while any(map(is_date, own.periods)):
+        now, known = Results(store), {own.run_id, *(run.run_id for run in seen.recorded)}
+        theirs = {p for run in now.recorded if run.run_id not in known for p in run.periods}
+        decided = reconsider(now, {*theirs, *own.periods}) if any(map(is_date, theirs)) else None
+        if not (decided and decided.revised):
+            break
+        record = RunRecord.begin(store.spark, settings, Periods())
+        record.revised_periods = decided.revised
+        write_revision(store, decided.rows, record)
+        seen, revised = now, revised | set(decided.revised)
+    return revised
 
 
 def check(config: Config, periods: Asked = None, spark: SparkSession | None = None) -> Outcome:
@@ -77,7 +110,7 @@ def check(config: Config, periods: Asked = None, spark: SparkSession | None = No
     settings, asked = load(config, spark=spark), Periods.parse(periods)
     store = open_store(settings, spark)
     outdated(store)
-    computed = _compute(store, settings, asked, once=False)
+    computed = _compute(Results(store), settings, asked, once=False)
     return Outcome(_summary.of_check(computed, store.place), computed.frames)
 
 
@@ -105,28 +138,34 @@ def run(config: Config, periods: Asked = None, spark: SparkSession | None = None
     settings, asked = load(config, spark=spark), Periods.parse(periods)
     store = open_store(settings, spark)
     record, pending = RunRecord.begin(store.spark, settings, asked), outdated(store)
+    stored = Results(store)
     try:
-        computed = _compute(store, settings, asked, once=True)
-        with stage(store.spark, "Summarising"):
-            found = findings(computed.frames)
-            gate = settings.gate and _gate.apply(settings.gate, found, computed.frames)
-            rows = row_counts(found) | {"posteriors": computed.frames["posteriors"].count()}
+        computed = _compute(stored, settings, asked, once=True)
+        decided = cast(Decided, computed.decided)
+        history = History(decided.rows, computed.periods, stored, decided.revised)
+        results = _summarise(settings, computed.frames, history)
+        rows = row_counts(results["verdicts"])
+        rows["posteriors"] = computed.frames["posteriors"].count()
+        record.revised_periods = decided.revised
         record.periods, record.input_rows = list(computed.periods), dict(computed.input_rows)
         record.row_counts = {
             t.name: {**computed.rows, **rows}.get(t.name, 0) for t in tables.RESULTS
         }
         if computed.fits:
             record.propensity_fit = json.dumps(computed.fits, ensure_ascii=False)
-        write_run(store, list(pending), computed.frames, record)
+        write_run(store, list(pending), {**computed.frames, "verdicts": decided.rows}, record)
     except Exception as error:
         # Bad input makes no tables. Where there are some already, it is recorded like any failure.
         if not isinstance(error, InputError) or pending.get(tables.RUNS, True):
             record_failure(store, record, error)
         raise
-    summary = _summary.of_run(
-        computed, store.place, run_id=record.run_id, verdicts=found, gate=gate
-    )
-    return Outcome(summary, Snapshot(Results.of_run(store, record), record.periods))
+    also = _take_in_others(stored, settings, record)
+    written = Snapshot(Results(store) if also else Results.of_run(store, record), record.periods)
+    if also & set(record.periods):
+        history = History(written["verdicts"], record.periods, Results(store))
+        results = _summarise(settings, written, history)
+    results["revised_periods"] = sorted({*decided.revised, *also} - set(record.periods))
+    return Outcome(_summary.of_run(computed, store.place, run_id=record.run_id, **results), written)
 
 
 def read(

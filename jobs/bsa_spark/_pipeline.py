@@ -1,17 +1,19 @@
 """The order of the stages. The job and the session functions both come through here."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
 
-from bsa_core._kernels import ENOUGH_VALUES, Criteria
+from bsa_core._kernels import ENOUGH_VALUES, Rules
+from bsa_spark._config.periods import is_date, require_dates
 from bsa_spark._config.settings import Events, Inference, Weighting
 from bsa_spark._inputs import Input
 from bsa_spark._runtime.progress import stage
 from bsa_spark._stages.align import align, read_benchmarks
-from bsa_spark._stages.decide import decide
+from bsa_spark._stages.decide import Decided, Evidence, decide, revise
 from bsa_spark._stages.estimate import estimate, with_rejection_flags
 from bsa_spark._stages.infer import infer
 from bsa_spark._stages.learn import Learned, learn
@@ -34,9 +36,13 @@ class Choices:
     weighting: Weighting = field(default_factory=Weighting)
     events: Events = field(default_factory=Events)
     inference: Inference | None = None  # without it there are no E-values
-    criteria: Criteria | None = None  # without them there are no verdicts
+    rules: Rules | None = None  # without them there are no verdicts
     earlier: Results | DataFrame | None = None  # the job's store, or a session's prior
     once: bool = False  # whether each result is computed now and kept, for writing
+
+    @property
+    def store(self) -> Results | None:
+        return self.earlier if isinstance(self.earlier, Results) else None
 
 
 @dataclass(frozen=True)
@@ -53,16 +59,18 @@ class Computed:
     notes: Sequence[str] = ()
     fits: Mapping[str, Any] = field(default_factory=dict)  # of the propensity model, by period
     learned: Lessons = field(default_factory=dict)  # of the sources
+    decided: Decided | None = None  # with the stored verdicts that the run changes
 
 
 def prepare(opened: Opened, choices: Choices) -> Computed:
     """Scan, align, estimate and, given benchmarks, pair. Every check of the input is made here."""
     units, estimates, entries = opened.units, opened.estimates, opened.benchmarks
-    spark, context, strict = units.spark, units.context, isinstance(choices.earlier, Results)
+    spark, context, strict = units.spark, units.context, choices.store is not None
     benchmarks = read_benchmarks(entries, units, opened.log)  # a missing column shows at once
     with stage(spark, f"Scanning {units.name}"):
         if estimates is None:
-            scanned = scan(units, opened.log, choices.weighting, choices.events.aliases)
+            sketched = bool(choices.rules and choices.rules.long_windows)
+            scanned = scan(units, opened.log, choices.weighting, choices.events.aliases, sketched)
         else:
             scanned = scan_keys(units, estimates)
     with stage(spark, "Checking rows and matching keys"):
@@ -95,14 +103,13 @@ def prepare(opened: Opened, choices: Choices) -> Computed:
 def conclude(so_far: Computed, choices: Choices) -> Computed:
     """Learn, infer and decide, from the tables `estimates` and `delta_pairs`."""
     frames, periods = dict(so_far.frames), so_far.periods
-    estimates, pairs, spark = (
-        frames["estimates"],
-        frames["delta_pairs"],
-        frames["estimates"].sparkSession,
-    )
+    estimates, pairs, rules = frames["estimates"], frames["delta_pairs"], choices.rules
+    if rules and rules.long_windows:
+        require_dates(periods, f"verdicts.windows: {list(rules.windows)}", "remove it")
+    spark, decided = estimates.sparkSession, None
     events, learned = so_far.rows["estimates"], Learned()
     rows = events + so_far.rows["delta_pairs"]
-    if choices.criteria or events >= ENOUGH_VALUES:
+    if rules or events >= ENOUGH_VALUES:
         with stage(spark, "Learning from all advertisers"):
             learned = learn(estimates, pairs, events, len(periods))
     if choices.inference:
@@ -118,12 +125,20 @@ def conclude(so_far: Computed, choices: Choices) -> Computed:
                 choices.earlier,
                 choices.once,
             )
-    if choices.criteria:
+    if rules:
+        # The stored runs bear on the verdicts only where there are days to follow one another.
+        stored = choices.store if any(map(is_date, periods)) else None
         with stage(spark, "Deciding"):
-            frames["verdicts"] = decide(
-                estimates, pairs, rows, len(periods), learned, choices.criteria, choices.once
-            )
-    return replace(so_far, frames=frames, learned=learned.sources)
+            own = Evidence(estimates, pairs, rows, learned)
+            decided = decide(own, periods, rules, stored, choices.once)
+        frames["verdicts"] = decided.rows.where(~F.col("period").isin(decided.revised))
+    return replace(so_far, frames=frames, learned=learned.sources, decided=decided)
+
+
+def reconsider(stored: Results, changed: Collection[str]) -> Decided | None:
+    """Decide again, from the store alone, what these stored periods bear on."""
+    with stage(stored.store.spark, "Deciding again"):
+        return revise(stored, changed)
 
 
 def compute(opened: Opened, choices: Choices) -> Computed:

@@ -1,11 +1,13 @@
 """The functions for PySpark sessions. Each takes DataFrames, and settings as keywords."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from pyspark.sql import DataFrame, Row
 from pyspark.sql import functions as F
 
+from bsa_core._kernels import Rules
 from bsa_spark._config.base import Section, validated
 from bsa_spark._config.inputs import Benchmarks, Conversions, GivenEstimates, Observations, Units
 from bsa_spark._config.periods import ALL
@@ -69,6 +71,9 @@ class _Keywords:
             )
         return Choices(self.section(Weighting), self.section(Events), inference, earlier=stored)
 
+    def rules(self) -> Rules:
+        return self.section(Judging).rules(self.section(Inference).level)
+
     def estimates(self, frame: DataFrame) -> DataFrame:
         """Our own table as it is. Estimates made elsewhere are checked and completed."""
         given = Input.of(frame, "estimates", GivenEstimates(), self.context)
@@ -121,10 +126,11 @@ def ipw_estimates(
     """The table `estimates`, from one scan that runs now and raises `InputError` for bad rows.
 
     With a `conversions` log, the first argument is the units. Settings: `estimator`,
-    `propensity_of`, `min_propensity`, `columns`, `propensity_model` and `check_duplicates`.
+    `propensity_of`, `min_propensity`, `columns`, `propensity_model` and `check_duplicates`. And
+    `windows`, which keeps the sketch that `verdicts` needs for a window of several days.
     """
-    keywords = _Keywords("ipw_estimates", settings, Weighting, _OF_UNITS)
-    choices = keywords.choices()
+    keywords = _Keywords("ipw_estimates", settings, Weighting, _OF_UNITS, ("windows",))
+    choices = replace(keywords.choices(), rules=keywords.rules())
     return _table(
         "estimates", prepare(Opened(*keywords.unit_inputs(observations, conversions)), choices)
     )
@@ -164,20 +170,21 @@ def verdicts(estimates: DataFrame, pairs: DataFrame, **settings: Any) -> DataFra
     Args:
         estimates: What `ipw_estimates` returns, or estimates made elsewhere.
         pairs: What `delta_pairs` returns.
-        **settings: `tolerance`, `false_discovery_rate` and `level`, as in the configuration. And
-            `suppressed_below`, a total, for the pairs that were made without it.
+        **settings: `tolerance`, `false_discovery_rate`, `windows` and `level`, as in the
+            configuration. And `suppressed_below`, a total, for the pairs that were made without it.
+            A window holds those of its days that `estimates` has.
 
     Example:
         >>> found = verdicts(estimates, pairs, tolerance=0.1)
         >>> found.where("verdict IN ('too_low', 'too_high')").show()
     """
     keywords = _Keywords("verdicts", settings, Judging, ("level", "suppressed_below"))
-    criteria = keywords.section(Judging).criteria(keywords.section(Inference).level)
+    choices = Choices(rules=keywords.rules(), once=True)
     if floor := keywords.section(Benchmarks).suppressed_below:
         known = ["suppressed_below"] if "suppressed_below" in pairs.columns else []
         pairs = pairs.withColumn("suppressed_below", F.coalesce(*known, F.lit(floor)))
     given = _given(keywords.estimates(estimates), pairs)
-    return _table("verdicts", conclude(given, Choices(criteria=criteria, once=True)))
+    return _table("verdicts", conclude(given, choices))
 
 
 def analyze(

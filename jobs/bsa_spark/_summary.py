@@ -52,6 +52,7 @@ def of_check(computed: "Computed", output: str) -> dict[str, Any]:
             "learned": _learned(computed.learned),
             "output": output,
             "run_id": None,
+            "revised_periods": [],
             "verdicts": None,
             "gate": None,
         }
@@ -59,5 +60,5 @@ def of_check(computed: "Computed", output: str) -> dict[str, Any]:
 
 
 def of_run(computed: "Computed", output: str, **results: Any) -> dict[str, Any]:
-    """`results` are `run_id`, `verdicts` and `gate`."""
+    """`results` are `run_id`, `revised_periods`, `verdicts` and `gate`."""
     return of_check(computed, output) | finite(redact_settings(results))

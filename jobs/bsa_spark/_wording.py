@@ -86,12 +86,32 @@ def count_line(window: Mapping[str, Any], windows: Sequence[Any]) -> str:
     )
 
 
+def change_line(changes: Mapping[str, Any]) -> str:
+    new, cleared = changes["new"]["count"], changes["cleared"]["count"]
+    if not (new or cleared):
+        return f"The same events are flagged on {changes['period']} as on {changes['before']}."
+    return (
+        f"From {changes['before']} to {changes['period']}: {counted(new, 'event')} newly flagged, "
+        f"and {cleared:,} no longer flagged."
+    )
+
+
+def change(event: Mapping[str, Any]) -> str:
+    """Such as "was too low, now undecided"."""
+    now = spaced(event["verdict"])
+    return f"was {spaced(event['was'])}, now {now}" if event["was"] else f"newly {now}"
+
+
 def _tested(window: Mapping[str, Any]) -> int:
     return sum(window["counts"].values()) - window["counts"]["untested"]
 
 
 def nothing_tested(found: Mapping[str, Any]) -> str | None:
-    """Judged by the shortest window, since older days must not hide that this one is empty."""
+    if _tested(found) and found["no_new_evidence"]:
+        return (
+            "No event of this period could be tested, since none has both an estimate and a "
+            "benchmark. The verdicts rest on earlier days alone."
+        )
     if _tested(found):
         return None
     reasons = (

@@ -15,8 +15,16 @@ from bsa_udfs._columns import (
     is_list,
     wire_schema,
 )
-from bsa_udfs._estimates import ESTIMATES, GIVEN, estimates_of_given, estimates_of_sums
+from bsa_udfs._estimates import (
+    ESTIMATES,
+    GIVEN,
+    SKETCH,
+    SKETCH_SLOTS,
+    estimates_of_given,
+    estimates_of_sums,
+)
 from bsa_udfs._inference import EVALUES, INFERRED, POSTERIORS, infer_bucket
-from bsa_udfs._learning import LESSONS, learn_period
-from bsa_udfs._verdicts import JUDGED, VERDICTS, judge_bucket
+from bsa_udfs._learning import LESSONS, learn_period, learn_window
+from bsa_udfs._verdicts import JUDGED, VERDICTS, judge_bucket, judge_totals
+from bsa_udfs._windows import TOTALS, sum_windows
 from bsa_udfs._worker import spare_the_collector

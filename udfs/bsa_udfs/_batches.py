@@ -73,7 +73,7 @@ def _text(*columns: pd.Series) -> pa.Array:
     return pa.concat_arrays([pa.array(c.to_numpy(object), pa.string()) for c in columns])
 
 
-def _numbered(text: pa.Array) -> tuple[Array, pa.Array]:
+def numbered(text: pa.Array) -> tuple[Array, pa.Array]:
     """Each value's place among the distinct values, and those values in order.
 
     `pandas.factorize` is slower, and takes texts that agree up to a NUL character for the same.
@@ -116,9 +116,9 @@ def _stored_priors(estimates: pd.DataFrame, pool: Array, names: Array) -> GivenP
 
 def to_bucket(estimates: pd.DataFrame, pairs: pd.DataFrame, plan: Plan) -> Bucket:
     keys = {name: _text(estimates[name], pairs[name]) for name in KEYS}
-    numbered = {name: _numbered(text) for name, text in keys.items()}
-    event, first, pool = _number_events([code for code, _ in numbered.values()])
-    codes = {name: code[first] for name, (code, _) in numbered.items()}
+    places = {name: numbered(text) for name, text in keys.items()}
+    event, first, pool = _number_events([code for code, _ in places.values()])
+    codes = {name: code[first] for name, (code, _) in places.items()}
     keys = {name: text.take(first) for name, text in keys.items()}
     of_estimate, of_pair = np.split(event, [len(estimates)])
     numbers = np.full((len(EVENT_NUMBERS), len(first)), np.nan)
@@ -129,7 +129,7 @@ def to_bucket(estimates: pd.DataFrame, pairs: pd.DataFrame, plan: Plan) -> Bucke
     if plan.options.inference == "simulation":
         seeds = pd.util.hash_pandas_object(pa.table(keys).to_pandas(), index=False).to_numpy()
 
-    source, distinct = _numbered(pa.array(pairs["source"].to_numpy(object)))
+    source, distinct = numbered(pa.array(pairs["source"].to_numpy(object)))
     names = distinct.to_numpy(zero_copy_only=False)
     order = np.lexsort([source, of_pair])
     mean, se, floor, gaussian = (
@@ -151,9 +151,7 @@ def to_bucket(estimates: pd.DataFrame, pairs: pd.DataFrame, plan: Plan) -> Bucke
     rows = np.full(len(first), -1)
     rows[of_estimate] = np.arange(len(estimates))
     known = {
-        name: text.to_pylist()
-        for name, (_, text) in numbered.items()
-        if name in ("period", "event")
+        name: text.to_pylist() for name, (_, text) in places.items() if name in ("period", "event")
     }
     bucket = Bucket(batch, keys, codes, known, names, rows)
     if plan.sources:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bsa_core import Flag
-from bsa_core._kernels import SUMS, Sums, estimates_from_sums, event_status, flag_where
+from bsa_core._kernels import SLOTS, SUMS, Sums, estimates_from_sums, event_status, flag_where
 from bsa_udfs._columns import KEY_COLUMNS, KEYS, Column, flags_array, to_frame, to_table
 
 GIVEN = ["units", "missing_rate", "mean", "se", "outcome_sd"]
@@ -35,11 +35,22 @@ ESTIMATES = (
     Column("min_outcome", "double", "The least observed outcome.", 2),
 )
 
+# The sketch passes through a UDF as a column for each slot, since lists cross slowly.
+SKETCH = Column(
+    "sketch",
+    "array<double>",
+    f"{SLOTS} sums that show how far days share their units. Kept with unit ids and a window.",
+    2,
+)
+SKETCH_SLOTS = tuple(Column(f"slot{at}", "double", "") for at in range(SLOTS))
+
 
 def _rows(frame: pd.DataFrame, values: dict[str, Any]) -> pd.DataFrame:
     numbers = {name: np.where(np.isfinite(value), value, np.nan) for name, value in values.items()}
     labels = {"status": values["status"], "flags": flags_array(values["flags"])}
-    return to_frame(to_table({**frame[KEYS], **numbers, **labels}, ESTIMATES, len(frame)))
+    slots = [column for column in SKETCH_SLOTS if column.name in frame]
+    given = frame[[*KEYS, *(column.name for column in slots)]]
+    return to_frame(to_table({**given, **numbers, **labels}, [*ESTIMATES, *slots], len(frame)))
 
 
 def estimates_of_sums(frames: Iterable[pd.DataFrame], estimator: str) -> Iterator[pd.DataFrame]:

@@ -5,8 +5,9 @@ import pandas as pd
 import pyarrow as pa
 
 from bsa_core._kernels import learn_sources, norms_of, totals_of
-from bsa_udfs._batches import Plan, to_bucket
+from bsa_udfs._batches import Plan, numbered, to_bucket
 from bsa_udfs._columns import Column, to_frame, to_table
+from bsa_udfs._windows import totals_in
 
 LESSONS = (
     Column("period", "string", "The period."),
@@ -44,3 +45,13 @@ def learn_period(estimates: pd.DataFrame, pairs: pd.DataFrame) -> pd.DataFrame:
     of_names = {"period": period, "event": names, "window": 1, **vars(norms)}
     tables = to_table(of_sources, LESSONS, len(name)), to_table(of_names, LESSONS, len(names))
     return to_frame(pa.concat_tables(tables))
+
+
+def learn_window(totals: pd.DataFrame) -> pd.DataFrame:
+    """From a sample of one period's totals over one longer window."""
+    (name, names), (advertiser, _) = (
+        numbered(pa.array(totals[key].to_numpy(object))) for key in ("event", "advertiser")
+    )
+    norms = norms_of(totals_in(totals), name, advertiser, len(names))
+    values = {**totals[["period", "window"]].iloc[0], "event": names, **vars(norms)}
+    return to_frame(to_table(values, LESSONS, len(names)))

@@ -1,11 +1,23 @@
 """From a bucket of pools to their rows of `verdicts`, as far as each can be judged alone."""
 
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from bsa_core._kernels import Criteria, Norms, judge, totals_of
+from bsa_core._kernels import Criteria, Norms, Totals, judge, totals_of
 from bsa_udfs._batches import Lessons, Plan, to_bucket
-from bsa_udfs._columns import KEY_COLUMNS, Column, flags_array, to_frame, to_table, with_limits
+from bsa_udfs._columns import (
+    KEY_COLUMNS,
+    KEYS,
+    Column,
+    flags_array,
+    to_frame,
+    to_table,
+    with_limits,
+)
+from bsa_udfs._windows import totals_in
 
 VERDICTS = (
     *KEY_COLUMNS,
@@ -25,13 +37,28 @@ VERDICTS = (
     Column("q_value", "double", "Benjamini and Hochberg's, within the period and window."),
     Column("tolerance", "double", "The bias that is too small to matter."),
     Column("level", "double", "The level of the intervals."),
+    Column("since", "string", "The first period of the unbroken stretch with this verdict."),
 )
 
 JUDGED = (
-    *(column for column in VERDICTS if column.name != "q_value"),
+    *(column for column in VERDICTS if column.name not in ("q_value", "since")),
     Column("leaning", "string", "The verdict if the q-value is small enough."),
     Column("false_discovery_rate", "double", "How small that is."),
 )
+
+
+def _rows(
+    known: Mapping[str, Any], totals: Totals, norms: Norms, criteria: Criteria
+) -> pd.DataFrame:
+    judged = judge(totals, norms, criteria)
+    values = {
+        **known,
+        **vars(judged.alone),
+        **vars(criteria),
+        "flags": flags_array(judged.alone.flags),
+        "leaning": judged.leaning,
+    }
+    return to_frame(to_table(values, JUDGED, len(totals.seen)))
 
 
 def judge_bucket(
@@ -41,17 +68,19 @@ def judge_bucket(
     norms: Lessons,
     criteria: Criteria,
 ) -> pd.DataFrame:
+    """For a window of one period."""
     bucket = to_bucket(estimates, pairs, Plan(sources=sources))
-    count = bucket.batch.size
+    count, totals = bucket.batch.size, totals_of(bucket.batch)
     found = Norms(*bucket.look_up(norms, np.arange(count), np.zeros(count, int), [1]))
-    judged = judge(totals_of(bucket.batch), found, criteria)
-    values = {
-        **bucket.keys,
-        **vars(judged.alone),
-        **vars(criteria),
-        "window": 1,
-        "days": 1 * (judged.alone.status == 0),
-        "flags": flags_array(judged.alone.flags),
-        "leaning": judged.leaning,
-    }
-    return to_frame(to_table(values, JUDGED, count))
+    return _rows({**bucket.keys, "window": 1, "days": 1 * totals.testable}, totals, found, criteria)
+
+
+def judge_totals(
+    frames: Iterable[pd.DataFrame], norms: Lessons, criteria: Mapping[str, Criteria]
+) -> Iterator[pd.DataFrame]:
+    """For the longer windows that `sum_windows` gives. Each period has its own criteria."""
+    for frame in frames:
+        for (period, window), rows in frame.groupby(["period", "window"]):
+            found = [norms.get((period, name, window), (np.nan, np.nan)) for name in rows["event"]]
+            known = {**rows[[*KEYS, "window", "days"]]}
+            yield _rows(known, totals_in(rows), Norms(*np.array(found, float).T), criteria[period])

@@ -19,6 +19,7 @@ from bsa_spark._errors import InputError, plain_message
 if TYPE_CHECKING:
     from bsa_spark._config.settings import Settings
 
+_MOST_ADVERTISER_DAYS = 200_000  # a study holds them all in memory
 _PLAIN = {"add_completion": False, "rich_markup_mode": None, "no_args_is_help": True}
 app = typer.Typer(
     help="How far do IPW estimates depart from missing at random? E-values from noisy benchmarks.",
@@ -132,13 +133,22 @@ def show(
     advertiser: Advertiser = None,
     period: Period = None,
     style: Annotated[Format, typer.Option("--format", help="How to print them.")] = Format.table,
+    window: Annotated[
+        int | None,
+        typer.Option(
+            metavar="DAYS",
+            min=1,
+            help="Only this window's verdicts.",
+            show_default="all, or the shortest in CSV and JSON",
+        ),
+    ] = None,
     overrides: Set = None,
 ) -> None:
     """Print stored results, by default of the latest period."""
     loaded = _load(config, period, overrides)
     from bsa_spark._cli import commands
 
-    commands.show(*loaded, advertiser or (), style.value)
+    commands.show(*loaded, advertiser or (), style.value, window)
 
 
 @app.command()
@@ -241,16 +251,30 @@ def fleet(
     seed: Seed = 0,
     style: StudyStyle = StudyFormat.table,
     advertisers: Annotated[
-        int, typer.Option(min=1, max=100_000, help="The size of a fleet.")
-    ] = 2_000,
+        int | None,
+        typer.Option(
+            min=1, max=100_000, help="The size of a fleet.", show_default="2000, or 400 with --days"
+        ),
+    ] = None,
+    days: Annotated[
+        int, typer.Option(min=1, max=366, help="Judge a window of this many days.")
+    ] = 1,
     variant: Annotated[
         Variant, typer.Option(help="Add a revenue event, or change the benchmarks.")
     ] = Variant.counts,
 ) -> None:
     """The verdicts' false alarms and finds, on a generated fleet of advertisers."""
-    from bsa_spark._cli.studies import run_fleet
+    from bsa_spark._cli.studies import run_fleet, run_nightly
 
-    run_fleet(advertisers, variant.value, trials, seed, style is StudyFormat.csv)
+    as_csv = style is StudyFormat.csv
+    if days == 1:
+        run_fleet(advertisers or 2_000, variant.value, trials, seed, as_csv)
+    elif (advertisers := advertisers or 400) * days <= _MOST_ADVERTISER_DAYS:
+        run_nightly(advertisers, variant.value, days, trials, seed, as_csv)
+    else:
+        raise InputError(
+            f"--advertisers times --days may be at most {_MOST_ADVERTISER_DAYS:,}. Lower either."
+        )
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

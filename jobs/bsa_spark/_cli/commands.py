@@ -15,10 +15,10 @@ from bsa_spark._config.periods import Asked, Periods
 from bsa_spark._config.secrets import redact
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import InputError
-from bsa_spark._findings import findings, row_counts
+from bsa_spark._findings import findings, row_counts, windows_of
 from bsa_spark._findings.verdicts import is_off
 from bsa_spark._store import Results
-from bsa_spark._viewing import view
+from bsa_spark._viewing import view, windows_in
 from bsa_udfs import KEYS
 
 GATE_STATUS = 3
@@ -48,14 +48,19 @@ def _beside_verdicts(evalues: DataFrame, verdicts: DataFrame) -> DataFrame:
     return evalues.join(theirs, KEYS, "left")
 
 
-def show(settings: Settings, periods: Asked, advertisers: Sequence[str], style: str) -> None:
+def show(
+    settings: Settings, periods: Asked, advertisers: Sequence[str], style: str, window: int | None
+) -> None:
     results = Results(_job.open_store(settings))
     chosen = results.choose(Periods.parse(periods))
-    stored = view(results, chosen, advertisers, settings)
+    stored = view(results, chosen, advertisers, settings, window=window)
     evalues, verdicts = stored.frames["evalues"], stored.frames["verdicts"]
     for note in stored.notes:
         (say if style == "table" else complain)(note)
     if style != "table":
+        if window is None:  # a row for each event and method, so one window: the shortest
+            shortest = (F.lit(x) for p in chosen for x in (p, windows_in(results, p)[0]))
+            verdicts = verdicts.where(F.col("window") == F.create_map(*shortest)[F.col("period")])
         both = _beside_verdicts(evalues, verdicts)
         rows = (row.asDict() for row in both.orderBy(*KEYS, "method").toLocalIterator())
         if style == "csv":
@@ -63,10 +68,11 @@ def show(settings: Settings, periods: Asked, advertisers: Sequence[str], style: 
         else:
             export.print_json(rows)
         return
-    found = findings(stored.frames)
+    found = findings(stored.frames, stored.history)
     print_findings(found, len(chosen) > 1)
     if row_counts(found)["evalues"] > _MOST_ROWS_SHOWN and not advertisers:
-        worst = F.col("advertiser").isin([event["advertiser"] for event in found["worst"][:1]])
+        events = [event for judged in windows_of(found) for event in judged["worst"]]
+        worst = F.col("advertiser").isin([event["advertiser"] for event in events[:1]])
         evalues, verdicts = evalues.where(worst), verdicts.where(worst)
         say("There are too many advertisers to print each. Pick some with --advertiser.\n")
     print_pools(*([row.asDict() for row in frame.collect()] for frame in (verdicts, evalues)))

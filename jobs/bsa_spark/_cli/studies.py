@@ -11,7 +11,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import Progress as Bar
 
-from bsa_core._kernels import Mean, Progress, fleet, paper, scenarios, stress
+from bsa_core._kernels import Mean, Progress, fleet, nightly, paper, scenarios, stress
 from bsa_spark._cli.export import print_csv
 from bsa_spark._cli.population import read_population
 from bsa_spark._cli.terminal import print_table, say
@@ -191,3 +191,27 @@ def run_fleet(advertisers: int, variant: str, trials: int, seed: int, as_csv: bo
             for r in rows
         ),
     )
+
+
+def run_nightly(
+    advertisers: int, variant: str, days: int, trials: int, seed: int, as_csv: bool
+) -> None:
+    with _progress(trials) as progress:
+        rows = nightly.run(advertisers, variant, days, trials, seed, progress)
+    if as_csv:
+        return _print_csv(rows)
+    say(
+        f"{counted(trials, 'generated fleet')} of {counted(advertisers, 'advertiser')} "
+        f"({variant}), over {days} days. Figures are in % (± Monte Carlo error)."
+    )
+    say("A run takes the sketch where every day has one, and otherwise the bound.")
+    headings = ["variance of the sum", "false alarms", "finds shared / lone / dead"]
+    for scenario, group in groupby(rows, lambda row: row.scenario):
+        say(f"\n{scenario}")
+        print_table(
+            [*headings, "interval covers", "called sound"],
+            (
+                [r.variance, _percent(r.false), _finds(r), _percent(r.coverage), _percent(r.sound)]
+                for r in group
+            ),
+        )

@@ -37,6 +37,9 @@ def _print_worst(
     }
     if window["window"] > 1:
         del columns["E-value"]  # which is of one day
+        columns = {"IPW is": columns.pop("IPW is"), "days": lambda e: str(e["days"]), **columns}
+    if any(e["since"] != e["period"] for e in events):
+        columns["since"] = lambda e: e["since"]
     say(f"\n{title}")
     rows = ([*(e[key] for key in keys), *(cell(e) for cell in columns.values())] for e in events)
     print_table([*keys, *columns], rows, len(keys) + 1)
@@ -44,10 +47,26 @@ def _print_worst(
         say(f"… and {more:,} more. `bsa show --format csv` gives them all.")
 
 
+def _print_changes(changes: Mapping[str, Any], windows: Sequence[Any]) -> None:
+    say(f"\n{words.change_line(changes)}")
+    events = [*changes["new"]["events"], *changes["cleared"]["events"]]
+    keys = [key for key in KEYS[1:] if key != "segment" or any(e[key] != "all" for e in events)]
+    rows = (
+        [*(e[key] for key in keys), words.change(e) + words.span(e, windows), words.bias(e)]
+        for e in events
+    )
+    if events:
+        print_table([*keys, "change", "bias (interval)"], rows, len(keys) + 1)
+    if more := changes["new"]["count"] + changes["cleared"]["count"] - len(events):
+        say(f"… and {more:,} more, with less at stake.")
+
+
 def print_findings(found: Mapping[str, Any], several_periods: bool) -> None:
     windows = windows_of(found)
     for line in (*words.caveats(found), *(words.count_line(w, windows) for w in windows)):
         say(line)
+    if found["changes"]:
+        _print_changes(found["changes"], windows)
     for window in windows:
         if window["worst"]:
             title = f"The worst{words.span(window, windows)}, by conversions at stake:"
@@ -106,6 +125,8 @@ def print_summary(summary: Mapping[str, Any]) -> None:
             f"Run {summary['run_id']} wrote the period{'s' * (len(summary['periods']) > 1)} "
             f"{listed(summary['periods'], 4)}."
         )
+        if revised := summary["revised_periods"]:
+            say(f"It also revised the verdicts of {listed(revised, 4)}, which rest on its days.")
         say(f"The Delta tables are in {redact(summary['output'])}")
     else:
         say("Nothing was written.")
@@ -122,14 +143,16 @@ def _by_pool(rows: Sequence[Mapping[str, Any]]) -> dict[tuple, list[Mapping[str,
 def print_pools(
     verdicts: Sequence[Mapping[str, Any]], evalues: Sequence[Mapping[str, Any]]
 ) -> None:
-    """For each pool, its events' verdicts in one window, and then their E-value intervals."""
-    judged = _by_pool(verdicts)
+    """For each pool, its events' verdicts, and then their E-value intervals."""
+    judged = _by_pool(sorted(verdicts, key=lambda row: row["window"]))
+    long = any(row["window"] > 1 for row in verdicts)
     for pool, rows in _by_pool(evalues).items():
         period, advertiser, segment = pool
         say(", ".join([advertiser, *(name for name in (segment, period) if name != "all")]))
         print_table(
             [
                 "event",
+                *["days"] * long,
                 "verdict",
                 "IPW",
                 "benchmark",
@@ -140,6 +163,7 @@ def print_pools(
             (
                 [
                     row["event"],
+                    *[f"{row['days']} of {row['window']}"] * long,
                     words.spaced(row["verdict"]),
                     words.total(row["ipw_total"]),
                     words.total(row["benchmark_total"]),
@@ -149,7 +173,7 @@ def print_pools(
                 ]
                 for row in judged.get(pool, ())
             ),
-            left=2,
+            left=2 + long,
         )
         cells = {(row["event"], row["method"]): row for row in rows}
         methods = in_order({method for _, method in cells})

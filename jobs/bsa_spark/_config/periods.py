@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from datetime import date, timedelta
 from typing import TypeAlias
 
-from bsa_spark._errors import InputError
+from bsa_spark._errors import InputError, listed
 from bsa_spark._text import dates
 
 ALL = "all"  # the period, and the segment, of inputs that have none
@@ -19,6 +19,14 @@ Asked: TypeAlias = str | date | Iterable[str | date] | None
 
 def is_date(period: str) -> bool:
     return bool(_ISO_DATE.fullmatch(period))
+
+
+def require_dates(periods: Iterable[str], what: str, otherwise: str) -> None:
+    if labels := sorted(period for period in periods if not is_date(period)):
+        raise InputError(
+            f"{what} needs periods that are dates, and this run has {listed(labels, 3)}. Give the "
+            f"unit data a period column of dates, or run with --period 2026-01-31, or {otherwise}."
+        )
 
 
 def oldest_first(periods: Iterable[str]) -> list[str]:

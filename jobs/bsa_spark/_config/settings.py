@@ -1,14 +1,18 @@
 """Settings of the analysis and of the run."""
 
+from collections.abc import Callable
 from dataclasses import fields
 from typing import Annotated, Literal
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from bsa_core import Prior
-from bsa_core._kernels import METHODS, Criteria, Options, require_choice
+from bsa_core._kernels import METHODS, Criteria, Options, Rules, require_choice
 from bsa_spark._config.base import LOWER, SEVERAL, Name, Names, Number, Section, Word
 from bsa_spark._config.inputs import Inputs
+from bsa_spark._errors import listed
+
+_MOST_WINDOWS, _LONGEST_WINDOW = 8, 366
 
 
 class PriorSettings(Section):
@@ -76,19 +80,31 @@ class Analysis(Weighting, Inference):
     pass
 
 
+def _as_list(value: object) -> object:
+    return [value] if isinstance(value, int) else value
+
+
 class Judging(Section):
     """The section `verdicts`."""
 
     tolerance: Number = Criteria.tolerance
     false_discovery_rate: Number = Criteria.false_discovery_rate
+    windows: Annotated[tuple[int, ...], BeforeValidator(_as_list), SEVERAL] = Rules.windows
 
     @model_validator(mode="after")
     def _in_bounds(self) -> "Judging":
-        self.criteria(Criteria.level)
+        self.rules(Criteria.level)
+        days = self.windows
+        if not (0 < len(days) <= _MOST_WINDOWS and min(days) > 0 and max(days) <= _LONGEST_WINDOW):
+            raise ValueError(
+                f"windows must list up to {_MOST_WINDOWS} numbers of days, each from 1 to "
+                f"{_LONGEST_WINDOW}, such as [1, 28], not {listed(map(str, days)) or 'none'}"
+            )
         return self
 
-    def criteria(self, level: float) -> Criteria:
-        return Criteria(self.tolerance, self.false_discovery_rate, level)
+    def rules(self, level: float) -> Rules:
+        criteria = Criteria(self.tolerance, self.false_discovery_rate, level)
+        return Rules(criteria, tuple(sorted(set(self.windows))))
 
 
 class Events(Section):
@@ -113,7 +129,15 @@ class Output(Section):
 class Gate(Section):
     evalue_lower: Annotated[Number, Field(ge=1)] | None = None
     method: Word | None = None
-    verdicts: bool = False
+    verdicts: bool | Literal["new"] = False
+
+    @field_validator("verdicts", mode="wrap")
+    @classmethod
+    def _one_message(cls, value: object, read: Callable[[object], object]) -> object:
+        try:
+            return read(value.strip().lower() if isinstance(value, str) else value)
+        except ValueError:
+            raise ValueError(f"must be true, false or new, not {value!r}") from None
 
     @model_validator(mode="after")
     def _has_a_bound(self) -> "Gate":
@@ -149,8 +173,8 @@ class Settings(Section):
         return self
 
     @property
-    def criteria(self) -> Criteria:
-        return self.verdicts.criteria(self.analysis.level)
+    def rules(self) -> Rules:
+        return self.verdicts.rules(self.analysis.level)
 
     @property
     def uses_catalog(self) -> bool:

@@ -7,12 +7,15 @@ from typing import Any
 from pyspark.sql import DataFrame
 
 from bsa_spark._findings import methods, verdicts
+from bsa_spark._findings.changes import History
 
 MOST_LISTED = 15
 _OF_LEAD = ("evalue", "evalue_lower", "evalue_upper")
 
 
-def findings(frames: Mapping[str, DataFrame], most: int = MOST_LISTED) -> dict[str, Any]:
+def findings(
+    frames: Mapping[str, DataFrame], history: History, most: int = MOST_LISTED
+) -> dict[str, Any]:
     """The summary's `verdicts`, from the tables `verdicts`, `evalues` and `delta_pairs`.
 
     The shortest window's counts and worst events stand at the top, and the others' in a list.
@@ -28,13 +31,17 @@ def findings(frames: Mapping[str, DataFrame], most: int = MOST_LISTED) -> dict[s
     worst = [event for found in windows for event in found["worst"]]
     largest = methods.largest(evalues, lead, most) if counts[lead].flagged else []
     rows = methods.rows_of(evalues, [*worst, *largest])
-    for event in worst:
+    for event in worst:  # the E-value is of the period's own day, whatever the window
         own = next((row for row in rows[methods.keys_of(event)] if row["method"] == lead), {})
         event.update({name: own.get(name) for name in _OF_LEAD})
     pairs = methods.rows_of(frames["delta_pairs"], largest) if largest and lead != "direct" else {}
     return {
         **windows[0],
         "longer_windows": windows[1:],
+        "changes": history.changes(most),
+        # Older days fill a longer window, and must not hide that the run's own have nothing.
+        "no_new_evidence": windows[0]["window"] > 1
+        and frames["delta_pairs"].where("delta IS NOT NULL").isEmpty(),
         "lead": lead,
         "level": level,
         "methods": {method: asdict(tally) for method, tally in counts.items()},

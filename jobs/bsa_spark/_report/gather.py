@@ -8,12 +8,13 @@ import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from bsa_spark._config.periods import Periods, earlier_than
+from bsa_spark._config.periods import Periods, earlier_than, is_date
 from bsa_spark._config.settings import Settings
-from bsa_spark._findings import findings
+from bsa_spark._findings import findings, windows_of
 from bsa_spark._findings.verdicts import at_stake, is_off
 from bsa_spark._store import Results, side_by_side, tables
-from bsa_spark._viewing import view
+from bsa_spark._viewing import view, windows_in
+from bsa_udfs import KEYS
 
 MOST_FINDINGS = 40
 MOST_IN_OVERVIEW = 20
@@ -38,20 +39,29 @@ class Material:
     delta_pairs: pd.DataFrame
     posteriors: pd.DataFrame
     history: pd.DataFrame | None
+    daily: pd.DataFrame | None  # the δ pairs of the days up to the period
     gone: list[str]  # earlier periods that can no longer be read whole
 
 
 def _ranked(verdicts: DataFrame, *by: str) -> DataFrame:
+    """An event counts once: as flagged if any window is, and else as sound if any is."""
+    events = verdicts.groupBy(*KEYS).agg(
+        F.bool_or(F.col("verdict") != "untested").alias("tested"),
+        F.bool_or(is_off()).alias("off"),
+        F.bool_or(F.col("verdict") == "sound").alias("sound"),
+        F.max(at_stake()).alias("at_stake"),
+        F.min("p_value").alias("p_value"),
+    )
     counts = (
         F.count("*").alias("events"),
-        F.count("p_value").alias("tested"),
-        F.count_if(is_off()).alias("off"),
-        F.count_if(F.col("verdict") == "sound").alias("sound"),
-        F.sum(at_stake()).alias("at_stake"),
+        F.count_if("tested").alias("tested"),
+        F.count_if("off").alias("off"),
+        F.count_if(F.col("sound") & ~F.col("off")).alias("sound"),
+        F.sum("at_stake").alias("at_stake"),
         F.min("p_value").alias("least_p"),
     )
     return (
-        verdicts.groupBy(*by)
+        events.groupBy(*by)
         .agg(*counts)
         .orderBy(F.desc("at_stake"), F.asc_nulls_last("least_p"), *by)
     )
@@ -66,7 +76,7 @@ def gather(
     if len(periods) == 1:
         periods = [*earlier_than(period, results.periods), period]
     stored = view(results, [period], advertisers, settings, "estimates", "posteriors")
-    found = findings(stored.frames, MOST_FINDINGS)
+    found = findings(stored.frames, stored.history, MOST_FINDINGS)
     judged = stored.frames["verdicts"]
     overview = _ranked(judged, "advertiser").limit(len(advertisers) or MOST_IN_OVERVIEW).collect()
     names = [row.advertiser for row in overview][: len(advertisers) or MOST_IN_DETAIL]
@@ -87,10 +97,14 @@ def gather(
         return pd.DataFrame(rows, columns=frame.columns)
 
     of_pools = dict(zip(stored.frames, side_by_side(shown, stored.frames.values()), strict=True))
-    history, gone = None, list[str]()
+    history, daily, gone = None, None, list[str]()
     if len(periods) > 1:
         surviving, gone = results.read_surviving(tables.EVALUES, periods[-MOST_PERIODS:])
         history = shown(surviving.where(F.col("method") == found["lead"]))
+        if is_date(period) and any(window["worst"] for window in windows_of(found)):
+            days = max(MOST_PERIODS, *windows_in(results, period))
+            dates = list(filter(is_date, periods))[-days:]
+            daily = shown(results.read_surviving(tables.DELTA_PAIRS, dates)[0])
     return Material(
         period=period,
         findings=found,
@@ -104,5 +118,6 @@ def gather(
         notes=stored.notes,
         **of_pools,
         history=history,
+        daily=daily,
         gone=gone,
     )

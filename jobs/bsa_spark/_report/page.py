@@ -26,6 +26,7 @@ from bsa_spark._errors import counted
 from bsa_spark._findings import windows_of
 from bsa_spark._findings.verdicts import OFF
 from bsa_spark._report.gather import Material
+from bsa_spark.plots._days import daily_bias
 
 MOST_EVENTS = 24
 MOST_CURVES = 4
@@ -105,9 +106,9 @@ def _pool(material: Material, advertiser: str, segment: str) -> _Pool:
     )
     by_event = {row["event"]: row for row in _records(estimates)}
     cells = {(row["event"], row["method"]): row for row in _records(evalues)}
-    off = verdicts[
-        verdicts["verdict"].isin(OFF) & verdicts["missing_ratio"].notna()
-    ].drop_duplicates("event")
+    # Of an event's flagged windows, the longest has the most evidence.
+    flagged = verdicts[verdicts["verdict"].isin(OFF)].drop_duplicates("event", keep="last")
+    off = flagged[flagged["missing_ratio"].notna()]
     explained = [
         _explained(row, by_event[row["event"]], cells[row["event"], material.findings["lead"]])
         for row in _records(off)
@@ -125,6 +126,10 @@ def _pool(material: Material, advertiser: str, segment: str) -> _Pool:
         figures["posteriors"] = plots.posteriors(all_estimates, pairs, posteriors)
     if explained:
         figures["confounders"] = plots.confounders(off, list(off["event"][:MOST_CURVES]))
+    if material.daily is not None and len(flagged):
+        daily = in_event_order(of_pool(material.daily))
+        if daily["period"].nunique() > 1:
+            figures["daily"] = daily_bias(flagged, daily)
     if material.history is not None:
         history = in_event_order(of_pool(material.history))
         if history["period"].nunique() > 1:

@@ -15,6 +15,7 @@ from bsa_spark._inputs import is_good, is_total_label
 from bsa_spark._runtime.frames import from_wire, pin_by_period
 from bsa_spark._runtime.shipping import ship_code
 from bsa_spark._stages.align import Aligned
+from bsa_spark._stages.scan import sketch
 from bsa_spark._stages.scan.sums import OF_OUTCOMES, OF_UNITS, Scanned, merged
 from bsa_udfs import KEYS, POOL, wire_schema
 
@@ -53,27 +54,31 @@ def _sums_of_log(scanned: Scanned, aligned: Aligned) -> DataFrame:
     rows, is_logged = aligned.units, F.col("is_logged")
     on = [key for key in POOL if key == "advertiser" or scanned.opened.has(key)]
     totals = rows.where(~is_logged & _has_keys(on)).groupBy(*on).agg(*merged(OF_UNITS))
-    events = rows.where(is_logged).select(*KEYS, "fault", *OF_OUTCOMES)
+    of_events = OF_OUTCOMES + scanned.slots
+    events = rows.where(is_logged).select(*KEYS, "fault", *of_events)
     if aligned.benchmarks is not None:
         named = aligned.benchmarks.where(~is_total_label(F.col("event"))).select(*KEYS)
         events = events.unionByName(named, allowMissingColumns=True)
-    outcomes = events.where(_has_keys(KEYS)).groupBy(*KEYS).agg(*merged(OF_OUTCOMES))
+    outcomes = events.where(_has_keys(KEYS)).groupBy(*KEYS).agg(*merged(of_events))
     return outcomes.join(totals, on, "inner")
 
 
+def _on_wire(scanned: Scanned) -> tuple[udfs.Column, ...]:
+    return udfs.ESTIMATES + udfs.SKETCH_SLOTS * bool(scanned.slots)
+
+
 def _from_sums(scanned: Scanned, aligned: Aligned, estimator: str) -> DataFrame:
+    names = OF_UNITS + OF_OUTCOMES + scanned.slots
     if scanned.log:
         sums = _sums_of_log(scanned, aligned)
     else:
-        sums = (
-            aligned.units.where(_has_keys(KEYS)).groupBy(*KEYS).agg(*merged(OF_UNITS + OF_OUTCOMES))
-        )
+        sums = aligned.units.where(_has_keys(KEYS)).groupBy(*KEYS).agg(*merged(names))
 
     def estimate(frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
         return udfs.estimates_of_sums(frames, estimator)
 
-    numbers = (F.col(name).cast("double") for name in OF_UNITS + OF_OUTCOMES)
-    return sums.select(*KEYS, *numbers).mapInPandas(estimate, wire_schema(udfs.ESTIMATES))
+    numbers = sums.selectExpr(*KEYS, *(f"double({name}) AS {name}" for name in names))
+    return numbers.mapInPandas(estimate, wire_schema(_on_wire(scanned)))
 
 
 def _from_given(aligned: Aligned) -> DataFrame:
@@ -87,7 +92,9 @@ def estimate(scanned: Scanned, aligned: Aligned, estimator: str) -> DataFrame:
     _require_disjoint(scanned, aligned)
     from_units = isinstance(scanned.opened.spec, Units)
     rows = _from_sums(scanned, aligned, estimator) if from_units else _from_given(aligned)
-    return pin_by_period(from_wire(rows, udfs.ESTIMATES))
+    kept = sketch.as_list() if scanned.slots else F.lit(None).cast(udfs.SKETCH.type)
+    rows = from_wire(rows, _on_wire(scanned)).withColumn(udfs.SKETCH.name, kept)
+    return pin_by_period(rows.drop(*scanned.slots))
 
 
 def with_rejection_flags(estimates: DataFrame, rejected: DataFrame) -> DataFrame:

@@ -15,7 +15,9 @@ from bsa_udfs import EVENT_NUMBERS, KEYS, PAIR_TRAITS, PAIR_VALUES, wire_schema
 ROWS_PER_BUCKET = 60_000  # of estimates and pairs, in one call
 
 
-def udf_inputs(estimates: DataFrame, pairs: DataFrame) -> tuple[DataFrame, DataFrame]:
+def udf_inputs(
+    estimates: DataFrame, pairs: DataFrame, sketched: bool = False
+) -> tuple[DataFrame, DataFrame]:
     """What the UDFs need, with flags as bits. A column that an older format lacks is null."""
     bits = " + ".join(
         f"int(array_contains(flags, '{name}')) * {int(flag)}"
@@ -29,8 +31,10 @@ def udf_inputs(estimates: DataFrame, pairs: DataFrame) -> tuple[DataFrame, DataF
         return [f"double({found[name]}) AS {name}" for name in names]
 
     source, *values = PAIR_VALUES
+    slot = "get(sketch, {})" if udfs.SKETCH.name in estimates.columns else "double(NULL)"
+    slots = [f"{slot.format(at)} AS {c.name}" for at, c in enumerate(udfs.SKETCH_SLOTS * sketched)]
     return (
-        estimates.selectExpr(*KEYS, *numbers(estimates, EVENT_NUMBERS)),
+        estimates.selectExpr(*KEYS, *numbers(estimates, EVENT_NUMBERS), *slots),
         pairs.selectExpr(*KEYS, source, *numbers(pairs, [*values, *PAIR_TRAITS])),
     )
 

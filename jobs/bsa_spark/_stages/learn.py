@@ -6,7 +6,7 @@ A sample of each event's pools is enough. What comes to the driver has no row fo
 from collections import Counter
 from dataclasses import dataclass, field
 
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import Column, DataFrame, Row
 from pyspark.sql import functions as F
 
 import bsa_udfs as udfs
@@ -51,6 +51,10 @@ def _sampled(frame: DataFrame, shares: dict[tuple[str, str], float]) -> DataFram
     return joined.where(F.col("share").isNull() | (draw() < F.col("share"))).drop("share")
 
 
+def _norms(rows: list[Row]) -> Lessons:
+    return {(r.period, r.event, r.window): (r.typical, r.common_bias) for r in rows if r.window}
+
+
 def learn(estimates: DataFrame, pairs: DataFrame, events: int, periods: int) -> Learned:
     """Each period is learned from alone, so a backfill gives what single runs give."""
     shares = _shares(estimates) if events > MOST_POOLS else {}
@@ -58,11 +62,14 @@ def learn(estimates: DataFrame, pairs: DataFrame, events: int, periods: int) -> 
     rows = grouping.apply(
         udfs.learn_period, udfs.LESSONS, (left, right), F.col("period"), periods
     ).collect()
+    of_sources = (r for r in rows if r.source is not None)
     return Learned(
-        {
-            (r.period, r.event, r.source): (r.noise_sd, r.floor)
-            for r in rows
-            if r.source is not None
-        },
-        {(r.period, r.event, r.window): (r.typical, r.common_bias) for r in rows if r.window},
+        {(r.period, r.event, r.source): (r.noise_sd, r.floor) for r in of_sources}, _norms(rows)
     )
+
+
+def learn_windows(totals: DataFrame, rows: int) -> Lessons:
+    """The norms of each period's longer windows. `rows` is at least the number of their events."""
+    shares = _shares(totals.select(*udfs.KEYS).distinct()) if rows > MOST_POOLS else {}
+    groups = _sampled(totals, shares).groupBy("period", "window")
+    return _norms(groups.applyInPandas(udfs.learn_window, udfs.wire_schema(udfs.LESSONS)).collect())

@@ -4,4 +4,4 @@ from bsa_spark._store import tables
 from bsa_spark._store.reader import Results, Snapshot, require_advertisers
 from bsa_spark._store.store import Store, side_by_side
 from bsa_spark._store.upgrade import outdated
-from bsa_spark._store.writer import RunRecord, record_failure, write_run
+from bsa_spark._store.writer import RunRecord, record_failure, write_revision, write_run

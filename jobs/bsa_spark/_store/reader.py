@@ -3,17 +3,19 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
-from pyspark.sql import DataFrame, Row
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from bsa_core._kernels import Rules
 from bsa_spark._config.periods import Periods, oldest_first
 from bsa_spark._errors import BsaError, InputError, listed
 from bsa_spark._runtime.frames import union
 from bsa_spark._runtime.progress import log
+from bsa_spark._store.ledger import Entry, all_runs, entries
 from bsa_spark._store.store import Store
-from bsa_spark._store.tables import RUNS, TABLES, TableSchema
+from bsa_spark._store.tables import RUNS, TABLES, VERDICTS, TableSchema
 from bsa_spark._store.writer import RunRecord
 
 # How Delta and Spark say that a version is past its retention, or that its files were vacuumed.
@@ -28,24 +30,45 @@ class Results:
 
     def __init__(self, store: Store) -> None:
         self.store = store
+        # The periods that had to be read from an older version.
+        self.displaced: dict[TableSchema, set[str]] = defaultdict(set)
 
     @classmethod
     def of_run(cls, store: Store, run: RunRecord) -> "Results":
         results = cls(store)
-        results.runs = dict.fromkeys(run.periods, run)
+        results.recorded = [Entry(run.run_id, run.periods, (), run.row_counts, run.table_versions)]
         return results
 
     @cached_property
-    def runs(self) -> dict[str, Row | RunRecord]:
+    def recorded(self) -> list[Entry]:
+        return entries(self.store)
+
+    @cached_property
+    def runs(self) -> dict[str, Entry]:
         """The last successful run of each period."""
-        if self.store.properties(RUNS) is None:
-            return {}
-        good = self.store.read(RUNS).where(F.col("status") == "succeeded")
-        run = F.struct("run_id", "finished_at", "periods", "row_counts", "table_versions").alias(
-            "run"
-        )
-        by_period = good.select(F.explode("periods").alias("period"), run).groupBy("period")
-        return dict(by_period.agg(F.max_by("run", "run.finished_at")).collect())
+        return {period: run for run in self.recorded for period in run.periods}
+
+    @cached_property
+    def rules(self) -> dict[str, Rules | None]:
+        """How each period was judged, or None where it was stored without verdicts."""
+        return {period: run.rules for period, run in self.runs.items()}
+
+    @cached_property
+    def _judges(self) -> dict[str, list[Entry]]:
+        """Each period's last successful run, and the runs that have revised its verdicts since."""
+        found: dict[str, list[Entry]] = {}
+        for run in self.recorded:
+            found |= {period: [run] for period in run.periods}
+            for period in found.keys() & run.revised_periods:
+                found[period].append(run)
+        return found
+
+    def _writers(self, table: TableSchema, period: str) -> list[Entry]:
+        """The runs whose rows may stand for the period, the latest last."""
+        return self._judges[period] if table is VERDICTS else [self.runs[period]]
+
+    def _written(self, table: TableSchema, period: str) -> int:
+        return max(run.table_versions[table.name] for run in self._writers(table, period))
 
     @property
     def periods(self) -> list[str]:
@@ -80,13 +103,14 @@ class Results:
     ) -> tuple[DataFrame, list[str]]:
         """The rows of the periods that can still be read, and the names of the others."""
         if table is RUNS:
-            ids = [self.runs[period].run_id for period in periods]
-            return self.store.read(RUNS).where(F.col("run_id").isin(ids)), []
+            ids = list({run.run_id for period in periods for run in self._judges[period]})
+            return all_runs(self.store).where(F.col("run_id").isin(ids)), []
         left = [period for period in periods if self.runs[period].row_counts.get(table.name)]
         frames = [self.store.frame(table)]
         for at, (version, some) in enumerate(self._candidates(table, left) if left else ()):
             if whole := self._intact(table, version, some, at == 0):
                 if at:
+                    self.displaced[table].update(whole)
                     log.warning(
                         "%s for %s has changed since its last successful run. Using version %d.",
                         table.name,
@@ -106,12 +130,11 @@ class Results:
         yield self.store.history(table, 1)[0].version, list(left)
         history = self.store.history(table) if left else []
 
-        def written(period: str) -> int:
-            return self.runs[period].table_versions[table.name]
+        written = partial(self._written, table)
 
         def before_replacement(period: str) -> int:
             later = (
-                c.version for c in history if period in c.periods and c.version > written(period)
+                c.version for c in history if c.replaced(period) and c.version > written(period)
             )
             return min(later, default=written(period) + 1) - 1
 
@@ -125,7 +148,7 @@ class Results:
         self, table: TableSchema, version: int, periods: list[str], is_current: bool
     ) -> list[str]:
         """The periods whose rows, in this version, are those of their last successful run."""
-        if is_current and all(self.runs[p].table_versions[table.name] == version for p in periods):
+        if is_current and all(self._written(table, p) == version for p in periods):
             return periods
         try:
             rows = self.store.read(table, version).where(F.col("period").isin(periods))
@@ -138,15 +161,18 @@ class Results:
             return []
         # A run of several periods may have had rows for only some, in `rejected_rows` above all.
         suspects = [p for p in periods if p not in writers and len(self.runs[p].periods) > 1]
-        return [p for p in periods if writers.get(p) == [self.runs[p].run_id]] + [
-            p for p in suspects if self._untouched(table, version, p)
+        whole = [
+            p
+            for p in periods
+            if writers.get(p, []) in ([r.run_id] for r in self._writers(table, p))
         ]
+        return whole + [p for p in suspects if self._untouched(table, version, p)]
 
     def _untouched(self, table: TableSchema, version: int, period: str) -> bool:
         """Whether no run has replaced a period that has no rows, up to this version."""
-        written = self.runs[period].table_versions[table.name]
+        written = self._written(table, period)
         later = [c for c in self.store.history(table) if written < c.version <= version]
-        return not any(period in commit.periods for commit in later)
+        return not any(commit.replaced(period) for commit in later)
 
 
 class Snapshot(Mapping[str, DataFrame]):

@@ -46,16 +46,20 @@ class Commit:
     version: int
     run_id: str | None = None
     periods: Sequence[str] = ()
+    revised: Sequence[str] = ()
+
+    def replaced(self, period: str) -> bool:
+        return period in self.periods or period in self.revised
 
     @staticmethod
-    def note(run_id: str, periods: Sequence[str]) -> str:
-        return json.dumps({"run_id": run_id, "periods": periods})
+    def note(run_id: str, periods: Sequence[str], revised: Sequence[str]) -> str:
+        return json.dumps({"run_id": run_id, "periods": periods, "revised": revised})
 
     @classmethod
     def of(cls, version: int, note: str | None) -> "Commit":
         try:
             fields = json.loads(note or "")
-            return cls(version, fields["run_id"], fields["periods"])
+            return cls(version, fields["run_id"], fields["periods"], fields.get("revised", ()))
         except (ValueError, TypeError, KeyError):
             return cls(version)
 

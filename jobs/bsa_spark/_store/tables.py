@@ -25,7 +25,9 @@ def _with_run_id(columns: tuple[Column, ...]) -> tuple[Column, ...]:
 
 
 ESTIMATES = TableSchema(
-    "estimates", "IPW estimates, one row for each event.", _with_run_id(udfs.ESTIMATES)
+    "estimates",
+    "IPW estimates, one row for each event.",
+    _with_run_id((*udfs.ESTIMATES, udfs.SKETCH)),
 )
 
 DELTA_PAIRS = TableSchema(
@@ -88,7 +90,11 @@ RUNS = TableSchema(
     "One row for each run that ended. A run that was killed has none.",
     (
         Column("run_id", "string", "The run's start in UTC, and a random part."),
-        Column("status", "string", "'succeeded' or 'failed'."),
+        Column(
+            "status",
+            "string",
+            "'succeeded' or 'failed'; or 'revised', where a run took in the days of one beside it.",
+        ),
         Column("started_at", "timestamp", "When the run began."),
         Column("finished_at", "timestamp", "When it ended."),
         Column("periods", "array<string>", "The periods that it replaced, or set out to."),
@@ -107,6 +113,7 @@ RUNS = TableSchema(
             "The fitted propensity model and its quality, as JSON by period.",
         ),
         Column("error", "string", "Why the run failed."),
+        Column("revised_periods", "array<string>", "Other periods whose verdicts it rewrote.", 2),
     ),
 )
 

@@ -19,7 +19,7 @@ from bsa_spark._runtime.progress import log, stage
 from bsa_spark._store import sql
 from bsa_spark._store.concurrency import local_turn, with_retries
 from bsa_spark._store.store import Commit, Store, side_by_side
-from bsa_spark._store.tables import EVALUES, RESULTS, RUNS, TableSchema
+from bsa_spark._store.tables import EVALUES, RESULTS, RUNS, VERDICTS, TableSchema
 from bsa_spark._store.upgrade import upgrade
 
 _RECENT_COMMITS = 10
@@ -40,6 +40,7 @@ class RunRecord:
     table_versions: dict[str, int] = field(default_factory=dict)
     propensity_fit: str | None = None
     error: str | None = None
+    revised_periods: list[str] = field(default_factory=list)
 
     @classmethod
     def begin(cls, spark: SparkSession, settings: Settings, periods: Periods) -> "RunRecord":
@@ -63,10 +64,11 @@ def _versions(spark: SparkSession) -> dict[str, str]:
 
 def replace_periods(store: Store, table: TableSchema, frame: DataFrame, run: RunRecord) -> None:
     rows = frame.withColumn("run_id", F.lit(run.run_id)).select(*(c.name for c in table.columns))
+    revised = run.revised_periods if table is VERDICTS else []
     writer = rows.write.mode("overwrite").options(
-        replaceWhere=f"period IN ({', '.join(map(sql.text, run.periods))})",
+        replaceWhere=f"period IN ({', '.join(map(sql.text, run.periods + revised))})",
         partitionOverwriteMode="static",
-        userMetadata=Commit.note(run.run_id, run.periods),
+        userMetadata=Commit.note(run.run_id, run.periods, revised),
     )
     with stage(store.spark, f"Writing {table.name}"):
         with_retries(lambda: store.save(table, writer), store.where(table))
@@ -109,7 +111,7 @@ def _write_results(store: Store, frames: Mapping[str, DataFrame], run: RunRecord
 
 def _record(store: Store, run: RunRecord) -> None:
     ending = {
-        "status": "failed" if run.error else "succeeded",
+        "status": "failed" if run.error else "succeeded" if run.periods else "revised",
         "finished_at": datetime.now(timezone.utc),
     }
     values = asdict(run) | ending
@@ -125,6 +127,15 @@ def write_run(
         if outdated:
             upgrade(store, outdated)
         _write_results(store, frames, run)
+        _record(store, run)
+
+
+def write_revision(store: Store, verdicts: DataFrame, run: RunRecord) -> None:
+    """For a record that has `revised_periods`, and no periods of its own."""
+    with local_turn(store.root):
+        run.row_counts = {VERDICTS.name: verdicts.count()}
+        replace_periods(store, VERDICTS, verdicts, run)
+        run.table_versions = {VERDICTS.name: _version_written(store, VERDICTS, run)}
         _record(store, run)
 
 

@@ -1,7 +1,8 @@
 """What the plots share: their look, their labels, and the check that rows are of one pool."""
 
+import math
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import wraps
 from typing import Any, ParamSpec
 
@@ -90,6 +91,23 @@ def event_rows(axes: Axes, events: Sequence[str]) -> None:
     axes.tick_params(axis="y", length=0)
     for row in range(0, len(events), 2):
         axes.axhspan(row - 0.5, row + 0.5, color="#f2f2f2", linewidth=0, zorder=0)
+
+
+def panels_by_period(
+    count: int, height: float, ends: Mapping[int, str], same_scale: bool
+) -> tuple[Figure, list[Axes]]:
+    """Panels in two columns, of which the lowest name the periods at the two `ends`."""
+    lines = math.ceil(count / 2)
+    figure = canvas(0.6 + height * lines)
+    panels = figure.subplots(lines, 2, sharex=True, sharey=same_scale, squeeze=False).ravel()
+    for axes in panels[count:]:
+        axes.set_visible(False)
+    for axes in panels[max(count - 2, 0) : count]:
+        axes.set_xticks(list(ends), [label(name, 11) for name in ends.values()])
+        axes.tick_params(labelbottom=True)
+        for tick, side in zip(axes.get_xticklabels(), ("left", "right"), strict=False):
+            tick.set_horizontalalignment(side)
+    return figure, list(panels[:count])
 
 
 def one_pool(rows: Any, keys: Sequence[str] = POOL) -> pd.DataFrame:

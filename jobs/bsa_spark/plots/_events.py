@@ -1,6 +1,5 @@
 """Plots with a row or a panel for each event."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,7 @@ from bsa_spark.plots._canvas import (
     look,
     look_of,
     one_pool,
+    panels_by_period,
     styled,
 )
 
@@ -136,9 +136,8 @@ def over_time(evalues: Any, method: str | None = None) -> Figure:
     method = method or in_order(set(rows["method"]))[0]
     periods, events = sorted(set(rows["period"])), list(dict.fromkeys(rows["event"]))
     rows = rows[(rows["method"] == method) & (rows["status"] == "ok")]
-    lines = math.ceil(len(events) / 2)
-    figure = canvas(0.6 + 0.85 * lines)
-    panels = figure.subplots(lines, 2, sharex=True, sharey=True, squeeze=False).ravel()
+    ends = {0: periods[0], len(periods) - 1: periods[-1]}
+    figure, panels = panels_by_period(len(events), 0.85, ends, same_scale=True)
     for axes, event in zip(panels, events, strict=False):
         of_event = rows[rows["event"] == event]
         _draw_intervals(
@@ -150,12 +149,5 @@ def over_time(evalues: Any, method: str | None = None) -> Figure:
         )
         axes.axhline(1, color=GREY, linewidth=0.8)
         axes.set_title(label(event), loc="left", pad=2)
-    for axes in panels[len(events) :]:
-        axes.set_visible(False)
-    for axes in panels[max(len(events) - 2, 0) : len(events)]:
-        axes.set_xticks([0, len(periods) - 1], [label(periods[0], 11), label(periods[-1], 11)])
-        axes.tick_params(labelbottom=True)
-        for tick, side in zip(axes.get_xticklabels(), ("left", "right"), strict=True):
-            tick.set_horizontalalignment(side)
     figure.supylabel(f"{_axis_title(rows)} ({method})", fontsize=9)
     return figure

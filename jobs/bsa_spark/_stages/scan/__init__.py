@@ -26,7 +26,11 @@ from bsa_udfs import KEYS
 
 
 def scan(
-    opened: Input, log: Input | None, weighting: Weighting, aliases: Mapping[str, str]
+    opened: Input,
+    log: Input | None,
+    weighting: Weighting,
+    aliases: Mapping[str, str],
+    sketched: bool = False,
 ) -> Scanned:
     if not isinstance(spec := opened.spec, Units):
         scanned = _given(opened)
@@ -45,10 +49,11 @@ def scan(
             )
 
             rows, fits = with_fitted_scores(opened, spec.propensity_model, rows)
+        check = spec.check_duplicates
         if log and logged is not None:
-            scanned = sum_log(opened, rows, log, logged, weighting, spec.check_duplicates, aliases)
+            scanned = sum_log(opened, rows, log, logged, weighting, check, aliases, sketched)
         else:
-            scanned = sum_observations(opened, rows, weighting, spec.check_duplicates, clean)
+            scanned = sum_observations(opened, rows, weighting, check, clean, sketched)
         scanned = replace(scanned, fits=fits)
     return replace(scanned, frame=pin(scanned.frame))
 

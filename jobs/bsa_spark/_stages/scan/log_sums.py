@@ -72,6 +72,7 @@ def sum_log(
     weighting: Weighting,
     check: bool,
     aliases: Mapping[str, str],
+    sketched: bool,
 ) -> Scanned:
     of_units = opened.present(*POOL)
     on = [key for key in of_units if log.has(key)] + ["unit"]
@@ -90,7 +91,8 @@ def sum_log(
     joined = units.join(events.hint(join), ["digest", *on], "full_outer")
     rows = _with_faults(joined.select("*", F.inline(entries)), opened, log)
     keys = [key for key in KEYS if key in rows.columns]
-    sums = summed(rows, [*keys, "is_logged"], weighting, F.sum(F.coalesce("rows", F.lit(1))))
+    count, ids = F.sum(F.coalesce("rows", F.lit(1))), F.col("unit") if sketched else None
+    sums = summed(rows, [*keys, "is_logged"], weighting, count, ids)
     name = F.when(F.col("is_logged"), log.name).otherwise(opened.name)
     frame = with_default_keys(sums, opened.context).withColumn("input", name)
     return Scanned(frame, opened, [key for key in ("period", "segment") if key in keys], log)

@@ -11,7 +11,8 @@ from pyspark.sql import functions as F
 
 from bsa_core._kernels import SUMS, Sum
 from bsa_spark._config.settings import Weighting
-from bsa_spark._inputs import Input, is_good, with_default_keys
+from bsa_spark._inputs import Input, is_good, values, with_default_keys
+from bsa_spark._stages.scan import sketch
 from bsa_spark._stages.scan.repeats import mark_repeats, with_digest
 from bsa_udfs import KEYS
 
@@ -38,6 +39,11 @@ class Scanned:
         return self.opened
 
     @property
+    def slots(self) -> list[str]:
+        """The columns of the sketch, where there is one."""
+        return sketch.SLOTS if sketch.SLOTS[0] in self.frame.columns else []
+
+    @property
     def names(self) -> list[str]:
         return [self.opened.name] + ([self.log.name] if self.log else [])
 
@@ -48,7 +54,10 @@ def _aggregate(declared: Sum) -> Column:
     return getattr(F, declared.take)(reduce(mul, factors) if factors else "*")
 
 
-def summed(rows: DataFrame, keys: list[str], weighting: Weighting, count: Column) -> DataFrame:
+def summed(
+    rows: DataFrame, keys: list[str], weighting: Weighting, count: Column, ids: Column | None = None
+) -> DataFrame:
+    """Given the units' `ids` as cleaned text, it also makes the sketch."""
     score, least = F.when(F.col("observed"), F.col("score")), weighting.min_propensity
     clipped = F.count_if(score < least) if least else F.lit(0)
     raised = F.when(score < least, least).otherwise(score) if least else score
@@ -56,26 +65,40 @@ def summed(rows: DataFrame, keys: list[str], weighting: Weighting, count: Column
         "w": F.try_divide(F.lit(1.0), raised),
         "z": F.when(F.col("observed") & (F.col("y") != 0), F.col("y")),
     }
-    sums = (_aggregate(declared).alias(name) for name, declared in SUMS.items())
-    groups = rows.withColumns(factors).groupBy(*keys, "fault")
-    return groups.agg(count.alias("rows"), *sums, clipped.alias("clipped"))
+    rows, by = rows.withColumns(factors), [*keys, "fault"]
+    sums = [_aggregate(declared).alias(name) for name, declared in SUMS.items()]
+    sums = [count.alias("rows"), *sums, clipped.alias("clipped")]
+    if ids is None:
+        return rows.groupBy(*by).agg(*sums)
+    # As a key the slot costs each row one more sum, where as columns it would cost 32.
+    parts = (
+        sketch.with_slots(rows, ids).groupBy(*by, "slot").agg(*sums, F.sum("term").alias("term"))
+    )
+    again = (_merge(name, F.col(name)) for name in ("rows", *SUMS, "clipped"))
+    return parts.groupBy(*by).agg(*again, *sketch.by_slot())
+
+
+def _merge(name: str, parts: Column) -> Column:
+    return getattr(F, SUMS[name].merge if name in SUMS else "sum")(parts).alias(name)
 
 
 def merged(names: list[str]) -> list[Column]:
     """Aggregates that add up sums again. Bad rows count for nothing."""
-    merge = {name: getattr(F, declared.merge) for name, declared in SUMS.items()}
-    return [merge.get(name, F.sum)(F.when(is_good(), F.col(name))).alias(name) for name in names]
+    return [_merge(name, F.when(is_good(), F.col(name))) for name in names]
 
 
 def sum_observations(
-    opened: Input, rows: DataFrame, weighting: Weighting, check: bool, clean: bool
+    opened: Input, rows: DataFrame, weighting: Weighting, check: bool, clean: bool, sketched: bool
 ) -> Scanned:
     """`clean` says whether the keys of `rows` have been cleaned already."""
     keys = opened.present(*KEYS)
     if check and opened.has("unit"):
         by, fix = ["unit", *keys], "Keep one row for each unit and event."
         rows = mark_repeats(opened, with_digest(rows, by), by, fix)
-    sums = summed(rows, keys, weighting, F.count("*"))
+    ids = None
+    if sketched and opened.has("unit"):
+        ids = F.col("unit") if clean else values.key(F.col("unit"), rows.schema["unit"].dataType)
+    sums = summed(rows, keys, weighting, F.count("*"), ids)
     sums = sums if clean else opened.cleaned(sums, keys)
     frame = with_default_keys(sums, opened.context).withColumn("input", F.lit(opened.name))
     return Scanned(frame, opened, opened.present("period", "segment"))

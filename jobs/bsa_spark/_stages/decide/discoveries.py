@@ -1,16 +1,9 @@
-"""From estimates and pairs to the table `verdicts`."""
-
-from functools import partial
+"""The control of false discoveries within each period and window."""
 
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
-import bsa_udfs as udfs
-from bsa_core._kernels import Criteria
-from bsa_spark._runtime.frames import from_wire, pin_by_period
-from bsa_spark._stages import grouping
-from bsa_spark._stages.learn import Learned, draw
-from bsa_udfs import POOL
+from bsa_spark._stages.learn import draw
 
 _FAMILY = ["period", "window"]
 # Each has at most about 110,000 distinct p-values.
@@ -30,29 +23,15 @@ def _q_values(judged: DataFrame) -> DataFrame:
     return bounds.select(*_FAMILY, F.col("p_value").alias("tail"), least.alias("q_value"))
 
 
-def decide(
-    estimates: DataFrame,
-    pairs: DataFrame,
-    rows: int,
-    periods: int,
-    learned: Learned,
-    criteria: Criteria,
-    once: bool,
-) -> DataFrame:
-    """It is lazy unless `once`. `rows` counts estimates and pairs together."""
-    function = partial(
-        udfs.judge_bucket, sources=learned.sources, norms=learned.norms, criteria=criteria
-    )
-    sides = grouping.udf_inputs(estimates, pairs)
-    judged = grouping.in_buckets(function, udfs.JUDGED, sides, POOL, grouping.bucket_count(rows))
-    judged = from_wire(pin_by_period(judged) if once else judged, udfs.JUDGED)
+def with_q_values(judged: DataFrame, families: int) -> DataFrame:
+    """From rows of `JUDGED`. A small q-value makes the verdict too low or too high."""
     q = _q_values(judged)
-    q = F.broadcast(q) if periods <= _MOST_FAMILIES_BROADCAST else q
+    q = F.broadcast(q) if families <= _MOST_FAMILIES_BROADCAST else q
     # Most p-values are 1, and so are their q-values. They must not all meet in one task.
     tail = F.when(F.col("p_value") < 1, F.col("p_value")).otherwise(2 + draw())
     q_value = F.coalesce("q_value", "p_value")
     is_off = q_value <= F.col("false_discovery_rate")
-    decided = (
+    return (
         judged.withColumn("tail", tail)
         .join(q, [*_FAMILY, "tail"], "left")
         .withColumns(
@@ -62,6 +41,5 @@ def decide(
                 "likely_cause": F.when(is_off, F.col("likely_cause")),
             }
         )
+        .drop("tail", "leaning", "false_discovery_rate")
     )
-    decided = decided.select(*(column.name for column in udfs.VERDICTS))
-    return pin_by_period(decided) if once else decided

@@ -1,0 +1,146 @@
+"""The verdicts' error rates over a window of days, by how the variance of its sum is found."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bsa_core._analysis import verdicts_of
+from bsa_core._arrays import Array, group_sum, joined
+from bsa_core._studies import fleet
+from bsa_core._studies.population import (
+    Advertisers,
+    Day,
+    Units,
+    draw_advertisers,
+    draw_day,
+    draw_units,
+)
+from bsa_core._studies.trials import Mean, Progress, mean_of
+from bsa_core._verdicts.judge import Criteria
+from bsa_core._verdicts.totals import Totals
+from bsa_core._verdicts.windows import SLOTS, Days, sum_window
+
+SIZES = 300, 4_000, 60_000
+# By the share of units that are replaced each day.
+SCENARIOS = {
+    0.0: {
+        "The same users, and noise declared": fleet.SETTINGS[0],
+        "The same users; noise not declared, miscounts and hidden": fleet.SETTINGS[-1],
+    },
+    0.2: {"A fifth of the users replaced each day, and noise declared": fleet.SETTINGS[0]},
+}
+
+
+@dataclass(frozen=True)
+class Row:
+    """As `fleet.Row` has them."""
+
+    scenario: str
+    variance: str
+    false: Mean
+    shared: Mean
+    lone: Mean
+    dead: Mean
+    coverage: Mean
+    sound: Mean
+    wrongly_sound: Mean
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """A fleet's days, each of shape (advertisers, events)."""
+
+    days: list[Day]
+    sketches: list[Array]  # with a last axis of slots
+    variance: Array  # of their sum, from the unit rows of all days
+
+
+class _Crowd:
+    """Some advertisers' units, as they come and go."""
+
+    def __init__(self, rng: np.random.Generator, advertisers: Advertisers) -> None:
+        self._rng, self._advertisers = rng, advertisers
+        count, events = advertisers.rate.shape
+        self._units = draw_units(rng, np.repeat(np.arange(count), advertisers.units))
+        self._hash = rng.integers(0, 2 * SLOTS, len(self._units.score))
+        self._terms = np.zeros((events, len(self._hash)))  # summed over each unit's days
+        self.variance = np.zeros((count, events))  # of the units that have left
+
+    def replace(self, share: float) -> None:
+        at = np.flatnonzero(self._rng.random(len(self._hash)) < share)
+        owner, count = self._units.advertiser[at], len(self.variance)
+        self.variance += np.transpose([group_sum(owner, t**2, count) for t in self._terms[:, at]])
+        self._terms[:, at], self._hash[at] = 0, self._rng.integers(0, 2 * SLOTS, len(at))
+        new: Units = draw_units(self._rng, owner)
+        for name, values in vars(new).items():
+            getattr(self._units, name)[at] = values
+
+    def day(self) -> tuple[Day, Array]:
+        count = len(self.variance)
+        sketch = np.zeros((*self.variance.shape, SLOTS))
+
+        def keep(event: int, at: Array, terms: Array) -> None:
+            self._terms[event, at] += terms
+            odd, slot = np.divmod(self._hash[at], SLOTS)
+            cell, signed = self._units.advertiser[at] * SLOTS + slot, (1 - 2 * odd) * terms
+            sketch[:, event] = group_sum(cell, signed, count * SLOTS).reshape(count, SLOTS)
+
+        return draw_day(self._rng, self._advertisers, self._units, on_terms=keep), sketch
+
+
+def draw_stretch(
+    rng: np.random.Generator, advertisers: Advertisers, days: int, churn: float
+) -> Stretch:
+    parts, variances = [], []
+    for start in range(0, len(advertisers.units), fleet.ADVERTISERS_AT_ONCE):
+        crowd, its_days = _Crowd(rng, advertisers[start : start + fleet.ADVERTISERS_AT_ONCE]), []
+        for day in range(days):
+            its_days.append(crowd.day())
+            crowd.replace(churn if day < days - 1 else 1)
+        parts.append(its_days)
+        variances.append(crowd.variance)
+    of_all = [list(map(joined, zip(*day, strict=True))) for day in zip(*parts, strict=True)]
+    return Stretch([day for day, _ in of_all], [sketch for _, sketch in of_all], joined(variances))
+
+
+def _totals(
+    rng: np.random.Generator,
+    advertisers: Advertisers,
+    stretch: Stretch,
+    setting: fleet.Setting,
+    variant: str,
+) -> Iterator[tuple[str, Totals]]:
+    shape, count = fleet.benchmark_shape(advertisers, variant), advertisers.rate.size
+    miscount, no_floor = rng.normal(0, fleet.MISCOUNT, shape), np.full((count, shape[-1]), np.nan)
+    each = []
+    for day, sketch in zip(stretch.days, stretch.sketches, strict=True):
+        batch = fleet.benchmarked(rng, advertisers, day, setting, variant, miscount)
+        each.append(Days.of(batch, np.arange(count), sketch.reshape(count, SLOTS), no_floor))
+    days: Days = joined(each)
+    yield "One day alone", each[-1].totals
+    for name, factor in ("As if independent", 0), ("The bound", np.nan), ("The sketch", 1):
+        yield name, (totals := sum_window(replace(days, sketch=days.sketch * factor), count)[0])
+    yield "Exact, from unit rows", replace(totals, variance=stretch.variance.ravel())
+
+
+def run(
+    advertisers: int, variant: str, days: int, trials: int, seed: int, progress: Progress
+) -> list[Row]:
+    found: dict[tuple[str, str], list[dict[str, float]]] = defaultdict(list)
+    for trial in range(trials):
+        rng = np.random.default_rng([seed, trial])
+        drawn = draw_advertisers(rng, advertisers, revenue=variant == "revenue", sizes=SIZES)
+        for churn, scenarios in SCENARIOS.items():
+            stretch = draw_stretch(rng, drawn, days, churn)
+            bias = np.mean([day.bias for day in stretch.days], axis=0)
+            for scenario, setting in scenarios.items():
+                for variance, totals in _totals(rng, drawn, stretch, setting, variant):
+                    verdicts = verdicts_of(totals, bias.shape, Criteria())
+                    found[scenario, variance].append(fleet.scores(verdicts, drawn.fault, bias))
+        progress(1)
+    return [
+        Row(scenario, variance, **{key: mean_of([row[key] for row in rows]) for key in rows[0]})
+        for (scenario, variance), rows in found.items()
+    ]

@@ -1,0 +1,150 @@
+"""Several days of an event as one: their totals add up, and their errors partly do.
+
+The same units come back, so the days' sampling errors are not independent. A day's *sketch* keeps
+enough to estimate their covariance. A hash of a unit's id gives it a slot and a sign, and each slot
+holds Σ sign·√(w² − w)·y.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from bsa_core._arrays import Array
+from bsa_core._batch import Batch
+from bsa_core._ipw import FEW_CONVERSIONS
+from bsa_core._labels import Flag, Status, flag_where
+from bsa_core._noise import merge_benchmarks
+from bsa_core._verdicts.totals import REACH, Totals, floors_that_apply, totals_of
+
+SLOTS = 32
+_LEAST_PUBLISHED = 0.75
+_COULD_HIDE = 4  # deviations between IPW's total and the floor
+
+
+@dataclass(frozen=True)
+class Days:
+    """One row for each event and day. From `listed` on, a column for each source, as totals."""
+
+    series: Array  # alike for the days of one advertiser's event
+    totals: Totals
+    sketch: Array  # a column for each slot; NaN where none was kept
+    listed: Array  # whether the source has a row, with a value or without
+    value: Array
+    noise_sd: Array
+    floor: Array
+    gaussian: Array
+
+    @classmethod
+    def of(cls, batch: Batch, series: Array, sketch: Array, floor: Array) -> "Days":
+        """`floor` is each source's on that day, for the events that state none of their own."""
+        b, units, floor = batch.benchmarks, batch.events.units, floor.copy()
+        listed, gaussian = np.zeros((2, *floor.shape), bool)
+        value, noise_sd = np.full((2, *floor.shape), np.nan)
+        at = b.event, b.source
+        listed[at], gaussian[at] = True, b.gaussian
+        floor[at] = np.where(np.isnan(b.floor), floor[at], b.floor)
+        b = b.published(units > 0)
+        value[b.event, b.source] = b.mean * units[b.event]
+        noise_sd[b.event, b.source] = merge_benchmarks(batch, b).source_sd * units[b.event]
+        return cls(series, totals_of(batch), sketch, listed, value, noise_sd, floor, gaussian)
+
+    def __getitem__(self, kept: Array | slice) -> "Days":
+        return Days(*(value[kept] for value in vars(self).values()))
+
+
+class _Adder:
+    """Sums of each series' rows."""
+
+    def __init__(self, series: Array, count: int) -> None:
+        rows = len(series)
+        self._matrix = sparse.csr_matrix((np.ones(rows), (series, np.arange(rows))), (count, rows))
+
+    def __call__(self, values: ArrayLike) -> Array:
+        return self._matrix @ np.asarray(values, float)
+
+
+def _filled(d: Days, count: int) -> tuple[Array, Array, Array]:
+    """The values that count, with their noise, and the series that are too often hidden.
+
+    Leaving out a hidden day would keep only those that noise has raised. So it counts at its
+    expected value, which holds if the truth is above the floor: if most days are published.
+    """
+    t, add = d.totals, _Adder(d.series, count)
+    has_units = np.isin(t.status, (Status.ok, Status.no_benchmark)) & np.isfinite(
+        t.ipw + t.variance
+    )
+    published = has_units[:, None] & ~np.isnan(d.value)
+    shown = add(published)
+    usual_sd = np.sqrt(add(np.where(published, d.noise_sd**2, 0)) / np.maximum(shown, 1))[d.series]
+    under = published & ~np.isnan(d.floor) & np.isnan(floors_that_apply(d.floor, d.value))
+    hides = ((add(d.listed) > 0) & (add(under) == 0))[d.series] & (d.floor > 0)
+    # A large event that lacks a value was not delivered, rather than hidden.
+    least = t.ipw[:, None] - _COULD_HIDE * np.sqrt(t.variance[:, None] + usual_sd**2)
+    hidden = has_units[:, None] & ~published & hides & (least < d.floor)
+    enough = (shown > 0) & (shown >= _LEAST_PUBLISHED * (shown + add(hidden)))
+    often = ~enough.any(1) & add(hidden).any(1)
+    counts = (published | hidden) & (enough | often[:, None])[d.series]
+    value = np.where(published, d.value, d.floor - usual_sd / np.sqrt(2))
+    return np.where(counts, value, np.nan), np.where(published, d.noise_sd, usual_sd), often
+
+
+def _benchmark_side(d: Days, value: Array, noise_sd: Array, add: _Adder) -> dict[str, Array]:
+    """Each day's sources are merged by precision, as for one day, and the days are added."""
+    counts = ~np.isnan(value)
+    exact = counts & (noise_sd == 0)
+    has_exact = exact.any(1, keepdims=True)
+    weight = np.where(has_exact, exact, counts / np.where(counts & ~exact, noise_sd**2, 1))
+    precision = weight.sum(1, keepdims=True)
+    merged = (weight * np.nan_to_num(value)).sum(1, keepdims=True) / precision
+    gap = add(np.nan_to_num(value - merged))
+    reach = np.where(
+        add(counts) > 0, REACH * np.sqrt(add(np.where(counts, noise_sd**2, 0))), np.inf
+    )
+    discord = (gap - reach).max(1, initial=-np.inf) - (gap + reach).min(1, initial=np.inf)
+    return {
+        "benchmark": add(merged[:, 0]),
+        "noise_sd": np.sqrt(add((~has_exact / precision)[:, 0])),
+        "gaussian": 1.0 * (add((~np.isnan(d.value) & counts & ~d.gaussian).any(1)) == 0),
+        "discord": np.maximum(discord, 0),
+    }
+
+
+def _variance(d: Days, add: _Adder) -> tuple[Array, Array]:
+    """The variance of the sum, and whether it is the bound for want of a sketch."""
+    least, most = add(d.totals.variance), add(np.sqrt(d.totals.variance)) ** 2
+    shared = (add(d.sketch) ** 2).sum(1) - add(np.einsum("ij,ij->i", d.sketch, d.sketch))
+    unknown = np.isnan(shared)
+    return np.where(unknown, most, np.clip(least + shared, least, np.maximum(least, most))), unknown
+
+
+def sum_window(d: Days, count: int) -> tuple[Totals, Array]:
+    """The totals of each of `count` series over these days, and how many days went into them.
+
+    A series with no such day keeps the status of its last row.
+    """
+    status, flags = np.full(count, Status.no_units), np.zeros(count, int)
+    last = len(d.series) - 1 - np.unique(d.series[::-1], return_index=True)[1]
+    status[d.series[last]] = d.totals.status[last]
+    value, noise_sd, often = _filled(d, count)
+    kept = np.sum(~np.isnan(value), axis=1) > 0
+    d = d[kept]
+    t, add = d.totals, _Adder(d.series, count)
+    days = np.bincount(d.series, minlength=count)
+    numbers = {
+        name: add(getattr(t, name)) for name in ("units", "seen", "missing", "nonzero", "hajek")
+    }
+    numbers["variance"], unknown = _variance(d, add)
+    numbers["signed"] = 1.0 * (add(t.signed) > 0)
+    numbers["count_size"] = add(t.count_size) / np.maximum(days, 1)
+    # A single day is seen only because it was published, so its test allows for the floor.
+    numbers["floor"] = np.where(days == 1, add(t.floor), np.nan)
+    for name, values in _benchmark_side(d, value[kept], noise_sd[kept], add).items():
+        numbers[name] = np.where(often, np.nan, values)
+    np.bitwise_or.at(flags, d.series, t.flags & ~int(Flag.few_conversions))
+    flags |= flag_where((days > 0) & (numbers["nonzero"] < FEW_CONVERSIONS), Flag.few_conversions)
+    flags |= flag_where(unknown & ~often, Flag.overlap_unknown)
+    flags |= flag_where(often, Flag.often_suppressed)
+    numbers = {name: np.where(days > 0, values, np.nan) for name, values in numbers.items()}
+    return Totals(np.where(days > 0, Status.ok, status), flags, **numbers), days

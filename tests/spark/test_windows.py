@@ -1,0 +1,285 @@
+"""Windows of several days, through Spark and Delta."""
+
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+import xxhash
+from pytest import approx
+
+import bsa_spark
+from bsa_spark._store.store import Store
+from support import assert_same, bsa, generate, stored, unpack, write_project
+
+DAYS = ["2026-03-01", "2026-03-02", "2026-03-03", "2026-03-05"]
+SETTINGS = {"verdicts": {"windows": [1, 3]}, "analysis": {"methods": ["direct"]}}
+EVENT = ["advertiser", "event"]
+
+
+def returning_users(days=DAYS, seed=0):
+    """The same 600 units each day, with Lead too low throughout and Search dead on the second."""
+    rng, parts = np.random.default_rng(seed), []
+    score, activity = rng.uniform(0.3, 0.9, 600).round(3), rng.gamma(2, 0.5, 600)
+    observed = rng.random(600) < score
+    for period in days:
+        for event in ("Lead", "Purchase", "Search"):
+            y = rng.poisson(activity * np.where(observed | (event != "Lead"), 1, 3))
+            columns = {"observed": observed, "propensity": score, "truth": y}
+            keys = {"period": period, "advertiser": "acme", "event": event, "unit": np.arange(600)}
+            parts.append(pd.DataFrame(keys | columns))
+    rows = pd.concat(parts, ignore_index=True)
+    totals = rows.groupby(["period", *EVENT], as_index=False).agg(total=("truth", "sum"))
+    dead = (rows.period == days[1]) & (rows.event == "Search")
+    rows["conversions"] = (rows.pop("truth") * ~dead).where(rows.observed)
+    return rows, totals.assign(source="a", noise_sd=3.0)
+
+
+ROWS, BENCHMARKS = returning_users()
+# The correction brings back the second day's searches.
+CORRECTED = ROWS.copy()
+CORRECTED.loc[(ROWS.period == DAYS[1]) & (ROWS.event == "Search"), "conversions"] = (
+    ROWS.conversions[(ROWS.period == DAYS[0]) & (ROWS.event == "Search")].to_numpy()
+)
+
+
+def run_day(folder, day, rows=ROWS, **settings):
+    """The input has that day's unit rows and no others."""
+    config = write_project(folder, rows[rows.period == day], BENCHMARKS, **SETTINGS | settings)
+    return bsa_spark.run(config, day)
+
+
+def verdict_of(rows, period, event, window):
+    [row] = rows.query("period == @period and event == @event and window == @window").itertuples()
+    return row
+
+
+@pytest.fixture(scope="module")
+def nightly(spark, tmp_path_factory):
+    """A folder where each day has been run in its turn, and the runs' summaries. Read only."""
+    folder = tmp_path_factory.mktemp("nightly")
+    return folder, [run_day(folder, day, gate={"verdicts": "new"}).summary for day in DAYS]
+
+
+@pytest.fixture
+def copy(nightly, tmp_path):
+    shutil.copytree(nightly[0], tmp_path, dirs_exist_ok=True)
+    return tmp_path
+
+
+def plain_sketch(rows):
+    """By the xxHash library, not by Spark."""
+    sketch = np.zeros(32)
+    for row in rows[rows.conversions > 0].itertuples():
+        digest, w = xxhash.xxh64_intdigest(str(row.unit).encode(), 42), 1 / row.propensity
+        sketch[digest % 32] += (-1 if digest >> 63 else 1) * np.sqrt(w * w - w) * row.conversions
+    return sketch
+
+
+def test_the_hash_is_fixed_and_the_same_for_text_and_numbers(spark):
+    def slots(kind, ids, **settings):
+        values = [("a", str(at), unit, 0.5, 1.0) for at, unit in enumerate(ids)]
+        schema = (
+            f"advertiser string, event string, unit {kind}, propensity double, conversions double"
+        )
+        rows = spark.createDataFrame(values, schema)
+        found = bsa_spark.ipw_estimates(rows, windows=[7], **settings).orderBy("event").collect()
+        return [(int(np.argmax(np.abs(r.sketch))), round(sum(r.sketch) / 2**0.5)) for r in found]
+
+    expected = [(1, -1), (0, -1), (4, -1), (6, 1)]  # slots and signs, by the xxHash library
+    assert slots("bigint", [7, 2019, 9007199254740993]) == expected[:3]
+    assert slots("string", ["7", " 2019.0", "9007199254740993", "ü-1"]) == expected
+    assert slots("string", ["7", " 2019.0"], check_duplicates=False) == expected[:2]
+    assert slots("double", [7.0, 2019.0], check_duplicates=False) == expected[:2]
+
+
+def test_observations_and_a_log_give_the_sketch_of_plain_code(frame):
+    rows = ROWS[ROWS.period == DAYS[1]]
+    units = rows[rows.event == "Lead"].drop(columns=["event", "conversions"])
+    log = rows[rows.conversions > 0].drop(columns=["observed", "propensity"])
+    # Each conversion has a row of its own, and the ids are text.
+    log = log.loc[log.index.repeat(log.conversions)].assign(conversions=1).astype({"unit": str})
+    for found in (
+        bsa_spark.ipw_estimates(frame(rows), windows=[1, 3]),
+        bsa_spark.ipw_estimates(frame(units), conversions=frame(log), windows=[1, 3]),
+    ):
+        assert found.count() >= 2
+        for row in found.collect():
+            assert row.sketch == approx(plain_sketch(rows[rows.event == row.event]))
+    for without in (
+        bsa_spark.ipw_estimates(frame(rows)),
+        bsa_spark.ipw_estimates(frame(rows.drop(columns="unit")), windows=3),
+    ):
+        assert [row.sketch for row in without.collect()] == [None] * 3
+
+
+def test_a_window_is_tested_as_one_day_with_the_sketchs_variance(nightly, frame):
+    rows = ROWS[ROWS.period.isin(DAYS[:3]) & (ROWS.event == "Purchase") & ROWS.observed]
+    w, y = 1 / rows.propensity, rows.conversions
+    sketches = np.array([plain_sketch(day) for _, day in rows.groupby("period")])
+    alone = ((w * w - w) * y * y).sum()
+    variance = alone + (sketches.sum(0) ** 2).sum() - (sketches**2).sum()
+    exact = ((np.sqrt(w * w - w) * y).groupby(rows.unit).sum() ** 2).sum()
+    assert alone < variance == approx(exact, rel=0.4)
+
+    found = verdict_of(stored(nightly[0] / "out", "verdicts"), DAYS[2], "Purchase", 3)
+    benchmark = BENCHMARKS.query("period in @DAYS[:3] and event == 'Purchase'").total.sum()
+    assert (found.days, list(found.flags)) == (3, [])
+    assert (found.ipw_total, found.benchmark_total) == approx(((w * y).sum(), benchmark))
+    assert found.noise_sd == approx(3 * np.sqrt(3))
+    # With this many conversions the interval is nearly the normal one.
+    width = 2 * 1.96 * np.sqrt(variance + 27) / benchmark
+    assert found.bias_upper - found.bias_lower == approx(width, rel=0.07)
+
+
+def test_stretches_changes_and_the_gate(nightly):
+    folder, summaries = nightly
+    rows = stored(folder / "out", "verdicts")
+    assert [verdict_of(rows, day, "Lead", 3).days for day in DAYS] == [1, 2, 3, 2]
+    assert set(rows.query("event == 'Lead'").verdict + rows.query("event == 'Lead'").since) == {
+        f"too_low{DAYS[0]}"
+    }
+    search = [verdict_of(rows, day, "Search", 1) for day in DAYS]
+    assert [row.since for row in search] == [*DAYS[:3], DAYS[2]]
+    assert (search[1].verdict, search[1].likely_cause) == ("too_low", "nothing_seen")
+    assert [s["gate"]["tripped"] for s in summaries] == [True, True, False, False]
+
+    def changed(summary):
+        changes = summary["verdicts"]["changes"]
+        return changes and [[e["event"] for e in changes[k]["events"]] for k in ("new", "cleared")]
+
+    # The dead day stays in the window of the third.
+    assert list(map(changed, summaries)) == [None, [["Search"], []], [[], []], [[], ["Search"]]]
+
+
+def test_a_backfill_a_session_and_a_correction_agree_with_single_runs(copy, frame):
+    def backfill(name, rows):
+        config = write_project(copy / name, rows, BENCHMARKS, **SETTINGS)
+        bsa("run", config, "--period", f"{DAYS[0]}..{DAYS[-1]}")
+        return stored(copy / name / "out", "verdicts")
+
+    out = copy / "out"
+    before, evalues = stored(out, "verdicts"), stored(out, "evalues")
+    assert_same(backfill("first", ROWS), before)
+    estimates = bsa_spark.ipw_estimates(frame(ROWS), windows=[1, 3])
+    pairs = bsa_spark.delta_pairs(estimates, frame(BENCHMARKS))
+    assert_same(bsa_spark.verdicts(estimates, pairs, windows=[1, 3]).toPandas(), before)
+
+    summary = run_day(copy, DAYS[1], CORRECTED).summary
+    after = stored(out, "verdicts")
+    assert_same(backfill("second", CORRECTED), after)
+    assert verdict_of(before, DAYS[2], "Search", 3).verdict == "too_low"
+    assert verdict_of(after, DAYS[2], "Search", 3).verdict != "too_low"
+    # The last day's window does not hold the second, but a stretch of it now starts earlier.
+    assert summary["revised_periods"] == DAYS[2:]
+    assert set(after[after.period == DAYS[0]].run_id) == set(
+        before[before.period == DAYS[0]].run_id
+    )
+    others = evalues[evalues.period != DAYS[1]]
+    assert set(stored(out, "evalues").run_id) == {*others.run_id, summary["run_id"]}
+    assert_same(bsa_spark.read(copy / "config.yaml", DAYS)["verdicts"].toPandas(), after)
+
+
+def test_a_revised_day_keeps_its_own_settings(copy):
+    summary = run_day(copy, DAYS[0], verdicts={"tolerance": 0.1}).summary
+    rows = stored(copy / "out", "verdicts")
+    assert set(DAYS[1:3]) <= set(summary["revised_periods"])
+    assert set(zip(rows.period == DAYS[0], rows.window, rows.tolerance, strict=True)) == {
+        (True, 1, 0.1),
+        (False, 1, 0.05),
+        (False, 3, 0.05),
+    }
+    assert verdict_of(rows, DAYS[2], "Lead", 3).flags == ["overlap_unknown"]
+
+
+def test_a_killed_correction_leaves_every_day_as_it_was(copy, monkeypatch):
+    config, save = copy / "config.yaml", Store.save
+    before = stored(copy / "out", "verdicts")
+    shown = bsa("show", config, "--period", DAYS[2]).out
+
+    def die_before_recording(store, table, writer):
+        if table.name == "runs":
+            raise KeyboardInterrupt
+        save(store, table, writer)
+
+    monkeypatch.setattr(Store, "save", die_before_recording)
+    with pytest.raises(KeyboardInterrupt):
+        run_day(copy, DAYS[1], CORRECTED)
+    monkeypatch.undo()
+    assert verdict_of(stored(copy / "out", "verdicts"), DAYS[2], "Search", 3).verdict != "too_low"
+    assert_same(bsa_spark.read(config, DAYS)["verdicts"].toPandas(), before)
+    assert bsa("show", config, "--period", DAYS[2]).out == shown
+
+    # A rerun puts back all that the killed run touched, even with the old rows.
+    run_day(copy, DAYS[1])
+    assert_same(stored(copy / "out", "verdicts"), before)
+
+
+def test_two_runs_on_neighbouring_days_lose_nothing(nightly, tmp_path, monkeypatch):
+    """The first day is run whole while the second is between computing and writing."""
+    write = bsa_spark._job.write_run
+
+    def after_the_other(*arguments):
+        monkeypatch.undo()
+        run_day(tmp_path / "other", DAYS[0], output={"path": str(tmp_path / "out")})
+        write(*arguments)
+
+    monkeypatch.setattr(bsa_spark._job, "write_run", after_the_other)
+    outcome = run_day(tmp_path, DAYS[1])
+    expected = stored(nightly[0] / "out", "verdicts").query("period in @DAYS[:2]")
+    assert_same(stored(tmp_path / "out", "verdicts"), expected)
+    assert_same(outcome.tables["verdicts"].toPandas(), expected[expected.period == DAYS[1]])
+    assert outcome.summary["verdicts"]["changes"]["new"]["count"] == 1
+    assert sorted(stored(tmp_path / "out", "runs").status) == ["revised", "succeeded", "succeeded"]
+
+
+def test_show_and_the_report(nightly, tmp_path):
+    config = nightly[0] / "config.yaml"
+    everything = bsa("show", config).out
+    assert "in one day" in everything
+    assert "over 3 days" in everything
+    assert "was too low, now" in everything
+    assert "in one day" not in bsa("show", config, "--window", 3).out.split("\n")[0]
+    for window, more in ((1, ()), (3, ("--window", 3))):
+        rows = json.loads(bsa("show", config, "--format", "json", *more).out)
+        assert [row["window"] for row in rows] == [window] * 3
+    assert "Its windows are 1, 3" in bsa("show", config, "--window", 7, expect=2).err
+    bsa("report", config, "--out", tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "1 no longer flagged" in page
+    assert "bias on each day" in page
+
+
+def test_days_of_format_one_count_under_the_bound(tmp_path):
+    out = unpack("format-1", tmp_path)
+    old = stored(out, "estimates").query("period == '2026-01-01'").set_index(EVENT)
+    bsa("run", write_project(tmp_path, *generate(), **SETTINGS), "--period", "2026-01-02")
+    rows = stored(out, "verdicts").set_index(EVENT).sort_index()
+    day, window = rows[rows.window == 1], rows[rows.window == 3]
+    assert set(window.days) == {2}
+    assert all("overlap_unknown" in flags for flags in window["flags"])
+    assert list(window.ipw_total - day.ipw_total) == approx(
+        list((old["mean"] * old.units).sort_index())
+    )
+
+
+def test_hidden_days_and_a_day_with_nothing_to_test(tmp_path):
+    totals = BENCHMARKS.astype({"total": object})
+    totals.loc[totals.period == DAYS[3], "total"] = "<700"
+    settings = SETTINGS | {"verdicts": {"windows": 5}, "gate": {"verdicts": "new"}}
+    config = write_project(tmp_path, ROWS, totals, **settings)
+    bsa("run", config, "--period", f"{DAYS[0]}..{DAYS[2]}", expect=3)
+    assert "earlier days alone" in bsa("run", config, "--period", DAYS[3], expect=3).err
+    found = verdict_of(stored(tmp_path / "out", "verdicts"), DAYS[3], "Purchase", 5)
+    published = BENCHMARKS.query("period in @DAYS[:3] and event == 'Purchase'").total.sum()
+    assert (found.days, found.benchmark_total) == (4, approx(published + 700 - 3 / np.sqrt(2)))
+
+
+@pytest.mark.parametrize("setting", ["verdicts.windows=1,28", "gate.verdicts=new"])
+def test_periods_must_be_dates(tmp_path, setting):
+    config = write_project(tmp_path, *generate())
+    said = bsa("run", config, "--set", setting, "--period", "wave 2", expect=2).err
+    assert setting.split("=")[0] in said
+    assert "needs periods that are dates, and this run has 'wave 2'" in said
+    assert not (tmp_path / "out").exists()
