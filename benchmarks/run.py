@@ -95,8 +95,10 @@ def advertisers(b: Bench) -> None:
     small, large = (work.job(b.many(count), b.scratch) for count in (10_000, 100_000))
     print(f"10,000 advertisers: {b.memory_after(small)}. 100,000: {b.memory_after(large)}.")
     large = Profiled(large)
-    times = b.medians(large, small, warm=True)
-    row("The whole job for 100,000 advertisers, against 10,000", *times, "≤ 11")
+    verdicts = work.verdicts(b.many(100_000), b.scratch)
+    whole, tenth, part = b.medians(large, small, verdicts, warm=True)
+    row("The whole job for 100,000 advertisers, against 10,000", whole, tenth, "≤ 11")
+    row("The same job, against what is left without its verdicts", whole, whole - part, "≤ 1.2")
     print(f"100,000 advertisers: {large.parts(b.repeats)}")
 
 
@@ -129,6 +131,29 @@ def log(b: Bench) -> None:
     )
     times = b.medians(work.estimates_from_log(large, False), work.estimates(large))
     row("Units with a log, against 50 million observations, neither checked", *times, "< 1")
+
+
+def sketch(b: Bench) -> None:
+    large, small, ids = b.data(50 * MILLION), b.data(10 * MILLION), "observations_with_ids"
+    times = b.medians(work.estimates(small, ids, windows=[1, 28]), work.estimates(small, ids))
+    row(
+        "ipw_estimates on 10 million rows with ids: with the sketch, against none", *times, "≤ 1.25"
+    )
+    times = b.medians(*(work.estimates_from_log(large, True, windows=[w]) for w in (28, 1)))
+    row("The same for 3.6 million units with a log", *times, "≤ 1.25")
+    kept, none, no_ids = b.medians(
+        *(work.estimates(large, ids, check_duplicates=False, windows=[w]) for w in (28, 1)),
+        work.estimates(large),
+    )
+    row("The same for 50 million rows that are not checked for repeats", kept, none, "≤ 1.25")
+    row("Those rows with no window, against the same rows without ids", none, no_ids)
+
+
+def windows(b: Bench) -> None:
+    data = b.data(2_000 * 28 * 20 * 14, advertisers=2_000, periods=28, conversion_rate=0.5)
+    both, one = (Profiled(work.last_night(data, b.scratch, days)) for days in ([1, 28], [1]))
+    row("A night of 2,000 advertisers with windows [1, 28], against [1]", *b.medians(both, one))
+    print(f"With the window: {both.parts(b.repeats)}\nWithout: {one.parts(b.repeats)}")
 
 
 def backfill(b: Bench) -> None:
@@ -165,7 +190,20 @@ def startup(b: Bench) -> None:
 
 MEASURES: dict[str, Callable[[Bench], None]] = {
     f.__name__: f
-    for f in (startup, scan, job, advertisers, buckets, methods, skew, log, backfill, duckdb)
+    for f in (
+        startup,
+        scan,
+        job,
+        advertisers,
+        buckets,
+        methods,
+        skew,
+        log,
+        sketch,
+        windows,
+        backfill,
+        duckdb,
+    )
 }
 
 

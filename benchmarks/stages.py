@@ -17,7 +17,10 @@ PARTS = {
     "Checking": "checking benchmarks and keys",
     "Estimating": "estimating",
     "Pairing": "pairing",
+    "Learning": "learning",
     "Inferring": "inferring",
+    "Deciding": "deciding",
+    "Summarising": "summarising",
 }
 
 

@@ -15,12 +15,18 @@ from pyspark.sql import functions as F
 import bsa_spark as bsa
 import bsa_udfs as udfs
 from bsa_spark._config.inputs import Observations
+from bsa_spark._config.periods import Periods
 from bsa_spark._config.settings import Inference, Settings, Weighting
+from bsa_spark._findings.verdicts import tally, worst
 from bsa_spark._inputs.opened import Context, Input
+from bsa_spark._pipeline import Choices, Computed, conclude
 from bsa_spark._stages import grouping
 from bsa_spark._stages.infer import buckets, priors
 from bsa_spark._stages.scan import scan
 from bsa_spark._stages.scan.sums import summed
+from bsa_spark._store import RunRecord, Store, tables
+from bsa_spark._store.upgrade import upgrade
+from bsa_spark._store.writer import replace_periods
 from bsa_udfs import wire_schema
 
 Work = Callable[[], object]
@@ -70,25 +76,57 @@ def checked_sums(data: Data) -> Work:
     return run
 
 
-def estimates(data: Data, name: str = "observations") -> Work:
+def estimates(data: Data, name: str = "observations", **settings: object) -> Work:
     data.path(name)
-    return lambda: _drain(bsa.ipw_estimates(data.read(name)))
+    return lambda: _drain(bsa.ipw_estimates(data.read(name), **settings))
 
 
-def estimates_from_log(data: Data, check: bool) -> Work:
+def estimates_from_log(data: Data, check: bool, **settings: object) -> Work:
     data.path("units"), data.path("log")
     return lambda: _drain(
-        bsa.ipw_estimates(data.read("units"), conversions=data.read("log"), check_duplicates=check)
+        bsa.ipw_estimates(
+            data.read("units"), conversions=data.read("log"), check_duplicates=check, **settings
+        )
     )
+
+
+def _settings(data: Data, scratch: Path, rows: str = "observations", **more: object) -> Settings:
+    inputs = {
+        "observations": {"path": data.path(rows), "check_duplicates": False},
+        "benchmarks": {"path": data.path("benchmarks")},
+    }
+    output = {"path": tempfile.mkdtemp(dir=scratch)}
+    return Settings.model_validate({"inputs": inputs, "output": output, **more})
 
 
 def job(data: Data, scratch: Path) -> Work:
     """After its first run it replaces its periods, as a nightly rerun would."""
-    inputs = {name: {"path": data.path(name)} for name in ("observations", "benchmarks")}
-    settings = Settings.model_validate(
-        {"inputs": inputs, "output": {"path": tempfile.mkdtemp(dir=scratch)}}
-    )
+    settings = _settings(data, scratch)
     return lambda: bsa.run(settings, spark=data.spark)
+
+
+def last_night(data: Data, scratch: Path, windows: Sequence[int]) -> Work:
+    """The run of the last day, with all the days before it stored."""
+    settings = _settings(data, scratch, "observations_with_ids", verdicts={"windows": windows})
+    last = bsa.run(settings, spark=data.spark).summary["periods"][-1]
+    return lambda: bsa.run(settings, last, data.spark)
+
+
+def verdicts(data: Data, scratch: Path) -> Work:
+    """All that the job does for its verdicts: learn, decide, summarise and write."""
+    settings, (found, pairs) = _settings(data, scratch), stages(data)
+    frames = {"estimates": found, "delta_pairs": pairs}
+    given = Computed(frames, {name: frame.count() for name, frame in frames.items()}, ["all"])
+    store = Store(data.spark, settings.output)
+    upgrade(store, [tables.VERDICTS])
+
+    def run() -> None:
+        rows = conclude(given, Choices(rules=settings.rules, once=True)).frames["verdicts"]
+        tally(rows), worst(rows, 1, 15)
+        record = RunRecord.begin(data.spark, settings, Periods.parse("all"))
+        replace_periods(store, tables.VERDICTS, rows, record)
+
+    return run
 
 
 def stages(data: Data) -> tuple[DataFrame, DataFrame]:

@@ -14,6 +14,7 @@ from bsa_spark._store.store import Store
 from support import assert_same, bsa, generate, stored, unpack, write_project
 
 DAYS = ["2026-03-01", "2026-03-02", "2026-03-03", "2026-03-05"]
+LAST = DAYS[-1]
 SETTINGS = {"verdicts": {"windows": [1, 3]}, "analysis": {"methods": ["direct"]}}
 EVENT = ["advertiser", "event"]
 
@@ -124,7 +125,7 @@ def test_a_window_is_tested_as_one_day_with_the_sketchs_variance(nightly, frame)
     assert alone < variance == approx(exact, rel=0.4)
 
     found = verdict_of(stored(nightly[0] / "out", "verdicts"), DAYS[2], "Purchase", 3)
-    benchmark = BENCHMARKS.query("period in @DAYS[:3] and event == 'Purchase'").total.sum()
+    benchmark = BENCHMARKS.query("period < @LAST and event == 'Purchase'").total.sum()
     assert (found.days, list(found.flags)) == (3, [])
     assert (found.ipw_total, found.benchmark_total) == approx(((w * y).sum(), benchmark))
     assert found.noise_sd == approx(3 * np.sqrt(3))
@@ -227,7 +228,7 @@ def test_two_runs_on_neighbouring_days_lose_nothing(nightly, tmp_path, monkeypat
 
     monkeypatch.setattr(bsa_spark._job, "write_run", after_the_other)
     outcome = run_day(tmp_path, DAYS[1])
-    expected = stored(nightly[0] / "out", "verdicts").query("period in @DAYS[:2]")
+    expected = stored(nightly[0] / "out", "verdicts").query("period <= '2026-03-02'")
     assert_same(stored(tmp_path / "out", "verdicts"), expected)
     assert_same(outcome.tables["verdicts"].toPandas(), expected[expected.period == DAYS[1]])
     assert outcome.summary["verdicts"]["changes"]["new"]["count"] == 1
@@ -272,7 +273,7 @@ def test_hidden_days_and_a_day_with_nothing_to_test(tmp_path):
     bsa("run", config, "--period", f"{DAYS[0]}..{DAYS[2]}", expect=3)
     assert "earlier days alone" in bsa("run", config, "--period", DAYS[3], expect=3).err
     found = verdict_of(stored(tmp_path / "out", "verdicts"), DAYS[3], "Purchase", 5)
-    published = BENCHMARKS.query("period in @DAYS[:3] and event == 'Purchase'").total.sum()
+    published = BENCHMARKS.query("period < @LAST and event == 'Purchase'").total.sum()
     assert (found.days, found.benchmark_total) == (4, approx(published + 700 - 3 / np.sqrt(2)))
 
 
