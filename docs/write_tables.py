@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from bsa_core._kernels import FLAG_MEANINGS, STATUS_MEANINGS
+from bsa_core._kernels import CAUSE_MEANINGS, FLAG_MEANINGS, STATUS_MEANINGS
 from bsa_spark._store.tables import TABLES
 
 PAGE = Path(__file__).with_name("tables.md")
@@ -12,6 +12,7 @@ MARK = "<!-- write_tables.py writes the rest of this page from the schemas. -->"
 def page() -> str:
     lines = [PAGE.read_text(encoding="utf-8").split(MARK)[0] + MARK]
     for title, name, meanings in (
+        ("Likely causes", "likely_cause", CAUSE_MEANINGS),
         ("Statuses", "status", STATUS_MEANINGS),
         ("Flags", "flags", FLAG_MEANINGS),
     ):

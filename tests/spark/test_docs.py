@@ -63,6 +63,7 @@ def test_the_configuration_page(folder):
     (folder / "both.yaml").write_text(minimal + defaults + others)
     settings = load(folder / "both.yaml")
     assert settings.analysis.model_dump() == load(folder / "minimal.yaml").analysis.model_dump()
+    assert settings.verdicts.model_dump() == load(folder / "minimal.yaml").verdicts.model_dump()
     assert settings.gate.evalue_lower == 1.25
 
 
@@ -107,12 +108,8 @@ def test_nightly_and_the_queries(folder, spark, frame, monkeypatch):
     monkeypatch.setenv("BSA_LANDING", f"file://{folder}/data")
     spark.sql("CREATE SCHEMA nightly")
     frame(generate()[0]).write.saveAsTable("nightly.observations")
-    assert (
-        json.loads(bsa("run", "nightly.yaml", "--period", "2026-01-31", "--json").out)["gate"][
-            "tripped"
-        ]
-        is False
-    )
+    said = bsa("run", "nightly.yaml", "--period", "2026-01-31", "--json", expect=3).out
+    assert json.loads(said)["gate"]["reasons"] == ["1 event newly too low or too high."]
 
     def run(page):
         statements = ";".join(blocks(ROOT / "docs" / page, "sql")).split(";")
@@ -123,15 +120,14 @@ def test_nightly_and_the_queries(folder, spark, frame, monkeypatch):
         ]
 
     flagged, over_time, [versions], snapshot = run("tables.md")
-    assert (flagged[0].advertiser, flagged[0].event, flagged[0].ipw_is) == (
-        "zenith",
-        "Purchase",
-        "too low",
-    )
-    assert [row.evalue for row in over_time] == [flagged[0].evalue]
+    assert [(row.advertiser, row.event, row.window, row.verdict) for row in flagged] == [
+        ("zenith", "Purchase", window, "too_low") for window in (1, 28)
+    ]
+    assert [(row.bias, row.evalue_lower > 1) for row in over_time] == [(flagged[0].bias, True)]
     assert (versions.evalues, versions.estimates, len(snapshot)) == (1, 1, 10)
-    # A second run leaves `runs` two files, for the upkeep to compact.
-    bsa("run", "nightly.yaml", "--period", "2026-01-31")
+    # A second run leaves `runs` two files, for the upkeep to compact. It is a retry, and so
+    # trips the gate again.
+    bsa("run", "nightly.yaml", "--period", "2026-01-31", expect=3)
     assert len(spark.table("nightly.runs").inputFiles()) == 2
     run("operations.md")
     assert len(spark.table("nightly.runs").inputFiles()) == 1
