@@ -19,7 +19,7 @@ def require(name: str, value: ArrayLike, holds: ArrayLike, bound: str) -> None:
     """Raise `ValueError` unless `holds` is true for every element of `value`."""
     value, holds = np.broadcast_arrays(value, holds)
     if not holds.all():
-        raise ValueError(f"{name} must be {bound}, not {value[~holds].flat[0].item()!r}")
+        raise ValueError(f"{name} must be {bound}, not {value[~holds].ravel()[:1].tolist()[0]!r}")
 
 
 def require_positive(**values: Array) -> None:

@@ -10,7 +10,7 @@ from bsa_core._methods import METHODS
 from bsa_core._routes import ROUTES
 from bsa_core._scales import SCALES
 
-_DRAWS_PER_TAIL = 10
+_DRAWS_PER_TAIL, _MOST_DRAWS = 10, 10_000_000
 
 
 def require_choice(name: str, value: str, choices: Collection[str]) -> None:
@@ -39,7 +39,8 @@ class Options:
         require("threshold", self.threshold, 1 < self.threshold < math.inf, "an E-value above 1")
         require_choice("delta_scale", self.delta_scale, SCALES)
         require_choice("inference", self.inference, ROUTES)
-        require("seed", self.seed, self.seed >= 0, "at least 0")
+        require("seed", self.seed, 0 <= self.seed < 2**128, "at least 0, and under 2¹²⁸")
+        require("draws", self.draws, self.draws <= _MOST_DRAWS, f"at most {_MOST_DRAWS:,}")
         if self.inference == "simulation":
             least = math.ceil(round(2 * _DRAWS_PER_TAIL / (1 - self.level), 6))
             bound = f"at least {least} at level {self.level}, for {_DRAWS_PER_TAIL} in each tail"

@@ -14,10 +14,9 @@ inputs:
       source: aem
       noise: {laplace: {epsilon: 1.0, sensitivity: 10}}
     - path: data/insights.json # Meta Insights rows
-      source: meta
 events:
   aliases: {order: Purchase}
-  prefer: [omni_]
+  prefer: [omni_] # where Meta's spellings of an event disagree
 output:
   path: out
 on_bad_rows: quarantine

@@ -13,8 +13,8 @@ from bsa_spark._config.inputs import benchmark_names
 from bsa_spark._config.periods import Asked, Periods, is_date, require_dates
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import InputError
-from bsa_spark._findings import History, findings, row_counts
-from bsa_spark._inputs import Context, Faults, Input
+from bsa_spark._findings import History, common_factors, findings, row_counts
+from bsa_spark._inputs import Context, Faults, Input, nanoseconds_allowed
 from bsa_spark._pipeline import Choices, Computed, Decided, Opened, compute, reconsider
 from bsa_spark._runtime.progress import stage
 from bsa_spark._runtime.session import get_session
@@ -53,10 +53,10 @@ def open_store(settings: Settings, spark: SparkSession | None = None) -> Store:
     return Store(spark or get_session(settings.spark, settings.uses_catalog), settings.output)
 
 
-def _compute(stored: Results, settings: Settings, periods: Periods, once: bool) -> Computed:
+def _open(spark: SparkSession, settings: Settings, periods: Periods) -> Opened:
     share = settings.max_bad_share if settings.on_bad_rows == "quarantine" else None
-    context = Context(periods, Faults(share))
-    with stage(spark := stored.store.spark, "Opening the inputs"):
+    context = Context(periods, Faults(share), time_zone=settings.time_zone)
+    with stage(spark, "Opening the inputs"):
         inputs = {
             name: Input.open(spark, name, spec, context)
             for name, spec in settings.inputs.named().items()
@@ -64,9 +64,14 @@ def _compute(stored: Results, settings: Settings, periods: Periods, once: bool) 
     benchmarks = [inputs.pop(name) for name in benchmark_names(len(settings.inputs.benchmarks))]
     log = inputs.pop("conversions", None)
     [units] = inputs.values()
-    analysis = settings.analysis
+    return Opened(units, log, benchmarks)
+
+
+def _compute(stored: Results, settings: Settings, periods: Periods, once: bool) -> Computed:
+    spark, analysis = stored.store.spark, settings.analysis
     choices = Choices(analysis, settings.events, analysis, settings.rules, stored, once)
-    computed = compute(Opened(units, log, benchmarks), choices)
+    with nanoseconds_allowed(spark):
+        computed = compute(_open(spark, settings, periods), choices)
     if settings.gate and settings.gate.verdicts == "new":
         require_dates(computed.periods, "gate.verdicts: new", "set it to true")
     return computed
@@ -111,7 +116,8 @@ def check(config: Config, periods: Asked = None, spark: SparkSession | None = No
     store = open_store(settings, spark)
     outdated(store)
     computed = _compute(Results(store), settings, asked, once=False)
-    return Outcome(_summary.of_check(computed, store.place), computed.frames)
+    factors = common_factors(computed.frames, computed.rows["estimates"])
+    return Outcome(_summary.of_check(computed, store.place, factors), computed.frames)
 
 
 def run(config: Config, periods: Asked = None, spark: SparkSession | None = None) -> Outcome:

@@ -52,7 +52,7 @@ class Computed:
     frames: Mapping[str, DataFrame]
     rows: Mapping[str, int] = field(default_factory=dict)
     periods: Sequence[str] = ()
-    sources: Sequence[str] = ()
+    sources: Mapping[str, int] = field(default_factory=dict)  # each one's rows
     input_rows: Mapping[str, int] = field(default_factory=dict)
     rejected_rows: Mapping[str, int] = field(default_factory=dict)
     unmatched: Sequence[Unmatched] = ()

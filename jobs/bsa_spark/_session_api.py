@@ -18,8 +18,19 @@ from bsa_spark._pipeline import Choices, Computed, Opened, compute, conclude, pr
 from bsa_spark._runtime.progress import log
 from bsa_udfs import ESTIMATES, KEYS, PAIR_VALUES
 
-_OF_UNITS = ("columns", "propensity_model", "check_duplicates")
-_OF_BENCHMARKS = ("source", "noise", "suppressed_below", "wide", "arrays")
+_OF_UNITS = ("columns", "propensity_model", "check_duplicates", "time_zone")
+_OF_LOG = ("conversion_id",)
+_OF_BENCHMARKS = (
+    "source",
+    "noise",
+    "suppressed_below",
+    "wide",
+    "arrays",
+    "attribution_window",
+    "channels",
+    "sum_over",
+    "time_zone",
+)
 
 
 class _Keywords:
@@ -46,12 +57,20 @@ class _Keywords:
     def unit_inputs(
         self, frame: DataFrame, conversions: DataFrame | None
     ) -> tuple[Input, Input | None]:
+        if conversions is None and self.given.get("conversion_id"):
+            raise InputError(f"{self.place}: conversion_id can have no effect without conversions.")
         if conversions is None:
             return Input.of(
                 frame, "observations", self.section(Observations, _OF_UNITS), self.context
             ), None
         units = Input.of(frame, "units", self.section(Units, _OF_UNITS), self.context)
-        return units, Input.of(conversions, "conversions", Conversions(), self.context)
+        named = (
+            {"conversion_id": self.given["conversion_id"]} if "conversion_id" in self.given else {}
+        )
+        log = validated(
+            Conversions, {"columns": named, "time_zone": units.spec.time_zone}, self.place
+        )
+        return units, Input.of(conversions, "conversions", log, self.context)
 
     def benchmarks(self, frame: DataFrame) -> list[Input]:
         return [
@@ -98,7 +117,9 @@ def _count_once(frame: DataFrame, name: str, keys: list[str]) -> Row:
     ).collect()
     if (found.most or 0) > 1:
         example = copies.where("count > 1").drop("count").limit(1).collect()[0].asDict()
-        raise InputError(f"{name} has several rows for {example}. Keep one for each.")
+        raise InputError(
+            f"{name} has several rows for {example}. Pass what the earlier stage returns."
+        )
     return found
 
 
@@ -116,7 +137,7 @@ def _given(estimates: DataFrame, pairs: DataFrame) -> Computed:
         {"estimates": estimates, "delta_pairs": pairs},
         {"estimates": ours.rows, "delta_pairs": theirs.rows},
         sorted({*ours.periods, *theirs.periods}),
-        theirs.sources,
+        dict.fromkeys(theirs.sources, 0),
     )
 
 
@@ -126,10 +147,11 @@ def ipw_estimates(
     """The table `estimates`, from one scan that runs now and raises `InputError` for bad rows.
 
     With a `conversions` log, the first argument is the units. Settings: `estimator`,
-    `propensity_of`, `min_propensity`, `columns`, `propensity_model` and `check_duplicates`. And
-    `windows`, which keeps the sketch that `verdicts` needs for a window of several days.
+    `propensity_of`, `min_propensity`, `columns`, `propensity_model`, `check_duplicates` and
+    `time_zone`. Also `conversion_id`, a column of the log, and `windows`, which
+    keeps the sketch that `verdicts` needs for a window of several days.
     """
-    keywords = _Keywords("ipw_estimates", settings, Weighting, _OF_UNITS, ("windows",))
+    keywords = _Keywords("ipw_estimates", settings, Weighting, _OF_UNITS, _OF_LOG, ("windows",))
     choices = replace(keywords.choices(), rules=keywords.rules())
     return _table(
         "estimates", prepare(Opened(*keywords.unit_inputs(observations, conversions)), choices)
@@ -139,7 +161,8 @@ def ipw_estimates(
 def delta_pairs(estimates: DataFrame, benchmarks: DataFrame, **settings: Any) -> DataFrame:
     """The table `delta_pairs`.
 
-    Settings: `source`, `noise`, `suppressed_below`, `wide`, `arrays`, `aliases` and `prefer`.
+    Settings: `source`, `noise`, `suppressed_below`, `wide`, `arrays`, `attribution_window`,
+    `channels`, `sum_over`, `time_zone`, `aliases` and `prefer`.
     """
     keywords = _Keywords("delta_pairs", settings, Events, _OF_BENCHMARKS)
     estimates, entries = keywords.estimates(estimates), keywords.benchmarks(benchmarks)
@@ -196,7 +219,7 @@ def analyze(
 ) -> DataFrame:
     """The table `evalues`, by all three stages. It takes the settings of each."""
     keywords = _Keywords(
-        "analyze", settings, Weighting, Inference, Events, _OF_UNITS, _OF_BENCHMARKS
+        "analyze", settings, Weighting, Inference, Events, _OF_UNITS, _OF_LOG, _OF_BENCHMARKS
     )
     choices = keywords.choices()
     opened = Opened(

@@ -39,7 +39,7 @@ def _learned(lessons: Mapping[Any, tuple[float | None, ...]]) -> list[dict[str, 
     return found
 
 
-def of_check(computed: "Computed", output: str) -> dict[str, Any]:
+def of_check(computed: "Computed", output: str, factors: list[dict[str, Any]]) -> dict[str, Any]:
     return redact_settings(
         {
             "status": "succeeded",
@@ -47,6 +47,8 @@ def of_check(computed: "Computed", output: str) -> dict[str, Any]:
             "events": computed.rows["estimates"],
             "input_rows": dict(sorted(computed.input_rows.items())),
             "rejected_rows": dict(computed.rejected_rows),
+            "sources": dict(computed.sources),
+            "common_factors": factors,
             "unmatched": [asdict(item) for item in computed.unmatched],
             "notes": list(dict.fromkeys(computed.notes)),
             "learned": _learned(computed.learned),
@@ -61,4 +63,5 @@ def of_check(computed: "Computed", output: str) -> dict[str, Any]:
 
 def of_run(computed: "Computed", output: str, **results: Any) -> dict[str, Any]:
     """`results` are `run_id`, `revised_periods`, `verdicts` and `gate`."""
-    return of_check(computed, output) | finite(redact_settings(results))
+    factors = results["verdicts"]["common_factors"]
+    return of_check(computed, output, factors) | finite(redact_settings(results))

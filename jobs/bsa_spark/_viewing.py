@@ -57,7 +57,7 @@ def view(
     """
     stored, names, notes = (
         Snapshot(results, periods),
-        ["evalues", "verdicts", "delta_pairs", *more],
+        ["evalues", "verdicts", "estimates", "delta_pairs", *more],
         [],
     )
     frames = dict(zip(names, side_by_side(stored.__getitem__, names), strict=True))

@@ -5,12 +5,34 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from bsa_core._kernels import METHODS, STATUS_MEANINGS
-from bsa_spark._errors import counted
+from bsa_spark._errors import counted, listed
 
 LARGER_IS_WORSE = (
     "The E-value measures the departure from missing at random: 1 is none, and larger is worse."
 )
 _HUGE = 1e300  # JSON's stand-in for infinity is above this
+
+# For each usual factor: why the benchmarks may be that much larger, and why that much smaller.
+_USUAL = {
+    2: (
+        "the benchmarks count each conversion twice, or cover two days",
+        "the export is one page or one campaign of several, or the unit data counts twice",
+    ),
+    7: ("the benchmarks cover a week, and the unit data a day", "the unit data covers a week"),
+    30: ("the benchmarks cover a month, and the unit data a day", "the unit data covers a month"),
+    100: ("the benchmarks are in cents", "the unit data is in cents"),
+    1_000: (
+        "a decimal mark in the benchmarks was read as a thousands separator (see `decimal`)",
+        "a thousands separator in the benchmarks was read as a decimal mark (see `decimal`)",
+    ),
+    1_000_000: ("the benchmarks are in micros", "the unit data is in micros"),
+}
+_OTHERWISE = (
+    "the benchmarks cover more days or users, are in another currency, or are totals read as means",
+    "the benchmarks cover fewer days, campaigns or users, are in another currency, or are means "
+    "read as totals",
+)
+_NEAR = 1.3
 
 
 def evalue(value: float | None) -> str:
@@ -121,16 +143,35 @@ def nothing_tested(found: Mapping[str, Any]) -> str | None:
     return f"No event could be tested. {' '.join(reasons)}"
 
 
+def common_factor(found: Mapping[str, Any]) -> str:
+    factor, periods = found["factor"], found["periods"]
+    size = max(factor, 1 / factor)
+    near = [
+        words for usual, words in _USUAL.items() if abs(math.log(size / usual)) < math.log(_NEAR)
+    ]
+    causes = [pair[factor < 1] for pair in near] or [_OTHERWISE[factor < 1]]
+    times = f"{size:,.0f}" if size >= 20 else f"{size:.1f}"
+    side = "smaller" if factor < 1 else "larger"
+    when = "" if periods == ["all"] else f" in {listed(periods, 3)}"
+    return (
+        f"The source {found['source']!r} probably counts something else: {found['share']:.0%} of "
+        f"its larger benchmarks{when} are about {times} times {side} than IPW's totals. That is "
+        f"usual where {', or where '.join(causes)}. Check this before acting on any verdict."
+    )
+
+
 def caveats(found: Mapping[str, Any]) -> list[str]:
     """What a reader must know before any verdict."""
     if nothing := nothing_tested(found):
         return [nothing]
+    said = list(map(common_factor, found["common_factors"]))
     if not (unknown := found["flags"].get("noise_unknown")):
-        return []
+        return said
     return [
+        *said,
         f"The benchmarks' noise is unknown for {unknown:,} of "
         f"{counted(_tested(found), 'tested event')}, so their verdicts assume none, and may be "
-        "false alarms. Declare it with `noise` on the benchmarks, as {sd: 0} if there is none."
+        "false alarms. Declare it with `noise` on the benchmarks, as {sd: 0} if there is none.",
     ]
 
 

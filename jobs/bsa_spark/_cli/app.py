@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 import shutil
 import traceback
 from collections.abc import Sequence
@@ -77,12 +78,42 @@ StudyStyle = Annotated[StudyFormat, typer.Option("--format", help="How to print 
 
 
 def _load(
-    config: str, period: list[str] | None, overrides: list[str] | None
+    config: str, period: list[str] | None, overrides: list[str] | None, reads_inputs: bool = False
 ) -> tuple["Settings", list[str] | None]:
-    from bsa_spark._config.file import load
+    from bsa_spark._config.file import load, look_ahead
 
     Periods.parse(period)  # so that a wrong one is refused before Spark starts
-    return load(config, overrides or ()), period
+    settings = load(config, overrides or ())
+    if reads_inputs:
+        look_ahead(settings)
+    return settings, period
+
+
+@app.command()
+def init(
+    files: Annotated[
+        list[str], typer.Argument(metavar="FILE...", help="Your unit data and your benchmarks.")
+    ],
+    out: Annotated[Path, typer.Option(metavar="FILE.yaml", help="The file to write.")] = Path(
+        "config.yaml"
+    ),
+) -> None:
+    """Look at your files, and write a commented configuration for them."""
+    from bsa_spark._init import guesses, write_config, writing
+
+    found = write_config(files, out)
+    for guess in found:
+        say(f"{redact(guess.look.path)} is {guess.input}: {writing.description(guess)}.")
+        for question in writing.questions(guess):
+            say(f"  {question}")
+    for sentence in (missing := guesses.lacking(found)):
+        say(sentence)
+    first = (
+        "Fill in what is missing, and then run"
+        if missing or any(g.unknown for g in found)
+        else "Next"
+    )
+    say(f"Wrote {out}. {first}: bsa check {shlex.quote(str(out))}")
 
 
 @app.command()
@@ -107,7 +138,7 @@ def run(
     try:
         gated = [] if gate is None else [f"gate.evalue_lower={gate}"]
         gated += ["gate.verdicts=true"] * gate_verdicts
-        loaded = _load(config, period, [*(overrides or ()), *gated])
+        loaded = _load(config, period, [*(overrides or ()), *gated], reads_inputs=True)
         from bsa_spark._cli import commands
 
         status = commands.run(*loaded, as_json)
@@ -121,7 +152,7 @@ def run(
 @app.command()
 def check(config: Config, period: Period = None, overrides: Set = None) -> None:
     """Check the configuration and inputs, and write nothing."""
-    loaded = _load(config, period, overrides)
+    loaded = _load(config, period, overrides, reads_inputs=True)
     from bsa_spark._cli import commands
 
     commands.check(*loaded)

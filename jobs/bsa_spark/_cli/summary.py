@@ -104,14 +104,18 @@ def print_summary(summary: Mapping[str, Any]) -> None:
     if summary["verdicts"]:
         print_findings(summary["verdicts"], len(summary["periods"]) > 1)
     else:
+        for factor in summary["common_factors"]:
+            say(words.common_factor(factor))
+        state = "can be read" if summary["common_factors"] else "are sound"
         say(
-            f"The configuration and inputs are sound: {counted(summary['events'], 'event')} in "
+            f"The configuration and inputs {state}: {counted(summary['events'], 'event')} in "
             f"{listed(summary['periods'])}."
         )
     for source in summary["learned"]:
         for line in words.learned(source):
             say(line)
     say(f"Rows read: {_tally(summary['input_rows'])}.")
+    say(f"Benchmark rows by source: {_tally(summary['sources'])}.")
     if summary["rejected_rows"]:
         say(f"Bad rows set aside in rejected_rows: {_tally(summary['rejected_rows'])}.")
     for item in summary["unmatched"][:_MOST_UNMATCHED]:
@@ -120,6 +124,8 @@ def print_summary(summary: Mapping[str, Any]) -> None:
         say("More keys have no partner. --json lists them.")
     for note in summary["notes"][:_MOST_UNMATCHED]:
         say(redact(note))
+    if len(summary["notes"]) > _MOST_UNMATCHED:
+        say("There are more notes. --json lists them.")
     if summary["run_id"]:
         say(
             f"Run {summary['run_id']} wrote the period{'s' * (len(summary['periods']) > 1)} "

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, TypeVar, get_args, get_origin
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from bsa_spark._errors import InputError, did_you_mean
 from bsa_spark._text.numbers import AMBIGUOUS
@@ -25,9 +25,20 @@ def _several(value: Any) -> Any:
 
 LOWER = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 SEVERAL = BeforeValidator(_several)
-Number = Annotated[float, BeforeValidator(_number), Field(allow_inf_nan=False)]
+LARGEST = 1e15
+
+
+def _bounded(value: float) -> float:
+    if abs(value) > LARGEST:
+        raise ValueError(f"{value:g} is beyond the limit of {LARGEST:g}. Check its unit")
+    return value
+
+
+Number = Annotated[
+    float, BeforeValidator(_number), Field(allow_inf_nan=False), AfterValidator(_bounded)
+]
 Name = Annotated[str, Field(min_length=1)]
-Names = Annotated[tuple[Name, ...], SEVERAL]
+Names = Annotated[tuple[Name, ...], Field(max_length=1_000), SEVERAL]
 Word = Annotated[str, LOWER]
 
 
@@ -55,7 +66,7 @@ def validated(section: type[S], values: Mapping[str, Any], place: str) -> S:
     try:
         return section.model_validate(values)
     except ValidationError as error:
-        lines = dict.fromkeys(_describe(section, problem) for problem in error.errors())
+        lines = dict.fromkeys(_describe(section, problem) for problem in error.errors()[:50])
         raise InputError("\n  ".join([f"{place}:", *lines])) from None
 
 
@@ -81,8 +92,12 @@ def _describe(section: type[Section], problem: Mapping[str, Any]) -> str:
         return f"{where} is missing. Add it."
     if kind == "value_error":
         text = str(problem["ctx"]["error"])
+    elif kind == "too_long":
+        text = "has {actual_length:,} entries, and the limit is {max_length:,}".format(
+            **{**problem["ctx"], "actual_length": len(problem["input"])}
+        )
     elif kind in ("model_type", "dict_type"):
-        text = f"must hold `key: value` lines, not {problem['input']!r}"
+        text = f"must hold `key: value` lines, not {problem['input']!r:.200}"
     else:
-        text = f"{problem['msg'].replace('Input should', 'must')}, not {problem['input']!r}"
+        text = f"{problem['msg'].replace('Input should', 'must')}, not {problem['input']!r:.200}"
     return f"{where}{': ' if where else ''}{text}{'' if text.endswith('?') else '.'}"

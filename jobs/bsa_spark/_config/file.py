@@ -1,9 +1,11 @@
 """From a YAML file or a dict, the environment and `--set` to checked settings."""
 
+import contextlib
 import os
 import posixpath
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import count
 from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 from urllib.parse import unquote
 
@@ -13,6 +15,7 @@ from bsa_spark._config import secrets
 from bsa_spark._config.base import validated
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import InputError
+from bsa_spark._text import nesting
 from bsa_spark._text.encoding import decode
 
 if TYPE_CHECKING:
@@ -49,6 +52,9 @@ def is_uri(path: str) -> bool:
 
 def _parse(text: str, place: str) -> Any:
     try:
+        # The loader words a fault of syntax better.
+        with contextlib.suppress(yaml.YAMLError):
+            nesting.require_modest_yaml(text, place)
         documents = [item for item in yaml.load_all(text, _Loader) if item is not None]
     except yaml.YAMLError as error:
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", error)
@@ -70,6 +76,8 @@ def _override(tree: dict[str, Any], assignment: str) -> None:
     if text.startswith(("[", "{")):
         value = _parse(text, f"--set {key}")
     steps = ["spark", key] if key.startswith("spark.") else key.split(".")
+    if len(steps) > nesting.DEEPEST:
+        raise nesting.too_deep(f"--set {key[:40]}…")
     node: Any = tree
     for depth, step in enumerate(steps, 1):
         slot: Any = step
@@ -134,12 +142,16 @@ def _anchor_paths(value: Any, folder: str) -> None:
             value["path"] = os.path.normpath(os.path.join(folder, path))
 
 
-def _as_yaml_gives(value: Any) -> Any:
+def _as_yaml_gives(value: Any, counter: Iterator[int], depth: int = 0) -> Any:
     """A copy of a program's own settings in which every value is text, as it is in a file."""
+    if depth > nesting.DEEPEST:
+        raise nesting.too_deep("The configuration")
+    if next(counter) > nesting.MOST_VALUES:
+        raise nesting.too_large("The configuration")
     if isinstance(value, Mapping):
-        return {str(key): _as_yaml_gives(item) for key, item in value.items()}
+        return {str(key): _as_yaml_gives(item, counter, depth + 1) for key, item in value.items()}
     if isinstance(value, Iterable) and not isinstance(value, str):
-        return [_as_yaml_gives(item) for item in value]
+        return [_as_yaml_gives(item, counter, depth + 1) for item in value]
     if isinstance(value, bool):
         return str(value).lower()
     return value if value is None else str(value)
@@ -183,7 +195,7 @@ def load(
     if isinstance(config, Settings):
         return config
     if isinstance(config, Mapping):
-        place, tree, folder = "The configuration", _as_yaml_gives(config), os.getcwd()
+        place, tree, folder = "The configuration", _as_yaml_gives(config, count()), os.getcwd()
     elif isinstance(config, str | os.PathLike):
         tree, folder = _read_file(place := os.fspath(config), spark)
     else:
@@ -199,3 +211,13 @@ def load(
         [tree.get("output"), *(inputs.values() if isinstance(inputs, dict) else [])], folder
     )
     return validated(Settings, tree, place)
+
+
+def look_ahead(settings: Settings) -> None:
+    """Refuse a local JSON input that starts too deep, without waiting for Spark to start."""
+    for name, spec in settings.inputs.named().items():
+        path = spec.path or ""
+        if (spec.format or path.lower()).endswith(("json", "jsonl")) and os.path.isfile(path):
+            with contextlib.suppress(OSError), open(path, "rb") as stream:
+                start = stream.read(2**20).decode(errors="ignore")
+                nesting.require_shallow_json(start, f"{name}: {path}")

@@ -1,21 +1,44 @@
 """Settings of the inputs."""
 
 import codecs
+import re
+import zoneinfo
 from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from bsa_core._kernels import laplace_sd, require_choice
-from bsa_spark._config.base import LOWER, SEVERAL, Name, Names, Number, Section
+from bsa_spark._config.base import LARGEST, LOWER, SEVERAL, Name, Names, Number, Section, Word
+from bsa_spark._errors import did_you_mean
+from bsa_spark._text.names import require_distinct
 
 Format = Literal["parquet", "delta", "orc", "csv", "tsv", "xlsx", "json", "jsonl"]
+Arrays = Literal["actions", "conversions", "action_values", "conversion_values"]
 _UNIT_ROLES = ("unit", "observed", "propensity", "weight")
+MOST_ENTRIES = 200  # of benchmarks
+
+
+def _zone(name: str) -> str:
+    if re.fullmatch(r"UTC|[+-](0\d|1[0-4]):[0-5]\d", name := name.strip()):
+        return name
+    # Java and Python disagree on short names such as EST, so only those of places will do.
+    known = {zone.lower(): zone for zone in zoneinfo.available_timezones() if "/" in zone}
+    if not (found := (known | {"utc": "UTC", "gmt": "UTC"}).get(name.lower().replace(" ", "_"))):
+        raise ValueError(
+            f"{name!r} is no time zone. Write one such as America/Los_Angeles, UTC or +05:30."
+            f"{did_you_mean(name, known.values())}".removesuffix(".")
+        )
+    return found
+
+
+Zone = Annotated[str, Field(max_length=100), AfterValidator(_zone)]
 
 
 class InputSpec(Section):
     """Where an input is and how it is spelled. In a PySpark session it has no location."""
 
     roles: ClassVar[tuple[str, ...]] = ("period", "advertiser", "segment")
+    named_roles: ClassVar[tuple[str, ...]] = ()  # which a column takes only under `columns`
 
     path: Name | None = None
     table: Name | None = None
@@ -27,6 +50,7 @@ class InputSpec(Section):
     delimiter: Annotated[str, Field(min_length=1, max_length=1)] | None = None
     decimal: Literal[".", ","] | None = None
     date_order: Annotated[Literal["dmy", "mdy"], LOWER] | None = None
+    time_zone: Zone | None = None
 
     @field_validator("delimiter", mode="before")
     @classmethod
@@ -48,7 +72,7 @@ class InputSpec(Section):
         if self.table:
             self.refuse("format sheet encoding delimiter", "on a table")
         for role in self.columns:
-            require_choice("a key of columns (ours: theirs)", role, self.roles)
+            require_choice("a key of columns (ours: theirs)", role, self.roles + self.named_roles)
         keys = [key for key in ("period", "advertiser", "segment", "event") if key in self.roles]
         for role in self.constants:
             require_choice("a key of constants", role, keys)
@@ -84,7 +108,9 @@ class Units(InputSpec):
     def _one_kind_of_score(self) -> "Units":
         given = [role for role in ("propensity", "weight") if self.columns.get(role)]
         if len(given := given + self.changed("propensity_model")) > 1:
-            raise ValueError(f"{' and '.join(given)} both give the scores. Keep one")
+            raise ValueError(
+                f"{' and '.join(given)} both give the scores. Name only the one that IPW uses"
+            )
         return self
 
     @property
@@ -99,6 +125,8 @@ class Observations(Units):
 
 class Conversions(InputSpec):
     roles = (*InputSpec.roles, "unit", "event", "conversions")
+    # Some platforms' "conversion id" is that of the event, and the same on all its rows.
+    named_roles = ("conversion_id",)
 
 
 class GivenEstimates(InputSpec):
@@ -122,6 +150,8 @@ class SourceNoise(Section):
             raise ValueError(f"give exactly one of {', '.join(kinds)}")
         if self.laplace and self.distribution == "gaussian":
             raise ValueError("the noise cannot be both laplace and gaussian. Give a Gaussian's sd")
+        if (self.deviation or 0) > LARGEST:
+            raise ValueError(f"the deviation is beyond the limit of {LARGEST:g}. Check epsilon")
         return self
 
     @property
@@ -133,6 +163,11 @@ class SourceNoise(Section):
 class Noise(SourceNoise):
     sources: dict[str, SourceNoise] = Field(default_factory=dict)
 
+    @model_validator(mode="after")
+    def _distinct_sources(self) -> "Noise":
+        require_distinct(self.sources, "sources")
+        return self
+
 
 class Wide(Section):
     by: Annotated[Literal["source", "event"], LOWER]
@@ -141,25 +176,34 @@ class Wide(Section):
 
 
 class Benchmarks(InputSpec):
-    roles = (*InputSpec.roles, "event", "source", "total", "mean", "noise_sd")
+    roles = (*InputSpec.roles, "event", "source", "total", "mean", "noise_sd", "period_end")
 
     source: Name | None = None
     noise: Noise | None = None
-    suppressed_below: Annotated[Number, Field(gt=0, le=1e15)] | None = None
+    suppressed_below: Annotated[Number, Field(gt=0)] | None = None
     wide: Wide | None = None
-    arrays: Annotated[tuple[Literal["actions", "conversions"], ...], SEVERAL] = ()
+    arrays: Annotated[tuple[Arrays, ...], SEVERAL] = ()
+    attribution_window: Annotated[tuple[Word, ...], Field(max_length=2), SEVERAL] = ()
+    channels: dict[Literal["app", "website"], Name] = Field(default_factory=dict)
+    sum_over: Names = ()
 
     @model_validator(mode="after")
     def _coherent_layout(self) -> "Benchmarks":
+        kinds = sorted(window.partition("_")[2] for window in self.attribution_window)
+        if len(kinds) > 1 and kinds != ["click", "view"]:
+            raise ValueError(
+                "attribution_window may add one click window to one view window, as in "
+                "[7d_click, 1d_view]. Other windows overlap"
+            )
         if self.wide:
-            self.refuse("arrays", "with wide")
+            self.refuse("arrays attribution_window", "with wide")
             if self.wide.by == "source":
                 self.refuse("source", "where each column is a source")
             for role in ("total", "mean", self.wide.by):
                 if self.columns.get(role):
                     raise ValueError(f"columns.{role} can have no effect with wide. Remove it")
         if self.columns.get("total") and self.columns.get("mean"):
-            raise ValueError("columns names both total and mean. Keep one")
+            raise ValueError("columns names both total and mean. Name the one that the source gave")
         return self
 
 
@@ -172,7 +216,9 @@ class Inputs(Section):
     units: Units | None = None
     conversions: Conversions | None = None
     estimates: GivenEstimates | None = None
-    benchmarks: Annotated[list[Benchmarks], BeforeValidator(_as_list), Field(min_length=1)]
+    benchmarks: Annotated[
+        list[Benchmarks], BeforeValidator(_as_list), Field(min_length=1, max_length=MOST_ENTRIES)
+    ]
 
     @model_validator(mode="after")
     def _one_shape(self) -> "Inputs":

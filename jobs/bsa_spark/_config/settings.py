@@ -9,10 +9,13 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from bsa_core import Prior
 from bsa_core._kernels import METHODS, Criteria, Options, Rules, require_choice
 from bsa_spark._config.base import LOWER, SEVERAL, Name, Names, Number, Section, Word
-from bsa_spark._config.inputs import Inputs
+from bsa_spark._config.inputs import Inputs, Zone
 from bsa_spark._errors import listed
+from bsa_spark._text.names import fold, require_distinct
 
 _MOST_WINDOWS, _LONGEST_WINDOW = 8, 366
+_MOST_SOURCES = 100
+_Row = Annotated[list[Number], Field(max_length=_MOST_SOURCES)]
 
 
 class PriorSettings(Section):
@@ -20,7 +23,7 @@ class PriorSettings(Section):
 
     nu: Annotated[Number, Field(gt=0)] | None = None
     location: Number | None = None
-    psi: list[list[Number]] | None = None
+    psi: Annotated[list[_Row], Field(max_length=_MOST_SOURCES)] | None = None
     sources: Names = ()
     period: Name | None = None
 
@@ -108,8 +111,13 @@ class Judging(Section):
 
 
 class Events(Section):
-    aliases: dict[Name, Name] = Field(default_factory=dict)
+    aliases: dict[Name, Name] = Field(default_factory=dict, max_length=10_000)
     prefer: Names = ()
+
+    @model_validator(mode="after")
+    def _distinct_aliases(self) -> "Events":
+        require_distinct({theirs: fold(ours) for theirs, ours in self.aliases.items()}, "aliases")
+        return self
 
 
 class Output(Section):
@@ -154,6 +162,7 @@ class Settings(Section):
     analysis: Analysis = Field(default_factory=Analysis)
     verdicts: Judging = Field(default_factory=Judging)
     events: Events = Field(default_factory=Events)
+    time_zone: Zone | None = None
     on_bad_rows: Annotated[Literal["fail", "quarantine"], LOWER] = "fail"
     max_bad_share: Annotated[Number, Field(gt=0, le=1)] = 0.01
     gate: Gate | None = None

@@ -8,6 +8,7 @@ from pyspark.sql import DataFrame
 
 from bsa_spark._findings import methods, verdicts
 from bsa_spark._findings.changes import History
+from bsa_spark._findings.factors import common_factors
 
 MOST_LISTED = 15
 _OF_LEAD = ("evalue", "evalue_lower", "evalue_upper")
@@ -16,7 +17,7 @@ _OF_LEAD = ("evalue", "evalue_lower", "evalue_upper")
 def findings(
     frames: Mapping[str, DataFrame], history: History, most: int = MOST_LISTED
 ) -> dict[str, Any]:
-    """The summary's `verdicts`, from the tables `verdicts`, `evalues` and `delta_pairs`.
+    """The summary's `verdicts`, from `verdicts`, `evalues`, `estimates` and `delta_pairs`.
 
     The shortest window's counts and worst events stand at the top, and the others' in a list.
     """
@@ -38,6 +39,7 @@ def findings(
     return {
         **windows[0],
         "longer_windows": windows[1:],
+        "common_factors": common_factors(frames, sum(windows[0]["counts"].values())),
         "changes": history.changes(most),
         # Older days fill a longer window, and must not hide that the run's own have nothing.
         "no_new_evidence": windows[0]["window"] > 1

@@ -11,22 +11,32 @@ from bsa_spark._inputs import values
 from bsa_spark._inputs.table import Table
 from bsa_spark._text.names import SUBTOTAL_LABEL, TOTAL_LABEL
 
+_DASHES = ("--", "---")  # which Google writes in the cells of a row of totals
+_NAMED_TOTAL = r"(?i)^(grand )?total ?:"
+
 
 def is_total_label(text: Column) -> Column:
     return text.rlike(TOTAL_LABEL)
 
 
-def without_totals(table: Table, frame: DataFrame, keys: Sequence[str]) -> DataFrame:
-    """Drop the rows that can only be totals.
+def without_totals(
+    table: Table, frame: DataFrame, keys: Sequence[str], parts: Sequence[int] = ()
+) -> DataFrame:
+    """Drop the rows that can only be totals. `parts` are the columns of levels and breakdowns.
 
     A row with all its keys stays even if one is "Total", which may be a real name. It is dropped
     later, if the unit data has no such name.
     """
-    cells = {
-        key: F.coalesce(values.trimmed(table.key(key).cast("string")), F.lit(""))
-        for key in keys
-        if key in table.positions
-    }
+
+    def text(cell: Column) -> Column:
+        found = F.coalesce(values.trimmed(cell.cast("string")), F.lit(""))
+        return F.when(found.isin(*_DASHES), "").otherwise(found)
+
+    cells = {key: text(table.key(key)) for key in keys if key in table.positions}
+    for at in parts:
+        frame = frame.where(~text(table.scalar(at)).rlike(_NAMED_TOTAL))
+    if "period" in cells:
+        frame = frame.where(~is_total_label(cells["period"]))
     names = [cells[key] for key in ("advertiser", "event") if key in cells]
     if not names:
         return frame
@@ -34,6 +44,6 @@ def without_totals(table: Table, frame: DataFrame, keys: Sequence[str]) -> DataF
     has_blank = reduce(or_, (cell == "" for cell in cells.values()))
     labelled = (cell.rlike(f"{TOTAL_LABEL}|{SUBTOTAL_LABEL}") for cell in cells.values())
     is_total = has_blank & reduce(or_, labelled, F.concat(*names) == "")
-    for key in sorted(cells.keys() & {"period", "source"}):
-        is_total |= is_total_label(cells[key])
+    if "source" in cells:
+        is_total |= is_total_label(cells["source"])
     return frame.where(~is_total)

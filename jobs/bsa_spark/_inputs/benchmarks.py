@@ -1,142 +1,35 @@
 """Benchmarks in any layout, as one row for each event and source."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql import types as T
 
 from bsa_spark._config.inputs import Benchmarks, Noise, SourceNoise, Wide
 from bsa_spark._errors import InputError
-from bsa_spark._inputs import values
+from bsa_spark._inputs import exports, insights, values
 from bsa_spark._inputs.aggregates import without_totals
-from bsa_spark._inputs.faults import Check
+from bsa_spark._inputs.exports import Reading
+from bsa_spark._inputs.layouts import Long, from_long, from_wide
 from bsa_spark._inputs.opened import Input
 from bsa_spark._inputs.table import Number, Table
-from bsa_spark._text.names import fold, is_total
+from bsa_spark._text.exports import ADS_MANAGER, GOOGLE_ADS, INSIGHTS, Export
+from bsa_spark._text.names import fold
 from bsa_udfs import KEYS
 
-_ACTIONS = "array<struct<action_type: string, value: string>>"
-_ARRAYS = ("actions", "conversions")
+_SHOWN = ("advertiser", "period", "event", "total")
 
 
-@dataclass(frozen=True)
-class _Long:
-    """A table made long. `keys` holds those that came from its headings or arrays."""
-
-    frame: DataFrame
-    value: Number
-    is_total: bool | Column
-    keys: dict[str, Column]
-    noise: Number | None = None
-    checks: tuple[Check, ...] = ()
-
-
-def _arrays(table: Table, spec: Benchmarks) -> list[int]:
-    """The columns that hold Meta Insights' lists of `{action_type, value}`."""
-    if spec.arrays:
-        return [table.require_column(name, "arrays") for name in spec.arrays]
-    if spec.wide or table.has("event"):
-        return []
-    return [
-        at
-        for at in map(table.find, _ARRAYS)
-        if at is not None
-        and (
-            isinstance(table.types[at], T.ArrayType)
-            or any(cell.lstrip().startswith("[") for cell in table.raw.samples.get(at, ()))
-        )
-    ]
-
-
-def _from_arrays(table: Table, frame: DataFrame, arrays: list[int]) -> _Long:
-    lists, checks = [], []
-    for at in arrays:
-        cell = F.col(f"c{at}")
-        text = F.to_json(cell) if isinstance(table.types[at], T.ArrayType) else cell.cast("string")
-        # Parsing may keep half of a broken list, so a list with no end is not parsed.
-        lists.append(actions := F.from_json(F.when(F.rtrim(text).endswith("]"), text), _ACTIONS))
-        cause, fix = (
-            "it is not a list of {action_type, value}",
-            "Export the rows as the API gives them.",
-        )
-        checks.append(
-            Check(
-                (F.trim(text) != "") & actions.isNull(),
-                table.raw.header[at],
-                cause,
-                fix,
-                text,
-                True,
-            )
-        )
-    broken = F.coalesce(*(F.when(check.bad, True) for check in checks), F.lit(False))
-    merged = F.flatten(F.array_compact(F.array(*lists)))
-    frame = frame.select("*", F.explode_outer(merged).alias("action"))
-    value = table.text_number(f"{table.raw.header[arrays[0]]}.value", F.col("action.value"), set())
-    kept = frame.where(F.col("action").isNotNull() | broken)
-    return _Long(kept, value, True, {"event": F.col("action.action_type")}, checks=tuple(checks))
-
-
-def _from_wide(table: Table, frame: DataFrame, wide: Wide) -> _Long:
-    header = table.raw.header
-    if table.has(wide.by):
-        raise InputError(
-            f"{table.place} has a column for {wide.by}, so it is not wide by it. Remove `wide`."
-        )
-    positions = [table.require_column(name, "wide.columns") for name in wide.columns] or [
-        at
-        for at, name in enumerate(header)
-        if at not in table.positions.values() and name and not is_total(name)
-    ]
-    if not positions:
-        table.require("total")
-    # Stack the cells first, so that the plan holds the reading of numbers once.
-    cells = (
-        F.struct(F.lit(header[at]).alias("heading"), table.number_as_text(at).alias("cell"))
-        for at in positions
-    )
-    value = table.text_number(
-        f"one for each {wide.by}", F.col("cell"), table.marks_shown(*positions)
-    )
-    stacked = frame.select("*", F.inline(F.array(*cells)))
-    noise = table.role_numbers("noise_sd").get("noise_sd")
-    return _Long(stacked, value, wide.values == "total", {wide.by: F.col("heading")}, noise)
-
-
-def _from_long(table: Table, frame: DataFrame, spec: Benchmarks) -> _Long:
-    roles = [role for role in ("total", "mean") if table.has(role)]
-    roles = [role for role in roles if spec.columns.get(role)] or roles
-    if not roles:
-        table.require(
-            "total",
-            also=", or `{mean: THEIRS}`. With a column for each source, set `wide: {by: source}`",
-        )
-    cells = table.role_numbers(*roles, "noise_sd")
-    if len(roles) == 1:
-        return _Long(frame, cells[roles[0]], roles == ["total"], {}, cells.get("noise_sd"))
-    total, mean = cells["total"], cells["mean"]
-    cause, fix = "the row has both a total and a mean", "Choose one with `columns: {total: total}`."
-    both = Check(~total.suppressed & ~mean.suppressed, total.name, cause, fix, total.raw, True)
-    parts = ("value", "empty", "suppressed", "ambiguous")
-    either = {
-        p: F.when(total.suppressed, getattr(mean, p)).otherwise(getattr(total, p)) for p in parts
-    }
-    raw = F.when(total.suppressed, mean.raw.cast("string")).otherwise(total.raw.cast("string"))
-    value = Number(f"{total.name} or {mean.name}", raw=raw, **either)
-    return _Long(frame, value, ~total.suppressed, {}, cells.get("noise_sd"), (both,))
-
-
-def _made_long(table: Table, frame: DataFrame, spec: Benchmarks) -> _Long:
-    if arrays := _arrays(table, spec):
-        return _from_arrays(table, frame, arrays)
+def _made_long(table: Table, frame: DataFrame, spec: Benchmarks, reading: Reading) -> Long:
+    if reading.export is INSIGHTS:
+        return insights.from_arrays(table, frame, spec)
     if spec.wide:
-        return _from_wide(table, frame, spec.wide)
-    if not any(map(table.has, ("event", "total", "mean"))) and table.has("advertiser"):
-        return _from_wide(table, frame, Wide(by="event"))
-    return _from_long(table, frame, spec)
+        return from_wide(table, frame, spec.wide, reading.others)
+    has_keys = table.has("advertiser") or reading.export
+    if has_keys and not any(map(table.has, ("event", "total", "mean"))):
+        return from_wide(table, frame, Wide(by="event"), reading.others)
+    return from_long(table, frame, spec)
 
 
 def _by_source(noise: Noise | None, trait: Callable[[SourceNoise], Any], kind: str) -> Column:
@@ -169,43 +62,65 @@ def _floor(spec: Benchmarks, value: Number) -> Column:
     return F.when(value.value.isNull(), values.bound(value.raw.cast("string")))
 
 
-def _bind_meta_columns(table: Table, spec: Benchmarks, dated: bool) -> None:
-    """Insights rows call the advertiser and the period by names of their own."""
-    for role, theirs in {
-        "advertiser": "account_id",
-        **({"period": "date_start"} if dated else {}),
-    }.items():
-        if (
-            not table.has(role)
-            and role not in spec.columns
-            and (at := table.find(theirs)) is not None
-        ):
-            table.positions[role] = at
+def _is_nothing(value: Number) -> Column:
+    return value.empty | values.trimmed(value.raw.cast("string")).isin("-", "–", "—")
+
+
+def _note_reading(entry: Input, table: Table, spec: Benchmarks, reading: Reading) -> None:
+    if reading.export and reading.export is not INSIGHTS:
+        found = [f"{role} {table.heading(role)!r}" for role in _SHOWN if role in table.positions]
+        columns = f", with {', '.join(found)}" if found else ""
+        entry.context.notes.append(f"{entry.name}: read as {reading.export.name}{columns}.")
+    if (
+        table.has("total")
+        and table.has("mean")
+        and (named := {role for role in ("total", "mean") if spec.columns.get(role)})
+    ):
+        [other] = {"total", "mean"} - {min(named)}
+        entry.context.notes.append(
+            f"{entry.name}: the column {table.heading(other)!r} is not used, since "
+            f"columns.{min(named)} gives the benchmarks."
+        )
+
+
+def _keys(table: Table, spec: Benchmarks, export: Export | None, long: Long) -> dict[str, Column]:
+    """Those that stand in no column."""
+    keys = dict(long.keys)
+    if spec.source and table.has("source"):
+        raise InputError(
+            f"{table.place} has a column for source, so `source` can have no effect. Remove it, "
+            "or ignore the column with `columns: {source: null}`."
+        )
+    if "source" not in keys and not table.has("source"):
+        if not (name := spec.source or (export and export.source)):
+            table.require("advertiser", *["event"] * ("event" not in keys))
+            table.require("source", also=", or name the one source with `source: NAME`")
+        keys["source"] = F.lit(name)
+    table.require(*["advertiser"] * (not export), *["event"] * ("event" not in keys))
+    return keys
 
 
 def benchmark_rows(entry: Input, spec: Benchmarks, dated: bool) -> DataFrame:
     """Clean keys, `source`, `value`, `is_total`, `fault`, and what is known of noise and hiding.
 
-    Absent keys are left out. `dated` says whether the unit data has periods.
+    `covers`, `level` and `part` are as `exports` gives them. Absent keys are left out. `dated` says
+    whether the unit data's periods may be dates.
     """
-    for table in entry.tables:
+    readings = {table: exports.read(table, spec, dated) for table in entry.tables}
+    for table, reading in readings.items():
         _require_one_noise(table, spec.noise)
-        if _arrays(table, spec):
-            _bind_meta_columns(table, spec, dated)
-    roles = [*entry.present("period", "segment"), "advertiser", "event", "source"]
+        _note_reading(entry, table, spec, reading)
+    insights.note_window(entry, spec)
+    roles = [*entry.present("period", "segment", "advertiser"), "event", "source"]
 
     def build(table: Table, frame: DataFrame) -> DataFrame:
-        long = _made_long(table, without_totals(table, frame, [*KEYS, "source"]), spec)
-        keys = dict(long.keys)
-        if spec.source and table.has("source"):
-            raise InputError(
-                f"{table.place} has a column for source, so `source` can have no effect. Remove it."
-            )
-        if spec.source:
-            keys["source"] = F.lit(spec.source)
-        table.require(*(role for role in ("advertiser", "event") if role not in keys))
-        if "source" not in keys:
-            table.require("source", also=", or name the one source with `source: NAME`")
+        reading = readings[table]
+        frame = without_totals(table, frame, [*KEYS, "source"], reading.parts)
+        if reading.export is GOOGLE_ADS and "event" in table.positions:
+            frame = frame.where(exports.cell(table, table.positions["event"]) != "--")
+        long = _made_long(table, frame, spec, reading)
+        keys = _keys(table, spec, reading.export, long)
+        level, part = exports.level_and_part(table, reading, long.parts)
         value, noise = long.value, long.noise
         fix = "Write a number, or leave the cell empty if it is suppressed."
         if "heading" in long.frame.columns:
@@ -233,6 +148,12 @@ def benchmark_rows(entry: Input, spec: Benchmarks, dated: bool) -> DataFrame:
                 "noise_sd"
             ),
             _floor(spec, value).alias("suppressed_below"),
+            value.regrouped.alias("regrouped"),
+            # Ads Manager leaves a cell empty, or with a dash, where a part had no conversions.
+            (F.lit(reading.export is ADS_MANAGER) & _is_nothing(value)).alias("is_nothing"),
+            exports.covers(table, reading).alias("covers"),
+            level.alias("level"),
+            part.alias("part"),
             entry.mark(table, checks),
         )
 

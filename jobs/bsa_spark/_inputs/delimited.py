@@ -33,6 +33,7 @@ class _Layout:
     delimiter: str
     header: tuple[str, ...]
     multiline: bool
+    days: tuple[str, str] | None  # that the title names
 
 
 @dataclass(frozen=True)
@@ -65,18 +66,19 @@ def _look(spark: SparkSession, file: File, spec: InputSpec, size: int) -> _Look 
     text, encoding = decode(data, file.path, spec.encoding, whole)
     if not whole:
         text = text[: max(text.rfind("\n"), text.rfind("\r"))]
-    table = grid.split(text, sheet.known_headers(spec), spec.delimiter, sheet.SAMPLE_ROWS, whole)
+    table = grid.split(text, sheet.grid_headers(spec), spec.delimiter, sheet.SAMPLE_ROWS, whole)
     if table is None:
         return None
     delimiter, header, footer = str(table.delimiter), table.header, table.footer
     multiline = encoding.startswith(("utf-16", "utf-32")) or _has_line_breaks(
         text, delimiter, whole, file.path
     )
-    notes = sheet.footer_notes(file.name, footer)
+    sheet.require_modest(0, len(header), file.path)
+    names, notes = tuple(cell.strip() for cell in header), sheet.footer_notes(file.name, footer)
     if encoding == WESTERN and not spec.encoding:
         notes.append(f"{file.name}: read as Windows-1252. If names look wrong, set `encoding`.")
     return _Look(
-        _Layout(encoding, delimiter, tuple(cell.strip() for cell in header), multiline),
+        _Layout(encoding, delimiter, names, multiline, sheet.days_in_title(table, spec)),
         sheet.samples(table.body, len(header)),
         [row for row in (*table.above, header, *footer) if grid.filled(row)],
         notes,
@@ -99,14 +101,16 @@ def _on_driver(spark: SparkSession, file: File, spec: InputSpec, limit: int) -> 
             "Save it as UTF-8."
         )
     text = decode(data, file.path, spec.encoding)[0]
-    if (table := grid.split(text, sheet.known_headers(spec), spec.delimiter)) is None:
+    if (table := grid.split(text, sheet.grid_headers(spec), spec.delimiter)) is None:
         return None
     if split := next((row for row in table.body if grid.filled(row[len(table.header) :])), None):
         raise InputError(
             f"{file.path}: the row {split} has more cells than the header. Put quotes around "
             f"cells that hold {table.delimiter!r}."
         )
-    return with_folder_columns(sheet.from_grid(spark, table, file.path), [file], spec.path or "")
+    return with_folder_columns(
+        sheet.from_grid(spark, table, file.path, spec), [file], spec.path or ""
+    )
 
 
 def _signature(cells: Sequence[Column]) -> Column:
@@ -162,8 +166,9 @@ def read(spark: SparkSession, files: list[File], spec: InputSpec, budget: int) -
         group, seen = [file for file, _ in members], [look for _, look in members]
         frame = _frame(spark, group, layout, [row for look in seen for row in look.skipped])
         samples = {at: set().union(*(look.samples[at] for look in seen)) for at in seen[0].samples}
-        place = group[0].path + (f" and {len(group) - 1} more" if len(group) > 1 else "")
+        place = storage.describe(group)
         notes = [note for look in seen for note in look.notes]
         table = Raw(frame, layout.header, place, samples, layout.delimiter, notes)
+        table = sheet.with_title_days(table, layout.days)
         tables.append(with_folder_columns(table, group, spec.path or ""))
     return tables

@@ -4,16 +4,17 @@ import os
 from collections import defaultdict
 
 from pyspark.errors import AnalysisException, ParseException
-from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import types as T
+from pyspark.sql import SparkSession
 
 from bsa_spark._config.file import is_uri
 from bsa_spark._config.inputs import InputSpec
 from bsa_spark._errors import InputError
-from bsa_spark._inputs import delimited, folders, records, sheet, workbook
+from bsa_spark._inputs import columnar, delimited, folders, records, sheet, workbook
+from bsa_spark._inputs.pages import Page, require_whole
 from bsa_spark._inputs.table import Raw
 from bsa_spark._runtime import storage
 from bsa_spark._runtime.storage import File
+from bsa_spark._text.nesting import require_shallow_json
 
 DRIVER_LIMIT = 50 * 10**6
 
@@ -100,7 +101,7 @@ def _refuse_unused(name: str, spec: InputSpec, *kinds: str) -> None:
 
 def _read_files(spark: SparkSession, kind: str, files: list[File], spec: InputSpec) -> list[Raw]:
     if kind in ("parquet", "orc"):
-        return [Raw.of(_columnar(spark, kind, files, spec.path or ""), spec.path or "")]
+        return columnar.read(spark, kind, files, spec.path or "")
     if kind == "csv":
         return delimited.read(spark, files, spec, DRIVER_LIMIT)
     size = sum(file.size for file in files)
@@ -113,41 +114,23 @@ def _read_files(spark: SparkSession, kind: str, files: list[File], spec: InputSp
             f"driver reads only plain {kind} of up to {DRIVER_LIMIT / 1e6:.0f} MB. Save it as "
             "Parquet, CSV or JSON Lines in UTF-8, which Spark reads at any size."
         )
-    reader = workbook.read if kind == "xlsx" else records.read
-    return [
-        folders.with_folder_columns(
-            reader(spark, storage.read_whole(spark, file), file.path, spec), [file], spec.path or ""
-        )
-        for file in files
-    ]
-
-
-def _columnar(spark: SparkSession, kind: str, files: list[File], path: str) -> DataFrame:
-    local = not is_uri(path)
-    reader = spark.read.format(kind)
-    root = path if local and os.path.exists(path) else folders.glob_root(path)
-    if partitions := folders.folder_values(files[0], root):
-        reader = reader.option("basePath", storage.location(root))
-    paths = [storage.literal(file.path) for file in files] if root != path else None
-    paths = paths or [storage.literal(path) if local else path]
-    try:
-        frame = reader.load(paths)
-        schema = frame.schema
-    except Exception as error:
-        if not any(sign in str(error) for sign in ("FOOTER", "INFER_SCHEMA", "CONFLICTING")):
-            raise
-        raise InputError(
-            f"{path} is not readable as {kind}. Check `format`, and that it is whole."
-        ) from None
-    if not partitions:
-        return frame
-    # Spark would make a number of the folder `advertiser=007`.
-    fields = [T.StructField(f.name, T.StringType()) if f.name in partitions else f for f in schema]
-    return reader.schema(T.StructType(fields)).load(paths)
+    tables, pages = [], list[Page]()
+    for file in files:
+        data = storage.read_whole(spark, file)
+        if kind == "xlsx":
+            table: Raw | None = workbook.read(spark, data, file.path, spec)
+        else:
+            table = records.read(spark, data, file.path, spec, pages)
+        if table:
+            tables.append(folders.with_folder_columns(table, [file], spec.path or ""))
+    require_whole(pages)
+    return tables
 
 
 def _is_json_lines(spark: SparkSession, file: File) -> bool:
-    first = storage.read_head(spark, file, 2**20)[0].lstrip(b"\xef\xbb\xbf \r\n").split(b"\n")
+    start = storage.read_head(spark, file, 2**20)[0]
+    require_shallow_json(start.decode(errors="ignore"), file.path)
+    first = start.lstrip(b"\xef\xbb\xbf \r\n").split(b"\n")
     return len(first) > 1 and first[0].startswith(b"{") and first[0].rstrip().endswith(b"}")
 
 
@@ -157,6 +140,10 @@ def _json_lines(spark: SparkSession, files: list[File], spec: InputSpec) -> Raw:
         frame = spark.read.json(paths, primitivesAsString=True, mode="FAILFAST")
         header = frame.columns
     except Exception as error:
+        if "COLUMN_ALREADY_EXISTS" in str(error):
+            raise InputError(
+                f"{spec.path} has keys that differ only in case. Rename all but the right one."
+            ) from None
         if "MALFORMED" not in str(error).upper():
             raise
         raise InputError(f"{spec.path} has a line that is not JSON. Export it again.") from None

@@ -24,14 +24,15 @@ class Context:
     periods: Periods = field(default_factory=Periods)
     faults: Faults = field(default_factory=Faults)
     notes: list[str] = field(default_factory=list)
+    time_zone: str | None = None
 
 
 class Input:
     def __init__(self, name: str, spec: InputSpec, raws: Sequence[Raw], context: Context) -> None:
         self.name, self.spec, self.context = name, spec, context
-        self.tables = [Table(name, spec, raw) for raw in raws]
+        self.tables = [Table(name, spec, raw, context.time_zone) for raw in raws]
         self.place = self.tables[0].place if len(raws) == 1 else f"{name} ({spec.path})"
-        context.notes.extend(note for raw in raws for note in raw.notes)
+        context.notes.extend(note for table in self.tables for note in table.notes())
 
     @classmethod
     def open(cls, spark: SparkSession, name: str, spec: InputSpec, context: Context) -> "Input":
@@ -72,7 +73,9 @@ class Input:
             frame, at = table.raw.frame, table.positions.get("period")
             if periods.wanted and at is not None:
                 frame = frame.where(
-                    pruning.may_be_in(table.key("period"), table.types[at], periods.wanted)
+                    pruning.may_be_in(
+                        table.scalar(at), table.types[at], periods.wanted, bool(table.zone)
+                    )
                 )
             frames.append(build(table, frame))
         return union(frames)
@@ -85,11 +88,19 @@ class Input:
         ).alias("fault")
 
     @cached_property
-    def _date_order(self) -> str | None:
+    def date_order(self) -> str | None:
         cells = [
             c for t in self.tables for c in t.raw.samples.get(t.positions.get("period", -1), ())
         ]
         return self.spec.date_order or dates.order_shown(cells)
+
+    @property
+    def may_have_dates(self) -> bool:
+        """Whether it has periods, and nothing shows them to be labels."""
+        table = self.tables[0]
+        given = self.spec.constants.get("period")
+        cells = [given] if given else table.raw.samples.get(table.positions.get("period", -1), ())
+        return self.has("period") and (not cells or any(map(dates.readings, cells)))
 
     def _key(self, role: str, frame: DataFrame) -> tuple[Column, list[Check]]:
         raw, kind, heading = F.col(role), frame.schema[role].dataType, self.tables[0].heading(role)
@@ -116,7 +127,7 @@ class Input:
             return text, checks
         if constant := self.spec.constants.get(role):
             return F.lit(period_name(constant)), []
-        day = values.period(raw, kind, self._date_order)
+        day = values.period(raw, kind, self.date_order)
         cause = "the date can be read two ways, or none"
         fix = "Set `date_order` on this input to dmy or mdy, or write dates as 2026-01-31."
         return day, [*checks, Check(F.col("clean_period").isNull(), heading, cause, fix, raw, True)]

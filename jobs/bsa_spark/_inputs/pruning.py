@@ -15,19 +15,25 @@ from bsa_spark._text import dates
 _YEARS_AROUND = 10
 
 
-def may_be_in(value: Column, kind: T.DataType, periods: list[str]) -> Column:
-    """Empty periods are kept too, to be reported. The exact filter comes once dates are read."""
+def may_be_in(value: Column, kind: T.DataType, periods: list[str], shifts: bool) -> Column:
+    """Empty periods are kept too, to be reported. The exact filter comes once dates are read.
+
+    `shifts` says whether a time zone may move text to the day before or after the one it spells.
+    """
     days = sorted(day for name in periods for day in dates.readings(name))
     if isinstance(kind, T.DateType):
         wanted = value.isin(days)
     elif isinstance(kind, DATE_TYPES) and days:
-        start, end = F.lit(days[0]).cast(kind), F.lit(days[-1] + timedelta(1)).cast(kind)
-        wanted = (value >= start) & (value < end)
+        # The session's zone, which casts these, is up to 26 hours from the input's.
+        slack = timedelta(2 * isinstance(kind, T.TimestampType))
+        start, end = days[0] - slack, days[-1] + timedelta(1) + slack
+        wanted = (value >= F.lit(start).cast(kind)) & (value < F.lit(end).cast(kind))
     elif isinstance(kind, T.IntegralType):
         digits = [f"{day:%Y%m%d}" for day in days] + periods
         wanted = value.isin([int(text) for text in digits if re.fullmatch(r"-?[0-9]{1,18}", text)])
     elif isinstance(kind, T.StringType) and len(days) == len(periods):
-        wanted = value.isin(periods) | ~_is_another_day(value, days)
+        near = {day + timedelta(by) for day in days for by in (range(-2, 3) if shifts else [0])}
+        wanted = value.isin(periods) | ~_is_another_day(value, sorted(near))
     elif isinstance(kind, T.StringType) and not days:
         # A label has one spelling, apart from padding and a trailing `.0`.
         wanted = ~value.between("!", "~")

@@ -1,7 +1,8 @@
 """One table of an input, with its columns bound to the roles that we know them by."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -42,6 +43,7 @@ class Number:
     empty: Column
     suppressed: Column
     ambiguous: Column
+    regrouped: Column  # its value if its point grouped thousands, where nothing rules that out
 
     def checks(self, bad: Column, cause: str, fix: str, where: Column | None = None) -> list[Check]:
         """A null `bad` counts as bad, so that a bound also catches what has no value."""
@@ -60,8 +62,9 @@ class Number:
 
 
 class Table:
-    def __init__(self, name: str, spec: InputSpec, raw: Raw) -> None:
+    def __init__(self, name: str, spec: InputSpec, raw: Raw, zone: str | None = None) -> None:
         self.name, self.spec, self.raw = name, spec, raw
+        self.zone = spec.time_zone or zone
         self.place = f"{name} ({raw.place})" if raw.place else name
         self.types = [column.dataType for column in raw.frame.schema]
         self.positions: dict[str, int] = {}
@@ -80,21 +83,52 @@ class Table:
                     f"constant, or ignore the column with `columns: {{{role}: null}}`."
                 )
 
-    def find(self, name: str) -> int | None:
-        header = self.raw.header
-        found = [i for i, theirs in enumerate(header) if theirs == name]
-        found = found or [
-            i for i, theirs in enumerate(header) if fold_header(theirs) == fold_header(name)
-        ]
+    def notes(self) -> Iterator[str]:
+        """What is read otherwise than its user may think."""
+        yield from self.raw.notes
+        for role, theirs in self.spec.columns.items():
+            for at in self.called(role) if theirs else ():
+                if at not in self.positions.values():
+                    yield (
+                        f"{self.name}: the column {self.raw.header[at]!r} is not used, since "
+                        f"columns.{role} names {theirs!r}."
+                    )
+        kind = self.types[self.positions["period"]] if "period" in self.positions else None
+        where = f"{self.name}: the times in {self.heading('period')!r}"
+        if isinstance(kind, T.TimestampType) and not self.zone:
+            yield (
+                f"{where} were cut into days at midnight UTC. If the benchmarks' days are those of "
+                "another zone, set `time_zone`."
+            )
+        elif isinstance(kind, T.TimestampNTZType) and self.zone:
+            yield f"{where} have no zone of their own, so they are taken to be in {self.zone}."
+
+    def called(self, name: str) -> list[int]:
+        """The columns of this name, whatever their case and spacing."""
+        return [at for at, theirs in enumerate(self._folded) if theirs == fold_header(name)]
+
+    @cached_property
+    def _folded(self) -> list[str]:
+        return list(map(fold_header, self.raw.header))
+
+    def find(self, name: str, chosen: bool = False) -> int | None:
+        """Only a name that the user has `chosen` tells spellings of one name apart."""
+        header, found = self.raw.header, self.called(name)
+        found = [at for at in found if chosen and header[at] == name] or found
         if len(found) > 1:
+            spellings = [header[at] for at in found]
+            fix = (
+                "Name the right one, as it is spelled, under `columns`."
+                if len(set(spellings)) == len(found)
+                else "Rename all but the right one."
+            )
             raise InputError(
-                f"{self.place} has {len(found)} columns called {name!r}. Rename or remove all but "
-                "one."
+                f"{self.place} has {len(found)} columns called {name!r}: {listed(spellings)}. {fix}"
             )
         return found[0] if found else None
 
     def require_column(self, name: str, setting: str) -> int:
-        if (at := self.find(name)) is None:
+        if (at := self.find(name, chosen=True)) is None:
             raise InputError(
                 f"{self.place} has no column {name!r}, which {setting} names. Its columns are "
                 f"{listed(self.raw.header, 20)}.{did_you_mean(name, self.raw.header)}"
@@ -129,7 +163,14 @@ class Table:
         """As it stands. Cleaning is left until there are fewer rows."""
         if role in self.spec.constants:
             return F.lit(self.spec.constants[role])
-        return self.scalar(self.positions[role])
+        cell, kind = self.scalar(at := self.positions[role]), self.types[at]
+        if role == "period" and isinstance(kind, T.TimestampType):
+            return values.day_in_zone(cell, self.zone or "UTC")
+        if role == "period" and isinstance(kind, T.TimestampNTZType):
+            return cell.cast("date")
+        if role == "period" and isinstance(kind, T.StringType) and self.zone:
+            return values.text_in_zone(cell, self.zone)
+        return cell
 
     def scalar(self, at: int) -> Column:
         return self.cell(
@@ -160,7 +201,13 @@ class Table:
             else:
                 value = raw.cast("double")
                 found[label] = Number(
-                    name, value, raw, raw.isNull(), raw.isNull() | F.isnan(value), F.lit(False)
+                    name,
+                    value,
+                    raw,
+                    raw.isNull(),
+                    raw.isNull() | F.isnan(value),
+                    F.lit(False),
+                    F.lit(None).cast("double"),
                 )
         return found
 
@@ -180,13 +227,15 @@ class Table:
     def text_number(self, name: str, raw: Column, shown: set[str]) -> Number:
         marks: set[str] = {self.spec.decimal} if self.spec.decimal else shown
         decimal, unresolved = numbers.convention(marks, self.raw.delimiter)
+        value = values.number(raw, decimal, unresolved)
         return Number(
             name,
-            values.number(raw, decimal, unresolved),
+            value,
             raw,
             values.is_empty(raw),
             values.is_suppressed(raw),
             values.is_ambiguous(raw, unresolved),
+            F.when(values.is_ambiguous(raw, "" if marks else "."), 1000 * value),
         )
 
     def shape_checks(self) -> list[Check]:

@@ -10,7 +10,10 @@ from bsa_spark._inputs import values
 from bsa_spark._inputs.faults import Check
 from bsa_spark._inputs.opened import Input
 from bsa_spark._inputs.table import Number, Table
+from bsa_spark._text.exports import is_conversion_id
 from bsa_udfs import KEYS
+
+_NO_ID = ("(not set)", "undefined", "nan", "-", "--")
 
 
 def _score_role(table: Table, spec: Units, weighting: Weighting) -> str | None:
@@ -66,6 +69,12 @@ def unit_rows(opened: Input, spec: Units, weighting: Weighting) -> DataFrame:
             "advertiser", *(("event", "conversions") if has_outcome else ("unit", "observed"))
         )
         role = _score_role(table, spec, weighting)
+        opened.context.notes.extend(
+            f"{opened.name}: the column {table.heading(other)!r} is not used, since the scores "
+            f"come from {repr(table.heading(role)) if role else 'propensity_model'}."
+            for other in ("propensity", "weight")
+            if other != role and table.has(other)
+        )
         numeric = {
             f"x{i}": table.require_column(name, "propensity_model")
             for i, name in enumerate(model.numeric if model else ())
@@ -106,8 +115,17 @@ def unit_rows(opened: Input, spec: Units, weighting: Weighting) -> DataFrame:
     return opened.rows(build)
 
 
+def _conversion_id(table: Table, checks: list[Check]) -> Column:
+    """Null where it is empty. It adds its check to `checks`."""
+    raw, kind = table.key("conversion_id"), table.types[table.positions["conversion_id"]]
+    cause, fix = "the id was stored as a number, and has lost digits", "Export the column as text."
+    heading, text = table.heading("conversion_id"), values.key(raw, kind)
+    checks.append(Check(values.lost_digits(raw, kind), heading, cause, fix, raw, fatal=True))
+    return F.when(~values.is_empty(text) & ~F.lower(text).isin(*_NO_ID), text)
+
+
 def log_rows(opened: Input) -> DataFrame:
-    """Keys, `y` and `fault`."""
+    """Keys, `y` and `fault`, and `conversion_id` where one is named."""
 
     def build(table: Table, frame: DataFrame) -> DataFrame:
         table.require("unit", "advertiser", "event")
@@ -117,7 +135,16 @@ def log_rows(opened: Input) -> DataFrame:
             cause = "a logged amount is empty, NaN, infinite or not a number"
             fix = "Give every row its amount, or count rows with `columns: {conversions: null}`."
             y, checks = cell.value, cell.checks(~cell.finite, cause, fix)
-        keys = (table.key(key).alias(key) for key in opened.present(*KEYS, "unit"))
+        keys = [table.key(key).alias(key) for key in opened.present(*KEYS, "unit")]
+        if table.has("conversion_id"):
+            keys.append(_conversion_id(table, checks).alias("conversion_id"))
+        elif "conversion_id" not in opened.spec.columns:
+            opened.context.notes.extend(
+                f"{opened.name}: each row counts as a conversion. If {heading!r} identifies one, "
+                f"count repeats once with `columns: {{conversion_id: {heading}}}`."
+                for heading in table.raw.header
+                if is_conversion_id(heading)
+            )
         return frame.select(*keys, y.alias("y"), opened.mark(table, checks))
 
     return opened.rows(build)

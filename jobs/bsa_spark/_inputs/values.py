@@ -1,5 +1,8 @@
 """Spark expressions that read cells as numbers, truths, keys and dates. What fails is null."""
 
+from functools import reduce
+from operator import or_
+
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
@@ -38,6 +41,10 @@ _FALSE = (
     "non",
     "falso",
 )
+# With a single point, it could as well be a fraction.
+_GROUPED = r"^[1-9]\d{0,2}(([, '’\u202f\u2009]\d{3})+|(\.\d{3}){2,})$"
+_WITH_OFFSET = r"^\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:[\d.]+)? ?(Z|UTC|[+-]\d\d(:?\d\d)?)$"
+_MICROSECONDS_IN_DAY = 86_400 * 10**6
 DATE_TYPES = (T.DateType, T.TimestampType, T.TimestampNTZType)
 _EXACT_BELOW: dict[T.DataType, int] = {T.DoubleType(): 2**53, T.FloatType(): 2**24}
 
@@ -104,9 +111,9 @@ def key(value: Column, kind: T.DataType) -> Column:
     # In text, `1.000` may be a thousand, so it is left as it is.
     zeros = "0+" if isinstance(kind, T.DecimalType) else "(0|00|0{4,})"
     whole = F.regexp_replace(text, rf"^(-?\d+)[.,]{zeros}$", "$1")
-    ungrouped = F.when(text.rlike(r"^[1-9]\d{0,2}([, ]\d{3})+$"), F.translate(text, ", ", ""))
+    ungrouped = F.when(text.rlike(_GROUPED), F.regexp_replace(text, r"\D", ""))
     # Most ids need none of that: they are ASCII, with no padding, and no mark inside a number.
-    unmarked = (raw >= ":") | ~(raw.contains(".") | raw.contains(",") | raw.contains(" "))
+    unmarked = (raw >= ":") | ~reduce(or_, map(raw.contains, ".,' "))
     is_ascii = F.length(raw) == F.octet_length(raw)
     plain = unmarked & is_ascii & (raw >= "!") & (F.substring(raw, -1, 1) >= "!")
     return F.when(plain, raw).when(text != "", F.coalesce(ungrouped, whole))
@@ -123,6 +130,18 @@ def lost_digits(value: Column, kind: T.DataType) -> Column:
 
 def folded(event: Column) -> Column:
     return F.translate(F.lower(event), names.FILLERS, "")
+
+
+def day_in_zone(instant: Column, zone: str) -> Column:
+    """Casting would take the session's zone."""
+    shifted = F.unix_micros(F.from_utc_timestamp(instant, zone))
+    return F.date_from_unix_date(F.floor(shifted / _MICROSECONDS_IN_DAY).cast("int"))
+
+
+def text_in_zone(text: Column, zone: str) -> Column:
+    """Text that gives a time with its offset becomes the day in this zone."""
+    instant = F.when(trimmed(text).rlike(_WITH_OFFSET), trimmed(text)).try_cast("timestamp")
+    return F.coalesce(day_in_zone(instant, zone).cast("string"), text)
 
 
 def _reading(text: Column, pattern: str, roles: str) -> Column:

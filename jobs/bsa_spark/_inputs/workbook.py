@@ -32,9 +32,16 @@ def _text(value: Any) -> str:
     return str(value)
 
 
-def _rows(worksheet: Any, most: int | None = None) -> list[list[str]]:
+def _rows(worksheet: Any, place: str, most: int | None = None) -> list[list[str]]:
     worksheet.reset_dimensions()  # some programs record a wrong extent
-    return [[_text(v) for v in row] for row in islice(worksheet.iter_rows(values_only=True), most)]
+    rows, widest = list[list[str]](), 0
+    for row in islice(worksheet.iter_rows(values_only=True), most):
+        cells = list(map(_text, row))
+        while cells and not cells[-1]:
+            cells.pop()
+        rows.append(cells)
+        sheet.require_modest(len(rows), widest := max(widest, len(cells), 1), place)
+    return rows
 
 
 def _open(data: bytes, place: str) -> Any:
@@ -61,9 +68,9 @@ def read(spark: SparkSession, data: bytes, place: str, spec: InputSpec) -> Raw:
                 f"{place} has no sheet {spec.sheet!r}. Its sheets are {listed(sheets)}."
                 f"{did_you_mean(spec.sheet, sheets)}"
             )
-        known = sheet.known_headers(spec)
+        known = sheet.grid_headers(spec)
         matches = {
-            title: grid.find_header(_rows(sheets[title], grid.HEADER_WITHIN), known)
+            title: grid.find_header(_rows(sheets[title], place, grid.HEADER_WITHIN), known)
             for title in ([spec.sheet] if spec.sheet else sheets)
         }
         best = max(matches, key=matches.__getitem__)
@@ -76,5 +83,5 @@ def read(spark: SparkSession, data: bytes, place: str, spec: InputSpec) -> Raw:
             )
         if not matches[best].filled:
             raise InputError(f"{place} is empty. Check the export, or set `sheet`.")
-        table = grid.Grid.of(_rows(sheets[best]), matches[best].row)
-    return sheet.from_grid(spark, table, place)
+        table = grid.Grid.of(_rows(sheets[best], place), matches[best].row)
+    return sheet.from_grid(spark, table, place, spec)

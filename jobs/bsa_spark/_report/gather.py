@@ -75,7 +75,7 @@ def gather(
     period = periods[-1]
     if len(periods) == 1:
         periods = [*earlier_than(period, results.periods), period]
-    stored = view(results, [period], advertisers, settings, "estimates", "posteriors")
+    stored = view(results, [period], advertisers, settings, "posteriors")
     found = findings(stored.frames, stored.history, MOST_FINDINGS)
     judged = stored.frames["verdicts"]
     overview = _ranked(judged, "advertiser").limit(len(advertisers) or MOST_IN_OVERVIEW).collect()

@@ -7,7 +7,7 @@ over Spark Connect too.
 import glob
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from urllib.parse import unquote
@@ -20,6 +20,7 @@ from bsa_spark._config.file import is_uri
 COMPRESSED = (".gz", ".bz2", ".zst", ".snappy", ".lz4", ".deflate")
 _HIDDEN = re.compile(r"\.|_[^=]*$|~\$|Thumbs\.db$|desktop\.ini$")
 _HEAD_LINES = 20_000
+_TAIL = 2**23
 
 
 @dataclass(frozen=True)
@@ -101,6 +102,16 @@ def read_whole(spark: SparkSession, file: File) -> bytes:
         return bytes(_binary_files(spark, literal(file.path)).select("content").collect()[0][0])
     with open(file.path, "rb") as stream:
         return stream.read()
+
+
+def read_tail(spark: SparkSession, file: File) -> bytes:
+    """The end of a remote file. Only that much comes to the driver."""
+    tail = f"substring(content, -{min(file.size, _TAIL)})"
+    return bytes(_binary_files(spark, literal(file.path)).selectExpr(tail).collect()[0][0])
+
+
+def describe(files: Sequence[File]) -> str:
+    return files[0].path + (f" and {len(files) - 1} more" if len(files) > 1 else "")
 
 
 def read_head(spark: SparkSession, file: File, size: int) -> tuple[bytes, bool]:

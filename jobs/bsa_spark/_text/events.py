@@ -28,9 +28,46 @@ _STANDARD = {fold(name): name for name in PAPER_EVENTS} | {
     "initiatedcheckout": "Initiate Checkout",
     "addpaymentinformation": "Add Payment Info",
 }
-_META = re.compile(
+_ALSO = {"revenue": "Purchase Value"}  # in the unit data
+# Ads Manager's headings.
+_PLURALS = {
+    fold(theirs): ours
+    for ours, names in {
+        "Start Trial": ["Trials started"],
+        "Submit Application": ["Applications submitted"],
+        "Contact": ["Contacts"],
+        "Add To Cart": ["Adds to cart"],
+        "Add Payment Info": ["Adds of payment info"],
+        "Search": ["Searches"],
+        "View Content": ["Content views"],
+        "Complete Registration": ["Registrations completed"],
+        "Initiate Checkout": ["Checkouts initiated"],
+        "Purchase": ["Purchases"],
+        "Schedule": ["Appointments scheduled", "Schedules"],
+        "Subscribe": ["Subscriptions"],
+        "Lead": ["Leads"],
+        "Add To Wishlist": ["Adds to wishlist"],
+    }.items()
+    for theirs in names
+}
+# These match folded names.
+_MAIN = re.compile(
     r"(?:offsiteconversion\.fbpixel|appcustomevent\.fbmobile|omni)?(.*?)(?:total|website|mobileapp)?",
     re.DOTALL,
+)
+_FURTHER = re.compile(
+    r"(?:onsite(?:webapp|web|app)|web(?:app)?instore|website|in-?app|mobileapp)?(.*)", re.DOTALL
+)
+_VALUE = re.compile(r"(?<=.)(?:conversionvalue|value|revenue)$")
+_CHANNELS = {
+    "app": re.compile(r"appcustomevent\.|in-?app|mobileapp|.*mobileapp$"),
+    "website": re.compile(r"offsiteconversion\.|website|.*website$"),
+}
+_SEGMENTS = {"app": ("app", "inapp", "in-app", "mobileapp"), "website": ("website", "web")}
+# Actions on Meta's own pages, and others that an advertiser's own data does not hold.
+_ENGAGEMENT = re.compile(
+    r"linkclick|(omni)?landingpageview|post.*|pageengagement|like|comment|(photo|video)view|rsvp"
+    r"|checkin|appsitevisit|(onsite|offline)conversion\..*|.*addmetaleads|.*offline|clicktocall.*"
 )
 
 
@@ -40,19 +77,50 @@ class Match(NamedTuple):
     rank: int  # where an event has several spellings, the lowest is taken
 
 
-def standard_event(name: str) -> str | None:
-    """The one of the paper's events that this is Meta's spelling of."""
-    match = _META.fullmatch(fold(name))
+def _counted(name: str) -> str:
+    """A folded name, without the ending that makes it the value of those conversions."""
+    return _VALUE.sub("", fold(name))
+
+
+def _main_event(name: str) -> str | None:
+    match = _MAIN.fullmatch(_counted(name))
     return _STANDARD.get(match[1]) if match else None
 
 
+def standard_event(name: str) -> str | None:
+    """The one of the paper's events that this is Meta's spelling of, or that event's value."""
+    further = _FURTHER.fullmatch(_counted(name))
+    event = _main_event(name) or (further and (_STANDARD | _PLURALS).get(further[1]))
+    return f"{event} Value" if event and is_value(name) else event or None
+
+
+def is_value(name: str) -> bool:
+    return _counted(name) != fold(name)
+
+
+def is_engagement(name: str) -> bool:
+    return bool(_ENGAGEMENT.fullmatch(fold(name)))
+
+
+def channel_of(name: str) -> str | None:
+    """Whether one of Meta's names counts only the app's conversions, or only the website's."""
+    if standard_event(name) or fold(name).startswith(("appcustomevent.", "offsiteconversion.")):
+        return next((key for key, sign in _CHANNELS.items() if sign.match(_counted(name))), None)
+    return None
+
+
+def channel_segments(segments: Iterable[str]) -> dict[str, str]:
+    """The segments whose names say that they are a channel."""
+    return {key: name for name in segments for key in _SEGMENTS if fold(name) in _SEGMENTS[key]}
+
+
 def _rank(name: str, prefer: Sequence[str]) -> int:
-    spelling = fold(name)
     for rank, wish in enumerate(prefer):
-        is_prefix = wish.endswith(("_", ".")) and spelling.startswith(fold(wish))
-        is_suffix = wish.startswith("_") and spelling.endswith(fold(wish))
-        if is_prefix or is_suffix or spelling == fold(wish):
-            return rank
+        for spelling in (fold(name), _counted(name)):
+            is_prefix = wish.endswith(("_", ".")) and spelling.startswith(fold(wish))
+            is_suffix = wish.startswith("_") and spelling.endswith(fold(wish))
+            if is_prefix or is_suffix or spelling == fold(wish):
+                return rank
     return len(prefer)
 
 
@@ -73,19 +141,24 @@ class EventNames:
         }
         self._by_standard = defaultdict(list)
         for event in self._events.values():
-            self._by_standard[standard_event(self._aliased(event))].append(event)
+            name = self._aliased(event)
+            self._by_standard[standard_event(_ALSO.get(fold(name), name))].append(event)
 
     def _aliased(self, name: str) -> str:
         return self._aliases.get(fold(name), name)
 
+    def is_wanted(self, name: str, match: Match) -> bool:
+        """Whether the unit data has a benchmark's event, or an alias names it."""
+        return fold(match.event) in self._events or fold(name) in self._aliases
+
     def of_benchmarks(self, names: Iterable[str], prefer: Sequence[str]) -> dict[str, Match]:
         events, found = dict(self._events), {}
         for name in sorted(names):
-            target = self._aliased(name)
+            target, rank = self._aliased(name), _rank(name, prefer)
             if fold(target) not in self._events and (standard := standard_event(target)):
+                # Meta's further views of an event give way to its main ones.
+                rank += rank == len(prefer) and not _main_event(target)
                 partners = self._by_standard[standard]
-                target = self._aliased(partners[0]) if len(partners) == 1 else standard
-            found[name] = Match(
-                events.setdefault(fold(target), target), fold(name), _rank(name, prefer)
-            )
+                target = self._aliased(partners[0] if len(partners) == 1 else standard)
+            found[name] = Match(events.setdefault(fold(target), target), fold(name), rank)
         return found

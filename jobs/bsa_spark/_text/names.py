@@ -3,15 +3,18 @@
 import re
 import unicodedata
 from collections.abc import Mapping
+from difflib import SequenceMatcher
+from itertools import combinations
 
 # What an event's name may gain or lose and stay the same.
 FILLERS = " _\t\u00a0"
 # These patterns serve Python and Spark alike.
 TOTAL_LABEL = (
     r"(?i)^(grand |sub ?)?(totals?|sum|summe|gesamt\w*|totale|totaal|total g.n.ral)"
-    r"( ?:| ?\(.*\)| results| of .*)?$"
+    r"( ?:.*| ?\(.*\)| results| of .*)?$"
 )
 SUBTOTAL_LABEL = r"(?i)^(total .*|.* total)$"
+_ALIKE, _MOST_COMPARED = 0.65, 100
 
 
 def fold(name: str) -> str:
@@ -27,6 +30,32 @@ def commonest_spellings(counts: Mapping[str, int]) -> dict[str, str]:
     chosen: dict[str, str] = {}
     in_order = sorted(counts, key=lambda name: (-counts[name], name))
     return {name: chosen.setdefault(fold(name), name) for name in in_order}
+
+
+def near_misses(counts: Mapping[str, int]) -> list[tuple[str, str]]:
+    """Each name that looks like a slip for a commoner one, with that one."""
+
+    def letters(name: str) -> str:
+        return "".join(filter(str.isalnum, fold(name)))
+
+    def is_slip(rare: str, common: str) -> bool:
+        a, b = letters(rare), letters(common)
+        alike = sorted(a) == sorted(b) or SequenceMatcher(None, a, b).ratio() > _ALIKE
+        return a == b or (alike and 2 * counts[rare] <= counts[common])
+
+    names = sorted(counts, key=lambda name: (-counts[name], name))[:_MOST_COMPARED]
+    return [(rare, common) for common, rare in combinations(names, 2) if is_slip(rare, common)]
+
+
+def require_distinct(meanings: Mapping[str, object], setting: str) -> None:
+    """Two spellings of one name may not mean different things."""
+    first: dict[str, str] = {}
+    for name, meaning in meanings.items():
+        if meanings[other := first.setdefault(fold(name), name)] != meaning:
+            raise ValueError(
+                f"{setting} has {other!r} and {name!r}, which are one name once case, spaces and "
+                "underscores are ignored. If they are different things, rename one in the data"
+            )
 
 
 def fold_header(name: str) -> str:

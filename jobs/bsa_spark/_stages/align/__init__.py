@@ -1,5 +1,6 @@
 """Bringing the two sides to the same periods, segments and event names, and settling bad rows."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import cast
@@ -8,25 +9,32 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from bsa_spark._config.inputs import Benchmarks
+from bsa_spark._config.periods import is_date
 from bsa_spark._config.settings import Events
+from bsa_spark._errors import counted
 from bsa_spark._inputs import Input, benchmark_rows
 from bsa_spark._runtime.frames import pin, small_frame, union
+from bsa_spark._stages.align.actions import Route, routed, routes
+from bsa_spark._stages.align.advertisers import only_advertiser, respelled
 from bsa_spark._stages.align.census import Census
 from bsa_spark._stages.align.coverage import require_coverage
 from bsa_spark._stages.scan.sums import Scanned
 from bsa_spark._text.events import EventNames, Match
-from bsa_spark._text.names import commonest_spellings
-from bsa_udfs import KEYS
+from bsa_spark._text.names import commonest_spellings, near_misses
+from bsa_udfs import KEYS, POOL
 
 
 @dataclass(frozen=True)
 class Aligned:
-    """Both frames have `name`, `spelling` and `rank` beside the matched `event`."""
+    """Both frames have `name`, `spelling` and `rank` beside the matched `event`.
+
+    The benchmarks also have `channel`.
+    """
 
     units: DataFrame
     benchmarks: DataFrame | None
     periods: list[str]
-    sources: list[str]
+    sources: dict[str, int]  # each one's rows
     census: Census
     names: EventNames
 
@@ -35,15 +43,14 @@ def read_benchmarks(entries: Sequence[Input], units: Input, log: Input | None) -
     """All the entries in one frame. A key that an entry lacks is null."""
     if not entries:
         return None
-    dated = bool(units.context.periods.wanted) or any(
-        side and side.has("period") for side in (units, log)
-    )
+    if wanted := units.context.periods.wanted:
+        dated = any(map(is_date, wanted))
+    else:
+        dated = any(side and side.may_have_dates for side in (units, log))
     frames = []
     for entry in entries:
         rows = benchmark_rows(entry, cast(Benchmarks, entry.spec), dated)
-        lacking = {
-            key: F.lit(None).cast("string") for key in ("period", "segment") if not entry.has(key)
-        }
+        lacking = {key: F.lit(None).cast("string") for key in POOL if not entry.has(key)}
         frames.append(rows.withColumns(lacking | {"input": F.lit(entry.name), "rows": F.lit(1)}))
     return union(frames)
 
@@ -59,6 +66,43 @@ def _renamed(frame: DataFrame, matches: Mapping[str, Match]) -> DataFrame:
         frame.sparkSession, [(name, *match) for name, match in matches.items()], types
     )
     return frame.join(F.broadcast(lookup), "name", "left")
+
+
+def _with_keys(
+    benchmarks: DataFrame,
+    units: DataFrame,
+    scanned: Scanned,
+    entries: Sequence[Input],
+    census: Census,
+) -> DataFrame:
+    """An entry that lacks a key takes the unit data's one value of it."""
+    for key in POOL:
+        if not (lacking := [entry for entry in entries if not entry.has(key)]):
+            continue
+        if key == "advertiser":
+            found = [only_advertiser(units, entry) for entry in lacking][:1]
+        else:
+            found = list(census.rows_by(key, *scanned.names))
+        if len(found) == 1:
+            here = F.col("input").isin([entry.name for entry in lacking])
+            benchmarks = benchmarks.withColumn(key, F.when(here, found[0]).otherwise(F.col(key)))
+    return respelled(benchmarks, units) if census.has_marked_advertisers else benchmarks
+
+
+def _one_name_for_each_source(
+    benchmarks: DataFrame, census: Census, scanned: Scanned
+) -> tuple[DataFrame, Counter[str]]:
+    spellings, rows = commonest_spellings(counts := census.rows_by("source")), Counter[str]()
+    for name, count in counts.items():
+        rows[spellings[name]] += count
+    scanned.opened.context.notes.extend(
+        f"The source {rare!r} ({counted(rows[rare], 'row')}) is nearly the name of {common!r} "
+        f"({counted(rows[common], 'row')}), and counts as another source. If it is a slip, mend it."
+        for rare, common in near_misses(rows)
+    )
+    if others := {name: to for name, to in spellings.items() if name != to}:
+        benchmarks = benchmarks.replace(others, subset=["source"])  # type: ignore[arg-type]
+    return benchmarks, rows
 
 
 def _settle(
@@ -101,20 +145,28 @@ def align(
 
     names = EventNames(census.rows_by("event", *scanned.names), events.aliases, rename)
     units = _renamed(units, names.of_units)
-    spellings = commonest_spellings(census.rows_by("source"))
+    found: dict[tuple[str, str], Route] = {}
+    sources = Counter[str]()
     if benchmarks is not None:
-        for key in ("period", "segment"):
-            if len(found := census.rows_by(key, *scanned.names)) == 1:
-                lacking = F.col("input").isin([s.name for s in entries if not s.has(key)])
-                benchmarks = benchmarks.withColumn(
-                    key, F.when(lacking, min(found)).otherwise(F.col(key))
-                )
-        if respelled := {name: to for name, to in spellings.items() if name != to}:
-            benchmarks = benchmarks.replace(respelled, subset=["source"])  # type: ignore[arg-type]
-        theirs = census.rows_by("event", *(entry.name for entry in entries))
-        benchmarks = _renamed(benchmarks, names.of_benchmarks(theirs, events.prefer))
+        benchmarks = _with_keys(benchmarks, units, scanned, entries, census)
+        matches = names.of_benchmarks(
+            census.rows_by("event", *(entry.name for entry in entries)), events.prefer
+        )
+        segments = census.rows_by("segment", *scanned.names)
+        for entry in entries:
+            own = {name: matches[name] for name in census.rows_by("event", entry.name)}
+            chosen = routes(entry, own, names, segments, len(events.prefer))
+            found |= {(entry.name, name): route for name, route in chosen.items()}
+        census = census.without({key for key, route in found.items() if not route.is_kept})
+        benchmarks, sources = _one_name_for_each_source(benchmarks, census, scanned)
+        benchmarks = routed(_renamed(benchmarks, matches), found)
 
     # Bad rows come first, since they may be why a key seems to be absent.
     _settle(scanned, [frame for frame in (units, benchmarks) if frame is not None], census, periods)
-    require_coverage(scanned, entries, everything, periods, strict)
-    return Aligned(units, benchmarks, periods, sorted(set(spellings.values())), census, names)
+    split = {
+        entry
+        for (entry, _), route in found.items()
+        if route.to or (not route.is_kept and route.channel)
+    }
+    require_coverage(scanned, entries, everything, periods, strict, split)
+    return Aligned(units, benchmarks, periods, dict(sorted(sources.items())), census, names)

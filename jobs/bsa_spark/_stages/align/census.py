@@ -9,8 +9,9 @@ from pyspark.sql import functions as F
 
 from bsa_spark._inputs import rule_number
 from bsa_spark._runtime.frames import union
+from bsa_spark._stages.align.advertisers import is_marked
 
-_BY = ("input", "period", "segment", "event", "source")
+_BY = ("input", "period", "segment", "event", "source", "covers")
 
 
 class Census:
@@ -25,13 +26,23 @@ class Census:
             keys = (
                 F.col(k) if k in frame.columns else F.lit(None).cast("string").alias(k) for k in _BY
             )
-            return frame.select(*keys, rule_number().alias("rule"), "rows")
+            return frame.select(
+                *keys, rule_number().alias("rule"), "rows", is_marked().alias("marked")
+            )
 
-        rows = F.sum("rows").alias("rows")
-        return cls(union(map(narrowed, frames)).groupBy(*_BY, "rule").agg(rows).collect())
+        found = F.sum("rows").alias("rows"), F.bool_or("marked").alias("marked")
+        return cls(union(map(narrowed, frames)).groupBy(*_BY, "rule").agg(*found).collect())
 
     def within(self, periods: Collection[str]) -> "Census":
         return Census([row for row in self._rows if row.period is None or row.period in periods])
+
+    def without(self, events: Collection[tuple[str, str]]) -> "Census":
+        """Less the rows of these inputs and event names."""
+        return Census([row for row in self._rows if (row.input, row.event) not in events])
+
+    @property
+    def has_marked_advertisers(self) -> bool:
+        return any(row.marked for row in self._rows)
 
     def rows_by(self, column: str, *inputs: str) -> Counter[Any]:
         """Rows by the column's values other than null, in the named inputs or in all."""

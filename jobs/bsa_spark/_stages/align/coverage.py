@@ -1,14 +1,17 @@
 """Whether every input covers the periods and segments of the unit data."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from datetime import timedelta
 from typing import cast
 
 from bsa_spark._config.inputs import Benchmarks
+from bsa_spark._config.periods import is_date
 from bsa_spark._errors import InputError, did_you_mean, listed
-from bsa_spark._inputs import Input
+from bsa_spark._inputs import SEPARATOR, Input
 from bsa_spark._stages.align.census import Census
 from bsa_spark._stages.scan.sums import Scanned
-from bsa_spark._text.names import fold
+from bsa_spark._text import dates, exports
+from bsa_spark._text.names import fold, fold_header
 
 
 def _require_comparable(scanned: Scanned, entry: Input, census: Census, key: str) -> None:
@@ -54,12 +57,50 @@ def _require_noise_sources(entry: Input, census: Census) -> None:
             )
 
 
+def _require_single_days(entry: Input, census: Census, periods: Sequence[str]) -> None:
+    """A row of several days is right only beside unit data of those same days."""
+    days, ranges = set(filter(is_date, periods)), set()
+    for spelled in census.rows_by("covers", entry.name):
+        *ends, heading = spelled.split(SEPARATOR)
+        first, last = (dates.readings(text, entry.date_order) for text in ends)
+        # Of two readings the shorter range is taken, which is the likelier.
+        if spans := [(b - a, a, b) for a in first for b in last if a <= b]:
+            length, start, stop = min(spans)
+            is_theirs = fold_header(heading) in (fold_header(b) for _, b in exports.PLATFORM_RANGES)
+            # Elsewhere, a single day may be written as ending at the start of the next.
+            holds = any(str(start) <= day <= str(stop) for day in days)
+            if length.days > (not is_theirs) and (holds or not (days and entry.has("period"))):
+                ranges.add((start, stop))
+    follows = any(str(stop + timedelta(1)) in days for _, stop in ranges)
+    within = any(str(start) < day <= str(stop) for start, stop in ranges for day in days)
+    for start, stop in sorted(ranges)[:1]:
+        covered = f"{start} to {stop} ({(stop - start).days + 1} days)"
+        if days and (within or not follows):
+            raise InputError(
+                f"{entry.place} has rows that cover {covered}, and the unit data's periods are "
+                f"single days: {listed(sorted(days), 3)}. Export a row for each day: with "
+                "time_increment=1 in Meta's API, and with the breakdown by day in a report. If "
+                "each period of the unit data does cover such a range, say so with "
+                "`columns: {period_end: null}` on the benchmarks."
+            )
+        entry.context.notes.append(
+            f"{entry.name}: rows cover {covered}. The unit data must cover the same days."
+        )
+
+
 def require_coverage(
-    scanned: Scanned, entries: Sequence[Input], census: Census, periods: list[str], strict: bool
+    scanned: Scanned,
+    entries: Sequence[Input],
+    census: Census,
+    periods: list[str],
+    strict: bool,
+    split: Collection[str],
 ) -> None:
+    """`split` names the entries whose channels choose their segments."""
     context = scanned.opened.context
     for entry in entries:
-        for key in ("period", "segment"):
+        _require_single_days(entry, census, periods)
+        for key in ["period"] if entry.name in split else ["period", "segment"]:
             _require_comparable(scanned, entry, census, key)
     needed = sorted({*periods, *context.periods.named})
     for entry in (scanned.opened, *filter(None, [scanned.log]), *entries):

@@ -57,7 +57,7 @@ def stored_priors(posteriors: DataFrame, delta_scale: str) -> DataFrame:
         )
     if rows > pools:
         raise InputError(
-            "The stored posteriors hold several priors for an advertiser. Keep one period."
+            "The stored posteriors hold several priors for an advertiser. Give one period."
         )
     if scales != [delta_scale]:
         raise InputError(

@@ -62,7 +62,11 @@ def _given(opened: Input) -> Scanned:
     rows = with_default_keys(estimate_rows(opened), opened.context)
     event = F.col("event")
     same = Window.partitionBy(*KEYS[:-1], values.folded(event))
-    cause, fix = "an event has more than one row", "Keep one row for each event."
+    cause = "an event has more than one row"
+    fix = (
+        "If a row was loaded twice, remove the copy. If they are of different days or segments, "
+        "name that column under `columns`."
+    )
     check = Check(
         is_good() & (F.count("*").over(same) > 1),
         opened.tables[0].heading("event"),

@@ -11,10 +11,21 @@ from pyspark.sql import functions as F
 
 from bsa_spark._config.settings import Weighting
 from bsa_spark._inputs import Check, Input, values, with_default_keys
-from bsa_spark._stages.scan.repeats import mark_repeats, with_digest
+from bsa_spark._stages.scan.repeats import counted_once, mark_repeats, with_digest
 from bsa_spark._stages.scan.sums import Scanned, summed
 from bsa_spark._text.names import fold
 from bsa_udfs import KEYS, POOL
+
+_PREFIX = "act_"
+
+
+def _without_prefix(rows: DataFrame) -> DataFrame:
+    """For the join an advertiser goes without Meta's `act_`, which only one side may have."""
+    has_prefix = F.col("advertiser").startswith(_PREFIX)
+    bare = F.when(has_prefix, F.expr(f"substring(advertiser, {len(_PREFIX) + 1})"))
+    return rows.withColumns(
+        {"has_prefix": has_prefix, "advertiser": F.coalesce(bare, "advertiser")}
+    )
 
 
 def _logged_by_unit(
@@ -30,7 +41,9 @@ def _logged_by_unit(
         rows = rows.withColumn(
             "event", F.coalesce(F.try_element_at(names, values.folded(event)), event)
         )
-    rows, on = with_digest(rows, on), ["digest", *on]
+    if log.has("conversion_id"):
+        rows = counted_once(log, rows, log.present("period", "advertiser", "event"))
+    rows, on = with_digest(_without_prefix(rows), on), ["digest", *on]
     own = [key for key in keys if key not in (*on, "event")]
     events = (
         rows.repartition(*on)
@@ -54,7 +67,8 @@ def _with_faults(rows: DataFrame, opened: Input, log: Input) -> DataFrame:
         (
             ~F.col("observed"),
             "the unit is marked as not observed",
-            "Mark it as observed, or remove its conversions.",
+            "If the unit allowed tracking, mark it as observed. If it did not, remove its rows "
+            "from the log.",
         ),
     )
     sound, heading = F.col("log_fault") == "", log.tables[0].heading("unit")
@@ -76,9 +90,13 @@ def sum_log(
 ) -> Scanned:
     of_units = opened.present(*POOL)
     on = [key for key in of_units if log.has(key)] + ["unit"]
-    units, its_events, join = with_digest(units, on), F.col("logged"), "shuffle_hash"
+    units, its_events, join = (
+        with_digest(_without_prefix(units), on),
+        F.col("logged"),
+        "shuffle_hash",
+    )
     if check:
-        fix = "Keep one row for each unit and advertiser."
+        fix = "Remove a row that was loaded twice, and give different units different ids."
         if lacking := [key for key in of_units if key not in on]:
             fix += f" Or give the log its {' and '.join(lacking)}."
         units, join = mark_repeats(opened, units, on, fix), "merge"  # they are sorted now
@@ -89,6 +107,8 @@ def sum_log(
     itself = F.when(F.col("fault").isNotNull(), F.array(F.lit(None).cast(entry)))
     entries = F.coalesce(F.concat(itself, its_events), itself, its_events)
     joined = units.join(events.hint(join), ["digest", *on], "full_outer")
+    spelled = F.when(F.col("has_prefix"), F.concat(F.lit(_PREFIX), "advertiser"))
+    joined = joined.withColumn("advertiser", F.coalesce(spelled, "advertiser"))
     rows = _with_faults(joined.select("*", F.inline(entries)), opened, log)
     keys = [key for key in KEYS if key in rows.columns]
     count, ids = F.sum(F.coalesce("rows", F.lit(1))), F.col("unit") if sketched else None

@@ -19,6 +19,7 @@ from bsa_spark._inputs import Input, is_good
 from bsa_spark._runtime.frames import pin
 
 MOST_LEVELS = 200
+MOST_TERMS = 4_096  # as many as Spark ML fits
 _MAX_ITERATIONS = 60
 _LEAST_SCORE = 1e-8
 
@@ -43,9 +44,20 @@ class _Fit:
         ]
         for i, name in enumerate(model.categorical):
             self.terms += self._categorical(f"level{i}", name)
+        if len(self.terms) > MOST_TERMS:
+            raise self._fail(
+                f"the covariates and their levels make {len(self.terms):,} terms, and the limit is "
+                f"{MOST_TERMS:,}. Merge levels, or use fewer covariates."
+            )
 
     def _fail(self, cause: str) -> InputError:
         return InputError(f"{self.opened.place}, propensity_model: {cause}")
+
+    def _note_unused(self, name: str, reason: str) -> None:
+        self.opened.context.notes.append(
+            f"{self.opened.name}: the covariate {name!r} {reason} on every row of a period, so "
+            "the fit cannot use it."
+        )
 
     def _numeric(self, column: str, name: str) -> list[_Term]:
         """An empty value takes the mean, and a term of its own."""
@@ -57,6 +69,8 @@ class _Fit:
             F.sum(F.when(x.isNull(), n)),
         ).collect()
         terms = []
+        if mean is None or (least == most and not empty):
+            self._note_unused(name, "is empty" if mean is None else "has the same value")
         if mean is not None and least < most:
             terms.append(
                 _Term(name, F.coalesce((x - mean) / (most - least), F.lit(0.0)), mean, most - least)
@@ -75,6 +89,8 @@ class _Fit:
             raise self._fail(
                 f"{name!r} has over {MOST_LEVELS} levels. Merge some, or list it under numeric."
             )
+        if len(rows) == 1:
+            self._note_unused(name, "has the same value" if rows[0][0] else "is empty")
         if empty := sum(row.n for row in rows if row[0] == ""):
             self.empty[name] = empty
         if not self.model.penalty:

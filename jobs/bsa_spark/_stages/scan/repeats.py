@@ -1,9 +1,11 @@
-"""Finding units that appear twice."""
+"""Finding units and conversions that appear twice."""
 
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
+from bsa_spark._errors import counted
 from bsa_spark._inputs import Check, Input, is_good, values
+from bsa_spark._runtime.frames import pin
 
 
 def with_digest(rows: DataFrame, keys: list[str]) -> DataFrame:
@@ -29,3 +31,22 @@ def mark_repeats(opened: Input, rows: DataFrame, by: list[str], fix: str) -> Dat
     check = Check(is_good() & repeated, heading, cause, fix, unit)
     fault = opened.context.faults.mark(opened.name, opened.place, [check], unit, F.col("fault"))
     return rows.withColumn("fault", fault)
+
+
+def counted_once(log: Input, rows: DataFrame, keys: list[str]) -> DataFrame:
+    """Of an event's rows that share a `conversion_id`, only one with the largest amount counts.
+
+    The others stay, with the amount 0, so that they are still counted as read.
+    """
+    own = F.col("conversion_id")
+    # Rows with no id are no repeats, and must not all meet in one task.
+    same = Window.partitionBy(*map(_compared, keys), own, F.when(own.isNull(), F.col("unit")))
+    later = F.row_number().over(same.orderBy("fault", F.desc("y"), "unit")) > 1
+    rows = pin(rows.withColumn("is_repeat", own.isNotNull() & later))
+    [(repeats, count)] = rows.agg(F.count_if("is_repeat"), F.count("*")).collect()
+    log.context.notes.append(
+        f"{log.name}: {repeats:,} of {counted(count, 'row')} repeat a "
+        f"{log.tables[0].heading('conversion_id')!r}, and were not counted."
+    )
+    y = F.when(F.col("is_repeat"), 0.0).otherwise(F.col("y"))
+    return rows.withColumn("y", y).drop("is_repeat", "conversion_id")

@@ -19,6 +19,11 @@ from bsa_udfs import KEYS
 # Beside the declared sums, `clipped` counts the scores that were raised to the minimum.
 OF_UNITS = [*(name for name, declared in SUMS.items() if not declared.of_outcome), "clipped"]
 OF_OUTCOMES = [name for name, declared in SUMS.items() if declared.of_outcome]
+_REPEATS = (
+    "If a row was loaded twice, remove the copy. If each row is a conversion, add up each unit's "
+    "rows, or give them as a log under `conversions`. If they are of different days, name that "
+    "column with `columns: {period: THEIRS}`."
+)
 
 
 @dataclass(frozen=True)
@@ -93,7 +98,7 @@ def sum_observations(
     """`clean` says whether the keys of `rows` have been cleaned already."""
     keys = opened.present(*KEYS)
     if check and opened.has("unit"):
-        by, fix = ["unit", *keys], "Keep one row for each unit and event."
+        by, fix = ["unit", *keys], _REPEATS
         rows = mark_repeats(opened, with_digest(rows, by), by, fix)
     ids = None
     if sketched and opened.has("unit"):

@@ -1,0 +1,48 @@
+"""Giving the benchmarks' advertisers the unit data's spelling."""
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from bsa_spark._errors import InputError, listed
+from bsa_spark._inputs import Input
+
+# Meta's prefix, Google's dashes, and a point that may group thousands.
+_MARKED = r"^(?i:act_)\d+$|^\d{3}-\d{3}-\d{4}$|^[1-9]\d{0,2}\.\d{3}$"
+
+
+def is_marked() -> Column:
+    """Whether an advertiser is a number with marks that the other side may lack."""
+    name = F.col("advertiser")
+    # Most names fail one of the cheap tests.
+    return ((name < ":") | (F.substring(name, 4, 1) == "_")) & name.rlike(_MARKED)
+
+
+def _bare() -> Column:
+    digits = F.regexp_replace("advertiser", r"\D", "")
+    return F.when(is_marked(), digits).otherwise(F.col("advertiser"))
+
+
+def respelled(benchmarks: DataFrame, units: DataFrame) -> DataFrame:
+    """A number that the unit data spells in two ways must be matched exactly."""
+    ours = units.groupBy(_bare().alias("bare")).agg(
+        F.min("advertiser").alias("ours"), F.max("advertiser").alias("other")
+    )
+    sole = ours.where(F.col("ours") == F.col("other")).drop("other")
+    joined = benchmarks.withColumn("bare", _bare()).join(sole, "bare", "left")
+    return joined.withColumn("advertiser", F.coalesce("ours", "advertiser")).drop("bare", "ours")
+
+
+def only_advertiser(units: DataFrame, entry: Input) -> str:
+    """For an export that names none."""
+    some = units.select("advertiser").dropna().distinct().limit(4).collect()
+    names = sorted(row.advertiser for row in some)
+    if len(names) > 1:
+        raise InputError(
+            f"{entry.place} has no column for advertiser, and the unit data has several, such as "
+            f"{listed(names)}. Export it with the account's id, or name its column with `columns: "
+            "{advertiser: THEIRS}`, or its one advertiser with `constants: {advertiser: ID}`."
+        )
+    entry.context.notes.extend(
+        f"{entry.name} names no advertiser, so it is taken to be of {name!r}." for name in names
+    )
+    return names[0] if names else ""

@@ -1,0 +1,59 @@
+"""Limits on how deep JSON and YAML nest, and on how far YAML's aliases expand."""
+
+import re
+from itertools import accumulate
+
+import yaml
+
+from bsa_spark._errors import InputError
+
+DEEPEST = 64
+MOST_VALUES = 100_000
+_CHARACTERS_IN_VALUE = 100  # a longer text counts as several values
+
+# All but the brackets that stand outside strings. A string may be cut off by the end of the text.
+_NOT_BRACKETS = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"?|[^"\[\]{}]+', re.DOTALL)
+
+
+def too_deep(place: str) -> InputError:
+    return InputError(
+        f"{place} nests more than {DEEPEST} levels deep, which is the limit. Check that it is the "
+        "right file, and that it is whole."
+    )
+
+
+def too_large(place: str) -> InputError:
+    return InputError(
+        f"{place} holds more than {MOST_VALUES:,} values once its aliases are expanded, which is "
+        "the limit. Give the configuration, not the data."
+    )
+
+
+def require_shallow_json(text: str, place: str) -> None:
+    steps = (1 if bracket in "[{" else -1 for bracket in _NOT_BRACKETS.sub("", text))
+    if any(depth > DEEPEST for depth in accumulate(steps)):
+        raise too_deep(place)
+
+
+def require_modest_yaml(text: str, place: str) -> None:
+    """It reads the parser's events, so nothing is built or expanded."""
+    values, opened = 0, list[list]()  # each collection's anchor, first value and height
+    anchors: dict[str | None, tuple[int, int]] = {}  # each one's values and height
+    for event in yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader)):
+        size, height, anchor = 0, 0, getattr(event, "anchor", None)
+        if isinstance(event, yaml.CollectionStartEvent):
+            opened.append([anchor, values, 0])
+            size, anchors[anchor] = 1, (1, DEEPEST)  # until it ends, it would hold itself
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, first, inner = opened.pop()
+            anchors[anchor] = values - first, (height := inner + 1)
+        elif isinstance(event, yaml.AliasEvent):
+            size, height = anchors.get(anchor, (1, 0))
+        elif isinstance(event, yaml.ScalarEvent):
+            anchors[anchor] = (size := 1 + len(event.value) // _CHARACTERS_IN_VALUE), 0
+        if opened:
+            opened[-1][2] = max(opened[-1][2], height)
+        if len(opened) + height > DEEPEST:
+            raise too_deep(place)
+        if (values := values + size) > MOST_VALUES:
+            raise too_large(place)

@@ -1,0 +1,41 @@
+from dataclasses import dataclass
+
+import pandas as pd
+import pytest
+
+import bsa_spark
+from bsa_spark._config.file import load
+
+
+@dataclass
+class Checked:
+    summary: dict
+    estimates: pd.DataFrame
+    pairs: pd.DataFrame  # with `total` and `noise`, which are on the scale of totals
+
+    @property
+    def notes(self):
+        return "\n".join(self.summary["notes"])
+
+    def totals(self, by="event", **where):
+        rows = self.pairs
+        for name, value in where.items():
+            rows = rows[rows[name] == value]
+        return rows.set_index(by).total.round(6).to_dict()
+
+
+@pytest.fixture(scope="session")
+def checked(spark):
+    """Check a configuration, with overrides, and give what was read."""
+
+    def checked(config, *overrides, periods=None):
+        outcome = bsa_spark.check(load(config, overrides), periods)
+        estimates, pairs = (
+            outcome.tables[name].toPandas() for name in ("estimates", "delta_pairs")
+        )
+        keys = ["period", "advertiser", "segment", "event"]
+        pairs = pairs.merge(estimates[[*keys, "units"]], "left", keys)
+        scaled = {"total": pairs.benchmark * pairs.units, "noise": pairs.benchmark_se * pairs.units}
+        return Checked(outcome.summary, estimates, pairs.assign(**scaled))
+
+    return checked

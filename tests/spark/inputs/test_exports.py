@@ -1,0 +1,281 @@
+"""The ad platforms' exports, and what a row of one covers. All are generated."""
+
+import csv
+import io
+import json
+import re
+
+import openpyxl
+import pandas as pd
+import pytest
+import yaml
+from pytest import approx
+
+from bsa_spark import InputError
+from support import ROOT, bsa, case
+
+DAY = "2026-03-02"
+TOTALS = {"Purchase": 110, "Add To Cart": 248, "View Content": 564}
+PIXEL, APP = "offsite_conversion.fb_pixel_purchase", "app_custom_event.fb_mobile_purchase"
+
+
+def insights(*rows, **envelope):
+    """Each row is a dict of figures by action type, with any other fields under "+"."""
+
+    def row(figures):
+        actions = [{"action_type": k, "value": str(v)} for k, v in figures.items() if k != "+"]
+        keys = {"account_id": "1001", "date_start": DAY, "date_stop": DAY}
+        return keys | {"actions": actions} | figures.get("+", {})
+
+    return json.dumps({"data": list(map(row, rows)), **envelope})
+
+
+@pytest.fixture
+def beside(tmp_path):
+    """A configuration for one day of advertiser 1001, beside these files. Each is a source."""
+
+    def beside(files, units="meta-campaign-rows", **settings):
+        folder = tmp_path / str(len(list(tmp_path.iterdir())))
+        config, entries = case(units, folder), []
+        for name, content in files.items():
+            text, more = content if isinstance(content, tuple) else (content, {})
+            (file := config.parent / name).parent.mkdir(exist_ok=True)
+            file.write_bytes(text if isinstance(text, bytes) else text.encode())
+            path = name.split("/")[0]
+            if path not in [entry["path"] for entry in entries]:
+                entries.append({"path": path, "source": path} | more)
+        tree = yaml.safe_load(config.read_text()) | settings
+        tree["inputs"]["benchmarks"] = entries
+        config.write_text(yaml.safe_dump(tree))
+        return config
+
+    return beside
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["ads-manager-export", "meta-action-twins", "labelled-total-rows", "id-thousands-point"],
+)
+def test_cases_that_need_no_setting(tmp_path, checked, name):
+    found = checked(case(name, tmp_path))
+    assert found.totals() == TOTALS
+    assert set(found.pairs.advertiser) == set(found.estimates.advertiser)
+    assert found.summary["unmatched"] == []
+
+
+def as_a_spreadsheet_saves_it(text):
+    """A workbook with typed cells, and a padded CSV file in a German locale."""
+    rows = list(csv.reader(io.StringIO(text)))
+    book, german, width = openpyxl.Workbook(), io.StringIO(), max(map(len, rows))
+
+    def typed(cell):
+        if re.fullmatch(r"\d{4}-\d\d-\d\d", cell):
+            return pd.Timestamp(cell).to_pydatetime()
+        return float(cell.replace(",", "")) if re.fullmatch(r"[\d,]+(\.\d+)?", cell) else cell
+
+    def spelled(cell):
+        if isinstance(cell, float):
+            return f"{cell:.10g}".replace(".", ",")
+        return cell if isinstance(cell, str) else f"{cell:%d.%m.%Y}"
+
+    for row in rows:
+        book.active.append(cells := list(map(typed, row)))
+        csv.writer(german, delimiter=";").writerow([*map(spelled, cells), *[""] * width][:width])
+    book.save(stream := io.BytesIO())
+    return stream.getvalue(), german.getvalue().encode("cp1252")
+
+
+def recipes():
+    """The manual's samples, each with the entry that reads it."""
+    page = (ROOT / "docs" / "exports.md").read_text(encoding="utf-8")
+    found = re.findall(r"```(?:csv|json)\n(.*?)```\s+```yaml\n(.*?)```", page, re.S)
+    return [(sample, yaml.safe_load(entry)["benchmarks"]) for sample, entry in found]
+
+
+def test_the_manuals_recipes_as_exported_and_as_saved_again(beside, checked):
+    files = {}
+    for sample, entry in recipes():
+        name = entry.pop("path")
+        files[name] = sample, entry
+        if name.endswith(".csv"):
+            book, german = as_a_spreadsheet_saves_it(sample)
+            files |= {f"{name}.xlsx": (book, entry), f"{name}.de.csv": (german, entry)}
+    assert len(files) == 13
+    found = checked(beside(files))
+    assert {name: found.totals(source=name) for name in files} == dict.fromkeys(files, TOTALS)
+    assert set(found.pairs.advertiser) == {"1001"}
+
+
+def test_parts_add_up_and_views_do_not(beside, checked):
+    one, two = {"campaign_id": "71"}, {"campaign_id": "72"}
+    by_device = [
+        {"action_type": PIXEL, "action_device": device, "value": value}
+        for device, value in (("iphone", "70"), ("desktop", "40"))
+    ]
+    long = "advertiser,event,{},total\n1001,Purchase,a,{}\n1001,Purchase,b,50\n"
+    files = {
+        "campaigns.json": (
+            insights({PIXEL: 60, "+": one}, {PIXEL: 50, "+": two}),
+            {"noise": {"sd": 3}},
+        ),
+        "with_total.json": insights({PIXEL: 60, "+": one}, {PIXEL: 50, "+": two}, {PIXEL: 110}),
+        "devices.json": insights({"+": {"actions": by_device}}),
+        "pages/1.json": insights({PIXEL: 60, "+": one}, paging={"next": "https://example.invalid"}),
+        "pages/2.json": insights({PIXEL: 50, "+": two}, paging={"next": "https://example.invalid"}),
+        "pages/3.json": insights(),
+        "shops.json": insights({PIXEL: 110, "onsite_web_purchase": 3}),
+        "preferred.json": insights({"purchase": 110, "omni_purchase": 130, PIXEL: 90}),
+        "both.json": (
+            insights({PIXEL: 55, APP: 55}),
+            {"channels": {"app": "all", "website": "all"}},
+        ),
+        "own.csv": (long.format("store", 60), {"sum_over": "store"}),
+        "marks.csv": "advertiser,event,total\n1.001,Purchase,110\n",
+        "hidden.csv": long.format("country", "<50"),
+    }
+    found = checked(beside(files, events={"prefer": ["purchase"]}))
+    totals = found.totals("source", event="Purchase")
+    assert pd.isna(totals.pop("hidden.csv"))
+    assert totals == dict.fromkeys({name.split("/")[0] for name in files} - {"hidden.csv"}, 110)
+    assert found.pairs.set_index("source").noise["campaigns.json"] == approx(3 * 2**0.5)
+    assert "1 benchmark could not be added up" in found.notes
+
+
+def test_rows_that_cannot_be_added_say_what_would_be_right(beside, checked):
+    one, two = {"campaign_id": "71"}, {"campaign_id": "72"}
+    files = {
+        "twice.json": insights({PIXEL: 55, "+": one}, {PIXEL: 55, "+": one}),
+        "levels.json": insights({PIXEL: 60, "+": one}, {PIXEL: 50, "+": two}, {PIXEL: 200}),
+        "twins.json": insights({PIXEL: 90, "omni_purchase": 130}),
+        "channels.json": insights({PIXEL: 55, APP: 55}),
+    }
+    with pytest.raises(InputError) as raised:
+        checked(beside(files))
+    said = dict(zip(files, re.split(r"(?m)^benchmarks\.\d ", str(raised.value))[1:], strict=True))
+    for name, fix in zip(
+        files, ("sum_over", "if they are totals", "prefer", "channels:"), strict=True
+    ):
+        assert name in said[name]
+        assert fix in said[name]
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("week.json", insights({PIXEL: 770, "+": {"date_stop": "2026-03-08"}})),
+        ("manager.csv", f"Reporting starts,Reporting ends,Purchases\n{DAY},2026-03-08,770\n"),
+        (
+            "google.csv",
+            'Report\n"March 2, 2026 - March 8, 2026"\n'
+            "Conversion action,Conversions\nPurchase,770\n",
+        ),
+        (
+            "own.csv",
+            f"advertiser,event,total,start_date,end_date\n1001,Purchase,770,{DAY},2026-03-08\n",
+        ),
+    ],
+    ids=["insights", "ads manager", "a title", "plain"],
+)
+def test_a_week_beside_a_day_is_refused(beside, checked, name, text):
+    with pytest.raises(InputError, match=r"2026-03-02 to 2026-03-08 \(7 days\).*time_increment=1"):
+        checked(beside({name: text}))
+
+
+def test_weeks_beside_weeks_are_read(tmp_path, checked):
+    config = case("meta-date-range", tmp_path)
+    assert (
+        checked(config, "inputs.benchmarks.columns={period_end: null}").totals()["Purchase"] == 770
+    )
+    rows = pd.read_csv(file := config.parent / "observations.csv")
+    pd.concat([rows, rows.assign(period="2026-03-09")]).to_csv(file, index=False)
+    ends = {DAY: "2026-03-08", "2026-03-09": "2026-03-15"}
+    weeks = ({PIXEL: 110, "+": {"date_start": a, "date_stop": b}} for a, b in ends.items())
+    (config.parent / "insights.json").write_text(insights(*weeks))
+    assert checked(config).totals("period") == dict.fromkeys(ends, 110)
+
+
+def test_one_page_of_several_is_refused_without_its_link(tmp_path, beside):
+    said = bsa("check", case("meta-truncated-page", tmp_path / "case"), expect=2).err
+    assert "one page of several" in said
+    assert "example.invalid" not in said
+    more = {"next": "https://example.invalid"}
+    other = {"account_id": "2002"}, {"date_start": "2026-03-01"}
+    for whole in (insights({PIXEL: 5, "+": keys}) for keys in other):
+        config = beside({"p/1.json": insights({PIXEL: 55}, paging=more), "p/2.json": whole})
+        assert "one page of several" in bsa("check", config, expect=2).err
+    last = beside({"last.json": insights({PIXEL: 55}, paging={"previous": "x"})})
+    assert "no earlier page" in bsa("check", last, expect=2).err
+
+
+def test_attribution_windows_and_revenue(tmp_path, beside, checked):
+    text = (
+        case("meta-attribution-windows", tmp_path / "case").parent / "insights.json"
+    ).read_text()
+    settings = {
+        "default.json": {},
+        "click.json": {"attribution_window": "7d_click"},
+        "view.json": {"attribution_window": "1d_view"},
+        "both.json": {"attribution_window": ["7d_click", "1d_view"]},
+        "values.json": {"arrays": "action_values"},
+    }
+    config = beside({name: (text, more) for name, more in settings.items()})
+    rows = pd.read_csv(file := config.parent / "observations.csv")
+    pd.concat([rows, rows[rows.event == "Purchase"].assign(event="Revenue")]).to_csv(
+        file, index=False
+    )
+    found = checked(config)
+    assert found.totals(source="click.json") == TOTALS | {"Revenue": 2807}
+    assert found.totals("source", event="Purchase") == dict(
+        zip(settings, (165, 110, 55, 165, 4210.5), strict=True)
+    )
+    assert found.totals("source", event="Revenue")["view.json"] == 0
+    assert "took each action's `value`" in found.notes
+    assert "took the attribution window 7d_click." in found.notes
+    with pytest.raises(InputError, match=r"no figures for .*'28d_click'.*'7d_click'"):
+        checked(beside({"a.json": (text, {"attribution_window": "28d_click"})}))
+
+
+def test_an_action_type_chooses_its_segment(tmp_path, checked):
+    config = case("app-paired-with-website", tmp_path)
+    (config.parent / "insights.json").write_text(
+        insights({APP: 40, PIXEL: 90, "omni_purchase": 130})
+    )
+    assert checked(config).totals("segment") == {"app": 40, "website": 90}
+    rows = pd.read_csv(file := config.parent / "observations.csv")
+    rows[rows.segment == "app"].assign(segment="ios").to_csv(file, index=False)
+    assert checked(config, "inputs.benchmarks.channels.app=ios").totals("segment") == {"ios": 40}
+
+
+def test_a_log_counts_a_transaction_once_and_clicks_are_no_dead_event(tmp_path, checked):
+    def purchases(found):
+        [row] = found.estimates.itertuples()
+        return row.complete_case_mean * row.observed
+
+    config = case("repeated-transactions", tmp_path)
+    log = pd.read_csv(file := config.parent / "log.csv")
+    found = checked(config)
+    assert purchases(found) == approx(len(log))
+    assert "`columns: {conversion_id: transaction_id}`" in found.notes
+
+    no_id = log[:1].assign(transaction_id=None)
+    pd.concat([log, no_id, no_id]).assign(advertiser="act_1001").to_csv(file, index=False)
+    (config.parent / "meta.json").write_text(insights({PIXEL: 110, "link_click": 5120}))
+    named = "inputs.conversions.columns.conversion_id=transaction_id"
+    found = checked(config, named, "inputs.benchmarks.path=meta.json")
+    assert purchases(found) == approx(64 + 2)
+    assert f"{len(log) - 64} of {len(log) + 2} rows repeat" in found.notes
+    assert found.totals(["advertiser", "event", "source"]) == {("1001", "Purchase", "meta"): 110}
+
+
+def test_a_source_that_is_off_by_one_factor_is_named_first(beside):
+    def times(factor):
+        rows = (f"1001,{event},{total * factor:.5f}" for event, total in TOTALS.items())
+        return "\n".join(["advertiser,event,total", *rows])
+
+    factors = {"week.csv": 7, "cents.csv": 100, "point.csv": 1e-3, "micros.csv": 1e6}
+    files = {name: times(factor) for name, factor in factors.items()} | {"biased.csv": times(1.3)}
+    first = bsa("run", beside(files)).out.split("Verdicts on")[0]
+    said = dict(re.findall(r"The source '(.*?)' probably counts something else(.*)", first))
+    assert said.keys() == factors.keys()
+    for name, cause in zip(factors, ("a week", "cents", "separator", "micros"), strict=True):
+        assert cause in said[name]
