@@ -6,8 +6,15 @@ BIN := .venv/bin
 demo: .venv/installed
 	$(BIN)/bsa demo
 
+# With no ARGS, the tests that need no Spark run beside those that do.
 test: .venv/installed-dev
+ifdef ARGS
 	$(BIN)/pytest $(ARGS)
+else
+	@$(BIN)/pytest -m 'not spark' -p no:cacheprovider >.venv/plain-tests.log 2>&1 & plain=$$!; \
+	$(BIN)/pytest -m spark --durations=10; spark=$$?; \
+	wait $$plain; plain=$$?; cat .venv/plain-tests.log; [ $$spark$$plain = 00 ]
+endif
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check

@@ -52,9 +52,7 @@ def is_uri(path: str) -> bool:
 
 def _parse(text: str, place: str) -> Any:
     try:
-        # The loader words a fault of syntax better.
-        with contextlib.suppress(yaml.YAMLError):
-            nesting.require_modest_yaml(text, place)
+        nesting.require_modest_yaml(text, place)
         documents = [item for item in yaml.load_all(text, _Loader) if item is not None]
     except yaml.YAMLError as error:
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", error)

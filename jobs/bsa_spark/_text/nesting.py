@@ -2,6 +2,7 @@
 
 import re
 from itertools import accumulate
+from typing import Any
 
 import yaml
 
@@ -36,10 +37,19 @@ def require_shallow_json(text: str, place: str) -> None:
 
 
 def require_modest_yaml(text: str, place: str) -> None:
-    """It reads the parser's events, so nothing is built or expanded."""
+    """It reads the parser's events, so nothing is built. Bad syntax raises PyYAML's error."""
+    try:
+        _measure(text, place, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+    except yaml.YAMLError as error:
+        if "nesting depth" in str(error):
+            raise too_deep(place) from None
+        _measure(text, place, yaml.SafeLoader)  # which is slower, and takes a little more
+
+
+def _measure(text: str, place: str, parser: Any) -> None:
     values, opened = 0, list[list]()  # each collection's anchor, first value and height
     anchors: dict[str | None, tuple[int, int]] = {}  # each one's values and height
-    for event in yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader)):
+    for event in yaml.parse(text, parser):
         size, height, anchor = 0, 0, getattr(event, "anchor", None)
         if isinstance(event, yaml.CollectionStartEvent):
             opened.append([anchor, values, 0])
