@@ -165,7 +165,8 @@ def run(config: Config, periods: Asked = None, spark: SparkSession | None = None
         if not isinstance(error, InputError) or pending.get(tables.RUNS, True):
             record_failure(store, record, error)
         raise
-    also = _take_in_others(stored, settings, record)
+    with stage(store.spark, "Looking for runs beside this one"):
+        also = _take_in_others(stored, settings, record)
     written = Snapshot(Results(store) if also else Results.of_run(store, record), record.periods)
     if also & set(record.periods):
         history = History(written["verdicts"], record.periods, Results(store))

@@ -51,7 +51,8 @@ def test_the_unit_data_is_scanned_once(executions):
     scans = [
         stage
         for stage, graph in executions[0]
-        if "Scan parquet" in graph and "Writing" not in stage.description().toString()
+        if "Scan parquet" in graph
+        and not re.search("Writing|Looking for runs", stage.description().toString())
     ]
     assert [stage.inputRecords() for stage in scans] == [2400]
     assert scans[0].description().get() == "bsa: Scanning observations"

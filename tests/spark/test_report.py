@@ -57,7 +57,7 @@ def test_it_answers_explains_and_says_what_it_left_out(report):
 
 def test_names_stay_text_in_the_plots(report):
     images = re.findall(r'base64,([^"]+)"', report.read_text(encoding="utf-8"))
-    assert len(images) == 7
+    assert len(images) == 8
     texts = {
         text
         for image in images

@@ -88,11 +88,11 @@ def test_show(finished):
 def test_check_writes_nothing(tmp_path):
     rows, benchmarks = generate()
     config = write_project(
-        tmp_path, rows, benchmarks.replace({"acme": "Acme Inc", "Lead": "Leads"})
+        tmp_path, rows, benchmarks.replace({"acme": "Acme Inc", "Lead": "Leeds"})
     )
     out = bsa("check", config).out
     assert "The advertiser 'Acme Inc' is only in the benchmarks. The likely match is 'acme'." in out
-    assert "The event 'Lead' is only in the unit data. The likely match is 'Leads'." in out
+    assert "The event 'Lead' is only in the unit data. The likely match is 'Leeds'." in out
     assert "holds no results" in bsa("show", config, expect=2).err
     assert not (tmp_path / "out").exists()
 
@@ -215,7 +215,7 @@ def test_quarantine(tmp_path):
         (
             lambda o, b: (o, pd.concat([b, b[:1]])),
             [],
-            ["more than one row from one source, in 2 rows", "Keep one"],
+            ["more than one row from one source, in 2 rows", "remove the copy"],
         ),
         (
             lambda o, b: (o.assign(period="May"), b),

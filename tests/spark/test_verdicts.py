@@ -85,7 +85,7 @@ def test_the_session_function_equals_the_job(finished, frame):
     rows, benchmarks = map(frame, generate())
     estimates = bsa_spark.ipw_estimates(rows)
     found = bsa_spark.verdicts(estimates, bsa_spark.delta_pairs(estimates, benchmarks)).toPandas()
-    assert_same(found, stored(finished[0] / "out", "verdicts").assign(period="all"))
+    assert_same(found, stored(finished[0] / "out", "verdicts").assign(period="all", since="all"))
     with pytest.raises(bsa_spark.InputError, match="tolerance must be"):
         bsa_spark.verdicts(estimates, estimates, tolerance=5)
 

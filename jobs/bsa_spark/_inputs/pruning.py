@@ -15,7 +15,7 @@ from bsa_spark._text import dates
 _YEARS_AROUND = 10
 
 
-def may_be_in(value: Column, kind: T.DataType, periods: list[str], shifts: bool) -> Column:
+def may_be_in(value: Column, kind: T.DataType, periods: list[str], shifts: bool = False) -> Column:
     """Empty periods are kept too, to be reported. The exact filter comes once dates are read.
 
     `shifts` says whether a time zone may move text to the day before or after the one it spells.

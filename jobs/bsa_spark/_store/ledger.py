@@ -34,10 +34,10 @@ def _rules(judging: str | None, level: float) -> Rules | None:
 
 
 def entries(store: Store) -> list[Entry]:
-    """The runs that did not fail, in the order of their ends."""
+    """The successful runs, in the order of their ends."""
     if store.properties(RUNS) is None:
         return []
-    good = all_runs(store).where(F.col("status") != "failed")
+    good = all_runs(store).where(F.col("status") == "succeeded")
     rows = good.selectExpr(
         "unix_micros(finished_at)",
         "get_json_object(settings, '$.verdicts')",

@@ -90,11 +90,7 @@ RUNS = TableSchema(
     "One row for each run that ended. A run that was killed has none.",
     (
         Column("run_id", "string", "The run's start in UTC, and a random part."),
-        Column(
-            "status",
-            "string",
-            "'succeeded' or 'failed'; or 'revised', where a run took in the days of one beside it.",
-        ),
+        Column("status", "string", "'succeeded' or 'failed'."),
         Column("started_at", "timestamp", "When the run began."),
         Column("finished_at", "timestamp", "When it ended."),
         Column("periods", "array<string>", "The periods that it replaced, or set out to."),

@@ -111,7 +111,7 @@ def _write_results(store: Store, frames: Mapping[str, DataFrame], run: RunRecord
 
 def _record(store: Store, run: RunRecord) -> None:
     ending = {
-        "status": "failed" if run.error else "succeeded" if run.periods else "revised",
+        "status": "failed" if run.error else "succeeded",
         "finished_at": datetime.now(timezone.utc),
     }
     values = asdict(run) | ending

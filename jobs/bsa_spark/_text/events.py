@@ -69,6 +69,12 @@ _ENGAGEMENT = re.compile(
     r"linkclick|(omni)?landingpageview|post.*|pageengagement|like|comment|(photo|video)view|rsvp"
     r"|checkin|appsitevisit|(onsite|offline)conversion\..*|.*addmetaleads|.*offline|clicktocall.*"
 )
+# What Google Analytics collects without being asked.
+_AUTOMATIC = re.compile(
+    r"(page|screen)view|sessionstart|first(visit|open)|userengagement|scroll|click|filedownload"
+    r"|form(start|submit)|video(start|progress|complete)|viewsearchresults|(os|app)update"
+    r"|app(remove|exception|cleardata)|notification.*|ad(click|impression|exposure|query|reward)"
+)
 
 
 class Match(NamedTuple):
@@ -100,6 +106,10 @@ def is_value(name: str) -> bool:
 
 def is_engagement(name: str) -> bool:
     return bool(_ENGAGEMENT.fullmatch(fold(name)))
+
+
+def is_automatic(name: str) -> bool:
+    return bool(_AUTOMATIC.fullmatch(fold(name)))
 
 
 def channel_of(name: str) -> str | None:

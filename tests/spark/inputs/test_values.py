@@ -130,6 +130,7 @@ def test_ids(spark):
         "a\u00a0b": "a b",
         "1,003": "1003",
         "1.000": "1.000",
+        **dict.fromkeys(["1.234.567", "1 234 567", "1'234'567", "1’234’567"], "1234567"),
         " ": None,
     }
     assert read(spark, cells, lambda x: values.key(x, T.StringType())) == list(cells.values())

@@ -16,7 +16,7 @@ from bsa_spark._inputs import Input, export_of
 from bsa_spark._runtime.frames import small_frame
 from bsa_spark._text import events
 from bsa_spark._text.events import EventNames, Match
-from bsa_spark._text.exports import ADS_MANAGER, INSIGHTS
+from bsa_spark._text.exports import ADS_MANAGER, ANALYTICS, INSIGHTS
 
 
 class Route(NamedTuple):
@@ -33,7 +33,7 @@ def _is_aside(entry: Input, name: str) -> bool:
         return events.is_value(name) or events.is_engagement(name)
     if export is ADS_MANAGER and not (spec.wide and spec.wide.columns) and not entry.has("event"):
         return events.is_value(name) or not events.standard_event(name)
-    return False
+    return export is ANALYTICS and events.is_automatic(name)
 
 
 def _segments(entry: Input, segments: Collection[str]) -> Mapping[str, str]:
