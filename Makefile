@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test drills lint bench
 
 demo: .venv/installed
 	$(BIN)/bsa demo
@@ -12,9 +12,12 @@ ifdef ARGS
 	$(BIN)/pytest $(ARGS)
 else
 	@$(BIN)/pytest -m 'not spark' -p no:cacheprovider >.venv/plain-tests.log 2>&1 & plain=$$!; \
-	$(BIN)/pytest -m spark --durations=10; spark=$$?; \
+	$(BIN)/pytest -m 'spark and not drill'; spark=$$?; \
 	wait $$plain; plain=$$?; cat .venv/plain-tests.log; [ $$spark$$plain = 00 ]
 endif
+
+drills: .venv/installed-dev
+	$(BIN)/pytest -m drill
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check

@@ -194,6 +194,7 @@ def test_a_revised_day_keeps_its_own_settings(copy):
     assert verdict_of(rows, DAYS[2], "Lead", 3).flags == ["overlap_unknown"]
 
 
+@pytest.mark.drill
 def test_a_killed_correction_leaves_every_day_as_it_was(copy, monkeypatch):
     config, save = copy / "config.yaml", Store.save
     before = stored(copy / "out", "verdicts")
@@ -217,6 +218,7 @@ def test_a_killed_correction_leaves_every_day_as_it_was(copy, monkeypatch):
     assert_same(stored(copy / "out", "verdicts"), before)
 
 
+@pytest.mark.drill
 def test_two_runs_on_neighbouring_days_lose_nothing(nightly, tmp_path, monkeypatch):
     """The first day is run whole while the second is between computing and writing."""
     write = bsa_spark._job.write_run

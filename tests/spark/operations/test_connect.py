@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import pandas as pd
+import pytest
 
 from support import TABLES, assert_same, bsa, generate, outside_environment, stored, write_project
 
@@ -53,6 +54,7 @@ def test_the_session_functions(connect, tmp_path, finished):
     )
 
 
+@pytest.mark.drill
 def test_a_driver_killed_at_any_write_loses_nothing_and_a_rerun_mends_all(
     connect, tmp_path, finished
 ):
@@ -82,6 +84,7 @@ def test_a_driver_killed_at_any_write_loses_nothing_and_a_rerun_mends_all(
         assert set(mended.run_id) == {summary["run_id"]}
 
 
+@pytest.mark.drill
 def test_a_first_run_killed_with_its_java_is_mended_by_a_rerun(tmp_path, finished):
     config = write_project(
         tmp_path,

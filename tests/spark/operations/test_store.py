@@ -89,11 +89,13 @@ def shown_run(config, day):
     return run_id
 
 
+@pytest.mark.drill
 def test_a_snapshot_lasts_30_days_from_the_last_version_that_held_it(half_written, tmp_path):
     config = aged(half_written, tmp_path, 90, 89, 20, 19)
     assert [shown_run(config, day) for day in DAYS] == half_written[1]
 
 
+@pytest.mark.drill
 @pytest.mark.parametrize("how", ["retention", "vacuum"])
 def test_a_lost_snapshot_names_its_period_and_spares_the_others(half_written, tmp_path, how):
     config = aged(
