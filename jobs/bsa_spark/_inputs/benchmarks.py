@@ -119,8 +119,7 @@ def benchmark_rows(entry: Input, spec: Benchmarks, dated: bool) -> DataFrame:
         if reading.export is GOOGLE_ADS and "event" in table.positions:
             frame = frame.where(exports.cell(table, table.positions["event"]) != "--")
         if reading.export is ADS_MANAGER and reading.parts:
-            # Its row of totals names no campaign, and has the whole range of days or none.
-            frame = frame.where(exports.level_and_part(table, reading, {})[0] != "")
+            frame = frame.where(~exports.sums_up_days(table, reading))
         long = _made_long(table, frame, spec, reading)
         keys = _keys(table, spec, reading.export, long)
         level, part = exports.level_and_part(table, reading, long.parts)

@@ -115,3 +115,14 @@ def level_and_part(
     names = sorted(cells)
     level = F.concat_ws(", ", *(F.when(cells[name].isNotNull(), name) for name in names))
     return level, F.concat_ws(SEPARATOR, *(cells[name] for name in names))
+
+
+def sums_up_days(table: Table, reading: Reading) -> Column:
+    """Ads Manager's row of totals names no campaign, and has the whole range of days or no day.
+
+    That of a single day stays, as a view that must agree with the campaigns.
+    """
+    day = table.positions.get("period")
+    has_no_day = F.lit(False) if day is None else cell(table, day) == ""
+    has_no_part = level_and_part(table, reading, {})[0] == ""
+    return has_no_part & (has_no_day | covers(table, reading).isNotNull())
