@@ -286,3 +286,19 @@ def test_periods_must_be_dates(tmp_path, setting):
     assert setting.split("=")[0] in said
     assert "needs periods that are dates, and this run has 'wave 2'" in said
     assert not (tmp_path / "out").exists()
+
+
+def test_a_large_run_learns_a_windows_norms_from_a_sample(frame, monkeypatch):
+    monkeypatch.setattr("bsa_spark._stages.learn.MOST_POOLS", 20)
+    monkeypatch.setattr("bsa_spark._stages.learn._LEAST_POOLS", 10)
+    keys = pd.MultiIndex.from_product(
+        [DAYS[:2], map(str, range(60))], names=["period", "advertiser"]
+    )
+    numbers = {"units": 10_000, "missing_rate": 0.5, "mean": 0.1, "se": 0.003, "outcome_sd": 0.3}
+    rows = keys.to_frame(index=False).assign(event="Lead")
+    estimates = frame(rows.assign(**numbers))
+    totals = rows.assign(source="a", noise_sd=5, total=np.where(rows.advertiser == "7", 2000, 1000))
+    pairs = bsa_spark.delta_pairs(estimates, frame(totals))
+    found = bsa_spark.verdicts(estimates, pairs, windows=[1, 2]).toPandas()
+    assert len(found) == 240
+    assert list(found[found.verdict == "too_low"].advertiser) == ["7"] * 4
