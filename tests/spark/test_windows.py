@@ -234,7 +234,7 @@ def test_two_runs_on_neighbouring_days_lose_nothing(nightly, tmp_path, monkeypat
     assert_same(stored(tmp_path / "out", "verdicts"), expected)
     assert_same(outcome.tables["verdicts"].toPandas(), expected[expected.period == DAYS[1]])
     assert outcome.summary["verdicts"]["changes"]["new"]["count"] == 1
-    assert [*stored(tmp_path / "out", "runs").revised_periods.sum()] == [DAYS[1]]
+    assert [*stored(tmp_path / "out", "runs").revised_periods.sum()] == DAYS[:2]
 
 
 def test_show_and_the_report(nightly, tmp_path):
