@@ -5,6 +5,7 @@ import io
 import os
 import shutil
 import socket
+import subprocess
 import tarfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,6 +22,8 @@ from bsa_spark._cli.app import main
 ROOT = Path(__file__).resolve().parent.parent
 KEYS = ["period", "advertiser", "segment", "event"]
 EVENTS = ["Add To Cart", "Lead", "Purchase", "Search", "View Content"]
+# Tests' queries are small and each is new, so Java's slower compiler never earns its cost.
+QUICK_JAVA = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m"
 TABLES = ["estimates", "delta_pairs", "posteriors", "rejected_rows", "verdicts", "evalues", "runs"]
 
 
@@ -162,3 +165,18 @@ def outside_environment(**more):
         k: v for k, v in os.environ.items() if not k.startswith(("PYSPARK_GATEWAY", "SPARK_REMOTE"))
     }
     return kept | {"SPARK_LOCAL_IP": "127.0.0.1"} | more
+
+
+def run_to_end(command, environment, cwd=None, expect=0):
+    """In a process group of its own, since a driver that is to die kills its whole group."""
+    done = subprocess.run(
+        list(map(str, command)),
+        env=environment,
+        cwd=cwd,
+        capture_output=True,
+        text=True,
+        start_new_session=True,
+        timeout=900,
+    )
+    assert done.returncode == expect, (done.stdout + done.stderr)[-5000:]
+    return done

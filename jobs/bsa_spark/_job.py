@@ -49,8 +49,12 @@ class Outcome:
         return bool(self.summary["gate"] and self.summary["gate"]["tripped"])
 
 
+def session_for(settings: Settings) -> SparkSession:
+    return get_session(settings.spark, settings.uses_catalog)
+
+
 def open_store(settings: Settings, spark: SparkSession | None = None) -> Store:
-    return Store(spark or get_session(settings.spark, settings.uses_catalog), settings.output)
+    return Store(spark or session_for(settings), settings.output)
 
 
 def _open(spark: SparkSession, settings: Settings, periods: Periods) -> Opened:

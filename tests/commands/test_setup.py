@@ -2,6 +2,7 @@
 
 import functools
 import http.server
+import shutil
 import subprocess
 import sys
 import threading
@@ -49,7 +50,10 @@ def test_jars_come_from_the_mirror_in_mavens_settings(tmp_path):
         (folder / f"{name}-{version}.pom").write_text(
             f"<project><groupId>{group}</groupId><artifactId>{name}</artifactId><version>{version}</version></project>"
         )
-        fetched = fetch()
+        # Maven's own cache knows the package, and lacks its jar.
+        cached = tmp_path / ".m2" / "repository" / folder.relative_to(repository)
+        shutil.copytree(folder, cached, ignore=shutil.ignore_patterns("*.jar"))
+        fetched = fetch(SPARK_SUBMIT_OPTS=f"-Duser.home={tmp_path}")
         server.shutdown()
     assert failed.returncode == 1
     assert len(failed.stderr.splitlines()) == 3

@@ -1,13 +1,10 @@
 """Tests in which each run is a process of its own. pytest finds them only when they are named."""
 
-import subprocess
 from pathlib import Path
 
 import pytest
 
-from support import ROOT, outside_environment
-
-QUICK_JAVA = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m"
+from support import QUICK_JAVA, ROOT, outside_environment, run_to_end
 
 
 @pytest.fixture(scope="session")
@@ -17,17 +14,9 @@ def call(tmp_path_factory):
 
     def call(version, program, *arguments, expect=0):
         programs = Path(ROOT, ".venv" if version == "4.2" else f".venvs/{version}", "bin")
-        done = subprocess.run(
-            [programs / program, *map(str, arguments)],
-            env=outside_environment(
-                PYSPARK_PYTHON=str(programs / "python"), JAVA_TOOL_OPTIONS=QUICK_JAVA
-            ),
-            cwd=folder,
-            capture_output=True,
-            text=True,
-            timeout=900,
+        environment = outside_environment(
+            PYSPARK_PYTHON=str(programs / "python"), JAVA_TOOL_OPTIONS=QUICK_JAVA
         )
-        assert done.returncode == expect, (done.stdout + done.stderr)[-5000:]
-        return done
+        return run_to_end([programs / program, *arguments], environment, folder, expect)
 
     return call

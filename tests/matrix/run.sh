@@ -1,25 +1,31 @@
 #!/usr/bin/env bash
-# The whole suite on each version of Spark, and then the tests in this folder. A failure does not
-# stop the rest. The newest Spark is that of .venv, and the others are installed in .venvs.
-set -uo pipefail
+# The whole suite on each version of Spark, and the tests in this folder, as many at a time as there
+# are cores. A failure does not stop the rest. The newest Spark is that of .venv, and the others are
+# installed in .venvs, which also gets a log of each part.
+set -euo pipefail
 cd "$(dirname "$0")/../.."
-
-results=() status=0
-record() {
-  local name=$1
-  shift
-  if "$@"; then results+=("passed  $name"); else results+=("FAILED  $name") status=1; fi
-}
 
 for version in 3.5 4.0 4.1; do
   venv=.venvs/$version
-  record "installing beside Spark $version" \
-    tests/matrix/install.sh "$version" "$venv" "$venv/bin/pip" install --quiet --editable '.[dev]'
-  record "Spark $version" "$venv/bin/pytest"
+  tests/matrix/install.sh "$version" "$venv" "$venv/bin/pip" install --quiet --editable '.[dev]'
+  "$venv/bin/bsa" jars >/dev/null
 done
-record "Spark 4.2" .venv/bin/pytest
-record "the demo on Spark 4.2" .venv/bin/bsa demo --out "$(mktemp -d)/demo"
-record "tables across versions, s3a and YARN" .venv/bin/pytest tests/matrix/test_*.py
 
-printf '%s\n' "${results[@]}"
-exit "$status"
+part() {
+  local log=.venvs/$1.log pytest=(-p no:cacheprovider --durations 20) work
+  work=$(mktemp -d)
+  pytest+=(--basetemp "$work/tests")
+  case $1 in
+    4.2) .venv/bin/bsa demo --out "$work/demo" && .venv/bin/pytest "${pytest[@]}" ;;
+    platforms) .venv/bin/pytest "${pytest[@]}" tests/matrix/test_*.py ;;
+    *) ".venvs/$1/bin/pytest" "${pytest[@]}" ;;
+  esac >"$log" 2>&1
+  local status=$?
+  rm -rf "$work"
+  echo "$1: $(tail -n 1 "$log" | tr -d =) ($log)"
+  return "$((status != 0))"
+}
+
+export -f part
+printf '%s\n' 3.5 4.2 4.0 4.1 platforms |
+  xargs -n 1 -P "$(getconf _NPROCESSORS_ONLN)" bash -c 'part "$0"'

@@ -27,7 +27,7 @@ _MOST_ROWS_SHOWN = 1_500
 
 
 def run(settings: Settings, periods: Asked, as_json: bool) -> int:
-    spark = _job.open_store(settings).spark
+    spark = _job.session_for(settings)
     if warning := settings.gate and yarn.retry_warning(spark):
         complain(f"Warning: {warning}")
     outcome = _job.run(settings, periods, spark)

@@ -2,13 +2,14 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from typing import Any
 
 import pyarrow as pa
 from pyarrow import parquet
+from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
@@ -18,7 +19,7 @@ from bsa_spark._errors import InputError
 from bsa_spark._inputs import folders
 from bsa_spark._inputs.table import Raw
 from bsa_spark._runtime import storage
-from bsa_spark._runtime.session import setting
+from bsa_spark._runtime.conf import restored, setting
 from bsa_spark._runtime.storage import File
 
 MOST_LAYOUTS = 100
@@ -55,15 +56,27 @@ def _nanoseconds(schema: pa.Schema) -> dict[str, bool]:
     return {field.name: field.type.tz is not None for field in times if field.type.unit == "ns"}
 
 
-@contextmanager
-def nanoseconds_allowed(spark: SparkSession) -> Iterator[None]:
+def nanoseconds_allowed(spark: SparkSession) -> AbstractContextManager[None]:
     """Reading may set the session to take nanoseconds for numbers. This sets it back."""
-    before = setting(spark, _NANOSECONDS_AS_LONG)
+    return restored(spark, _NANOSECONDS_AS_LONG)
+
+
+def _allow_nanoseconds(spark: SparkSession, path: str) -> None:
     try:
-        yield
-    finally:
-        if setting(spark, _NANOSECONDS_AS_LONG) != before:
-            spark.conf.set(_NANOSECONDS_AS_LONG, before or "false")
+        spark.conf.set(_NANOSECONDS_AS_LONG, "true")
+    except PySparkException:
+        raise InputError(
+            f"{path} holds times in nanoseconds, and this session forbids the setting that reads "
+            "them. Save it again with times in microseconds."
+        ) from None
+
+
+def _may_take_times_for_numbers(spark: SparkSession, files: list[File]) -> bool:
+    """Where nanoseconds are allowed already, Spark reads them as numbers and says nothing."""
+    allowed = setting(spark, _NANOSECONDS_AS_LONG, if_hidden="hidden")
+    if allowed == "hidden":
+        return any(_nanoseconds(_footer(spark, "parquet", f)[0]) for f in {files[0], files[-1]})
+    return allowed is not None and allowed.lower() == "true"
 
 
 def _with_times(table: Raw, nanoseconds: Mapping[str, bool]) -> Raw:
@@ -126,7 +139,7 @@ def _by_layout(spark: SparkSession, kind: str, files: list[File], path: str) -> 
     tables = []
     for layout, group in groups.items():
         if nanoseconds := _nanoseconds(schemas[layout]) if kind == "parquet" else {}:
-            spark.conf.set(_NANOSECONDS_AS_LONG, "true")
+            _allow_nanoseconds(spark, path)
         frame = _load(spark, kind, group, path, len(group) == len(files))
         place = path if len(groups) == 1 else storage.describe(group)
         tables.append(_with_times(Raw.of(frame, place), nanoseconds))
@@ -138,8 +151,7 @@ def read(spark: SparkSession, kind: str, files: list[File], path: str) -> list[R
     if not is_uri(path):
         return _by_layout(spark, kind, files, path)
     try:
-        # Were nanoseconds allowed already, they would pass for numbers.
-        if setting(spark, _NANOSECONDS_AS_LONG) in (None, "false") or kind == "orc":
+        if kind == "orc" or not _may_take_times_for_numbers(spark, files):
             return [Raw.of(_load(spark, kind, files, path, True, mergeSchema=True), path)]
     except Exception as error:
         if not any(sign in str(error) for sign in ("NANOS", "CANNOT_MERGE")):

@@ -98,8 +98,7 @@ def number(text: Column, decimal: str, unresolved: str) -> Column:
 
 def plain_number(text: Column) -> Column:
     """A number as programs write it."""
-    spelling = r"^\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
-    return F.when(text.rlike(spelling + _END), text.cast("double"))
+    return F.when(text.rlike(r"^\s*[+-]?" + numbers.plain(".") + _END), text.cast("double"))
 
 
 def truth(value: Column) -> Column:

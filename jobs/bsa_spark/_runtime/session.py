@@ -178,14 +178,6 @@ def _embedded(settings: dict[str, str]) -> dict[str, str]:
     return ours | _with_delta(settings) | {key: separator.join(given + found)}
 
 
-def setting(spark: SparkSession, key: str) -> str | None:
-    """None where it is unset, or where the platform forbids reading it."""
-    try:
-        return spark.conf.get(key, None)
-    except PySparkException:
-        return None
-
-
 def require_delta(spark: SparkSession) -> None:
     """Ask for the history of a table that is not there. Only a working Delta gets to say so."""
     if spark in _have_delta:

@@ -7,14 +7,17 @@ on ANSI mode: it checks a value before casting it.
 import re
 from dataclasses import dataclass
 from threading import Lock
+from typing import TYPE_CHECKING
 
-import pandas as pd
-import pyarrow as pa
 import pyspark
 from pyspark.sql import DataFrame, SparkSession
 
 from bsa_spark._errors import BsaError
+from bsa_spark._runtime.conf import restored
 from bsa_spark._runtime.progress import is_connect
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 Version = tuple[int, ...]
 
@@ -89,9 +92,11 @@ _ARROW_SETTING = "spark.sql.execution.arrow.pyspark.enabled"
 _arrow_turn = Lock()
 
 
-def from_arrow(spark: SparkSession, table: pa.Table) -> DataFrame:
+def from_arrow(spark: SparkSession, table: "pa.Table") -> DataFrame:
     if parse(pyspark.__version__) >= (4,):
         return spark.createDataFrame(table)
+    import pandas as pd
+    import pyarrow as pa
     from pyspark.sql.pandas.types import from_arrow_schema
 
     # Spark 3.5 takes only pandas, and sends it through Python workers unless told to use Arrow.
@@ -105,16 +110,9 @@ def from_arrow(spark: SparkSession, table: pa.Table) -> DataFrame:
     schema = from_arrow_schema(table.schema, prefer_timestamp_ntz=True)
     if is_connect(spark):
         return spark.createDataFrame(rows, schema)
-    with _arrow_turn:
-        before = spark.conf.get(_ARROW_SETTING, None)
+    with _arrow_turn, restored(spark, _ARROW_SETTING):
         spark.conf.set(_ARROW_SETTING, "true")
-        try:
-            return spark.createDataFrame(rows, schema)
-        finally:
-            if before is None:
-                spark.conf.unset(_ARROW_SETTING)
-            else:
-                spark.conf.set(_ARROW_SETTING, before)
+        return spark.createDataFrame(rows, schema)
 
 
 def rebalanced_by_period(frame: DataFrame) -> DataFrame:

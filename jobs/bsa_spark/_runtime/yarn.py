@@ -6,7 +6,7 @@ from pathlib import Path
 from pyspark.sql import SparkSession
 
 from bsa_spark._errors import InputError
-from bsa_spark._runtime.session import setting
+from bsa_spark._runtime.conf import setting
 
 
 def _hosts_driver(spark: SparkSession) -> bool:

@@ -7,8 +7,8 @@ make the same steps at the same time.
 
 from collections.abc import Mapping, Sequence
 
+from bsa_spark._runtime.conf import setting
 from bsa_spark._runtime.progress import log, stage
-from bsa_spark._runtime.session import setting
 from bsa_spark._store import sql
 from bsa_spark._store.concurrency import with_retries
 from bsa_spark._store.store import Store, side_by_side

@@ -18,12 +18,16 @@ WHOLE_BOUND = r"^(?:<=?|≤) ?([1-9]\d{0,2}(?:[.,]\d{3})+|\d+)$"
 OTHER_BOUND = r"^(?:<=?|≤) ?(\d*[.,]\d+)$"
 
 
+def plain(mark: str) -> str:
+    """The digits of a number with no sign and no grouping."""
+    return rf"(?=[{mark}]?\d)\d*([{mark}]\d*)?([eE][+-]?\d+)?"
+
+
 def pattern(mark: str) -> str:
     """Numbers whose decimal mark is `mark`, with or without grouping by the other."""
     group = other_mark(mark)
-    plain = rf"\d*([{mark}]\d*)?([eE][+-]?\d+)?"
     grouped = rf"[1-9]\d{{0,2}}([{group}]\d{{2,3}})*[{group}]\d{{3}}([{mark}]\d*)?"
-    return rf"^[+-]?(?=[{mark}]?\d)({plain}|{grouped})$"
+    return rf"^[+-]?({plain(mark)}|{grouped})$"
 
 
 def other_mark(mark: str) -> str:

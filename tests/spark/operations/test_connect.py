@@ -3,14 +3,23 @@
 import json
 import shutil
 import signal
-import subprocess
 import sys
 from pathlib import Path
 
 import pandas as pd
 import pytest
 
-from support import TABLES, assert_same, bsa, generate, outside_environment, stored, write_project
+from support import (
+    QUICK_JAVA,
+    TABLES,
+    assert_same,
+    bsa,
+    generate,
+    outside_environment,
+    run_to_end,
+    stored,
+    write_project,
+)
 
 DAY = "2026-01-31"
 KILLED = Path(__file__).with_name("killed_driver.py")
@@ -31,18 +40,7 @@ assert ".zip" in spark.range(1).select(origin()).first()[0], "the code was not s
 
 
 def python(*arguments, environment, cwd=None, expect=0):
-    command = [sys.executable, *map(str, arguments)]
-    done = subprocess.run(
-        command,
-        env=environment,
-        cwd=cwd,
-        capture_output=True,
-        text=True,
-        start_new_session=True,
-        timeout=300,
-    )
-    assert done.returncode == expect, done.stderr[-4000:]
-    return done
+    return run_to_end([sys.executable, *arguments], environment, cwd, expect)
 
 
 def test_the_session_functions(connect, tmp_path, finished):
@@ -87,13 +85,7 @@ def test_a_driver_killed_at_any_write_loses_nothing_and_a_rerun_mends_all(
 @pytest.mark.drill
 def test_a_first_run_killed_with_its_java_is_mended_by_a_rerun(tmp_path, finished):
     config = write_project(
-        tmp_path,
-        *generate(),
-        spark={
-            "spark.driver.extraJavaOptions": (
-                "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m"
-            )
-        },
+        tmp_path, *generate(), spark={"spark.driver.extraJavaOptions": QUICK_JAVA}
     )
     python(
         KILLED,

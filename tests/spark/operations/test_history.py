@@ -107,7 +107,8 @@ def test_a_newer_format_is_refused(config, spark):
 
 
 def test_catalog_tables_and_uris(tmp_path, spark, frame, finished):
-    rows, benchmarks = generate_periods([DAY, "2026-02-01"])
+    odd = "it's \\ ${env:HOME}"
+    rows, benchmarks = generate_periods([DAY, odd])
     spark.sql("CREATE SCHEMA ads")
     frame(benchmarks).write.saveAsTable("ads.totals")
     frame(rows).write.format("delta").partitionBy("period").save(str(tmp_path / "rows"))
@@ -117,7 +118,7 @@ def test_catalog_tables_and_uris(tmp_path, spark, frame, finished):
     }
     config = write_project(tmp_path, inputs=inputs, output={"schema": "spark_catalog.ads"})
     bsa("run", config)
-    bsa("run", config, "--period", "2026-02-01", "--set", "analysis.methods=direct")
+    bsa("run", config, "--period", odd, "--set", "analysis.methods=direct")
     evalues = spark.table("ads.evalues").toPandas()
     assert_same(evalues.query("period == @DAY"), stored(finished[0] / "out", "evalues"))
     assert len(evalues) == 70

@@ -3,7 +3,9 @@
 import subprocess
 import sys
 
+import pandas as pd
 import pytest
+from pyspark.errors import AnalysisException
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
@@ -104,3 +106,27 @@ def test_workers_with_another_python_are_named_with_the_fix(spark, tmp_path, mon
         )
         with pytest.raises(BsaError, match=message):
             bsa_spark.ipw_estimates(rows)
+
+
+def test_nanoseconds_are_not_taken_for_numbers_where_their_setting_is_hidden(
+    spark, tmp_path, monkeypatch
+):
+    rows, totals = generate(period=pd.Timestamp("2026-01-31"))
+    config = write_project(tmp_path, rows, totals)
+    config.write_text(
+        config.read_text().replace("observations.p", f"file://{tmp_path}/observations.p")
+    )
+    (locked := spark.newSession()).conf.set(key := "spark.sql.legacy.parquet.nanosAsLong", "true")
+
+    def hiding(call):
+        def checked(conf, name, *more):
+            if name == key:
+                raise AnalysisException("[CONFIG_NOT_AVAILABLE]")
+            return call(conf, name, *more)
+
+        return checked
+
+    for name in ("get", "set"):
+        monkeypatch.setattr(type(locked.conf), name, hiding(getattr(type(locked.conf), name)))
+    with pytest.raises(BsaError, match=r"times in nanoseconds.*microseconds"):
+        bsa_spark.check(config, spark=locked)

@@ -1,0 +1,29 @@
+"""A session's settings, which a platform may hide or lock."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from pyspark.errors import PySparkException
+from pyspark.sql import SparkSession
+
+
+def setting(spark: SparkSession, key: str, if_hidden: str | None = None) -> str | None:
+    """None where it is unset."""
+    try:
+        return spark.conf.get(key, None)
+    except PySparkException:
+        return if_hidden
+
+
+@contextmanager
+def restored(spark: SparkSession, key: str) -> Iterator[None]:
+    """Whatever the block sets it to, the caller's session gets its own value back."""
+    before = setting(spark, key)
+    try:
+        yield
+    finally:
+        if setting(spark, key) != before:
+            if before is None:
+                spark.conf.unset(key)
+            else:
+                spark.conf.set(key, before)
