@@ -5,12 +5,15 @@ on ANSI mode: it checks a value before casting it.
 """
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from threading import Lock
 from typing import TYPE_CHECKING
 
 import pyspark
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 
 from bsa_spark._errors import BsaError
 from bsa_spark._runtime.conf import restored
@@ -89,7 +92,16 @@ def error_class(error: Exception) -> str:
 
 
 _ARROW_SETTING = "spark.sql.execution.arrow.pyspark.enabled"
-_arrow_turn = Lock()
+_VARIABLES_SETTING = "spark.sql.variable.substitute"
+_turn = Lock()
+
+
+@contextmanager
+def _meanwhile(spark: SparkSession, key: str, value: str) -> Iterator[None]:
+    """Threads take turns, or one would restore what another has set."""
+    with _turn, restored(spark, key):
+        spark.conf.set(key, value)
+        yield
 
 
 def from_arrow(spark: SparkSession, table: "pa.Table") -> DataFrame:
@@ -110,8 +122,7 @@ def from_arrow(spark: SparkSession, table: "pa.Table") -> DataFrame:
     schema = from_arrow_schema(table.schema, prefer_timestamp_ntz=True)
     if is_connect(spark):
         return spark.createDataFrame(rows, schema)
-    with _arrow_turn, restored(spark, _ARROW_SETTING):
-        spark.conf.set(_ARROW_SETTING, "true")
+    with _meanwhile(spark, _ARROW_SETTING, "true"):
         return spark.createDataFrame(rows, schema)
 
 
@@ -129,3 +140,11 @@ def rebalanced_by_period(frame: DataFrame) -> DataFrame:
 def overwrites_saved_tables(spark: SparkSession) -> bool:
     """Whether `saveAsTable` can overwrite part of a Delta table. Spark 3.5.6 refuses to."""
     return parse(spark.version) >= (4,)
+
+
+def overwrite_periods(rows: DataFrame, table: str, periods: list[str], **options: str) -> None:
+    """For a Spark that `overwrites_saved_tables` rules out."""
+    # Delta turns the condition into SQL and parses it again, which would fill in a `${…}`.
+    as_written = _meanwhile(rows.sparkSession, _VARIABLES_SETTING, "false")
+    with as_written if any("${" in period for period in periods) else nullcontext():
+        rows.writeTo(table).options(**options).overwrite(F.col("period").isin(periods))

@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, DataFrameWriter, SparkSession
-from pyspark.sql import functions as F
 
 from bsa_spark._config.paths import is_uri
 from bsa_spark._config.settings import Output
@@ -18,7 +17,7 @@ from bsa_spark._errors import InputError
 from bsa_spark._runtime import storage, yarn
 from bsa_spark._runtime.frames import small_frame
 from bsa_spark._runtime.session import require_delta
-from bsa_spark._runtime.versions import overwrites_saved_tables
+from bsa_spark._runtime.versions import overwrite_periods, overwrites_saved_tables
 from bsa_spark._store import sql
 from bsa_spark._store.tables import (
     FORMAT_PROPERTY,
@@ -112,9 +111,7 @@ class Store:
     def replace(self, table: TableSchema, rows: DataFrame, periods: list[str], note: str) -> None:
         options = {"partitionOverwriteMode": "static", "userMetadata": note}
         if self._schema and not overwrites_saved_tables(self.spark):
-            rows.writeTo(self.name(table)).options(**options).overwrite(
-                F.col("period").isin(periods)
-            )
+            overwrite_periods(rows, self.name(table), periods, **options)
         else:
             where = f"period IN ({', '.join(map(sql.text, periods))})"
             self.save(table, rows.write.mode("overwrite").options(replaceWhere=where, **options))
