@@ -122,7 +122,7 @@ def verdicts(data: Data, scratch: Path) -> Work:
 
     def run() -> None:
         rows = conclude(given, Choices(rules=settings.rules, once=True)).frames["verdicts"]
-        tally(rows), worst(rows, 1, 15)
+        tally(query := store.engine.query(rows)), worst(query, 1, 15)
         record = RunRecord.begin(data.spark, settings, Periods.parse("all"))
         replace_periods(store, tables.VERDICTS, rows, record)
 

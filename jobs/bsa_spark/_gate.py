@@ -3,26 +3,24 @@
 from collections.abc import Mapping
 from typing import Any
 
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
-
 from bsa_core import Status
 from bsa_spark import _wording as words
 from bsa_spark._config.settings import Gate
 from bsa_spark._errors import counted
 from bsa_spark._findings import History, windows_of
-from bsa_spark._findings.verdicts import OFF, is_off
-from bsa_udfs import KEYS
+from bsa_spark._findings.verdicts import BY_KEYS, IS_OFF, OFF
+from bsa_spark._runtime.queries import Query
 
 
-def _constant_and_off(frames: Mapping[str, DataFrame]) -> int:
+def _constant_and_off(tables: Mapping[str, Query]) -> int:
     """An outcome that never varies has no E-value: a real gap in it is beyond every bound."""
-    constant = frames["estimates"].where(F.col("status") == Status.constant_outcome.name)
-    return constant.join(frames["verdicts"].where(is_off()), KEYS, "left_semi").count()
+    constant = tables["estimates"].where(f"status = '{Status.constant_outcome.name}'")
+    off = tables["verdicts"].where(IS_OFF)
+    return constant.select("event", f"SEMI JOIN {off} AS v USING ({BY_KEYS})").count()
 
 
 def apply(
-    gate: Gate, found: Mapping[str, Any], frames: Mapping[str, DataFrame], history: History
+    gate: Gate, found: Mapping[str, Any], tables: Mapping[str, Query], history: History
 ) -> dict[str, Any]:
     """The summary's `gate`. `reasons` has a sentence for each thing that tripped it."""
     method, bound, reasons = gate.method or found["lead"], gate.evalue_lower, []
@@ -45,7 +43,7 @@ def apply(
                 f"an evalue_lower of {counts['largest_lower']:.4g} by {method} is above {bound}."
             )
         suspect = any(off) and Status.constant_outcome.name in counts["statuses"]
-        if constant := suspect and _constant_and_off(frames):
+        if constant := suspect and _constant_and_off(tables):
             reasons.append(
                 f"{counted(constant, 'total')} too low or too high where no observed outcome "
                 "varies, as when tracking is dead. Such a gap is above any bound on the E-value."

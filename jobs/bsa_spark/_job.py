@@ -13,10 +13,11 @@ from bsa_spark._config.inputs import benchmark_names
 from bsa_spark._config.periods import Asked, Periods, is_date, require_dates
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import InputError
-from bsa_spark._findings import History, common_factors, findings, row_counts
+from bsa_spark._findings import SUMMARISED, History, common_factors, findings, row_counts
 from bsa_spark._inputs import Context, Faults, Input, nanoseconds_allowed
 from bsa_spark._pipeline import Choices, Computed, Decided, Opened, compute, reconsider
 from bsa_spark._runtime.progress import stage
+from bsa_spark._runtime.queries import Query
 from bsa_spark._runtime.session import get_session
 from bsa_spark._store import (
     Results,
@@ -81,13 +82,17 @@ def _compute(stored: Results, settings: Settings, periods: Periods, once: bool) 
     return computed
 
 
+def _queries(store: Store, frames: Mapping[str, DataFrame]) -> dict[str, Query]:
+    return {name: store.engine.query(frames[name]) for name in SUMMARISED if name in frames}
+
+
 def _summarise(
-    settings: Settings, frames: Mapping[str, DataFrame], history: History
+    settings: Settings, store: Store, frames: Mapping[str, DataFrame], history: History
 ) -> dict[str, Any]:
     """The summary's `verdicts` and `gate`."""
-    with stage(history.stored.store.spark, "Summarising"):
-        found = findings(frames, history)
-        gate = settings.gate and _gate.apply(settings.gate, found, frames, history)
+    with stage(store.spark, "Summarising"):
+        found = findings(queries := _queries(store, frames), history)
+        gate = settings.gate and _gate.apply(settings.gate, found, queries, history)
     return {"verdicts": found, "gate": gate}
 
 
@@ -120,7 +125,7 @@ def check(config: Config, periods: Asked = None, spark: SparkSession | None = No
     store = open_store(settings, spark)
     outdated(store)
     computed = _compute(Results(store), settings, asked, once=False)
-    factors = common_factors(computed.frames, computed.rows["estimates"])
+    factors = common_factors(_queries(store, computed.frames), computed.rows["estimates"])
     return Outcome(_summary.of_check(computed, store.place, factors), computed.frames)
 
 
@@ -152,8 +157,10 @@ def run(config: Config, periods: Asked = None, spark: SparkSession | None = None
     try:
         computed = _compute(stored, settings, asked, once=True)
         decided = cast(Decided, computed.decided)
-        history = History(decided.rows, computed.periods, stored, decided.revised)
-        results = _summarise(settings, computed.frames, history)
+        history = History(
+            store.engine.query(decided.rows), computed.periods, stored, decided.revised
+        )
+        results = _summarise(settings, store, computed.frames, history)
         rows = row_counts(results["verdicts"])
         rows["posteriors"] = computed.frames["posteriors"].count()
         record.revised_periods = decided.revised
@@ -173,8 +180,8 @@ def run(config: Config, periods: Asked = None, spark: SparkSession | None = None
         also = _take_in_others(stored, settings, record)
     written = Snapshot(Results(store) if also else Results.of_run(store, record), record.periods)
     if also & set(record.periods):
-        history = History(written["verdicts"], record.periods, Results(store))
-        results = _summarise(settings, written, history)
+        history = History(store.engine.query(written["verdicts"]), record.periods, Results(store))
+        results = _summarise(settings, store, written, history)
     results["revised_periods"] = sorted({*decided.revised, *also} - set(record.periods))
     return Outcome(_summary.of_run(computed, store.place, run_id=record.run_id, **results), written)
 

@@ -2,39 +2,72 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
+from typing import cast
 
 from bsa_core._kernels import Rules
+from bsa_spark import _job
+from bsa_spark._config.paths import is_uri
+from bsa_spark._config.periods import Periods
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import InputError, listed
-from bsa_spark._findings import History
+from bsa_spark._findings import SUMMARISED, History
 from bsa_spark._pipeline import Choices, Computed, conclude
 from bsa_spark._runtime.frames import union
-from bsa_spark._store import Results, Snapshot, require_advertisers, side_by_side
+from bsa_spark._runtime.progress import log
+from bsa_spark._runtime.queries import Query
+from bsa_spark._store import LocalStore, NeedsSpark, Recorded, Results, side_by_side, tables
+from bsa_spark._text import sql
 
 
 @dataclass(frozen=True)
 class View:
-    frames: dict[str, DataFrame]
+    tables: dict[str, Query]
     notes: list[str]
     history: History
 
 
-def _judged_now(results: Results, periods: Sequence[str], settings: Settings) -> DataFrame:
-    stored = Snapshot(results, periods)
-    frames = {name: stored[name] for name in ("estimates", "delta_pairs")}
-    given = Computed(frames, {name: frame.count() for name, frame in frames.items()}, periods)
-    choices = Choices(rules=Rules(settings.rules.criteria), once=True)
-    return conclude(given, choices).frames["verdicts"]
+def open_results(settings: Settings, asked: Periods) -> Recorded:
+    """Without Java, where the tables are in a local folder and hold all that is to be shown."""
+    if (path := settings.output.path) and not is_uri(path):
+        try:
+            (store := LocalStore(path)).require_plain()
+        except (NeedsSpark, ImportError) as error:
+            log.info("Reading with Spark. %s", error)
+        else:
+            results = Recorded(store)
+            if all(results.rules[period] for period in results.choose(asked)):
+                return results
+    return Results(_job.open_store(settings))
 
 
-def windows_in(results: Results, period: str) -> tuple[int, ...]:
+def _judged_now(
+    results: Results, periods: Sequence[str], old: Sequence[str], settings: Settings
+) -> Query:
+    """The verdicts of `periods`, of which the `old` have none stored."""
+    frames = {t.name: results.read(t, old) for t in (tables.ESTIMATES, tables.DELTA_PAIRS)}
+    given = Computed(frames, {name: frame.count() for name, frame in frames.items()}, old)
+    fresh = conclude(given, Choices(rules=Rules(settings.rules.criteria), once=True))
+    both = union([results.read(tables.VERDICTS, periods), fresh.frames["verdicts"]])
+    return results.store.engine.query(both)
+
+
+def _require_advertisers(every: Query, chosen: Query, advertisers: Sequence[str]) -> None:
+    found = {row["advertiser"] for row in chosen.select("DISTINCT advertiser").rows()}
+    for name in sorted(set(advertisers) - found):
+        distance = f"levenshtein(lower(advertiser), {sql.text(name.lower())})"
+        names = every.select("DISTINCT advertiser")
+        near = names.select("*", f"ORDER BY {distance}, advertiser LIMIT 3").rows()
+        raise InputError(
+            f"There are no results for the advertiser {name!r} in this period. The nearest names "
+            f"are {listed(row['advertiser'] for row in near)}."
+        )
+
+
+def windows_in(results: Recorded, period: str) -> tuple[int, ...]:
     return rules.windows if (rules := results.rules[period]) else Rules.windows
 
 
-def _require_window(results: Results, periods: Sequence[str], window: int) -> None:
+def _require_window(results: Recorded, periods: Sequence[str], window: int) -> None:
     for period in periods:
         if window not in (stored := windows_in(results, period)):
             raise InputError(
@@ -44,7 +77,7 @@ def _require_window(results: Results, periods: Sequence[str], window: int) -> No
 
 
 def view(
-    results: Results,
+    results: Recorded,
     periods: Sequence[str],
     advertisers: Sequence[str],
     settings: Settings,
@@ -55,24 +88,21 @@ def view(
 
     A period of format 1 has no verdicts. They are worked out from its stored sums, and not kept.
     """
-    stored, names, notes = (
-        Snapshot(results, periods),
-        ["evalues", "verdicts", "estimates", "delta_pairs", *more],
-        [],
-    )
-    frames = dict(zip(names, side_by_side(stored.__getitem__, names), strict=True))
+    wanted, notes = [t for t in tables.RESULTS if t.name in (*SUMMARISED, *more)], []
+    queries = side_by_side(lambda table: results.query(table, periods), wanted)
+    found = {table.name: query for table, query in zip(wanted, queries, strict=True)}
     if old := [period for period in periods if not results.rules[period]]:
-        frames["verdicts"] = union([frames["verdicts"], _judged_now(results, old, settings)])
+        found["verdicts"] = _judged_now(cast(Results, results), periods, old, settings)
         notes.append(
             f"The period {listed(old, 3)} was stored without verdicts, so these come from its "
             "stored estimates. Run it again to store exact ones."
         )
+    chosen, every = sql.among("advertiser", advertisers) if advertisers else "true", found
     if advertisers:
-        require_advertisers(frames["evalues"], advertisers)
-    chosen = F.col("advertiser").isin(list(advertisers)) if advertisers else F.lit(True)
-    frames = {name: frame.where(chosen) for name, frame in frames.items()}
-    history = History(frames["verdicts"], periods, results)
+        found = {name: query.where(chosen).kept() for name, query in every.items()}
+        _require_advertisers(every["evalues"], found["evalues"], advertisers)
+    history = History(found["verdicts"], periods, results, chosen=chosen)
     if window is not None:
         _require_window(results, periods, window)
-        frames["verdicts"] = frames["verdicts"].where(F.col("window") == window)
-    return View(frames, notes, history)
+        found["verdicts"] = found["verdicts"].where(f"`window` = {window}")
+    return View(found, notes, history)

@@ -90,5 +90,5 @@ def test_the_manual_lists_every_dependency_but_spark_and_delta():
 def test_the_matrix_runs_the_oldest_libraries_that_are_allowed():
     floors = dict(re.findall(r'"([\w-]+)>=([\d.]+)', (ROOT / "pyproject.toml").read_text()))
     pins = dict(re.findall(r"(\S+)==(\S+)", (ROOT / "tests/matrix/spark-3.5.txt").read_text()))
-    for name in ("matplotlib", "numpy", "pandas", "pyarrow", "scipy"):
+    for name in ("deltalake", "duckdb", "matplotlib", "numpy", "pandas", "pyarrow", "scipy"):
         assert pins[name] == floors[name]

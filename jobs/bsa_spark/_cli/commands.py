@@ -1,10 +1,7 @@
-"""What the commands that need Spark do, once their settings have been checked."""
+"""What the commands that compute or read results do, once their settings have been checked."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
 from bsa_spark import _job
 from bsa_spark._cli import export
@@ -16,10 +13,12 @@ from bsa_spark._config.secrets import redact
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import InputError
 from bsa_spark._findings import findings, row_counts, windows_of
-from bsa_spark._findings.verdicts import is_off
+from bsa_spark._findings.verdicts import BY_KEYS, IS_OFF
 from bsa_spark._runtime import yarn
-from bsa_spark._store import Results
-from bsa_spark._viewing import view, windows_in
+from bsa_spark._runtime.queries import Query
+from bsa_spark._store import tables
+from bsa_spark._text import sql
+from bsa_spark._viewing import open_results, view, windows_in
 from bsa_udfs import KEYS
 
 GATE_STATUS = 3
@@ -46,49 +45,52 @@ def check(settings: Settings, periods: Asked) -> None:
     print_summary(_job.check(settings, periods).summary)
 
 
-def _beside_verdicts(evalues: DataFrame, verdicts: DataFrame) -> DataFrame:
+def _export(evalues: Query, verdicts: Query, style: str) -> None:
     """Each row of `evalues`, with its event's verdict in further columns."""
-    theirs = verdicts.drop("run_id", "level").withColumnsRenamed(
-        {name: f"verdict_{name}" for name in ("status", "flags")}
+    columns = {column.name: f"t.`{column.name}`" for column in tables.EVALUES.columns}
+    for name in (column.name for column in tables.VERDICTS.columns):
+        if name not in (*KEYS, "run_id", "level"):
+            columns[f"verdict_{name}" if name in columns else name] = f"v.`{name}`"
+    both = evalues.select(
+        ", ".join(f"{source} AS `{name}`" for name, source in columns.items()),
+        f"LEFT JOIN {verdicts} AS v USING ({BY_KEYS})",
     )
-    return evalues.join(theirs, KEYS, "left")
+    rows = both.select("*", f"ORDER BY {BY_KEYS}, method").stream()
+    if style == "csv":
+        export.print_csv(list(columns), rows)
+    else:
+        export.print_json(rows)
 
 
 def show(
     settings: Settings, periods: Asked, advertisers: Sequence[str], style: str, window: int | None
 ) -> None:
-    results = Results(_job.open_store(settings))
-    chosen = results.choose(Periods.parse(periods))
+    results = open_results(settings, asked := Periods.parse(periods))
+    chosen = results.choose(asked)
     stored = view(results, chosen, advertisers, settings, window=window)
-    evalues, verdicts = stored.frames["evalues"], stored.frames["verdicts"]
+    evalues, verdicts = stored.tables["evalues"], stored.tables["verdicts"]
     for note in stored.notes:
         (say if style == "table" else complain)(note)
     if style != "table":
         if window is None:  # a row for each event and method, so one window: the shortest
-            shortest = (F.lit(x) for p in chosen for x in (p, windows_in(results, p)[0]))
-            verdicts = verdicts.where(F.col("window") == F.create_map(*shortest)[F.col("period")])
-        both = _beside_verdicts(evalues, verdicts)
-        rows = (row.asDict() for row in both.orderBy(*KEYS, "method").toLocalIterator())
-        if style == "csv":
-            export.print_csv(both.columns, rows)
-        else:
-            export.print_json(rows)
-        return
-    found = findings(stored.frames, stored.history)
+            cases = (f"WHEN {sql.text(p)} THEN {windows_in(results, p)[0]}" for p in chosen)
+            verdicts = verdicts.where(f"`window` = CASE period {' '.join(cases)} END")
+        return _export(evalues, verdicts, style)
+    found = findings(stored.tables, stored.history)
     print_findings(found, len(chosen) > 1)
     if row_counts(found)["evalues"] > _MOST_ROWS_SHOWN and not advertisers:
         events = [event for judged in windows_of(found) for event in judged["worst"]]
-        worst = F.col("advertiser").isin([event["advertiser"] for event in events[:1]])
+        worst = sql.among("advertiser", [event["advertiser"] for event in events[:1]])
         evalues, verdicts = evalues.where(worst), verdicts.where(worst)
         say("There are too many advertisers to print each. Pick some with --advertiser.\n")
-    print_pools(*([row.asDict() for row in frame.collect()] for frame in (verdicts, evalues)))
+    print_pools(verdicts.rows(), evalues.rows())
 
 
 def report(settings: Settings, periods: Asked, advertisers: Sequence[str], out: Path) -> None:
     from bsa_spark._report import gather, page  # matplotlib is slow to import
 
-    results = Results(_job.open_store(settings))
-    html = page.render(gather.gather(results, Periods.parse(periods), advertisers, settings))
+    results = open_results(settings, asked := Periods.parse(periods))
+    html = page.render(gather.gather(results, asked, advertisers, settings))
     try:
         out.parent.mkdir(parents=True, exist_ok=True)
         out.write_text(html, encoding="utf-8")
@@ -101,6 +103,6 @@ def demo(settings: Settings, planted: Mapping[tuple[str, str], str], out: Path) 
     """`planted` names the fault of each advertiser's event that has one."""
     outcome = _job.run(settings)
     print_summary(outcome.summary)
-    off = outcome.tables["verdicts"].where(is_off()).select("advertiser", "event").collect()
+    off = outcome.tables["verdicts"].where(IS_OFF).select("advertiser", "event").collect()
     print_score(planted, set(map(tuple, off)))
     report(settings, None, (), out)

@@ -4,30 +4,30 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
-from pyspark.sql import DataFrame
-
 from bsa_spark._findings import methods, verdicts
 from bsa_spark._findings.changes import History
 from bsa_spark._findings.factors import common_factors
+from bsa_spark._runtime.queries import Query
 
 MOST_LISTED = 15
+SUMMARISED = ("evalues", "verdicts", "estimates", "delta_pairs")
 _OF_LEAD = ("evalue", "evalue_lower", "evalue_upper")
 
 
 def findings(
-    frames: Mapping[str, DataFrame], history: History, most: int = MOST_LISTED
+    tables: Mapping[str, Query], history: History, most: int = MOST_LISTED
 ) -> dict[str, Any]:
-    """The summary's `verdicts`, from `verdicts`, `evalues`, `estimates` and `delta_pairs`.
+    """The summary's `verdicts`, from the tables that are `SUMMARISED`.
 
     The shortest window's counts and worst events stand at the top, and the others' in a list.
     """
-    evalues, windows = frames["evalues"], verdicts.tally(frames["verdicts"])
+    evalues, windows = tables["evalues"], verdicts.tally(tables["verdicts"])
     counts, level = methods.count_by_method(evalues)
     lead = next(iter(counts))
     for found in windows:
         any_off = any(found["counts"][name] for name in verdicts.OFF)
         found["worst"] = (
-            verdicts.worst(frames["verdicts"], found["window"], most) if any_off else []
+            verdicts.worst(tables["verdicts"], found["window"], most) if any_off else []
         )
     worst = [event for found in windows for event in found["worst"]]
     largest = methods.largest(evalues, lead, most) if counts[lead].flagged else []
@@ -35,15 +35,15 @@ def findings(
     for event in worst:  # the E-value is of the period's own day, whatever the window
         own = next((row for row in rows[methods.keys_of(event)] if row["method"] == lead), {})
         event.update({name: own.get(name) for name in _OF_LEAD})
-    pairs = methods.rows_of(frames["delta_pairs"], largest) if largest and lead != "direct" else {}
+    pairs = methods.rows_of(tables["delta_pairs"], largest) if largest and lead != "direct" else {}
     return {
         **windows[0],
         "longer_windows": windows[1:],
-        "common_factors": common_factors(frames, sum(windows[0]["counts"].values())),
+        "common_factors": common_factors(tables, sum(windows[0]["counts"].values())),
         "changes": history.changes(most),
         # Older days fill a longer window, and must not hide that the run's own have nothing.
         "no_new_evidence": windows[0]["window"] > 1
-        and frames["delta_pairs"].where("delta IS NOT NULL").isEmpty(),
+        and tables["delta_pairs"].where("delta IS NOT NULL").is_empty(),
         "lead": lead,
         "level": level,
         "methods": {method: asdict(tally) for method, tally in counts.items()},

@@ -8,53 +8,57 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
-
 from bsa_spark._config.periods import earlier_than, is_date
-from bsa_spark._findings.verdicts import at_stake, is_off
-from bsa_spark._runtime.frames import union
-from bsa_spark._runtime.pinning import pin
-from bsa_spark._store import Results, tables
-from bsa_udfs import KEYS
+from bsa_spark._findings.verdicts import AT_STAKE, IS_OFF
+from bsa_spark._runtime.queries import Query
+from bsa_spark._store import Recorded, tables
+from bsa_spark._text import sql
 
-_EVENT = KEYS[1:]
-_OF_VERDICT = ("window", "verdict", "bias", "bias_lower", "bias_upper", "likely_cause")
-
-
-def _of(verdicts: DataFrame, *periods: str) -> DataFrame:
-    return verdicts.where(F.col("period").isin(*periods))
+_EVENT = "advertiser, segment, event"
+_SHOWN = f"{_EVENT}, `window`, verdict, bias, bias_lower, bias_upper, likely_cause"
+_OF_CHANGE = f"change, {_SHOWN}, was, at_stake"
 
 
-def _unknown(now: DataFrame, known: DataFrame) -> DataFrame:
+def _of(verdicts: Query, *periods: str) -> Query:
+    return verdicts.where(sql.among("period", periods))
+
+
+def _unknown(now: Query, known: Query) -> Query:
     """The flagged rows whose event was not flagged in that direction."""
-    return now.where(is_off()).join(known.where(is_off()), [*_EVENT, "verdict"], "left_anti")
+    not_known = f"ANTI JOIN {known.where(IS_OFF)} AS k USING ({_EVENT}, verdict)"
+    return now.where(IS_OFF).select("*", not_known)
 
 
-def _changed(now: DataFrame, before: DataFrame) -> DataFrame:
+def _changed(now: Query, before: Query) -> Query:
     """A row for each event that is new or cleared, from the shortest window that shows it."""
-    new = _unknown(now, before).withColumns({"change": F.lit("new"), "at_stake": at_stake()})
-    was = before.where(is_off()).select(
-        *_EVENT, "window", F.col("verdict").alias("was"), at_stake().alias("at_stake")
+    new = _unknown(now, before).select(
+        f"'new' AS change, {_SHOWN}, CAST(NULL AS string) AS was, {AT_STAKE} AS at_stake"
     )
-    cleared = now.join(was, [*_EVENT, "window"]).join(now.where(is_off()), _EVENT, "left_anti")
-    both = union([new, cleared.withColumn("change", F.lit("cleared"))])
-    row = F.struct(*_OF_VERDICT, "was", "at_stake")
-    return both.groupBy("change", *_EVENT).agg(F.min_by(row, "window").alias("row"))
+    was = before.select(
+        f"{_EVENT}, `window`, verdict AS was, {AT_STAKE} AS at_stake", f"WHERE {IS_OFF}"
+    )
+    cleared = now.select(
+        f"'cleared' AS change, {_SHOWN}, was, at_stake",
+        f"JOIN {was} AS w USING ({_EVENT}, `window`)",
+    ).select("*", f"ANTI JOIN {now.where(IS_OFF)} AS n USING ({_EVENT})")
+    nth = f"row_number() OVER (PARTITION BY change, {_EVENT} ORDER BY `window`)"
+    both = new.union(cleared.select(_OF_CHANGE)).select(f"*, {nth} AS nth")
+    return both.select(_OF_CHANGE, "WHERE nth = 1")
 
 
 @dataclass(frozen=True)
 class History:
     """Some periods' verdicts, and the store as it was before they were written."""
 
-    rows: DataFrame
+    rows: Query
     periods: Sequence[str]
-    stored: Results
+    stored: Recorded
     revised: Sequence[str] = ()  # further periods of `rows`
+    chosen: str = "true"  # the condition that `rows` have met
 
-    def _stored(self, periods: Sequence[str]) -> DataFrame:
+    def _stored(self, periods: Sequence[str]) -> Query:
         there = [period for period in periods if period in self.stored.runs]
-        return self.stored.read_surviving(tables.VERDICTS, there)[0]
+        return self.stored.query_surviving(tables.VERDICTS, there)[0].where(self.chosen)
 
     def _day_before(self, period: str) -> list[str]:
         return earlier_than(period, {*self.periods, *self.stored.runs})[-1:]
@@ -70,14 +74,18 @@ class History:
             before = self._stored(earlier)
         else:
             return None
-        changed = pin(_changed(_of(self.rows, last), before).select("change", *_EVENT, "row.*"))
-        counts: dict[str, int] = dict(changed.groupBy("change").count().collect())
+        ranked = _changed(_of(self.rows, last), before).select(
+            "*, count(*) OVER (PARTITION BY change) AS count, "
+            f"row_number() OVER (PARTITION BY change ORDER BY at_stake DESC, {_EVENT}) AS nth"
+        )
         found: dict[str, Any] = {"period": last, "before": day}
-        for change in ("new", "cleared"):
-            some = changed.where(F.col("change") == change).drop("change")
-            top = some.orderBy(F.desc("at_stake"), *_EVENT).limit(most)
-            rows = [row.asDict() for row in top.collect()] if change in counts else []
-            found[change] = {"count": counts.get(change, 0), "events": rows}
+        found |= {change: {"count": 0, "events": []} for change in ("new", "cleared")}
+        for row in ranked.select(
+            f"{_OF_CHANGE}, count", f"WHERE nth <= {most} ORDER BY nth"
+        ).rows():
+            of_change = found[row.pop("change")]
+            of_change["count"] = row.pop("count")
+            of_change["events"].append(row)
         return found
 
     def unreported(self) -> int:
@@ -87,7 +95,8 @@ class History:
         """
         days = sorted(self.periods)
         known = [*self._day_before(days[0]), *days[:-1]]
-        found = [_unknown(_of(self.rows, *days), self._stored(known))]
+        found = _unknown(_of(self.rows, *days), self._stored(known)).select(_EVENT)
         if revised := self.revised:
-            found.append(_unknown(_of(self.rows, *revised), self._stored([*known, *revised])))
-        return union(found).select(*_EVENT).distinct().count()
+            also = _unknown(_of(self.rows, *revised), self._stored([*known, *revised]))
+            found = found.union(also.select(_EVENT))
+        return found.select(f"DISTINCT {_EVENT}").count()

@@ -6,10 +6,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from pyspark.sql import DataFrame, Row
-from pyspark.sql import functions as F
 
-from bsa_udfs import KEYS
+from bsa_spark._findings.verdicts import BY_KEYS
+from bsa_spark._runtime.queries import Query, Row
 
 _STEP = 0.05  # of the histogram of log ratios, which is all that comes to the driver
 _LEAST_FACTOR, _ALIKE, _NEARLY_ALL = 1.5, 1.35, 0.8
@@ -19,9 +18,9 @@ _MOST_EVENTS = 200_000
 
 
 def _factor(bins: Sequence[Row]) -> dict[str, Any] | None:
-    precise = [row for row in bins if row.is_precise]
-    bins = precise if sum(row.events for row in precise) >= _ENOUGH_PRECISE else bins
-    logs, counts = np.array(sorted((row.log, row.events) for row in bins)).T
+    precise = [row for row in bins if row["is_precise"]]
+    bins = precise if sum(row["events"] for row in precise) >= _ENOUGH_PRECISE else bins
+    logs, counts = np.array(sorted((row["log"], row["events"]) for row in bins)).T
     middle = logs[np.searchsorted(np.cumsum(counts), counts.sum() / 2)]
     near = np.abs(logs - middle) <= math.log(_ALIKE)
     alike, factor = counts[near].sum(), math.exp(np.average(logs[near], weights=counts[near]))
@@ -32,21 +31,28 @@ def _factor(bins: Sequence[Row]) -> dict[str, Any] | None:
     return {"factor": factor, "share": float(alike / counts.sum())}
 
 
-def common_factors(frames: Mapping[str, DataFrame], events: int) -> list[dict[str, Any]]:
+def _drawn(events: int) -> str:
+    """The condition for a sample of the advertisers. MD5 is the hash that both engines have."""
+    one_in = math.ceil(events / _MOST_EVENTS)
+    return f"md5(advertiser) < '{16**8 // one_in:08x}'" if one_in > 1 else "true"
+
+
+def common_factors(tables: Mapping[str, Query], events: int) -> list[dict[str, Any]]:
     """For each such source: the benchmarks over IPW in the last such period, and those periods."""
-    drawn = F.pmod(F.xxhash64("advertiser"), math.ceil(max(events, 1) / _MOST_EVENTS)) == 0
-    error = F.try_divide("se", F.abs("mean")).alias("error")
-    usable = frames["estimates"].where(drawn).select(*KEYS, error).where(F.col("error") <= _USABLE)
+    drawn, error = _drawn(events), "try_divide(se, abs(mean))"
+    usable = tables["estimates"].select(
+        f"{BY_KEYS}, {error} <= {_PRECISE} AS is_precise", f"WHERE {error} <= {_USABLE} AND {drawn}"
+    )
     # A benchmark of 0, or of the other sign, is off by no factor.
-    ratio = F.greatest(F.try_divide("benchmark", "estimate"), F.lit(1e-12))
-    pairs = frames["delta_pairs"].where(drawn & F.col("delta").isNotNull()).join(usable, KEYS)
-    by = (F.col("error") <= _PRECISE).alias("is_precise"), F.round(F.log(ratio) / _STEP)
-    histogram = pairs.groupBy("source", "period", *by).agg(
-        F.count("*").alias("events"), F.avg(F.log(ratio)).alias("log")
+    log, by = "ln(greatest(try_divide(benchmark, estimate), 1e-12))", "source, period, is_precise"
+    pairs = tables["delta_pairs"].where(f"delta IS NOT NULL AND {drawn}")
+    histogram = pairs.select(
+        f"{by}, count(*) AS events, avg({log}) AS log",
+        f"JOIN {usable} AS u USING ({BY_KEYS}) GROUP BY {by}, round({log} / {_STEP})",
     )
     groups = defaultdict(list)
-    for row in histogram.collect():
-        groups[row.source, row.period].append(row)
+    for row in histogram.rows():
+        groups[row["source"], row["period"]].append(row)
     found: dict[str, dict[str, Any]] = {}
     for (source, period), bins in sorted(groups.items()):
         if (off := _factor(bins)) and off["factor"] > 1e-11:

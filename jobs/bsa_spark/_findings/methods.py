@@ -3,15 +3,13 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import reduce
-from operator import and_
 from statistics import fmean
 from typing import Any
 
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
-
 from bsa_core._kernels import in_order
+from bsa_spark._findings.verdicts import BY_KEYS
+from bsa_spark._runtime.queries import Query
+from bsa_spark._text import sql
 from bsa_udfs import KEYS
 
 
@@ -25,32 +23,31 @@ class MethodCounts:
     flags: dict[str, int] = field(default_factory=dict)
 
 
-def count_by_method(evalues: DataFrame) -> tuple[dict[str, MethodCounts], float]:
-    groups = evalues.groupBy("method", "status", "flags", "excludes_one", "level")
-    rows = groups.agg(F.count("*").alias("events"), F.max("evalue_lower").alias("lower")).collect()
-    found = {method: MethodCounts() for method in in_order({row.method for row in rows})}
-    for row in sorted(rows, key=lambda row: -row.events):
-        counts = found[row.method]
-        counts.statuses[row.status] = counts.statuses.get(row.status, 0) + row.events
-        counts.flags = dict(Counter(counts.flags) + Counter(dict.fromkeys(row.flags, row.events)))
-        if row.status == "ok":
-            counts.tested += row.events
-            counts.flagged += row.events * row.excludes_one
-            counts.by_chance = round(counts.by_chance + row.events * (1 - row.level), 9)
-            counts.largest_lower = max(row.lower, counts.largest_lower or 1)
-    return found, min(row.level for row in rows)
+def count_by_method(evalues: Query) -> tuple[dict[str, MethodCounts], float]:
+    by = "method, status, flags, excludes_one, level"
+    counted = "count(*) AS events, max(evalue_lower) AS lower"
+    rows = evalues.select(f"{by}, {counted}", f"GROUP BY {by}").rows()
+    found = {method: MethodCounts() for method in in_order({row["method"] for row in rows})}
+    for row in sorted(rows, key=lambda row: (-row["events"], str(row))):
+        counts = found[row["method"]]
+        counts.statuses[row["status"]] = counts.statuses.get(row["status"], 0) + row["events"]
+        counts.flags = dict(
+            Counter(counts.flags) + Counter(dict.fromkeys(row["flags"], row["events"]))
+        )
+        if row["status"] == "ok":
+            counts.tested += row["events"]
+            counts.flagged += row["events"] * row["excludes_one"]
+            counts.by_chance = round(counts.by_chance + row["events"] * (1 - row["level"]), 9)
+            counts.largest_lower = max(row["lower"], counts.largest_lower or 1)
+    return found, min(row["level"] for row in rows)
 
 
-def rows_of(
-    frame: DataFrame, events: Sequence[Mapping[str, Any]]
-) -> dict[tuple, list[dict[str, Any]]]:
-    """The frame's rows for a few events, by their keys."""
+def rows_of(table: Query, events: Sequence[Mapping[str, Any]]) -> dict[tuple, list[dict[str, Any]]]:
+    """The table's rows for a few events, by their keys."""
     found: dict[tuple, list[dict[str, Any]]] = {keys_of(event): [] for event in events}
     if found:
-        near = (F.col(key).isin(list({event[key] for event in events})) for key in KEYS)
-        exact = F.array(*KEYS).isin([F.lit(list(keys)) for keys in found])
-        for row in frame.where(reduce(and_, near) & exact).collect():
-            found[keys_of(row)].append(row.asDict())
+        for row in table.where(sql.matching(KEYS, found)).rows():
+            found[keys_of(row)].append(row)
     return found
 
 
@@ -58,10 +55,10 @@ def keys_of(row: Any) -> tuple:
     return tuple(row[key] for key in KEYS)
 
 
-def largest(evalues: DataFrame, method: str, most: int) -> list[dict[str, Any]]:
+def largest(evalues: Query, method: str, most: int) -> list[dict[str, Any]]:
     """The method's rows whose interval excludes 1, with the largest E-values."""
-    top = evalues.where((F.col("method") == method) & F.col("excludes_one"))
-    return [row.asDict() for row in top.orderBy(F.desc("evalue"), *KEYS).limit(most).collect()]
+    chosen = f"WHERE method = {sql.text(method)} AND excludes_one"
+    return evalues.select("*", f"{chosen} ORDER BY evalue DESC, {BY_KEYS} LIMIT {most}").rows()
 
 
 def describe_event(

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
 from bsa_spark._config.periods import Periods, earlier_than, is_date
 from bsa_spark._config.settings import Settings
 from bsa_spark._findings import findings, windows_of
-from bsa_spark._findings.verdicts import at_stake, is_off
-from bsa_spark._store import Results, side_by_side, tables
+from bsa_spark._findings.verdicts import AT_STAKE, BY_KEYS, IS_OFF
+from bsa_spark._runtime.queries import Query
+from bsa_spark._store import Recorded, side_by_side, tables
+from bsa_spark._text import sql
 from bsa_spark._viewing import view, windows_in
 from bsa_udfs import KEYS
 
@@ -43,32 +43,33 @@ class Material:
     gone: list[str]  # earlier periods that can no longer be read whole
 
 
-def _ranked(verdicts: DataFrame, *by: str) -> DataFrame:
+def _ranked(verdicts: Query, by: str, most: int | None = None) -> list[dict[str, Any]]:
     """An event counts once: as flagged if any window is, and else as sound if any is."""
-    events = verdicts.groupBy(*KEYS).agg(
-        F.bool_or(F.col("verdict") != "untested").alias("tested"),
-        F.bool_or(is_off()).alias("off"),
-        F.bool_or(F.col("verdict") == "sound").alias("sound"),
-        F.max(at_stake()).alias("at_stake"),
-        F.min("p_value").alias("p_value"),
+    events = verdicts.select(
+        f"""{BY_KEYS}, bool_or(verdict != 'untested') AS is_tested, bool_or({IS_OFF}) AS is_off,
+        bool_or(verdict = 'sound') AS is_sound, max({AT_STAKE}) AS stake, min(p_value) AS p""",
+        f"GROUP BY {BY_KEYS}",
     )
-    counts = (
-        F.count("*").alias("events"),
-        F.count_if("tested").alias("tested"),
-        F.count_if("off").alias("off"),
-        F.count_if(F.col("sound") & ~F.col("off")).alias("sound"),
-        F.sum("at_stake").alias("at_stake"),
-        F.min("p_value").alias("least_p"),
-    )
-    return (
-        events.groupBy(*by)
-        .agg(*counts)
-        .orderBy(F.desc("at_stake"), F.asc_nulls_last("least_p"), *by)
-    )
+    return events.select(
+        f"""{by}, count(*) AS events, count_if(is_tested) AS tested, count_if(is_off) AS `off`,
+        count_if(is_sound AND NOT is_off) AS sound, sum(stake) AS at_stake, min(p) AS least_p""",
+        f"GROUP BY {by} ORDER BY at_stake DESC NULLS LAST, least_p NULLS LAST, {by} "
+        + (f"LIMIT {most}" if most else ""),
+    ).rows()
+
+
+def _of_pools(
+    pools: Sequence[tuple[str, str]], table: tables.TableSchema, rows: Query
+) -> pd.DataFrame:
+    """In one order, whichever engine has read them."""
+    columns = [column.name for column in table.columns]
+    frame = pd.DataFrame(rows.where(sql.matching(KEYS[1:3], pools)).rows(), columns=columns)
+    by = [name for name in (*KEYS, "window", "method", "source") if name in columns]
+    return frame.sort_values(by, ignore_index=True)
 
 
 def gather(
-    results: Results, asked: Periods, advertisers: Sequence[str], settings: Settings
+    results: Recorded, asked: Periods, advertisers: Sequence[str], settings: Settings
 ) -> Material:
     """The last of the periods is shown in full. The earlier ones make the plots over time."""
     periods = results.choose(asked)
@@ -76,43 +77,40 @@ def gather(
     if len(periods) == 1:
         periods = [*earlier_than(period, results.periods), period]
     stored = view(results, [period], advertisers, settings, "posteriors")
-    found = findings(stored.frames, stored.history, MOST_FINDINGS)
-    judged = stored.frames["verdicts"]
-    overview = _ranked(judged, "advertiser").limit(len(advertisers) or MOST_IN_OVERVIEW).collect()
-    names = [row.advertiser for row in overview][: len(advertisers) or MOST_IN_DETAIL]
-    segments = _ranked(
-        judged.where(F.col("advertiser").isin(names)), "advertiser", "segment"
-    ).collect()
+    found = findings(stored.tables, stored.history, MOST_FINDINGS)
+    judged = stored.tables["verdicts"]
+    overview = _ranked(judged, "advertiser", len(advertisers) or MOST_IN_OVERVIEW)
+    names = [row["advertiser"] for row in overview][: len(advertisers) or MOST_IN_DETAIL]
+    segments = _ranked(judged.where(sql.among("advertiser", names)), "advertiser, segment")
     pools = [
         (name, segment)
         for name in names
         for segment in sorted(
-            [row.segment for row in segments if row.advertiser == name][:MOST_SEGMENTS]
+            [row["segment"] for row in segments if row["advertiser"] == name][:MOST_SEGMENTS]
         )
     ]
-
-    def shown(frame: DataFrame) -> pd.DataFrame:
-        in_pools = F.array("advertiser", "segment").isin([F.lit(list(pool)) for pool in pools])
-        rows = frame.where(F.col("advertiser").isin(names) & in_pools).collect()
-        return pd.DataFrame(rows, columns=frame.columns)
-
-    of_pools = dict(zip(stored.frames, side_by_side(shown, stored.frames.values()), strict=True))
+    shown = [table for table in tables.RESULTS if table.name in stored.tables]
+    frames = side_by_side(lambda t: _of_pools(pools, t, stored.tables[t.name]), shown)
+    of_pools = {table.name: frame for table, frame in zip(shown, frames, strict=True)}
     history, daily, gone = None, None, list[str]()
     if len(periods) > 1:
-        surviving, gone = results.read_surviving(tables.EVALUES, periods[-MOST_PERIODS:])
-        history = shown(surviving.where(F.col("method") == found["lead"]))
+        surviving, gone = results.query_surviving(tables.EVALUES, periods[-MOST_PERIODS:])
+        history = _of_pools(
+            pools, tables.EVALUES, surviving.where(sql.among("method", [found["lead"]]))
+        )
         if is_date(period) and any(window["worst"] for window in windows_of(found)):
             days = max(MOST_PERIODS, *windows_in(results, period))
             dates = list(filter(is_date, periods))[-days:]
-            daily = shown(results.read_surviving(tables.DELTA_PAIRS, dates)[0])
+            pairs = results.query_surviving(tables.DELTA_PAIRS, dates)[0]
+            daily = _of_pools(pools, tables.DELTA_PAIRS, pairs)
     return Material(
         period=period,
         findings=found,
         advertisers=len(overview)
         if len(overview) < MOST_IN_OVERVIEW
-        else judged.select("advertiser").distinct().count(),
+        else judged.select("DISTINCT advertiser").count(),
         chosen=bool(advertisers),
-        overview=[row.asDict() for row in overview],
+        overview=overview,
         pools=pools,
         pools_left_out=len(segments) - len(pools),
         notes=stored.notes,

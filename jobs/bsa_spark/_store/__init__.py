@@ -1,7 +1,9 @@
 """The Delta tables: what they hold, where they are, and how runs write and read them."""
 
 from bsa_spark._store import tables
-from bsa_spark._store.reader import Results, Snapshot, require_advertisers
+from bsa_spark._store.local import LocalStore, NeedsSpark
+from bsa_spark._store.reader import Results, Snapshot
+from bsa_spark._store.recorded import Recorded
 from bsa_spark._store.store import Store, side_by_side
 from bsa_spark._store.upgrade import outdated
 from bsa_spark._store.writer import RunRecord, record_failure, write_revision, write_run

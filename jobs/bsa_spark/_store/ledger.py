@@ -1,16 +1,13 @@
 """What the table `runs` says of the runs whose rows stand."""
 
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
-
 from bsa_core._kernels import Rules
 from bsa_spark._config.settings import Judging
-from bsa_spark._runtime.frames import union
-from bsa_spark._store.store import Store
+from bsa_spark._store.readable import Part, Readable
 from bsa_spark._store.tables import RUNS
 
 
@@ -24,29 +21,26 @@ class Entry:
     rules: Rules | None = None  # a run of format 1 made no verdicts
 
 
-def all_runs(store: Store) -> DataFrame:
-    return union([store.frame(RUNS), store.read(RUNS)])
-
-
 @cache
-def _rules(judging: str | None, level: float) -> Rules | None:
-    return Judging.model_validate_json(judging).rules(level) if judging else None
+def _rules(settings: str) -> Rules | None:
+    resolved = json.loads(settings)
+    judging = resolved.get("verdicts")
+    return judging and Judging.model_validate(judging).rules(resolved["analysis"]["level"])
 
 
-def entries(store: Store) -> list[Entry]:
+def entries(store: Readable) -> list[Entry]:
     """The successful runs, in the order of their ends."""
     if store.properties(RUNS) is None:
         return []
-    good = all_runs(store).where(F.col("status") == "succeeded")
-    rows = good.selectExpr(
-        "unix_micros(finished_at)",
-        "get_json_object(settings, '$.verdicts')",
-        "double(get_json_object(settings, '$.analysis.level'))",
-        "run_id",
-        "periods",
-        "coalesce(revised_periods, array())",
-        "row_counts",
-        "table_versions",
-    ).collect()
-    rows.sort(key=lambda row: row[0])
-    return [Entry(*row[3:], rules=_rules(*row[1:3])) for row in rows]  # type: ignore[misc]
+    good = store.query(RUNS, [Part()]).select(
+        "settings, revised_periods, run_id, periods, row_counts, table_versions",
+        "WHERE status = 'succeeded' ORDER BY finished_at",
+    )
+    return [
+        Entry(
+            rules=_rules(row.pop("settings")),
+            revised_periods=row.pop("revised_periods") or (),
+            **row,
+        )
+        for row in good.rows()
+    ]

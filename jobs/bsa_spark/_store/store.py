@@ -1,36 +1,33 @@
 """Where the tables are, and whether what is there is ours."""
 
-import json
 import os
 import re
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, DataFrameWriter, SparkSession
+from pyspark.sql import functions as F
 
 from bsa_spark._config.paths import is_uri
 from bsa_spark._config.settings import Output
 from bsa_spark._errors import InputError
 from bsa_spark._runtime import storage, yarn
-from bsa_spark._runtime.frames import small_frame
+from bsa_spark._runtime.frames import small_frame, union
+from bsa_spark._runtime.queries import Query, SparkEngine
 from bsa_spark._runtime.session import require_delta
 from bsa_spark._runtime.versions import overwrite_periods, overwrites_saved_tables
-from bsa_spark._store import sql
+from bsa_spark._store.readable import ELSEWHERE, Commit, Part, Readable, require_ours
 from bsa_spark._store.tables import (
-    FORMAT_PROPERTY,
-    FORMAT_VERSION,
-    NAME_PROPERTY,
     TABLES,
     TableSchema,
 )
+from bsa_spark._text import sql
 
 T = TypeVar("T")
 R = TypeVar("R")
 
-_ELSEWHERE = "Nothing was written. Choose another output, or move what is there."
 _DATASET_ENTRY = re.compile(r"part-.*|[^=]+=.*")
 
 
@@ -40,35 +37,10 @@ def side_by_side(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
         return list(threads.map(function, items))
 
 
-@dataclass(frozen=True)
-class Commit:
-    """A version of a table. A run notes its id and its periods on those that it makes."""
-
-    version: int
-    run_id: str | None = None
-    periods: Sequence[str] = ()
-    revised: Sequence[str] = ()
-
-    def replaced(self, period: str) -> bool:
-        return period in self.periods or period in self.revised
-
-    @staticmethod
-    def note(run_id: str, periods: Sequence[str], revised: Sequence[str]) -> str:
-        return json.dumps({"run_id": run_id, "periods": periods, "revised": revised})
-
-    @classmethod
-    def of(cls, version: int, note: str | None) -> "Commit":
-        try:
-            fields = json.loads(note or "")
-            return cls(version, fields["run_id"], fields["periods"], fields.get("revised", ()))
-        except (ValueError, TypeError, KeyError):
-            return cls(version)
-
-
-class Store:
+class Store(Readable):
     def __init__(self, spark: SparkSession, output: Output) -> None:
         require_delta(spark)
-        self.spark = spark
+        self.spark, self.engine = spark, SparkEngine(spark)
         self.root = output.path.rstrip("/") if output.path else None
         self.place = self.root or output.catalog_schema or "/"
         self._schema = sql.dotted(output.catalog_schema) if output.catalog_schema else None
@@ -96,8 +68,18 @@ class Store:
         """Rows from the driver, with the table's columns."""
         return small_frame(self.spark, rows, {column.name: column.type for column in table.columns})
 
+    def gather(self, table: TableSchema, parts: Sequence[Part]) -> DataFrame:
+        """What `query` gives, as a frame."""
+        frames = [self.frame(table)]
+        for version, periods in parts:
+            rows = self.read(table, version)
+            frames.append(rows if periods is None else rows.where(F.col("period").isin(*periods)))
+        return union(frames).select(*(column.name for column in table.columns))
+
+    def query(self, table: TableSchema, parts: Sequence[Part]) -> Query:
+        return self.engine.query(self.gather(table, parts))
+
     def history(self, table: TableSchema, most: int | None = None) -> list[Commit]:
-        """The latest commits, newest first."""
         limit = f"LIMIT {most}" if most else ""
         rows = self.spark.sql(f"DESCRIBE HISTORY {self.name(table)} {limit}").collect()
         return [Commit.of(row.version, row.userMetadata) for row in rows]
@@ -113,11 +95,10 @@ class Store:
         if self._schema and not overwrites_saved_tables(self.spark):
             overwrite_periods(rows, self.name(table), periods, **options)
         else:
-            where = f"period IN ({', '.join(map(sql.text, periods))})"
+            where = sql.among("period", periods)
             self.save(table, rows.write.mode("overwrite").options(replaceWhere=where, **options))
 
     def properties(self, table: TableSchema) -> dict[str, str] | None:
-        """None if our table is absent. Anything else in its place is refused."""
         where = self.where(table)
         if self._schema:
             if not self.spark.catalog.tableExists(self.name(table)):
@@ -127,19 +108,9 @@ class Store:
             if not storage.has_files(self.spark, where):
                 return None
             if not storage.is_delta(self.spark, where):
-                raise InputError(f"{where} holds files that are not a Delta table. {_ELSEWHERE}")
-        properties: dict[str, str] = dict(
-            self.spark.sql(f"SHOW TBLPROPERTIES {self.name(table)}").collect()
-        )
-        if properties.get(NAME_PROPERTY) != table.name:
-            raise InputError(f"{where} is a table that bsa did not write. {_ELSEWHERE}")
-        version = properties.get(FORMAT_PROPERTY, "")
-        if not version.isdecimal() or int(version) > FORMAT_VERSION:
-            raise InputError(
-                f"{where} has format version {version}, and this release knows up to "
-                f"{FORMAT_VERSION}. Nothing was written. Upgrade bsa-evalue."
-            )
-        return properties
+                raise InputError(f"{where} holds files that are not a Delta table. {ELSEWHERE}")
+        properties = self.spark.sql(f"SHOW TBLPROPERTIES {self.name(table)}").collect()
+        return require_ours(where, table, dict(properties))
 
     def require_writable(self) -> None:
         if self.root:
@@ -161,8 +132,8 @@ class Store:
             nearest = storage.nearest_existing(root)
             if not (os.path.isdir(nearest) and os.access(nearest, os.W_OK)):
                 raise InputError(
-                    f"output.path: {nearest} is not a folder that can be written to. {_ELSEWHERE}"
+                    f"output.path: {nearest} is not a folder that can be written to. {ELSEWHERE}"
                 )
             taken = nearest == root and any(map(_DATASET_ENTRY.fullmatch, os.listdir(root)))
         if taken or storage.is_delta(self.spark, root):
-            raise InputError(f"output.path: {root} holds a dataset of its own. {_ELSEWHERE}")
+            raise InputError(f"output.path: {root} holds a dataset of its own. {ELSEWHERE}")

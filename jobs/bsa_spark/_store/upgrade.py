@@ -9,7 +9,6 @@ from collections.abc import Mapping, Sequence
 
 from bsa_spark._runtime.conf import setting
 from bsa_spark._runtime.progress import log, stage
-from bsa_spark._store import sql
 from bsa_spark._store.concurrency import with_retries
 from bsa_spark._store.store import Store, side_by_side
 from bsa_spark._store.tables import (
@@ -20,6 +19,7 @@ from bsa_spark._store.tables import (
     TABLES,
     TableSchema,
 )
+from bsa_spark._text import sql
 from bsa_udfs import Column
 
 # Time travel ends with the shorter of these, and Delta's default for the first is 7 days.

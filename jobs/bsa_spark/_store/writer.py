@@ -17,7 +17,8 @@ from bsa_spark._config.settings import Settings
 from bsa_spark._errors import BsaError, listed, plain_message
 from bsa_spark._runtime.progress import log, stage
 from bsa_spark._store.concurrency import local_turn, with_retries
-from bsa_spark._store.store import Commit, Store, side_by_side
+from bsa_spark._store.readable import Commit
+from bsa_spark._store.store import Store, side_by_side
 from bsa_spark._store.tables import EVALUES, RESULTS, RUNS, VERDICTS, TableSchema
 from bsa_spark._store.upgrade import upgrade
 

@@ -1,0 +1,63 @@
+"""DuckDB, as an engine for the queries that are written for Spark."""
+
+import glob
+import tempfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from secrets import token_hex
+from typing import TYPE_CHECKING
+
+from bsa_spark._runtime.queries import Engine, Row
+from bsa_spark._text import sql as spelled
+
+if TYPE_CHECKING:
+    from duckdb import DuckDBPyConnection
+
+_SPARKS_FUNCTIONS = """
+    CREATE MACRO string(bytes) AS decode(bytes);
+    CREATE MACRO try_divide(a, b) AS a / nullif(b, 0)
+"""
+_BATCH = 10_000
+
+
+class DuckEngine(Engine):
+    def __init__(self) -> None:
+        import duckdb  # a job never comes here
+
+        self._database = duckdb.connect(
+            config={
+                "autoinstall_known_extensions": False,
+                "memory_limit": "2GB",
+                # It is made only if a sort spills, and removed afterwards.
+                "temp_directory": str(Path(tempfile.gettempdir(), f"bsa-{token_hex(8)}")),
+            }
+        )
+        self._database.execute(_SPARKS_FUNCTIONS)
+
+    def _run(self, sql: str) -> "DuckDBPyConnection":
+        cursor = self._database.cursor()  # each thread needs its own
+        # No backtick is a user's: such text goes in hex.
+        return cursor.execute("SET enable_progress_bar = false").execute(sql.replace("`", '"'))
+
+    def stream(self, sql: str) -> Iterator[Row]:
+        with self._run(sql) as cursor:
+            names = [column[0] for column in cursor.description or ()]
+            while batch := cursor.fetchmany(_BATCH):
+                yield from (dict(zip(names, values, strict=True)) for values in batch)
+
+    def kept(self, sql: str) -> str:
+        name = f"kept_{token_hex(8)}"
+        self._run(f"CREATE TABLE {name} AS {sql}").close()
+        return f"SELECT * FROM {name}"
+
+
+def type_of(name: str) -> str:
+    """From Spark's spelling."""
+    kind, _, inner = name.removesuffix(">").partition("<")
+    return f"{type_of(inner)}[]" if kind == "array" else f"map({inner})" if inner else kind
+
+
+def parquet(files: Sequence[str]) -> str:
+    """The files as a table. Their paths stay text, whatever they say of globs and partitions."""
+    paths = ", ".join(spelled.text(glob.escape(file)) for file in files)
+    return f"read_parquet([{paths}], union_by_name = true, hive_partitioning = false)"

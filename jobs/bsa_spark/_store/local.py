@@ -1,0 +1,105 @@
+"""Tables in a local folder, read without Java. delta-rs reads the log, and DuckDB the files."""
+
+import os
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+from urllib.parse import unquote
+
+from bsa_spark._errors import BsaError, plain_message
+from bsa_spark._runtime.queries import Query
+from bsa_spark._store import duck
+from bsa_spark._store.readable import Commit, Part, Readable, require_ours
+from bsa_spark._store.tables import RUNS, TABLES, TableSchema
+from bsa_spark._text import sql
+
+if TYPE_CHECKING:
+    from deltalake import DeltaTable
+
+
+class NeedsSpark(BsaError):
+    def __init__(self, folder: Path, cause: str) -> None:
+        super().__init__(
+            f"Only Spark can read {folder}: {cause}. An output.path that begins with file:// is "
+            "always read with Spark."
+        )
+
+
+class LocalStore(Readable):
+    def __init__(self, root: str) -> None:
+        self.place, self._engine = root.rstrip("/") or "/", duck.DuckEngine()
+        self._versions: dict[tuple[str, int | None], DeltaTable] = {}
+
+    def _folder(self, table: TableSchema) -> Path:
+        return Path(self.place, table.name)
+
+    def _is_there(self, table: TableSchema) -> bool:
+        return any((self._folder(table) / "_delta_log").glob("*.json"))
+
+    def require_plain(self) -> None:
+        """`runs` is opened first, so that no table is older than the runs that it lists."""
+        for table in filter(self._is_there, reversed(TABLES)):
+            self._open(table)
+
+    def _open(self, table: TableSchema, version: int | None = None) -> "DeltaTable":
+        # A job never comes here, so a platform need not have this package.
+        from deltalake import DeltaTable
+        from deltalake.exceptions import DeltaError
+
+        if (table.name, version) not in self._versions:
+            if unquote(str(folder := self._folder(table))) != str(folder):
+                raise NeedsSpark(folder, "delta-rs would decode the % in its path")
+            try:
+                opened = DeltaTable(folder.as_uri(), version)
+            except (DeltaError, OSError) as error:
+                if version is not None:
+                    raise FileNotFoundError(f"{folder} has no version {version}.") from error
+                raise NeedsSpark(folder, plain_message(error)) from None
+            # Past this version a table is more than the sum of its files.
+            if opened.protocol().min_reader_version > 1:
+                raise NeedsSpark(folder, "it has features such as deletion vectors")
+            if opened.metadata().partition_columns != ([] if table is RUNS else ["period"]):
+                raise NeedsSpark(folder, "it is not partitioned as bsa made it")
+            for key in (version, opened.version()):
+                self._versions[table.name, key] = opened
+        return self._versions[table.name, version]
+
+    def properties(self, table: TableSchema) -> dict[str, str] | None:
+        if not self._is_there(table):
+            return None
+        properties = self._open(table).metadata().configuration
+        return require_ours(str(self._folder(table)), table, properties)
+
+    def history(self, table: TableSchema, most: int | None = None) -> list[Commit]:
+        commits = self._open(table).history(most)
+        return [Commit.of(commit["version"], commit.get("userMetadata")) for commit in commits]
+
+    def _files(self, table: TableSchema, part: Part) -> Iterator[tuple[str, str]]:
+        """Each with its period, which is empty for `runs`."""
+        added = self._open(table, part.version).get_add_actions(flatten=True)
+        paths = added["path"].to_pylist()
+        periods = [""] * len(paths) if table is RUNS else added["partition.period"].to_pylist()
+        for period, path in zip(periods, paths, strict=True):
+            if part.periods is None or period in part.periods:
+                file = os.path.join(self._folder(table), unquote(path))
+                os.stat(file)  # it may have been vacuumed
+                yield period, file
+
+    def query(self, table: TableSchema, parts: Sequence[Part]) -> Query:
+        nulls = (f"CAST(NULL AS {duck.type_of(c.type)}) AS `{c.name}`" for c in table.columns)
+        nothing = f"SELECT {', '.join(nulls)} WHERE false"
+        selects = []
+        for part in parts:
+            by_period = defaultdict(list)
+            for period, file in self._files(table, part):
+                by_period[period].append(file)
+            for period, files in by_period.items():
+                # Only some versions of Delta put the partition's value in the file too.
+                columns = (
+                    f"`{c.name}`" if c.name != "period" else f"{sql.text(period)} AS period"
+                    for c in table.columns
+                )
+                rows = f"{nothing} UNION ALL BY NAME SELECT * FROM {duck.parquet(files)}"
+                selects.append(f"SELECT {', '.join(columns)} FROM ({rows})")
+        return Query(self._engine, sql.joined(selects or [nothing], "UNION ALL"))
