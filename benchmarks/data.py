@@ -27,10 +27,14 @@ class Data:
     periods: int = 0  # 0 for no period column
     largest_share: float = 0  # of the rows, for the first advertiser
     conversion_rate: float = 0.02
+    scattered: bool = False  # whether a unit's rows lie far apart, with each event's together
 
     def _all(self) -> DataFrame:
         """Advertisers are interleaved, which is the hard case for a hash aggregation."""
-        row, unit = F.col("id"), (F.col("id") / EVENTS).cast("long")
+        row, units = F.col("id"), self.rows // EVENTS
+        if self.scattered:
+            row = row % units * EVENTS + (row / units).cast("long")
+        unit = (row / EVENTS).cast("long")
         number = F.pmod(F.xxhash64(unit), self.advertisers)
         number = F.when(_uniform(unit, 1) < self.largest_share, 0).otherwise(number)
         score = F.round(0.2 + 0.7 * _uniform(unit, 2), 4)
@@ -50,6 +54,25 @@ class Data:
             F.coalesce(amount, F.lit(0)).cast("double").alias("conversions"),
         )
 
+    def _people(self, rows: DataFrame) -> DataFrame:
+        """Each row is a unit of its own, whose chance of being observed has three covariates."""
+        rows = rows.withColumn("person", F.xxhash64("unit", "event"))
+        device, region, age = (
+            F.floor(levels * _uniform(F.col("person"), levels)) for levels in (3, 20, 6)
+        )
+        score = 1 / (1 + F.exp(1 - device / 2 - region / 40 - age / 10))
+        return rows.select(
+            *rows.columns[: bool(self.periods)],
+            "advertiser",
+            F.lit(PAPER_EVENTS[0]).alias("event"),
+            F.concat(F.lit("device_"), device).alias("device"),
+            F.concat(F.lit("region_"), region).alias("region"),
+            age.alias("age"),
+            score.alias("score"),
+            (_uniform(F.col("person"), 7) < score).alias("observed"),
+            "conversions",
+        )
+
     def _make(self, name: str) -> DataFrame:
         rows, observed, y = self._all(), F.col("observed"), F.col("conversions")
         if name in ("observations", "observations_with_ids"):
@@ -57,6 +80,8 @@ class Data:
             return rows.drop("unit") if name == "observations" else rows
         if name == "units":
             return rows.where(F.col("event") == PAPER_EVENTS[0]).drop("event", "conversions")
+        if name == "people":
+            return self._people(rows)
         if name == "log":
             return rows.where(observed & (y > 0)).drop("observed", "propensity")
         keys = [key for key in ("period", "advertiser", "event") if key in rows.columns]
@@ -67,9 +92,9 @@ class Data:
         )
 
     def path(self, name: str) -> str:
-        """Of `observations`, `observations_with_ids`, `units`, `log` or `benchmarks`."""
+        """Of `observations`, `observations_with_ids`, `units`, `log`, `people` or `benchmarks`."""
         shape = self.rows, self.advertisers, self.periods, self.largest_share, self.conversion_rate
-        path = self.root / "_".join(map(str, shape)) / name
+        path = self.root / ("_".join(map(str, shape)) + "_scattered" * self.scattered) / name
         if not (path / "_SUCCESS").exists():
             self._make(name).write.mode("overwrite").parquet(str(path))
         return str(path)

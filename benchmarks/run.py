@@ -81,12 +81,39 @@ def scan(b: Bench) -> None:
     print(f"Its sums alone {unchecked:.1f} s, and with the row checks {checked:.1f} s")
 
 
+def repeats(b: Bench) -> None:
+    data, apart = b.data(20 * MILLION), b.data(20 * MILLION, scattered=True)
+    ids = "observations_with_ids"
+    floor, scattered, exact, sample, none = b.medians(
+        work.floor(data),
+        work.estimates(apart, ids),
+        *(work.estimates(data, ids, check_duplicates=check) for check in (True, "sample", False)),
+    )
+    row("ipw_estimates on 20 million rows with ids, against the floor", exact, floor, "≤ 7")
+    row("The same where a unit's rows lie far apart", scattered, floor, "≤ 7")
+    row("With check_duplicates: sample, against no check", sample, none, "≤ 1.4")
+
+
+def fitted(b: Bench) -> None:
+    data, model = b.data(50 * MILLION, periods=30), {"categorical": ["device", "region", "age"]}
+    times = b.medians(
+        work.estimates(data, "people", propensity_model=model),
+        work.estimates(data, "people", columns={"propensity": "score"}),
+    )
+    row("Scores fitted for 50 million units in 30 periods, against given scores", *times)
+
+
+def show(b: Bench) -> None:
+    [seconds] = b.medians(work.show(b.many(100_000), b.scratch))
+    row("bsa show of one advertiser in 100,000, against a second", seconds, 1, "≤ 2")
+
+
 def job(b: Bench) -> None:
     small, large = (work.job(b.data(rows * MILLION), b.scratch) for rows in (20, 200))
     print(f"20 million rows: {b.memory_after(small)}. 200 million: {b.memory_after(large)}.")
     large = Profiled(large)
     tenth, whole, floor = b.medians(small, large, work.floor(b.data(200 * MILLION)), warm=True)
-    row("The whole job on 200 million rows, against the floor", whole, floor, "≤ 2")
+    row("The whole job on 200 million rows, against the floor", whole, floor, "≤ 1.8")
     row("The same, against 20 million rows", whole, tenth, "≤ 11")
     print(f"200 million rows: {large.parts(b.repeats)}")
 
@@ -185,7 +212,12 @@ def startup(b: Bench) -> None:
     helping, refusing, demo, bare = b.medians(*commands, warm=True)
     row("bsa --help, against a second", helping, 1, "< 1")
     row("A configuration error, against a second", refusing, 1, "< 1")
-    row("bsa demo with its report, against a bare session that writes one Delta table", demo, bare)
+    row(
+        "bsa demo with its report, against a bare session that writes one Delta table",
+        demo,
+        bare,
+        "≤ 3",
+    )
 
 
 MEASURES: dict[str, Callable[[Bench], None]] = {
@@ -193,6 +225,9 @@ MEASURES: dict[str, Callable[[Bench], None]] = {
     for f in (
         startup,
         scan,
+        repeats,
+        fitted,
+        show,
         job,
         advertisers,
         buckets,

@@ -112,6 +112,15 @@ def last_night(data: Data, scratch: Path, windows: Sequence[int]) -> Work:
     return lambda: bsa.run(settings, last, data.spark)
 
 
+def show(data: Data, scratch: Path) -> Work:
+    """One advertiser's stored results, in a new process."""
+    settings = _settings(data, scratch)
+    bsa.run(settings, spark=data.spark)
+    config = Path(f"{settings.output.path}.yaml")
+    config.write_text(settings.model_dump_json(by_alias=True, exclude_unset=True))
+    return process(scratch, "-m", "bsa_spark", "show", str(config), "--advertiser", "advertiser_7")
+
+
 def verdicts(data: Data, scratch: Path) -> Work:
     """All that the job does for its verdicts: learn, decide, summarise and write."""
     settings, (found, pairs) = _settings(data, scratch), stages(data)

@@ -16,6 +16,7 @@ from bsa_core._labels import (
     flag_names,
     flag_where,
 )
+from bsa_core._logistic import MAX_ITERATIONS, TOLERANCE, fit_logistic
 from bsa_core._methods import METHODS, in_order
 from bsa_core._noise import laplace_sd
 from bsa_core._options import Options, require_choice

@@ -27,7 +27,7 @@ def config(tmp_path_factory):
 
 
 def with_spark(config):
-    return "--set", f'output.path="file://{config.parent}/out"'
+    return "--set", f"output.path=file://{config.parent}/out"
 
 
 @pytest.mark.parametrize(
@@ -58,6 +58,7 @@ def test_the_report_is_the_same_and_leaves_no_view_behind(config, tmp_path, spar
     assert not spark.sql("SHOW VIEWS LIKE 'bsa_*'").collect()
 
 
+@pytest.mark.drill
 def test_rows_that_a_deletion_vector_hides_stay_hidden(finished, tmp_path, spark):
     folder = shutil.copytree(finished[0], tmp_path / "copy")
     table = f"delta.`{folder}/out/verdicts`"

@@ -5,7 +5,16 @@ import re
 import zoneinfo
 from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    TypeAdapter,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
 
 from bsa_core._kernels import laplace_sd, require_choice
 from bsa_spark._config.base import LARGEST, LOWER, SEVERAL, Name, Names, Number, Section, Word
@@ -98,11 +107,23 @@ class PropensityModel(Section):
         return self
 
 
+Checking = bool | Literal["sample"]
+
+
+def _checking(value: object) -> Checking:
+    if isinstance(value, str) and value.strip().lower() == "sample":
+        return "sample"
+    try:
+        return TypeAdapter(bool).validate_python(value)
+    except ValidationError:
+        raise ValueError(f"must be true, false or sample, not {value!r:.200}") from None
+
+
 class Units(InputSpec):
     roles = InputSpec.roles + _UNIT_ROLES
 
     propensity_model: PropensityModel | None = None
-    check_duplicates: bool = True
+    check_duplicates: Annotated[Checking, PlainValidator(_checking)] = True
 
     @model_validator(mode="after")
     def _one_kind_of_score(self) -> "Units":

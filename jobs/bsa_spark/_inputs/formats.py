@@ -2,6 +2,7 @@
 
 import os
 from collections import defaultdict
+from dataclasses import replace
 
 from pyspark.errors import AnalysisException, ParseException
 from pyspark.sql import SparkSession
@@ -91,7 +92,7 @@ def read(spark: SparkSession, name: str, spec: InputSpec) -> list[Raw]:
         raise InputError(f"{name}: cannot read {error.filename}. Check its permissions.") from None
     if not tables:
         raise InputError(f"{name}: {path} has no rows. Check the export.")
-    return tables
+    return [replace(table, size=sum(file.size for file in files)) for table in tables]
 
 
 def _refuse_unused(name: str, spec: InputSpec, *kinds: str) -> None:

@@ -31,6 +31,7 @@ class Input:
     def __init__(self, name: str, spec: InputSpec, raws: Sequence[Raw], context: Context) -> None:
         self.name, self.spec, self.context = name, spec, context
         self.tables = [Table(name, spec, raw, context.time_zone) for raw in raws]
+        self.size = raws[0].size
         self.place = self.tables[0].place if len(raws) == 1 else f"{name} ({spec.path})"
         context.notes.extend(note for table in self.tables for note in table.notes())
 

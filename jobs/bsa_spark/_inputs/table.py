@@ -26,6 +26,7 @@ class Raw:
     samples: Mapping[int, Iterable[str]] = field(default_factory=dict)  # distinct cells by column
     delimiter: str | None = None
     notes: Sequence[str] = ()
+    size: int | None = None  # the bytes of all its input's files, where they are known
 
     @classmethod
     def of(cls, frame: DataFrame, place: str) -> "Raw":

@@ -10,6 +10,10 @@ from scipy import optimize, special
 
 import bsa_spark
 from bsa_spark import InputError
+from bsa_spark._config.inputs import Observations
+from bsa_spark._config.settings import Weighting
+from bsa_spark._inputs import Context, Input
+from bsa_spark._stages.scan import propensity, scan
 from support import assert_same, bsa, generate, stored, write_project
 
 
@@ -168,3 +172,19 @@ def test_a_level_that_is_always_observed_has_the_score_one(frame, people):
     ).collect()
     score = rows.groupby(rows.device.fillna(""))["observed"].transform("mean")
     assert estimate.mean == approx((rows.conversions * rows.observed / score).mean())
+
+
+@pytest.mark.parametrize("penalty", [0, 0.05])
+def test_a_fit_on_the_counts_of_cells_is_spark_mls(frame, people, monkeypatch, penalty):
+    rows = frame(people.assign(old=people.age > 4000, period=["a", "b"] * 300))
+    model = {"categorical": ["device", "old"], "penalty": penalty}
+
+    def fit():
+        spec = Observations(propensity_model=model)
+        scanned = scan(Input.of(rows, "observations", spec, Context()), None, Weighting(), {})
+        weights = dict(scanned.frame.select("period", "w").collect())
+        return pd.json_normalize({"weights": weights, **scanned.fits}).iloc[0].to_dict()
+
+    on_driver = fit()
+    monkeypatch.setattr(propensity, "MOST_CELLS", 0)
+    assert on_driver == approx(fit(), rel=1e-7)

@@ -1,4 +1,4 @@
-"""Each shape of unit data, scanned once."""
+"""Each shape of unit data, from rows to sums."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -21,7 +21,9 @@ from bsa_spark._inputs import (
 )
 from bsa_spark._runtime.pinning import pin
 from bsa_spark._stages.scan.log_sums import sum_log
-from bsa_spark._stages.scan.sums import Scanned, sum_observations
+from bsa_spark._stages.scan.observations import Observed
+from bsa_spark._stages.scan.propensity import with_fitted_scores
+from bsa_spark._stages.scan.sums import Scanned
 from bsa_udfs import KEYS
 
 
@@ -39,21 +41,15 @@ def scan(
         logged = log_rows(log) if log else None
         fits: dict[str, Any] = {}
         # Keys are cleaned row by row only where rows must be matched. Otherwise the sums' keys are.
-        if clean := bool(
-            log or spec.propensity_model or (spec.check_duplicates and opened.has("unit"))
-        ):
+        if clean := bool(log or spec.propensity_model):
             rows = opened.cleaned(rows, opened.present(*KEYS, "unit"))
         if spec.propensity_model:
-            from bsa_spark._stages.scan.propensity import (
-                with_fitted_scores,  # Spark ML is slow to import
-            )
-
             rows, fits = with_fitted_scores(opened, spec.propensity_model, rows)
         check = spec.check_duplicates
         if log and logged is not None:
-            scanned = sum_log(opened, rows, log, logged, weighting, check, aliases, sketched)
+            scanned = sum_log(opened, rows, log, logged, weighting, bool(check), aliases, sketched)
         else:
-            scanned = sum_observations(opened, rows, weighting, check, clean, sketched)
+            scanned = Observed(opened, weighting, clean, sketched).scan(rows, check)
         scanned = replace(scanned, fits=fits)
     return replace(scanned, frame=pin(scanned.frame))
 

@@ -11,19 +11,12 @@ from pyspark.sql import functions as F
 
 from bsa_core._kernels import SUMS, Sum
 from bsa_spark._config.settings import Weighting
-from bsa_spark._inputs import Input, is_good, values, with_default_keys
+from bsa_spark._inputs import Input, is_good
 from bsa_spark._stages.scan import sketch
-from bsa_spark._stages.scan.repeats import mark_repeats, with_digest
-from bsa_udfs import KEYS
 
 # Beside the declared sums, `clipped` counts the scores that were raised to the minimum.
 OF_UNITS = [*(name for name, declared in SUMS.items() if not declared.of_outcome), "clipped"]
 OF_OUTCOMES = [name for name, declared in SUMS.items() if declared.of_outcome]
-_REPEATS = (
-    "If a row was loaded twice, remove the copy. If each row is a conversion, add up each unit's "
-    "rows, or give them as a log under `conversions`. If they are of different days, name that "
-    "column with `columns: {period: THEIRS}`."
-)
 
 
 @dataclass(frozen=True)
@@ -90,20 +83,3 @@ def _merge(name: str, parts: Column) -> Column:
 def merged(names: list[str]) -> list[Column]:
     """Aggregates that add up sums again. Bad rows count for nothing."""
     return [_merge(name, F.when(is_good(), F.col(name))) for name in names]
-
-
-def sum_observations(
-    opened: Input, rows: DataFrame, weighting: Weighting, check: bool, clean: bool, sketched: bool
-) -> Scanned:
-    """`clean` says whether the keys of `rows` have been cleaned already."""
-    keys = opened.present(*KEYS)
-    if check and opened.has("unit"):
-        by, fix = ["unit", *keys], _REPEATS
-        rows = mark_repeats(opened, with_digest(rows, by), by, fix)
-    ids = None
-    if sketched and opened.has("unit"):
-        ids = F.col("unit") if clean else values.key(F.col("unit"), rows.schema["unit"].dataType)
-    sums = summed(rows, keys, weighting, F.count("*"), ids)
-    sums = sums if clean else opened.cleaned(sums, keys)
-    frame = with_default_keys(sums, opened.context).withColumn("input", F.lit(opened.name))
-    return Scanned(frame, opened, opened.present("period", "segment"))

@@ -1,0 +1,75 @@
+"""Sums for each event from observations, and as little work on repeats as they allow."""
+
+from dataclasses import dataclass
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from bsa_spark._config.inputs import Checking
+from bsa_spark._config.settings import Weighting
+from bsa_spark._inputs import Input, values, with_default_keys
+from bsa_spark._runtime.pinning import pin
+from bsa_spark._stages.scan import screen
+from bsa_spark._stages.scan.repeats import mark_repeats, with_digest
+from bsa_spark._stages.scan.sums import Scanned, summed
+from bsa_udfs import KEYS
+
+SMALL_BYTES = 10**6  # below this, comparing all rows takes less than the screen's own queries
+_REPEATS = (
+    "If a row was loaded twice, remove the copy. If each row is a conversion, add up each unit's "
+    "rows, or give them as a log under `conversions`. If they are of different days, name that "
+    "column with `columns: {period: THEIRS}`."
+)
+
+
+@dataclass(frozen=True)
+class Observed:
+    """`clean` says whether the keys of the rows to come have been cleaned already."""
+
+    opened: Input
+    weighting: Weighting
+    clean: bool
+    sketched: bool
+
+    def _summed(self, rows: DataFrame, clean: bool) -> DataFrame:
+        ids = None
+        if self.sketched and self.opened.has("unit"):
+            ids = (
+                F.col("unit") if clean else values.key(F.col("unit"), rows.schema["unit"].dataType)
+            )
+        return summed(rows, self.opened.present(*KEYS), self.weighting, F.count("*"), ids)
+
+    def _cleaned(self, frame: DataFrame, *more: str) -> DataFrame:
+        return (
+            frame if self.clean else self.opened.cleaned(frame, self.opened.present(*KEYS, *more))
+        )
+
+    def _compared(self, rows: DataFrame) -> DataFrame:
+        """The sums, after every row has been cleaned, shuffled and sorted."""
+        by = ["unit", *self.opened.present(*KEYS)]
+        rows = with_digest(self._cleaned(rows, "unit"), by)
+        return self._summed(mark_repeats(self.opened, rows, by, _REPEATS), clean=True)
+
+    def _screened(self, rows: DataFrame, sample: bool) -> DataFrame:
+        sums = pin(self._summed(rows, self.clean))
+        search = screen.Screen(self.opened, rows, sums, self.clean)
+        if sample and search.sample_is_clear():
+            return self._cleaned(sums)
+        suspects, count = search.suspects()
+        if suspects is None:
+            return self._compared(rows)
+        if not count:
+            return self._cleaned(sums)
+        others, theirs = search.split(suspects)
+        return self._compared(theirs).unionByName(self._cleaned(self._summed(others, self.clean)))
+
+    def scan(self, rows: DataFrame, check: Checking) -> Scanned:
+        opened = self.opened
+        if not (check and opened.has("unit")):
+            sums = self._cleaned(self._summed(rows, self.clean))
+        elif opened.size is not None and opened.size < SMALL_BYTES:
+            sums = self._compared(rows)
+        else:
+            sums = self._screened(rows, check == "sample")
+        frame = with_default_keys(sums, opened.context).withColumn("input", F.lit(opened.name))
+        return Scanned(frame, opened, opened.present("period", "segment"))

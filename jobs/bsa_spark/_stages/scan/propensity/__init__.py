@@ -1,0 +1,66 @@
+"""Scores from a logistic model of being observed.
+
+Each period has a model of its own, so that a backfill gives what single runs give.
+"""
+
+from typing import Any
+
+import pandas as pd
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from bsa_spark._config.inputs import PropensityModel
+from bsa_spark._config.periods import ALL
+from bsa_spark._inputs import Input, is_good
+from bsa_spark._runtime.frames import small_frame
+from bsa_spark._runtime.pinning import pin
+from bsa_spark._stages.scan.propensity.on_driver import DriverFit
+
+MOST_CELLS = 100_000  # of all periods together, for a fit on the driver
+_CHANGED = "The unit data changed while the run was reading it. Run it again."
+
+Fitted = tuple[DataFrame, dict[str, Any]]
+
+
+def _cells(rows: DataFrame, by: list[str]) -> DataFrame:
+    counts = F.count("*").alias("n"), F.count_if("observed").alias("r")
+    return pin(rows.where(is_good()).groupBy(*by).agg(*counts))
+
+
+def _on_driver(
+    opened: Input, model: PropensityModel, rows: DataFrame, by: list[str]
+) -> Fitted | None:
+    """None where the cells are too many. Reading the rows twice is cheaper than keeping them."""
+    if (cells := _cells(rows, by)).count() > MOST_CELLS:
+        return None
+    counts = pd.DataFrame(sorted(cells.collect()), columns=cells.columns)
+    fits, scores = {}, list[tuple]()
+    for name, of_period in counts.groupby(by[0]):
+        fits[name] = (fit := DriverFit(opened, model, of_period)).solve()
+        scores += zip(*(of_period[column] for column in by), fit.scores, strict=True)
+    table = small_frame(opened.spark, scores, dict.fromkeys(by, "string") | {"score": "double"})
+    score = F.coalesce("score", F.when(is_good(), F.raise_error(_CHANGED).cast("double")))
+    return rows.join(F.broadcast(table), by, "left").withColumn("score", score), fits
+
+
+def _in_spark(opened: Input, model: PropensityModel, rows: DataFrame, by: list[str]) -> Fitted:
+    from bsa_spark._stages.scan.propensity.in_spark import SparkFit  # Spark ML is slow to import
+
+    rows = pin(rows.hint("rebalance"))  # they are needed twice, and are to be read once
+    cells, period = _cells(rows, by), F.col(by[0])
+    score, fits = F.when(F.lit(False), 1.0), {}
+    for (name,) in sorted(cells.select(period).distinct().collect()):
+        fits[name] = (fit := SparkFit(opened, model, cells.where(period == name))).solve()
+        score = score.when(period == name, fit.score)
+    return rows.withColumn("score", score), fits
+
+
+def with_fitted_scores(opened: Input, model: PropensityModel, rows: DataFrame) -> Fitted:
+    """`rows`, whose keys are clean, with a `score`; and each period's fit."""
+    by = ["fitted_for", *(f"x{i}" for i in range(len(model.numeric)))]
+    by += [f"level{i}" for i in range(len(model.categorical))]
+    period = F.col("period") if opened.has("period") else F.lit(opened.context.periods.label or ALL)
+    rows = rows.withColumn(by[0], period)
+    found = None if model.numeric else _on_driver(opened, model, rows, by)
+    rows, fits = found or _in_spark(opened, model, rows, by)
+    return rows.drop(*by), fits

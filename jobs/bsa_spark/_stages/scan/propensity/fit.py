@@ -1,0 +1,129 @@
+"""One period's model: its terms, what is refused, and what is reported of it."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from bsa_spark._config.inputs import PropensityModel
+from bsa_spark._errors import InputError, counted, listed
+from bsa_spark._inputs import Input
+
+MOST_LEVELS = 200
+MOST_TERMS = 4_096  # as many as Spark ML fits
+_LEAST_SCORE = 1e-8
+
+
+@dataclass(frozen=True)
+class Term:
+    """Whether a column has a `level`, which is None for an empty number. Or the scaled number."""
+
+    name: str
+    column: str
+    level: str | None = None
+    is_number: bool = False
+    centre: float = 0  # the covariate is (term · spread + centre)
+    spread: float = 1
+
+
+class Level(NamedTuple):
+    name: str
+    n: int
+    r: int
+
+
+class Fit(ABC):
+    """It is made from cells that count units `n` and observed units `r`."""
+
+    def __init__(self, opened: Input, model: PropensityModel) -> None:
+        self.opened, self.model = opened, model
+        self.terms: list[Term] = []
+        self.empty: dict[str, int] = {}
+        self.certain: dict[str, list[str]] = {}  # by column, the levels that are always observed
+
+    @abstractmethod
+    def _levels(self, column: str) -> Sequence[Level]:
+        """The commonest first, and then by name. One past the limit is enough."""
+
+    @abstractmethod
+    def _uncertain(self) -> tuple[int, int]:
+        """The units and the observed units outside the `certain` levels."""
+
+    @abstractmethod
+    def _regress(self, log_odds: float) -> Sequence[float]:
+        """Set the scores, and return the intercept and the slopes. `log_odds` needs no term."""
+
+    @abstractmethod
+    def _measure(self) -> dict[str, Any]:
+        """The counts, the scores' quality, and `residual`: the units expected less those seen."""
+
+    def _fail(self, cause: str) -> InputError:
+        return InputError(f"{self.opened.place}, propensity_model: {cause}")
+
+    def _note_unused(self, name: str, reason: str) -> None:
+        self.opened.context.notes.append(
+            f"{self.opened.name}: the covariate {name!r} {reason} on every row of a period, so "
+            "the fit cannot use it."
+        )
+
+    def _categorical(self, column: str, name: str) -> list[Term]:
+        """An empty value is a level. The commonest level is the reference."""
+        rows = self._levels(column)
+        if len(rows) > MOST_LEVELS:
+            raise self._fail(
+                f"{name!r} has over {MOST_LEVELS} levels. Merge some, or list it under numeric."
+            )
+        if len(rows) == 1:
+            self._note_unused(name, "has the same value" if rows[0].name else "is empty")
+        if empty := sum(row.n for row in rows if row.name == ""):
+            self.empty[name] = empty
+        if not self.model.penalty:
+            if unseen := [row for row in rows if not row.r]:
+                raise self._fail(
+                    f"no unit is observed where {name!r} is {listed(row.name for row in unseen)} "
+                    f"({counted(sum(row.n for row in unseen), 'row')}), so no weight can stand for "
+                    "them. Merge these levels with others, or set `penalty`, such as 0.001."
+                )
+            if always := [row.name for row in rows if row.r == row.n]:
+                self.certain[column] = always
+                self.opened.context.notes.append(
+                    f"Every unit is observed where {name!r} is {listed(always)}: their score is 1."
+                )
+                rows = [row for row in rows if row.r < row.n]
+        return [Term(f"{name}={row.name}", column, row.name) for row in rows[1:]]
+
+    def solve(self) -> dict[str, Any]:
+        """The fit's quality. Where all or none are observed, every score stays 1."""
+        for i, name in enumerate(self.model.categorical):
+            self.terms += self._categorical(f"level{i}", name)
+        if len(self.terms) > MOST_TERMS:
+            raise self._fail(
+                f"the covariates and their levels make {len(self.terms):,} terms, and the limit is "
+                f"{MOST_TERMS:,}. Merge levels, or use fewer covariates."
+            )
+        units, observed = self._uncertain()
+        if observed in (0, units):
+            return {"rows": units, "observed": observed}
+        intercept, *slopes = self._regress(math.log(observed / (units - observed)))
+        quality = self._quality()
+        coefficients = {t.name: b / t.spread for t, b in zip(self.terms, slopes, strict=True)}
+        offset = sum(coefficients[term.name] * term.centre for term in self.terms)
+        return quality | {
+            "empty": self.empty,
+            "intercept": intercept - offset,
+            "coefficients": coefficients,
+        }
+
+    def _quality(self) -> dict[str, Any]:
+        quality = self._measure()
+        residual = quality.pop("residual")
+        if not (quality["min_score"] >= _LEAST_SCORE and abs(residual) < 1e-4 * quality["rows"]):
+            raise self._fail(
+                "the covariates separate the missing units from the observed (the smallest score "
+                f"is {quality['min_score']:.1g}), so no weight can stand for them. Remove the "
+                "covariate that gives it away, or set `penalty`, such as 0.001."
+            )
+        share = quality["observed"] / quality["rows"]
+        without = -share * math.log(share) - (1 - share) * math.log1p(-share)
+        return quality | {"mcfadden_r2": 1 - quality["log_loss"] / without}

@@ -1,0 +1,55 @@
+"""The fit on the driver, for categories whose cells are few. Only their counts come here."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import xlog1py, xlogy
+
+from bsa_core._kernels import fit_logistic
+from bsa_spark._config.inputs import PropensityModel
+from bsa_spark._inputs import Input
+from bsa_spark._stages.scan.propensity.fit import Fit, Level
+
+
+class DriverFit(Fit):
+    def __init__(self, opened: Input, model: PropensityModel, cells: pd.DataFrame) -> None:
+        super().__init__(opened, model)
+        self.cells, self.scores = cells, np.ones(len(cells))
+
+    def _levels(self, column: str) -> Sequence[Level]:
+        counts = self.cells.groupby(column)[["n", "r"]].sum()
+        levels = (Level(name, int(n), int(r)) for name, n, r in counts.itertuples())
+        return sorted(levels, key=lambda level: (-level.n, level.name))
+
+    def _is_uncertain(self) -> pd.Series:
+        return ~self.cells.isin(self.certain).any(axis="columns")
+
+    def _uncertain(self) -> tuple[int, int]:
+        n, r = self.cells.loc[self._is_uncertain(), ["n", "r"]].sum()
+        return int(n), int(r)
+
+    def _regress(self, log_odds: float) -> Sequence[float]:
+        cells = self.cells[fitted := self._is_uncertain()]
+        numbers: dict[str, dict[str | None, int]] = {}
+        for number, term in enumerate(self.terms, 1):
+            numbers.setdefault(term.column, {})[term.level] = number
+        marks = np.zeros((len(cells), len(numbers)), int)
+        for at, (column, of_levels) in enumerate(numbers.items()):
+            marks[:, at] = cells[column].map(of_levels).fillna(0)
+        n, r = cells[["n", "r"]].to_numpy(float).T
+        beta, self.scores[fitted] = fit_logistic(marks, len(self.terms), n, r, self.model.penalty)
+        return list(map(float, beta))
+
+    def _measure(self) -> dict[str, Any]:
+        (n, r), p = self.cells[["n", "r"]].to_numpy().T, self.scores
+        return {
+            "rows": int(n.sum()),
+            "observed": int(r.sum()),
+            "min_score": float(p.min()),
+            "max_score": float(p.max()),
+            "log_loss": float(-(xlogy(r, p) + xlog1py(n - r, -p)).sum() / n.sum()),
+            "weight_ratio": float((r[p > 0] / p[p > 0]).sum() / n.sum()),
+            "residual": float(n @ p - r.sum()),
+        }

@@ -1,0 +1,82 @@
+"""A cheap search for the units that may repeat, so that only their rows need be compared.
+
+Each event of each period and segment gets a bit. A unit that has more rows than bits is a
+suspect, and so is one with a bad key. Hashes that collide only add suspects. What is shuffled is a
+few numbers for each unit, and not its rows.
+"""
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from bsa_spark._inputs import Input, is_good, values
+from bsa_spark._runtime.frames import small_frame
+from bsa_spark._runtime.pinning import pin
+
+MOST_SUSPECTS = 500_000  # as many hashes as are sent to every task
+ONE_IN = 64
+_BITS = 63
+
+
+class Screen:
+    """`sums` are those of all `rows`, with the same spellings. `clean` says if these are clean."""
+
+    def __init__(self, opened: Input, rows: DataFrame, sums: DataFrame, clean: bool) -> None:
+        self._opened, self._rows, self._clean = opened, rows, clean
+        self._keys = opened.present("period", "segment", "event")
+        self._bits = self._bits_of(sums)
+
+    def _cleaned(self, frame: DataFrame, keys: list[str]) -> DataFrame:
+        """Only the faults of these keys are marked."""
+        frame = frame.withColumn("fault", F.lit(""))
+        return frame if self._clean else self._opened.cleaned(frame, keys)
+
+    def _spelling(self) -> Column:
+        # A hash skips a null, so without the numbers two keys could pass for each other.
+        return F.xxhash64(*(x for at, key in enumerate(self._keys) for x in (F.lit(at), key)))
+
+    def _bits_of(self, sums: DataFrame) -> DataFrame:
+        """For each spelling that the run wants: which `word` has its `bit`. A bad one has none."""
+        spellings = sums.groupBy(*self._keys).agg(F.sum("rows").alias("rows"))
+        cleaned = self._cleaned(spellings.withColumn("spelling", self._spelling()), self._keys)
+        slices = self._keys[:-1]
+        meaning = F.xxhash64(*slices, values.folded(F.col("event")))
+        found = cleaned.select(*slices, meaning, is_good(), "spelling", "rows").collect()
+        self._expected = sum(row.rows for row in found)
+        numbers: dict[int, int] = {}
+        table = []
+        for *_, meant, good, spelling, _ in sorted(found, key=str):  # a period's bits lie together
+            word, bit = divmod(numbers.setdefault(meant, len(numbers)), _BITS)
+            table.append((spelling, word, good << bit))
+        types = dict.fromkeys(("spelling", "word", "bit"), "bigint")
+        return F.broadcast(small_frame(self._opened.spark, table, types))
+
+    def _units(self, sample: bool) -> DataFrame:
+        """For each unit, the hash of its id as `suspect`, its `rows`, and whether it is one."""
+        rows = self._rows.select("advertiser", "unit", self._spelling().alias("spelling"))
+        if sample:
+            rows = rows.where(F.xxhash64("unit").bitwiseAND(ONE_IN - 1) == 0)
+        rows = self._cleaned(rows.join(self._bits, "spelling"), ["advertiser", "unit"])
+        by = F.xxhash64("unit").alias("suspect"), F.xxhash64("advertiser", "word")
+        bits = F.bit_count(F.bit_or(F.when(is_good(), F.col("bit")).otherwise(0)))
+        count = F.count("*")
+        return rows.groupBy(*by).agg(count.alias("rows"), (count > bits).alias("is_suspect"))
+
+    def sample_is_clear(self) -> bool:
+        return not self._units(sample=True).where("is_suspect").count()
+
+    def suspects(self) -> tuple[DataFrame | None, int]:
+        """Their hashes, and their number. With no hashes, all rows are to be compared."""
+        units = pin(self._units(sample=False))
+        [(count, seen)] = units.agg(F.count_if("is_suspect"), F.sum("rows")).collect()
+        # The screen vouches for nothing unless it has met the rows that were summed.
+        usable = count <= MOST_SUSPECTS and (seen or 0) == self._expected
+        return units.where("is_suspect").select("suspect") if usable else None, count
+
+    def split(self, suspects: DataFrame) -> tuple[DataFrame, DataFrame]:
+        """The rows of the other units, and those of the suspects."""
+        unit, kind = F.col("unit"), self._rows.schema["unit"].dataType
+        same = F.xxhash64(unit if self._clean else values.key(unit, kind)) == F.col("suspect")
+        others, theirs = (
+            self._rows.join(F.broadcast(suspects), same, how) for how in ("anti", "semi")
+        )
+        return others, theirs
