@@ -6,14 +6,16 @@ BIN := .venv/bin
 demo: .venv/installed
 	$(BIN)/bsa demo
 
-# With no ARGS, the tests that need no Spark run beside those that do.
+# With no ARGS there are two lanes: the tests without Spark and those of inputs, beside the rest.
 test: .venv/installed-dev
 ifdef ARGS
 	$(BIN)/pytest $(ARGS)
 else
-	@$(BIN)/pytest -m 'not spark' -p no:cacheprovider >.venv/plain-tests.log 2>&1 & plain=$$!; \
-	$(BIN)/pytest -m 'spark and not drill'; spark=$$?; \
-	wait $$plain; plain=$$?; cat .venv/plain-tests.log; [ $$spark$$plain = 00 ]
+	@{ $(BIN)/pytest -m 'not spark' -p no:cacheprovider; plain=$$?; \
+	  $(BIN)/pytest -m 'not drill' -p no:cacheprovider tests/spark/inputs && [ $$plain = 0 ]; \
+	} >.venv/second-lane.log 2>&1 & second=$$!; \
+	$(BIN)/pytest -m 'spark and not drill' --ignore tests/spark/inputs; first=$$?; \
+	wait $$second; second=$$?; cat .venv/second-lane.log; [ $$first$$second = 00 ]
 endif
 
 drills: .venv/installed-dev

@@ -2,7 +2,7 @@
 inputs:
   observations:
     table: ${BSA_SCHEMA}.observations
-    check_duplicates: false # the warehouse guarantees it, so skip that shuffle
+    check_duplicates: false # the warehouse guarantees it, so skip that check
   benchmarks:
     path: ${BSA_LANDING}/benchmarks*.csv
 output:

@@ -197,3 +197,20 @@ def test_a_dict_is_read_as_its_file_is(loaded, tmp_path, monkeypatch):
         "spark.a": "true",
         "spark.b": "4",
     }
+
+
+def test_the_check_for_repeats_is_on_off_or_sampled():
+    def checking(value):
+        inputs = {
+            "observations": {"path": "a", "check_duplicates": value},
+            "benchmarks": {"path": "b"},
+        }
+        settings = load({"inputs": inputs, "output": {"path": "out"}})
+        return settings.model_dump(mode="json")["inputs"]["observations"]["check_duplicates"]
+
+    spellings = [True, "yes", "False", 0, "sample", " Sample "]
+    assert list(map(checking, spellings)) == [True, True, False, False, "sample", "sample"]
+    with pytest.raises(
+        InputError, match="check_duplicates: must be true, false or sample, not 'some'"
+    ):
+        checking("some")

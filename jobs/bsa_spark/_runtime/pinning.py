@@ -55,7 +55,7 @@ def _first_allowed(spark: SparkSession) -> Way:
             return way
     raise BsaError(
         "This session allows neither a local checkpoint nor a cache, and a run needs one of them "
-        f"to read its input once. Use compute that is not serverless. Spark said: {cause}"
+        f"to do each stage once. Use compute that is not serverless. Spark said: {cause}"
     )
 
 

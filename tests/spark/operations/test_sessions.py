@@ -112,7 +112,7 @@ def test_nanoseconds_are_not_taken_for_numbers_where_their_setting_is_hidden(
     spark, tmp_path, monkeypatch
 ):
     rows, totals = generate(period=pd.Timestamp("2026-01-31"))
-    config = write_project(tmp_path, rows, totals)
+    config = write_project(tmp_path, rows.astype({"period": "datetime64[ns]"}), totals)
     config.write_text(
         config.read_text().replace("observations.p", f"file://{tmp_path}/observations.p")
     )

@@ -82,31 +82,42 @@ def aged(half_written, folder, *days_old):
     return folder / "config.yaml"
 
 
-def shown_run(config, day):
-    rows = json.loads(bsa("show", config, "--period", day, "--format", "json").out)
+@pytest.fixture(params=["", "file://"], ids=["without Java", "with Spark"])
+def reading(request, tmp_path):
+    return "--set", f"output.path={request.param}{tmp_path}/out"
+
+
+def shown_run(config, day, reading):
+    rows = json.loads(bsa("show", config, *reading, "--period", day, "--format", "json").out)
     assert len(rows) == 10
     [run_id] = {row["run_id"] for row in rows}
     return run_id
 
 
 @pytest.mark.drill
-def test_a_snapshot_lasts_30_days_from_the_last_version_that_held_it(half_written, tmp_path):
+def test_a_snapshot_lasts_30_days_from_the_last_version_that_held_it(
+    half_written, tmp_path, reading
+):
     config = aged(half_written, tmp_path, 90, 89, 20, 19)
-    assert [shown_run(config, day) for day in DAYS] == half_written[1]
+    assert [shown_run(config, day, reading) for day in DAYS] == half_written[1]
 
 
 @pytest.mark.drill
 @pytest.mark.parametrize("how", ["retention", "vacuum"])
-def test_a_lost_snapshot_names_its_period_and_spares_the_others(half_written, tmp_path, how):
+def test_a_lost_snapshot_names_its_period_and_spares_the_others(
+    half_written, tmp_path, reading, how
+):
     config = aged(
         half_written, tmp_path, *([90, 89, 88, 87] if how == "retention" else [4, 3, 2, 1])
     )
+    table = DeltaTable(str(tmp_path / "out" / "evalues"))
     if how == "vacuum":
-        DeltaTable(str(tmp_path / "out" / "evalues")).vacuum(0, False, False)
-    assert (
-        f"Run that period again: --period {DAYS[0]}"
-        in bsa("show", config, "--period", DAYS[0], expect=1).err
-    )
-    assert shown_run(config, DAYS[1]) == half_written[1][1]
-    bsa("report", config, "--out", tmp_path / "report.html")
+        table.vacuum(0, False, False)
+    else:  # as Delta does by itself at its next checkpoint
+        table.create_checkpoint()
+        table.cleanup_metadata()
+    said = bsa("show", config, *reading, "--period", DAYS[0], expect=1).err
+    assert f"Run that period again: --period {DAYS[0]}" in said
+    assert shown_run(config, DAYS[1], reading) == half_written[1][1]
+    bsa("report", config, *reading, "--out", tmp_path / "report.html")
     assert f"leave out {DAYS[0]}" in (tmp_path / "report.html").read_text(encoding="utf-8")
