@@ -1,20 +1,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
+SECOND_LANE := tests/spark/inputs tests/spark/operations
 
 .PHONY: demo test drills matrix lint bench
 
 demo: .venv/installed
 	$(BIN)/bsa demo
 
-# With no ARGS there are two lanes: the tests without Spark and those of inputs, beside the rest.
+# With no ARGS there are two lanes: the tests without Spark and those of inputs and
+# operations, beside the rest.
 test: .venv/installed-dev
 ifdef ARGS
 	$(BIN)/pytest $(ARGS)
 else
 	@{ $(BIN)/pytest -m 'not spark' -p no:cacheprovider; plain=$$?; \
-	  $(BIN)/pytest -m 'not drill' -p no:cacheprovider tests/spark/inputs && [ $$plain = 0 ]; \
+	  $(BIN)/pytest -m 'not drill' -p no:cacheprovider $(SECOND_LANE) && [ $$plain = 0 ]; \
 	} >.venv/second-lane.log 2>&1 & second=$$!; \
-	$(BIN)/pytest -m 'spark and not drill' --ignore tests/spark/inputs; first=$$?; \
+	$(BIN)/pytest -m 'spark and not drill' $(SECOND_LANE:%=--ignore %); first=$$?; \
 	wait $$second; second=$$?; cat .venv/second-lane.log; [ $$first$$second = 00 ]
 endif
 

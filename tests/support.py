@@ -167,7 +167,7 @@ def outside_environment(**more):
     return kept | {"SPARK_LOCAL_IP": "127.0.0.1"} | more
 
 
-def run_to_end(command, environment, cwd=None, expect=0):
+def run_to_end(command, environment, cwd=None, expect=0, timeout=900):
     """In a process group of its own, since a driver that is to die kills its whole group."""
     done = subprocess.run(
         list(map(str, command)),
@@ -176,7 +176,7 @@ def run_to_end(command, environment, cwd=None, expect=0):
         capture_output=True,
         text=True,
         start_new_session=True,
-        timeout=900,
+        timeout=timeout,
     )
     assert done.returncode == expect, (done.stdout + done.stderr)[-5000:]
     return done

@@ -10,11 +10,12 @@ from bsa_spark._errors import counted
 from bsa_spark._findings import History, windows_of
 from bsa_spark._findings.verdicts import BY_KEYS, IS_OFF, OFF
 from bsa_spark._runtime.queries import Query
+from bsa_spark._text import sql
 
 
 def _constant_and_off(tables: Mapping[str, Query]) -> int:
     """An outcome that never varies has no E-value: a real gap in it is beyond every bound."""
-    constant = tables["estimates"].where(f"status = '{Status.constant_outcome.name}'")
+    constant = tables["estimates"].where(sql.among("status", [Status.constant_outcome.name]))
     off = tables["verdicts"].where(IS_OFF)
     return constant.select("event", f"SEMI JOIN {off} AS v USING ({BY_KEYS})").count()
 

@@ -18,7 +18,6 @@ from bsa_spark._inputs import Context, Faults, Input, nanoseconds_allowed
 from bsa_spark._pipeline import Choices, Computed, Decided, Opened, compute, reconsider
 from bsa_spark._runtime.progress import stage
 from bsa_spark._runtime.queries import Query
-from bsa_spark._runtime.session import get_session
 from bsa_spark._store import (
     Results,
     RunRecord,
@@ -50,14 +49,6 @@ class Outcome:
         return bool(self.summary["gate"] and self.summary["gate"]["tripped"])
 
 
-def session_for(settings: Settings) -> SparkSession:
-    return get_session(settings.spark, settings.uses_catalog)
-
-
-def open_store(settings: Settings, spark: SparkSession | None = None) -> Store:
-    return Store(spark or session_for(settings), settings.output)
-
-
 def _open(spark: SparkSession, settings: Settings, periods: Periods) -> Opened:
     share = settings.max_bad_share if settings.on_bad_rows == "quarantine" else None
     context = Context(periods, Faults(share), time_zone=settings.time_zone)
@@ -83,7 +74,7 @@ def _compute(stored: Results, settings: Settings, periods: Periods, once: bool) 
 
 
 def _queries(store: Store, frames: Mapping[str, DataFrame]) -> dict[str, Query]:
-    return {name: store.engine.query(frames[name]) for name in SUMMARISED if name in frames}
+    return {name: store.engine.query(frames[name]) for name in SUMMARISED}
 
 
 def _summarise(
@@ -122,7 +113,7 @@ def check(config: Config, periods: Asked = None, spark: SparkSession | None = No
     no `run_id`. Its summary has no results and no gate.
     """
     settings, asked = load(config, spark=spark), Periods.parse(periods)
-    store = open_store(settings, spark)
+    store = Store.open(settings, spark)
     outdated(store)
     computed = _compute(Results(store), settings, asked, once=False)
     factors = common_factors(_queries(store, computed.frames), computed.rows["estimates"])
@@ -151,7 +142,7 @@ def run(config: Config, periods: Asked = None, spark: SparkSession | None = None
         >>> outcome.tables["verdicts"].where("verdict = 'too_low'").show()
     """
     settings, asked = load(config, spark=spark), Periods.parse(periods)
-    store = open_store(settings, spark)
+    store = Store.open(settings, spark)
     record, pending = RunRecord.begin(store.spark, settings, asked), outdated(store)
     stored = Results(store)
     try:
@@ -206,5 +197,5 @@ def read(
     Example:
         >>> bsa_spark.read("config.yaml")["estimates"].show()
     """
-    results = Results(open_store(load(config, spark=spark), spark))
+    results = Results(Store.open(load(config, spark=spark), spark))
     return Snapshot(results, results.choose(Periods.parse(period)))

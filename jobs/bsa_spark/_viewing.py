@@ -5,17 +5,15 @@ from dataclasses import dataclass
 from typing import cast
 
 from bsa_core._kernels import Rules
-from bsa_spark import _job
 from bsa_spark._config.paths import is_uri
 from bsa_spark._config.periods import Periods
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import InputError, listed
 from bsa_spark._findings import SUMMARISED, History
-from bsa_spark._pipeline import Choices, Computed, conclude
 from bsa_spark._runtime.frames import union
 from bsa_spark._runtime.progress import log
 from bsa_spark._runtime.queries import Query
-from bsa_spark._store import LocalStore, NeedsSpark, Recorded, Results, side_by_side, tables
+from bsa_spark._store import LocalStore, NeedsSpark, Recorded, Results, Store, side_by_side, tables
 from bsa_spark._text import sql
 
 
@@ -37,13 +35,15 @@ def open_results(settings: Settings, asked: Periods) -> Recorded:
             results = Recorded(store)
             if all(results.rules[period] for period in results.choose(asked)):
                 return results
-    return Results(_job.open_store(settings))
+    return Results(Store.open(settings))
 
 
 def _judged_now(
     results: Results, periods: Sequence[str], old: Sequence[str], settings: Settings
 ) -> Query:
     """The verdicts of `periods`, of which the `old` have none stored."""
+    from bsa_spark._pipeline import Choices, Computed, conclude  # which is slow to import
+
     frames = {t.name: results.read(t, old) for t in (tables.ESTIMATES, tables.DELTA_PAIRS)}
     given = Computed(frames, {name: frame.count() for name, frame in frames.items()}, old)
     fresh = conclude(given, Choices(rules=Rules(settings.rules.criteria), once=True))

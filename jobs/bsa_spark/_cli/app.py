@@ -177,9 +177,9 @@ def show(
 ) -> None:
     """Print stored results, by default of the latest period."""
     loaded = _load(config, period, overrides)
-    from bsa_spark._cli import commands
+    from bsa_spark._cli import reading
 
-    commands.show(*loaded, advertiser or (), style.value, window)
+    reading.show(*loaded, advertiser or (), style.value, window)
 
 
 @app.command()
@@ -196,9 +196,9 @@ def report(
         raise InputError(
             f"--out must end in .html, so that it overwrites nothing else, not {str(out)!r}."
         )
-    from bsa_spark._cli import commands
+    from bsa_spark._cli import reading
 
-    commands.report(*loaded, advertiser or (), out)
+    reading.report(*loaded, advertiser or (), out)
 
 
 @app.command()

@@ -1,32 +1,25 @@
-"""What the commands that compute or read results do, once their settings have been checked."""
+"""What the commands that compute results do, once their settings have been checked."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 
 from bsa_spark import _job
 from bsa_spark._cli import export
 from bsa_spark._cli.demo import print_score
-from bsa_spark._cli.summary import print_findings, print_pools, print_summary
-from bsa_spark._cli.terminal import complain, say
-from bsa_spark._config.periods import Asked, Periods
-from bsa_spark._config.secrets import redact
+from bsa_spark._cli.reading import report
+from bsa_spark._cli.summary import print_summary
+from bsa_spark._cli.terminal import complain
+from bsa_spark._config.periods import Asked
 from bsa_spark._config.settings import Settings
-from bsa_spark._errors import InputError
-from bsa_spark._findings import findings, row_counts, windows_of
-from bsa_spark._findings.verdicts import BY_KEYS, IS_OFF
+from bsa_spark._findings.verdicts import IS_OFF
 from bsa_spark._runtime import yarn
-from bsa_spark._runtime.queries import Query
-from bsa_spark._store import tables
-from bsa_spark._text import sql
-from bsa_spark._viewing import open_results, view, windows_in
-from bsa_udfs import KEYS
+from bsa_spark._runtime.session import get_session
 
 GATE_STATUS = 3
-_MOST_ROWS_SHOWN = 1_500
 
 
 def run(settings: Settings, periods: Asked, as_json: bool) -> int:
-    spark = _job.session_for(settings)
+    spark = get_session(settings.spark, settings.uses_catalog)
     if warning := settings.gate and yarn.retry_warning(spark):
         complain(f"Warning: {warning}")
     outcome = _job.run(settings, periods, spark)
@@ -43,60 +36,6 @@ def run(settings: Settings, periods: Asked, as_json: bool) -> int:
 
 def check(settings: Settings, periods: Asked) -> None:
     print_summary(_job.check(settings, periods).summary)
-
-
-def _export(evalues: Query, verdicts: Query, style: str) -> None:
-    """Each row of `evalues`, with its event's verdict in further columns."""
-    columns = {column.name: f"t.`{column.name}`" for column in tables.EVALUES.columns}
-    for name in (column.name for column in tables.VERDICTS.columns):
-        if name not in (*KEYS, "run_id", "level"):
-            columns[f"verdict_{name}" if name in columns else name] = f"v.`{name}`"
-    both = evalues.select(
-        ", ".join(f"{source} AS `{name}`" for name, source in columns.items()),
-        f"LEFT JOIN {verdicts} AS v USING ({BY_KEYS})",
-    )
-    rows = both.select("*", f"ORDER BY {BY_KEYS}, method").stream()
-    if style == "csv":
-        export.print_csv(list(columns), rows)
-    else:
-        export.print_json(rows)
-
-
-def show(
-    settings: Settings, periods: Asked, advertisers: Sequence[str], style: str, window: int | None
-) -> None:
-    results = open_results(settings, asked := Periods.parse(periods))
-    chosen = results.choose(asked)
-    stored = view(results, chosen, advertisers, settings, window=window)
-    evalues, verdicts = stored.tables["evalues"], stored.tables["verdicts"]
-    for note in stored.notes:
-        (say if style == "table" else complain)(note)
-    if style != "table":
-        if window is None:  # a row for each event and method, so one window: the shortest
-            cases = (f"WHEN {sql.text(p)} THEN {windows_in(results, p)[0]}" for p in chosen)
-            verdicts = verdicts.where(f"`window` = CASE period {' '.join(cases)} END")
-        return _export(evalues, verdicts, style)
-    found = findings(stored.tables, stored.history)
-    print_findings(found, len(chosen) > 1)
-    if row_counts(found)["evalues"] > _MOST_ROWS_SHOWN and not advertisers:
-        events = [event for judged in windows_of(found) for event in judged["worst"]]
-        worst = sql.among("advertiser", [event["advertiser"] for event in events[:1]])
-        evalues, verdicts = evalues.where(worst), verdicts.where(worst)
-        say("There are too many advertisers to print each. Pick some with --advertiser.\n")
-    print_pools(verdicts.rows(), evalues.rows())
-
-
-def report(settings: Settings, periods: Asked, advertisers: Sequence[str], out: Path) -> None:
-    from bsa_spark._report import gather, page  # matplotlib is slow to import
-
-    results = open_results(settings, asked := Periods.parse(periods))
-    html = page.render(gather.gather(results, asked, advertisers, settings))
-    try:
-        out.parent.mkdir(parents=True, exist_ok=True)
-        out.write_text(html, encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"Cannot write {out}: {error.strerror}. Choose another --out.") from None
-    say(f"The report is {redact(str(out.absolute()))}")
 
 
 def demo(settings: Settings, planted: Mapping[tuple[str, str], str], out: Path) -> None:

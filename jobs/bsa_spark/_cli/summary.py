@@ -11,7 +11,6 @@ from bsa_spark._config.secrets import redact
 from bsa_spark._errors import counted, listed
 from bsa_spark._findings import windows_of
 from bsa_spark._findings.verdicts import OFF
-from bsa_spark._pipeline import Unmatched
 from bsa_udfs import KEYS, POOL
 
 _MOST_UNMATCHED = 12
@@ -101,6 +100,8 @@ def print_findings(found: Mapping[str, Any], several_periods: bool) -> None:
 
 
 def print_summary(summary: Mapping[str, Any]) -> None:
+    from bsa_spark._pipeline import Unmatched  # `show` needs none of the pipeline
+
     if summary["verdicts"]:
         print_findings(summary["verdicts"], len(summary["periods"]) > 1)
     else:

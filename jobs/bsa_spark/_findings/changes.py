@@ -13,8 +13,9 @@ from bsa_spark._findings.verdicts import AT_STAKE, IS_OFF
 from bsa_spark._runtime.queries import Query
 from bsa_spark._store import Recorded, tables
 from bsa_spark._text import sql
+from bsa_udfs import KEYS
 
-_EVENT = "advertiser, segment, event"
+_EVENT = ", ".join(KEYS[1:])
 _SHOWN = f"{_EVENT}, `window`, verdict, bias, bias_lower, bias_upper, likely_cause"
 _OF_CHANGE = f"change, {_SHOWN}, was, at_stake"
 

@@ -92,7 +92,8 @@ def read(spark: SparkSession, name: str, spec: InputSpec) -> list[Raw]:
         raise InputError(f"{name}: cannot read {error.filename}. Check its permissions.") from None
     if not tables:
         raise InputError(f"{name}: {path} has no rows. Check the export.")
-    return [replace(table, size=sum(file.size for file in files)) for table in tables]
+    size = sum(file.size for file in files)
+    return [replace(table, size=size) for table in tables]
 
 
 def _refuse_unused(name: str, spec: InputSpec, *kinds: str) -> None:

@@ -92,10 +92,12 @@ def has_files(spark: SparkSession, path: str, pattern: str = "") -> bool:
     return any(_walk(path))
 
 
-def is_delta(spark: SparkSession, path: str) -> bool:
-    if is_uri(path):
-        return has_files(spark, path, "/_delta_log/*.json")
+def is_local_delta(path: str) -> bool:
     return bool(glob.glob(os.path.join(glob.escape(path), "_delta_log", "*.json")))
+
+
+def is_delta(spark: SparkSession, path: str) -> bool:
+    return has_files(spark, path, "/_delta_log/*.json") if is_uri(path) else is_local_delta(path)
 
 
 def read_whole(spark: SparkSession, file: File) -> bytes:

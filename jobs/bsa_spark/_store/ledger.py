@@ -22,10 +22,14 @@ class Entry:
 
 
 @cache
-def _rules(settings: str) -> Rules | None:
+def _rules(judging: str, level: float) -> Rules:
+    return Judging.model_validate_json(judging).rules(level)
+
+
+def _rules_in(settings: str) -> Rules | None:
     resolved = json.loads(settings)
     judging = resolved.get("verdicts")
-    return judging and Judging.model_validate(judging).rules(resolved["analysis"]["level"])
+    return judging and _rules(json.dumps(judging), resolved["analysis"]["level"])
 
 
 def entries(store: Readable) -> list[Entry]:
@@ -38,7 +42,7 @@ def entries(store: Readable) -> list[Entry]:
     )
     return [
         Entry(
-            rules=_rules(row.pop("settings")),
+            rules=_rules_in(row.pop("settings")),
             revised_periods=row.pop("revised_periods") or (),
             **row,
         )

@@ -9,6 +9,7 @@ from urllib.parse import unquote
 
 from bsa_spark._errors import BsaError, plain_message
 from bsa_spark._runtime.queries import Query
+from bsa_spark._runtime.storage import is_local_delta
 from bsa_spark._store import duck
 from bsa_spark._store.readable import Commit, Part, Readable, require_ours
 from bsa_spark._store.tables import RUNS, TABLES, TableSchema
@@ -35,7 +36,7 @@ class LocalStore(Readable):
         return Path(self.place, table.name)
 
     def _is_there(self, table: TableSchema) -> bool:
-        return any((self._folder(table) / "_delta_log").glob("*.json"))
+        return is_local_delta(str(self._folder(table)))
 
     def require_plain(self) -> None:
         """`runs` is opened first, so that no table is older than the runs that it lists."""

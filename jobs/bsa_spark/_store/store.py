@@ -11,12 +11,12 @@ from pyspark.sql import DataFrame, DataFrameWriter, SparkSession
 from pyspark.sql import functions as F
 
 from bsa_spark._config.paths import is_uri
-from bsa_spark._config.settings import Output
+from bsa_spark._config.settings import Output, Settings
 from bsa_spark._errors import InputError
 from bsa_spark._runtime import storage, yarn
 from bsa_spark._runtime.frames import small_frame, union
 from bsa_spark._runtime.queries import Query, SparkEngine
-from bsa_spark._runtime.session import require_delta
+from bsa_spark._runtime.session import get_session, require_delta
 from bsa_spark._runtime.versions import overwrite_periods, overwrites_saved_tables
 from bsa_spark._store.readable import ELSEWHERE, Commit, Part, Readable, require_ours
 from bsa_spark._store.tables import (
@@ -44,6 +44,10 @@ class Store(Readable):
         self.root = output.path.rstrip("/") if output.path else None
         self.place = self.root or output.catalog_schema or "/"
         self._schema = sql.dotted(output.catalog_schema) if output.catalog_schema else None
+
+    @classmethod
+    def open(cls, settings: Settings, spark: SparkSession | None = None) -> "Store":
+        return cls(spark or get_session(settings.spark, settings.uses_catalog), settings.output)
 
     def where(self, table: TableSchema) -> str:
         return f"{self.place}{'.' if self._schema else '/'}{table.name}"

@@ -40,7 +40,7 @@ assert ".zip" in spark.range(1).select(origin()).first()[0], "the code was not s
 
 
 def python(*arguments, environment, cwd=None, expect=0):
-    return run_to_end([sys.executable, *arguments], environment, cwd, expect)
+    return run_to_end([sys.executable, *arguments], environment, cwd, expect, timeout=300)
 
 
 def test_the_session_functions(connect, tmp_path, finished):
