@@ -19,6 +19,7 @@ SETTINGS = {
     "spark.shuffle.manager": "org.apache.spark.sql.comet.execution.shuffle.CometShuffleManager",
     "spark.memory.offHeap.enabled": "true",
     "spark.memory.offHeap.size": "4g",
+    "spark.comet.exec.localTableScan.enabled": "true",  # the check for repeats joins a small table
 }
 
 

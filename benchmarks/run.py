@@ -24,6 +24,7 @@ from bsa_spark._runtime.session import get_session
 
 MILLION = 10**6
 PAPER_METHODS = ("subjective", "objective", "taylor", "poisson")
+WINDOWS = (1, 28)
 TESTS = {"≤": operator.le, "≥": operator.ge, "<": operator.lt}
 
 
@@ -40,7 +41,8 @@ class Bench:
 
     def many(self, advertisers: int) -> Data:
         """40 units for each advertiser, who convert often enough for every event to be usable."""
-        return self.data(advertisers * 40 * 14, advertisers=advertisers, conversion_rate=0.5)
+        rows = advertisers * 40 * 14
+        return self.data(rows, advertisers=advertisers, periods=1, conversion_rate=0.5)
 
     def medians(self, *pieces: work.Work, warm: bool = False) -> list[float]:
         """Unless the pieces are `warm`, a first round does not count."""
@@ -103,30 +105,45 @@ def fitted(b: Bench) -> None:
     row("Scores fitted for 50 million units in 30 periods, against given scores", *times)
 
 
-def show(b: Bench) -> None:
-    [seconds] = b.medians(work.show(b.many(100_000), b.scratch))
-    row("bsa show of one advertiser in 100,000, against a second", seconds, 1, "≤ 2")
+def reading(b: Bench) -> None:
+    config, page = work.stored(b.many(100_000), b.scratch, WINDOWS), b.scratch / "report.html"
+    show, report = b.medians(
+        work.process(b.scratch, "-m", "bsa_spark", "show", config, "--advertiser", "advertiser_7"),
+        work.process(b.scratch, "-m", "bsa_spark", "report", config, "--out", str(page)),
+    )
+    row("bsa show of one advertiser in 100,000, against a second", show, 1, "≤ 2")
+    row("bsa report of 100,000 advertisers, against a second", report, 1, "< 30")
+    print(f"The report has {page.stat().st_size / MILLION:.1f} MB, against a target of 5")
 
 
 def job(b: Bench) -> None:
-    small, large = (work.job(b.data(rows * MILLION), b.scratch) for rows in (20, 200))
-    print(f"20 million rows: {b.memory_after(small)}. 200 million: {b.memory_after(large)}.")
-    large = Profiled(large)
-    tenth, whole, floor = b.medians(small, large, work.floor(b.data(200 * MILLION)), warm=True)
-    row("The whole job on 200 million rows, against the floor", whole, floor, "≤ 1.8")
-    row("The same, against 20 million rows", whole, tenth, "≤ 11")
-    print(f"200 million rows: {large.parts(b.repeats)}")
+    data = b.data(200 * MILLION, periods=1)
+    whole = Profiled(work.job(data, b.scratch))
+    times = b.medians(whole, work.floor(data))
+    row("The whole job on 200 million rows, against the floor", *times, "≤ 1.8")
+    print(whole.parts(b.repeats))
+
+
+def _tenfold(b: Bench, name: str, *sizes: Data) -> None:
+    small, large = (Profiled(work.job(data, b.scratch, WINDOWS)) for data in sizes)
+    print(f"Before: {b.memory_after(small)}. With ten times as many: {b.memory_after(large)}.")
+    times = b.medians(large, small, warm=True)
+    row(f"The whole job with ids and windows, for {name}, against a tenth", *times, "≤ 11")
+    print(f"All: {large.parts(b.repeats)}\nA tenth: {small.parts(b.repeats)}")
+
+
+def rows(b: Bench) -> None:
+    _tenfold(b, "100 million rows", *(b.data(n * MILLION, periods=1) for n in (10, 100)))
 
 
 def advertisers(b: Bench) -> None:
-    small, large = (work.job(b.many(count), b.scratch) for count in (10_000, 100_000))
-    print(f"10,000 advertisers: {b.memory_after(small)}. 100,000: {b.memory_after(large)}.")
-    large = Profiled(large)
-    verdicts = work.verdicts(b.many(100_000), b.scratch)
-    whole, tenth, part = b.medians(large, small, verdicts, warm=True)
-    row("The whole job for 100,000 advertisers, against 10,000", whole, tenth, "≤ 11")
-    row("The same job, against what is left without its verdicts", whole, whole - part, "≤ 1.2")
-    print(f"100,000 advertisers: {large.parts(b.repeats)}")
+    _tenfold(b, "100,000 advertisers", b.many(10_000), b.many(100_000))
+
+
+def verdicts(b: Bench) -> None:
+    data = b.many(100_000)
+    whole, part = b.medians(work.job(data, b.scratch), work.verdicts(data, b.scratch))
+    row("A job of 100,000 advertisers, against it less its verdicts", whole, whole - part, "≤ 1.2")
 
 
 def buckets(b: Bench) -> None:
@@ -184,13 +201,10 @@ def windows(b: Bench) -> None:
 
 
 def backfill(b: Bench) -> None:
-    for rows in (50, 200):
-        many, one = (
-            Profiled(work.job(b.data(rows * MILLION, periods=n), b.scratch)) for n in (30, 1)
-        )
-        times = b.medians(many, one)
-        row(f"The whole job on {rows} million rows in 30 periods, against one", *times, "≤ 2")
-        print(f"30 periods: {many.parts(b.repeats)}\nOne: {one.parts(b.repeats)}")
+    many, one = (Profiled(work.job(b.data(200 * MILLION, periods=n), b.scratch)) for n in (30, 1))
+    times = b.medians(many, one)
+    row("The whole job on 200 million rows in 30 periods, against one", *times, "≤ 2")
+    print(f"30 periods: {many.parts(b.repeats)}\nOne: {one.parts(b.repeats)}")
 
 
 def duckdb(b: Bench) -> None:
@@ -227,9 +241,11 @@ MEASURES: dict[str, Callable[[Bench], None]] = {
         scan,
         repeats,
         fitted,
-        show,
         job,
+        rows,
         advertisers,
+        verdicts,
+        reading,
         buckets,
         methods,
         skew,

@@ -90,49 +90,51 @@ def estimates_from_log(data: Data, check: bool, **settings: object) -> Work:
     )
 
 
-def _settings(data: Data, scratch: Path, rows: str = "observations", **more: object) -> Settings:
+def _settings(data: Data, scratch: Path, windows: Sequence[int] = ()) -> Settings:
+    """With `windows` the rows have ids, and so are checked for repeats."""
     inputs = {
-        "observations": {"path": data.path(rows), "check_duplicates": False},
+        "observations": {"path": data.path("observations_with_ids" if windows else "observations")},
         "benchmarks": {"path": data.path("benchmarks")},
     }
-    output = {"path": tempfile.mkdtemp(dir=scratch)}
-    return Settings.model_validate({"inputs": inputs, "output": output, **more})
+    output, verdicts = {"path": tempfile.mkdtemp(dir=scratch)}, {"windows": windows or [1]}
+    return Settings.model_validate({"inputs": inputs, "output": output, "verdicts": verdicts})
 
 
-def job(data: Data, scratch: Path) -> Work:
+def job(data: Data, scratch: Path, windows: Sequence[int] = ()) -> Work:
     """After its first run it replaces its periods, as a nightly rerun would."""
-    settings = _settings(data, scratch)
+    settings = _settings(data, scratch, windows)
     return lambda: bsa.run(settings, spark=data.spark)
 
 
 def last_night(data: Data, scratch: Path, windows: Sequence[int]) -> Work:
     """The run of the last day, with all the days before it stored."""
-    settings = _settings(data, scratch, "observations_with_ids", verdicts={"windows": windows})
+    settings = _settings(data, scratch, windows)
     last = bsa.run(settings, spark=data.spark).summary["periods"][-1]
     return lambda: bsa.run(settings, last, data.spark)
 
 
-def show(data: Data, scratch: Path) -> Work:
-    """One advertiser's stored results, in a new process."""
-    settings = _settings(data, scratch)
+def stored(data: Data, scratch: Path, windows: Sequence[int]) -> str:
+    """Run the job, and return the path of its configuration."""
+    settings = _settings(data, scratch, windows)
     bsa.run(settings, spark=data.spark)
     config = Path(f"{settings.output.path}.yaml")
     config.write_text(settings.model_dump_json(by_alias=True, exclude_unset=True))
-    return process(scratch, "-m", "bsa_spark", "show", str(config), "--advertiser", "advertiser_7")
+    return str(config)
 
 
 def verdicts(data: Data, scratch: Path) -> Work:
     """All that the job does for its verdicts: learn, decide, summarise and write."""
     settings, (found, pairs) = _settings(data, scratch), stages(data)
     frames = {"estimates": found, "delta_pairs": pairs}
-    given = Computed(frames, {name: frame.count() for name, frame in frames.items()}, ["all"])
+    counts, period = {name: frame.count() for name, frame in frames.items()}, found.first().period
+    given = Computed(frames, counts, [period])
     store = Store(data.spark, settings.output)
     upgrade(store, [tables.VERDICTS])
 
     def run() -> None:
         rows = conclude(given, Choices(rules=settings.rules, once=True)).frames["verdicts"]
         tally(query := store.engine.query(rows)), worst(query, 1, 15)
-        record = RunRecord.begin(data.spark, settings, Periods.parse("all"))
+        record = RunRecord.begin(data.spark, settings, Periods.parse(period))
         replace_periods(store, tables.VERDICTS, rows, record)
 
     return run

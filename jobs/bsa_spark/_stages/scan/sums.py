@@ -2,8 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import reduce
-from operator import mul
 from typing import Any
 
 from pyspark.sql import Column, DataFrame
@@ -47,9 +45,13 @@ class Scanned:
 
 
 def _aggregate(declared: Sum) -> Column:
-    """Each factor is null where its sums do not run. Outcomes that are not zero are few."""
-    factors = [F.col({"w": "w", "y": "z"}[factor]) for factor in declared.factors]
-    return getattr(F, declared.take)(reduce(mul, factors) if factors else "*")
+    """Each factor is null where its sums do not run.
+
+    Outcomes that are not zero are few, and with the filter the other rows skip their sums whole.
+    """
+    product = " * ".join({"w": "w", "y": "z"}[factor] for factor in declared.factors)
+    only = " FILTER (WHERE z IS NOT NULL)" if declared.of_outcome else ""
+    return F.expr(f"{declared.take}({product or '*'}){only}")
 
 
 def summed(
