@@ -28,7 +28,24 @@ def evalue_of_posterior(
     level: float = 0.95,
     delta_scale: str = "raw",
 ) -> EValue:
-    """The E-value and its exact interval, from δ's posterior on `delta_scale`."""
+    """The E-value and its exact interval, from the posterior of the gap δ.
+
+    Args:
+        posterior: The posterior of δ, such as `objective_posterior` gives.
+        missing_rate: The share of the units that are missing.
+        outcome_sd: The standard deviation of the outcome.
+        level: The level of the interval.
+        delta_scale: The scale that δ is on, as for `analyze`.
+
+    Returns:
+        An `EValue`.
+
+    Example:
+        >>> posterior = core.objective_posterior([[0.1], [0.2], [0.3]])
+        >>> found = core.evalue_of_posterior(posterior, missing_rate=0.4, outcome_sd=0.5)
+        >>> print(f"{found.evalue:.2f} {found.evalue_lower:.2f}")
+        1.58 1.00
+    """
     q, sd = floats(missing_rate, outcome_sd)
     require("missing_rate", q, (q >= 0) & (q <= 1), "between 0 and 1")
     require("outcome_sd", sd, sd > 0, "above 0")
@@ -80,10 +97,30 @@ def analyze(
     nu: float | None = None,
     prior: Prior | None = None,
 ) -> dict[str, Result]:
-    """Each method's result, in the shape (..., events) of `estimates`. Leading axes are pools.
+    """Each event's E-value by each method. Unlike a run, it does not learn undeclared noise.
 
-    `benchmarks` and `noise_sd` are means, of shape (..., events, sources). NaN marks a benchmark
-    that is suppressed, or noise that is not declared. `nu` or `prior` serves all pools.
+    Args:
+        estimates: Of shape (..., events). Leading axes are pools, which are analysed apart.
+        benchmarks: Means, of shape (..., events, sources). NaN marks one that is suppressed.
+        noise_sd: The deviation of their noise, also as means. NaN leaves it undeclared.
+        methods: The methods to use, by default all six.
+        level: The level of the intervals.
+        threshold: The E-value whose chance of being exceeded is given as `prob_above`.
+        delta_scale: The scale of the gap: "raw", "standardized" or "pattern_mixture".
+        inference: The route to the interval: "exact", "simulation", or "theorem1" to "theorem3".
+        draws: The number of draws for "simulation".
+        seed: The seed for "simulation".
+        nu: Fixes the ν of the subjective prior, whose other parts are then fitted.
+        prior: A whole subjective `Prior`, which serves all pools.
+
+    Returns:
+        A `Result` for each method, by name, in the shape of `estimates`.
+
+    Example:
+        >>> estimates = core.ipw_estimates([[0, 2] * 500], 0.5, np.arange(1000) < 500)
+        >>> direct = core.analyze(estimates, [[1.5]], noise_sd=0.02)["direct"]
+        >>> print(f"{direct.evalue[0]:.2f} {direct.excludes_one[0]}")
+        1.82 True
     """
     options = Options(tuple(methods), level, threshold, delta_scale, inference, draws, seed)
     batch, shape, width = dense_batch(estimates, benchmarks, noise_sd)
@@ -138,8 +175,8 @@ def verdicts(
         The verdicts, in the shape of `estimates`.
 
     Example:
-        >>> estimates = ipw_estimates(np.ones((1, 1000)), 0.5, np.arange(1000) < 500)
-        >>> Verdict(verdicts(estimates, [[1.5]], noise_sd=0.02).verdict[0]).name
+        >>> estimates = core.ipw_estimates(np.ones((1, 1000)), 0.5, np.arange(1000) < 500)
+        >>> core.Verdict(core.verdicts(estimates, [[1.5]], noise_sd=0.02).verdict[0]).name
         'too_low'
     """
     criteria = Criteria(tolerance, false_discovery_rate, level)

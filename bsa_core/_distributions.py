@@ -34,6 +34,7 @@ class _EValueDistribution(ABC):
     def _draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array: ...
 
     def pdf(self, v: ArrayLike) -> Array:
+        """The density at the E-value `v`."""
         v = np.asarray(v, dtype=float)
         outside = (v <= 1) | np.isinf(v)
         v = np.where(outside, 2, v)
@@ -41,16 +42,20 @@ class _EValueDistribution(ABC):
             return np.where(outside, 0, self._pdf(log_rr_at(v)) * ((v - 1) / v) / (v - 0.5))[()]
 
     def cdf(self, v: ArrayLike) -> Array:
+        """The chance that the E-value is at most `v`."""
         return self._cdf(log_rr_at(np.maximum(v, 1)))[()]
 
     def sf(self, v: ArrayLike) -> Array:
+        """The chance that the E-value is above `v`."""
         return self._sf(log_rr_at(np.maximum(v, 1)))[()]
 
     def ppf(self, p: ArrayLike) -> Array:
+        """The E-value that has the chance `p` below it."""
         p = np.asarray(p, dtype=float)
         return self._quantile(p, 1 - p)
 
     def isf(self, p: ArrayLike) -> Array:
+        """The E-value that has the chance `p` above it."""
         p = np.asarray(p, dtype=float)
         return self._quantile(1 - p, p)
 
@@ -59,6 +64,7 @@ class _EValueDistribution(ABC):
         size: int | tuple[int, ...] | None = None,
         random_state: int | np.random.Generator | None = None,
     ) -> Array:
+        """Random E-values of the shape `size`, from the seed or generator `random_state`."""
         shape = self._shape if size is None else np.broadcast_shapes(size)
         if np.broadcast_shapes(shape, self._shape) != shape:
             raise ValueError(f"size {shape} does not hold the parameters' shape {self._shape}")
@@ -111,7 +117,19 @@ def _check(eta: Array, q: Array, **positive: Array) -> None:
 
 
 class StudentEValue(_Folded):
-    """Exact: δ is Student's t, and the missing rate `q` and the deviation `sigma` are known."""
+    """The exact distribution of the E-value, where the gap δ is Student's t.
+
+    Args:
+        location: The location of δ.
+        scale: Its scale.
+        df: Its degrees of freedom.
+        q: The share of the units that are missing.
+        sigma: The standard deviation of the outcome.
+
+    Example:
+        >>> print(f"{core.StudentEValue(0.2, 0.01, df=10, q=0.4, sigma=0.5).ppf(0.5):.2f}")
+        1.58
+    """
 
     def __init__(
         self, location: ArrayLike, scale: ArrayLike, df: ArrayLike, q: ArrayLike, sigma: ArrayLike
@@ -124,7 +142,18 @@ class StudentEValue(_Folded):
 
 
 class Theorem1(StudentEValue):
-    """δ ~ N(`eta`, `tau`²), and the missing rate `q` and the deviation `sigma` are known."""
+    """The E-value's distribution by the paper's Theorem 1, where the gap δ is normal.
+
+    Args:
+        eta: The mean of the gap δ.
+        tau: Its standard deviation.
+        q: The share of the units that are missing.
+        sigma: The standard deviation of the outcome.
+
+    Example:
+        >>> print(f"{core.Theorem1(0.2, 0.01, q=0.4, sigma=0.5).ppf(0.5):.2f}")
+        1.58
+    """
 
     def __init__(self, eta: ArrayLike, tau: ArrayLike, q: ArrayLike, sigma: ArrayLike) -> None:
         require_positive(tau=np.asarray(tau))
@@ -132,7 +161,21 @@ class Theorem1(StudentEValue):
 
 
 class Theorem2(_Folded):
-    """Also q ~ N(`q`, `q_sd`²). It holds where `q_sd`/`q` or `tau`/`eta` is small."""
+    """The E-value's distribution by Theorem 2, where the missing rate is normal as well.
+
+    It holds where `q_sd`/`q` or `tau`/`eta` is small.
+
+    Args:
+        eta: The mean of the gap δ.
+        tau: Its standard deviation.
+        q: The mean of the missing rate.
+        q_sd: Its standard deviation.
+        sigma: The standard deviation of the outcome.
+
+    Example:
+        >>> print(f"{core.Theorem2(0.2, 0.01, q=0.4, q_sd=0.01, sigma=0.5).ppf(0.5):.2f}")
+        1.58
+    """
 
     def __init__(
         self, eta: ArrayLike, tau: ArrayLike, q: ArrayLike, q_sd: ArrayLike, sigma: ArrayLike
@@ -144,7 +187,20 @@ class Theorem2(_Folded):
 
 
 class Theorem3(_EValueDistribution):
-    """σ ~ InverseGamma(`alpha`, `beta`), whose spread outweighs that of q·δ. |log RR| is gamma."""
+    """The E-value's distribution by Theorem 3, where the outcome's deviation σ is inverse gamma.
+
+    It holds where the spread of σ outweighs that of q·δ.
+
+    Args:
+        eta: The mean of the gap δ.
+        q: The share of the units that are missing.
+        alpha: The shape of σ's distribution.
+        beta: Its scale.
+
+    Example:
+        >>> print(f"{core.Theorem3(0.2, q=0.4, alpha=1000, beta=500).ppf(0.5):.2f}")
+        1.58
+    """
 
     def __init__(self, eta: ArrayLike, q: ArrayLike, alpha: ArrayLike, beta: ArrayLike) -> None:
         eta, q, alpha, beta = floats(eta, q, alpha, beta)

@@ -15,7 +15,13 @@ ASYMPTOTIC_SCALE = 1.78 / (LOG_RR_PER_SD * special.ndtri(0.975))
 
 @dataclass(frozen=True)
 class EValue:
-    """A risk ratio and its E-value, each with limits. Limits that were not given are NaN."""
+    """A risk ratio and its E-value, each with limits. Limits that were not given are NaN.
+
+    Attributes:
+        rr, rr_lower, rr_upper: The risk ratio and its limits.
+        evalue, evalue_lower, evalue_upper: The E-value and its limits.
+        excludes_one: Whether `evalue_lower` is above 1.
+    """
 
     rr: Array
     rr_lower: Array
@@ -55,7 +61,21 @@ def evalue_interval(log_rr: Array, lower: Array, upper: Array) -> EValue:
 def evalue_of_risk_ratio(
     rr: ArrayLike, lower: ArrayLike | None = None, upper: ArrayLike | None = None
 ) -> EValue:
-    """The E-value of a risk ratio, and of its interval where both limits are given."""
+    """The E-value of a risk ratio, and of its interval where both limits are given.
+
+    Args:
+        rr: The risk ratio, above 0.
+        lower: The lower limit of its interval.
+        upper: The upper limit of its interval.
+
+    Returns:
+        An `EValue`. Its lower limit is 1 where the interval holds 1.
+
+    Example:
+        >>> found = core.evalue_of_risk_ratio(3.9, 1.8, 8.7)
+        >>> print(f"{found.evalue:.2f} {found.evalue_lower:.2f}")
+        7.26 3.00
+    """
     if lower is None and upper is None:
         rr, lower, upper = floats(rr, np.nan, np.nan)
         require_positive(rr=rr)
@@ -69,7 +89,20 @@ def evalue_of_risk_ratio(
 
 
 def evalue_of_difference(d: ArrayLike, se: ArrayLike | None = None, level: float = 0.95) -> EValue:
-    """The E-value of a standardized difference `d`, and of its interval where `se` is given."""
+    """The E-value of a standardized difference, whose risk ratio is taken as exp(0.91·d).
+
+    Args:
+        d: The difference between two means, in standard deviations of the outcome.
+        se: Its standard error. Without it the limits are NaN.
+        level: The level of the interval.
+
+    Returns:
+        An `EValue`.
+
+    Example:
+        >>> print(f"{core.evalue_of_difference(0.5, se=0.25).evalue:.2f}")
+        2.53
+    """
     require_level(level)
     d, error = floats(d, np.nan if se is None else se)
     require("d", d, np.isfinite(d), "finite")

@@ -9,13 +9,20 @@ from bsa_core._scales import scale_factors
 
 
 def confounder_curve(rr: ArrayLike, missingness_rr: ArrayLike) -> Array:
-    """The risk ratio with the outcome that a confounder needs in order to explain `rr`.
+    """The risk ratio with the outcome that a hidden trait needs in order to explain `rr`.
 
-    `missingness_rr` is the confounder's risk ratio with being missing. The two are equal at the
-    E-value of `rr`. The result is infinite where no tie to the outcome is strong enough.
+    Args:
+        rr: A real ratio of means, such as a verdict's `missing_ratio`. The `rr` of the paper's
+            methods is a converted standardized difference, and would understate the need.
+        missingness_rr: The trait's risk ratio with being missing, at least 1.
 
-    `rr` must be a real ratio of means, such as `missing_ratio`. The `rr` of the paper's methods is
-    a converted standardized difference, and its curve would understate what a confounder needs.
+    Returns:
+        The risk ratio, which equals `missingness_rr` at the E-value of `rr`. It is infinite where
+        no tie to the outcome is strong enough.
+
+    Example:
+        >>> print(core.confounder_curve(2, [2, 3, 5]).round(2).tolist())
+        [inf, 4.0, 2.67]
     """
     rr, other = floats(rr, missingness_rr)
     require_positive(rr=rr)
@@ -35,8 +42,18 @@ def tipping_point(
 ) -> Array:
     """How far the missing units' mean must lie from what IPW assumes for E to reach `threshold`.
 
-    The result is in the outcome's own units, and holds in either direction. A difference Δ among
-    the missing makes a gap of −q·Δ, and `delta_scale` decides the E-value of that gap.
+    Args:
+        missing_rate: The share of the units that are missing.
+        outcome_sd: The standard deviation of the outcome.
+        threshold: The E-value to be reached.
+        delta_scale: The scale on which a gap becomes an E-value, as for `analyze`.
+
+    Returns:
+        The distance in the outcome's own units, which holds in either direction.
+
+    Example:
+        >>> print(f"{core.tipping_point(missing_rate=0.5, outcome_sd=1):.3f}")
+        0.179
     """
     q, sd, threshold = floats(missing_rate, outcome_sd, threshold)
     require("missing_rate", q, (q > 0) & (q < 1), "between 0 and 1")

@@ -25,7 +25,12 @@ _BATCH = 100_000  # numbers in a working array: small enough to stay in the proc
 
 @dataclass(frozen=True)
 class HierarchicalPosterior:
-    """Normals with the mixture's moments. The true mean is the benchmark plus σ·`correction`."""
+    """Two normal posteriors, each with the mean and variance of the model's own.
+
+    Attributes:
+        bias: The event's bias, in standard deviations σ of the outcome.
+        correction: The true mean is the benchmark plus σ times this.
+    """
 
     bias: Posterior
     correction: Posterior
@@ -165,9 +170,23 @@ def _fit(x: Array, s: Array, e: Array) -> Array:
 def hierarchical_posterior(
     gap: ArrayLike, se: ArrayLike, noise_sd: ArrayLike
 ) -> HierarchicalPosterior:
-    """Each event's bias, with events along the last axis and any number of pools before it.
+    """Each event's own bias, drawn toward the bias that its pool's events share.
 
-    The gap, its sampling error and its benchmark's noise are each divided by σ.
+    Events lie along the last axis, and pools before it. Every argument is in standard deviations
+    of the outcome.
+
+    Args:
+        gap: The IPW mean less the benchmark's.
+        se: The sampling error of the IPW mean.
+        noise_sd: The deviation of the benchmark's noise.
+
+    Returns:
+        A `HierarchicalPosterior`.
+
+    Example:
+        >>> found = core.hierarchical_posterior([0.1, 0.2, 0.3], se=0.05, noise_sd=0.1)
+        >>> print(f"{found.bias.location[1]:.2f} {0.1 < found.bias.location[0] < 0.2}")
+        0.20 True
     """
     gap, se, noise_sd = floats(gap, se, noise_sd)
     if not gap.ndim or not gap.size:

@@ -17,7 +17,10 @@ from bsa_core._routes import ROUTES, Effect
 
 @dataclass(frozen=True)
 class Result(EValue):
-    """One method's result for each event. Numbers are NaN unless `status` is `Status.ok`."""
+    """One method's result for each event, named as in the table `evalues`.
+
+    Its numbers are NaN unless `status` is `Status.ok`, and `flags` holds the bits of `Flag`.
+    """
 
     status: Array
     flags: Array

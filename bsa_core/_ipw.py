@@ -19,7 +19,11 @@ _LEAST_VARIANCE = 1e-11
 
 @dataclass(frozen=True)
 class Estimates:
-    """Per event. A value that is undefined is NaN, and `status` says why."""
+    """One element for each event, named as in the table `estimates`.
+
+    A value that is undefined is NaN. `status` holds the `Status` code that says why, and `flags`
+    holds the bits of `Flag`.
+    """
 
     status: Array
     flags: Array
@@ -129,10 +133,21 @@ def ipw_estimates(
     *,
     estimator: str = "ht",
 ) -> Estimates:
-    """IPW estimates, with units along the last axis and any number of events before it.
+    """Estimate each event's mean by inverse probability weighting (IPW).
 
-    `propensity` is the probability of being observed. Without `observed`, a unit is observed where
-    `conversions` is not NaN.
+    Args:
+        conversions: Each unit's outcome, with units along the last axis and events before it.
+        propensity: Each unit's probability of being observed.
+        observed: Whether each unit was observed. By default it was, unless its outcome is NaN.
+        estimator: "ht" (Horvitz–Thompson) divides the weighted sum by the number of units, and
+            "hajek" by the sum of the weights.
+
+    Returns:
+        The `Estimates`, with one element for each event.
+
+    Example:
+        >>> print(core.ipw_estimates([2, 1, np.nan, np.nan], propensity=0.5).mean)
+        1.5
     """
     y, score = floats(conversions, propensity)
     if observed is None:

@@ -28,6 +28,7 @@ from bsa_core._studies.trials import Mean, Progress
 from bsa_core._sums import SUMS, Sum, Sums
 from bsa_core._verdicts.judge import Criteria, Rules, judge
 from bsa_core._verdicts.norms import Norms, norms_of
+from bsa_core._verdicts.settling import needed_to_clear, needed_to_flag
 from bsa_core._verdicts.sources import ENOUGH_VALUES, learn_sources, with_learned
 from bsa_core._verdicts.totals import Totals, totals_of
 from bsa_core._verdicts.windows import SLOTS, Days, sum_window

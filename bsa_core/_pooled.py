@@ -19,7 +19,17 @@ _LEAST_EIGENVALUE = 1e-12
 
 @dataclass(frozen=True, init=False)
 class Prior:
-    """The normal-inverse-Wishart prior (δ₀, Ψ, ν). Leading axes are pools."""
+    """The normal-inverse-Wishart prior of the method `subjective`. Leading axes are pools.
+
+    Args:
+        location: δ₀, the centre of the prior for the gap δ.
+        psi: Ψ, a positive definite matrix with a row for each source.
+        nu: ν, the degrees of freedom, which must exceed the number of sources less one.
+
+    Example:
+        >>> print(core.Prior(0, [[0.02, 0], [0, 0.02]], nu=5).nu)
+        5.0
+    """
 
     location: Array
     psi: Array
@@ -133,13 +143,38 @@ def _student(y: Array, matrix: Array, count: int, df: ArrayLike) -> Posterior:
 
 
 def objective_posterior(deltas: ArrayLike) -> Posterior:
-    """δ's posterior under the independence Jeffreys prior."""
+    """The posterior of a gap δ that all events share, under the independence Jeffreys prior.
+
+    Args:
+        deltas: The gaps between IPW and the benchmarks, of shape (..., events, sources).
+
+    Returns:
+        A `Posterior` for each pool.
+
+    Example:
+        >>> posterior = core.objective_posterior([[0.1], [0.2], [0.3]])
+        >>> print(f"{posterior.location:.3f} {posterior.scale:.3f} {posterior.df}")
+        0.200 0.058 2.0
+    """
     s = _summarize_invertible(deltas)
     return _student(s.mean, s.scatter, s.m, s.m - 1)
 
 
 def subjective_posterior(deltas: ArrayLike, prior: Prior | None = None) -> Posterior:
-    """δ's posterior under `prior`, or under the empirical prior."""
+    """The posterior of a gap δ that all events share, under a normal-inverse-Wishart prior.
+
+    Args:
+        deltas: The gaps between IPW and the benchmarks, of shape (..., events, sources).
+        prior: The `Prior`. By default it is `empirical_prior(deltas)`.
+
+    Returns:
+        A `Posterior` for each pool.
+
+    Example:
+        >>> prior = core.Prior(0, [[0.02]], nu=5)
+        >>> print(f"{core.subjective_posterior([[0.1], [0.2], [0.3]], prior).location:.2f}")
+        0.15
+    """
     prior = prior or empirical_prior(deltas)
     s = _summarize(deltas, prior)
     centre = s.mean - s.offset(prior.location) / (s.m + 1)
@@ -148,7 +183,20 @@ def subjective_posterior(deltas: ArrayLike, prior: Prior | None = None) -> Poste
 
 
 def empirical_prior(deltas: ArrayLike, nu: float | None = None) -> Prior:
-    """The δ₀ and Ψ that maximise the marginal likelihood, at `nu` or at the knee in ν."""
+    """The prior whose δ₀ and Ψ maximise the marginal likelihood.
+
+    Args:
+        deltas: The gaps between IPW and the benchmarks, of shape (..., events, sources).
+        nu: The prior's ν. By default it is where a larger one stops raising the likelihood much.
+
+    Returns:
+        A `Prior` for each pool.
+
+    Example:
+        >>> prior = core.empirical_prior([[0.1], [0.2], [0.3]], nu=3)
+        >>> print(f"{prior.location:.2f} {prior.psi[0, 0]:.2f}")
+        0.20 0.02
+    """
     s = _summarize_invertible(deltas)
     nu = knee(s.m, s.sources) if nu is None else nu
     require_nu(nu, s.sources)
@@ -170,7 +218,22 @@ def knee(m: int, sources: int) -> int:
 
 
 def log_marginal_likelihood(deltas: ArrayLike, prior: Prior) -> Array:
-    """The log of the paper's marginal likelihood, its equation 2, for any number of sources."""
+    """The log of the paper's marginal likelihood, its equation 2, for any number of sources.
+
+    Args:
+        deltas: The gaps between IPW and the benchmarks, of shape (..., events, sources).
+        prior: The `Prior` whose likelihood is wanted.
+
+    Returns:
+        A number for each pool.
+
+    Example:
+        >>> near, far = (core.Prior(centre, [[0.02]], nu=3) for centre in (0.2, 1))
+        >>> deltas = [[0.1], [0.2], [0.3]]
+        >>> likelihood = core.log_marginal_likelihood
+        >>> print(likelihood(deltas, near) > likelihood(deltas, far))
+        True
+    """
     s = _summarize(deltas, prior)
     updated = prior.psi + s.scatter_about(prior.location)
     return (
@@ -182,7 +245,21 @@ def log_marginal_likelihood(deltas: ArrayLike, prior: Prior) -> Array:
 
 
 def is_convex_at(deltas: ArrayLike, location: ArrayLike) -> Array:
-    """Proposition 1's condition on δ₀: (δ̄ − δ₀1)′S⁻¹(δ̄ − δ₀1) ≤ (m + 1)/m."""
+    """Whether the condition of the paper's Proposition 1 holds at a prior's centre.
+
+    The condition is (δ̄ − δ₀1)′S⁻¹(δ̄ − δ₀1) ≤ (m + 1)/m, for m events with the scatter matrix S.
+
+    Args:
+        deltas: The gaps between IPW and the benchmarks, of shape (..., events, sources).
+        location: δ₀, the centre of the prior.
+
+    Returns:
+        True or false for each pool.
+
+    Example:
+        >>> print(core.is_convex_at([[0.1], [0.2], [0.3]], location=0.2))
+        True
+    """
     s = _summarize_invertible(deltas)
     offset = s.offset(np.asarray(location, dtype=float))
     return (offset * _solve(s.scatter, offset)).sum(-1) <= (s.m + 1) / s.m

@@ -32,17 +32,24 @@ def t_draws(rng: np.random.Generator, df: ArrayLike, size: int | tuple[int, ...]
 
 @dataclass(frozen=True)
 class Posterior:
-    """Student's t, or a normal where `df` is infinite."""
+    """Student's t with a `location`, a `scale` and `df`, or a normal where `df` is infinite.
+
+    Example:
+        >>> lower, upper = core.Posterior(location=0, scale=1, df=np.inf).interval(0.95)
+        >>> print(f"{lower:.2f} {upper:.2f}")
+        -1.96 1.96
+    """
 
     location: Array
     scale: Array
     df: Array
 
     def pdf(self, x: ArrayLike) -> Array:
+        """The density at `x`."""
         return t_pdf((np.asarray(x) - self.location) / self.scale, self.df) / self.scale
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """The equal-tailed limits."""
+        """The lower and upper limits that hold the share `level`, with equal tails."""
         require_level(level)
         # The quantile is slow, and few distinct degrees of freedom occur.
         distinct, index = np.unique(self.df, return_inverse=True)

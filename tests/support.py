@@ -1,6 +1,7 @@
 """Small generated inputs, and ways to run the product on them and read what it wrote."""
 
 import contextlib
+import doctest
 import io
 import os
 import shutil
@@ -180,3 +181,13 @@ def run_to_end(command, environment, cwd=None, expect=0, timeout=900):
     )
     assert done.returncode == expect, (done.stdout + done.stderr)[-5000:]
     return done
+
+
+def run_example(thing, names):
+    """What went wrong in the example of a docstring. It adds the names that it sets to `names`."""
+    test = doctest.DocTestParser().get_doctest(thing.__doc__, names, thing.__name__, None, 0)
+    failures = io.StringIO()
+    outcome = doctest.DocTestRunner(verbose=False).run(test, out=failures.write, clear_globs=False)
+    assert outcome.attempted
+    names |= test.globs
+    return failures.getvalue()

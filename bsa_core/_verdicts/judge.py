@@ -12,7 +12,7 @@ from bsa_core._verdicts.norms import Norms
 from bsa_core._verdicts.prediction import Prediction
 from bsa_core._verdicts.totals import Totals
 
-_SOUND_AT = 0.05
+SOUND_AT = 0.05
 _BEYOND_NOISE = 3  # deviations
 
 
@@ -102,9 +102,9 @@ def _tests(p: Prediction, tolerance: float) -> tuple[Array, Array, Array]:
     high[at] = p[at].p_too_high(most)
     at = (p.excess(most) > p.noise_sd) & (p.excess(least) < 0)
     inside[at] = p[at].p_too_low(most)
-    at = inside <= _SOUND_AT
+    at = inside <= SOUND_AT
     inside[at] = p[at].p_too_high(least)
-    return _rounded(np.minimum(2 * np.minimum(low, high), 1)), low < high, inside <= _SOUND_AT
+    return _rounded(np.minimum(2 * np.minimum(low, high), 1)), low < high, inside <= SOUND_AT
 
 
 def _cause(t: Totals, nearest: Array, common: Array, tolerance: float) -> Array:

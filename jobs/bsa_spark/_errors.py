@@ -9,7 +9,7 @@ class BsaError(Exception):
 
 
 class InputError(BsaError, ValueError):
-    """Bad settings or bad input. Exit status 2."""
+    """Bad settings or bad input. It is a `ValueError`, and exit status 2 on the command line."""
 
 
 def listed(values: Iterable[object], most: int = 8) -> str:

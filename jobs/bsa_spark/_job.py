@@ -109,8 +109,19 @@ def _take_in_others(seen: Results, settings: Settings, own: RunRecord) -> set[st
 def check(config: Config, periods: Asked = None, spark: SparkSession | None = None) -> Outcome:
     """Make every check that `run` makes, and write nothing.
 
-    The arguments are those of `run`. The outcome's tables are computed when they are used, and have
-    no `run_id`. Its summary has no results and no gate.
+    Args:
+        config, periods, spark: As for `run`.
+
+    Returns:
+        An outcome like that of `run`. Its summary has no results and no gate. Its tables are
+        computed when they are used, and have no `run_id`.
+
+    Raises:
+        InputError: The configuration or an input is bad.
+
+    Example:
+        >>> bsa.check("config.yaml").summary["unmatched"]
+        []
     """
     settings, asked = load(config, spark=spark), Periods.parse(periods)
     store = Store.open(settings, spark)
@@ -132,14 +143,17 @@ def run(config: Config, periods: Asked = None, spark: SparkSession | None = None
             running.
 
     Returns:
-        The summary and the tables. A tripped gate raises nothing: look at `tripped`.
+        An outcome. Its `summary` is the dict that `bsa run --json` prints, and its `tables` holds a
+        DataFrame of the run's rows for each table. A tripped gate raises nothing, and sets its
+        `tripped`.
 
     Raises:
         InputError: The configuration or an input is bad. No result has been written.
 
     Example:
-        >>> outcome = bsa_spark.run("config.yaml", "2026-01-31")
-        >>> outcome.tables["verdicts"].where("verdict = 'too_low'").show()
+        >>> outcome = bsa.run("config.yaml", "2026-01-31")
+        >>> outcome.summary["verdicts"]["counts"]["too_low"], outcome.tripped
+        (1, False)
     """
     settings, asked = load(config, spark=spark), Periods.parse(periods)
     store = Store.open(settings, spark)
@@ -195,7 +209,8 @@ def read(
         InputError: The configuration is bad, or the period is not stored.
 
     Example:
-        >>> bsa_spark.read("config.yaml")["estimates"].show()
+        >>> bsa.read("config.yaml")["verdicts"].count()
+        10
     """
     results = Results(Store.open(load(config, spark=spark), spark))
     return Snapshot(results, results.choose(Periods.parse(period)))

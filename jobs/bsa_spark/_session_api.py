@@ -1,14 +1,16 @@
 """The functions for PySpark sessions. Each takes DataFrames, and settings as keywords."""
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import wraps
+from typing import Any, Literal, ParamSpec
 
 from pyspark.sql import DataFrame, Row
 from pyspark.sql import functions as F
 
-from bsa_core._kernels import Rules
-from bsa_spark._config.base import Section, validated
+from bsa_core._kernels import Criteria, Options, Rules
+from bsa_spark._config.base import validated
 from bsa_spark._config.inputs import Benchmarks, Conversions, GivenEstimates, Observations, Units
 from bsa_spark._config.periods import ALL
 from bsa_spark._config.settings import Events, Inference, Judging, Weighting
@@ -18,8 +20,9 @@ from bsa_spark._pipeline import Choices, Computed, Opened, compute, conclude, pr
 from bsa_spark._runtime.progress import log
 from bsa_udfs import ESTIMATES, KEYS, PAIR_VALUES
 
+P = ParamSpec("P")
+
 _OF_UNITS = ("columns", "propensity_model", "check_duplicates", "time_zone")
-_OF_LOG = ("conversion_id",)
 _OF_BENCHMARKS = (
     "source",
     "noise",
@@ -33,22 +36,26 @@ _OF_BENCHMARKS = (
 )
 
 
-class _Keywords:
-    """A call's settings, handed out to the sections that take them."""
+def _with_hints(function: Callable[P, DataFrame]) -> Callable[P, DataFrame]:
+    """A keyword that the function lacks is an `InputError`, which names the nearest that it has."""
+    known = inspect.signature(function).parameters
 
-    def __init__(
-        self, function: str, given: Mapping[str, Any], *takes: type[Section] | tuple[str, ...]
-    ) -> None:
-        self.place, self.given = f"bsa_spark.{function}", dict(given)
-        known = [
-            name
-            for part in takes
-            for name in (part if isinstance(part, tuple) else part.model_fields)
-        ]
-        for name in given.keys() - set(known):
+    @wraps(function)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> DataFrame:
+        for name in kwargs.keys() - known.keys():
             hint = did_you_mean(name, known) or f" It takes {', '.join(known)}."
-            raise InputError(f"{self.place} has no setting {name!r}.{hint}")
-        self.context = Context()
+            raise InputError(f"bsa_spark.{function.__name__} has no setting {name!r}.{hint}")
+        return function(*args, **kwargs)
+
+    return checked
+
+
+class _Keywords:
+    """A call's arguments, handed out to the sections that take them. None means the default."""
+
+    def __init__(self, function: str, given: Mapping[str, Any]) -> None:
+        self.place, self.context = f"bsa_spark.{function}", Context()
+        self.given = {name: value for name, value in given.items() if value is not None}
 
     def section(self, section: Any, names: tuple[str, ...] | None = None) -> Any:
         chosen = {k: v for k, v in self.given.items() if k in (names or section.model_fields)}
@@ -141,30 +148,96 @@ def _given(estimates: DataFrame, pairs: DataFrame) -> Computed:
     )
 
 
+@_with_hints
 def ipw_estimates(
-    observations: DataFrame, *, conversions: DataFrame | None = None, **settings: Any
+    observations: DataFrame,
+    *,
+    conversions: DataFrame | None = None,
+    conversion_id: str | None = None,
+    columns: Mapping[str, str | None] | None = None,
+    estimator: str = "ht",
+    propensity_of: str = "observed",
+    min_propensity: float | None = None,
+    propensity_model: Mapping[str, Any] | None = None,
+    check_duplicates: bool | Literal["sample"] = True,
+    time_zone: str | None = None,
+    windows: Sequence[int] | int = Rules.windows,
 ) -> DataFrame:
-    """The table `estimates`, from one scan that runs now and raises `InputError` for bad rows.
+    """Estimate each event's mean by inverse probability weighting (IPW).
 
-    With a `conversions` log, the first argument is the units. Settings: `estimator`,
-    `propensity_of`, `min_propensity`, `columns`, `propensity_model`, `check_duplicates` and
-    `time_zone`. Also `conversion_id`, a column of the log, and `windows`, which
-    keeps the sketch that `verdicts` needs for a window of several days.
+    The rows are scanned now, so a bad one raises `InputError` at once.
+
+    Args:
+        observations: A row for each unit and event. With `conversions`, a row for each unit.
+        conversions: A log with a row for each conversion.
+        conversion_id: A column of that log. Rows that share its value count once.
+        columns: The first argument's own names for columns, as {"advertiser": "account_id"}.
+        estimator: "ht" (Horvitz–Thompson) or "hajek".
+        propensity_of: Whether a score is the chance of being "observed" or "missing".
+        min_propensity: Scores under this are raised to it.
+        propensity_model: The covariates from which to fit scores, as {"categorical": ["device"]}.
+        check_duplicates: Whether to look for repeated units. "sample" looks at one unit in 64.
+        time_zone: The zone in which timestamps are cut into days, by default UTC.
+        windows: The windows that `verdicts` will be given. A long one needs a sketch from the scan.
+
+    Returns:
+        The table `estimates`, with a row for each event.
+
+    Example:
+        >>> estimates = bsa.ipw_estimates(observations)
+        >>> estimates.where("advertiser = 'acme' AND event = 'Lead'").first().units
+        120
     """
-    keywords = _Keywords("ipw_estimates", settings, Weighting, _OF_UNITS, _OF_LOG, ("windows",))
+    keywords = _Keywords("ipw_estimates", locals())
     choices = replace(keywords.choices(), rules=keywords.rules())
     return _table(
         "estimates", prepare(Opened(*keywords.unit_inputs(observations, conversions)), choices)
     )
 
 
-def delta_pairs(estimates: DataFrame, benchmarks: DataFrame, **settings: Any) -> DataFrame:
-    """The table `delta_pairs`.
+@_with_hints
+def delta_pairs(
+    estimates: DataFrame,
+    benchmarks: DataFrame,
+    *,
+    source: str | None = None,
+    noise: Mapping[str, Any] | None = None,
+    suppressed_below: float | None = None,
+    wide: Mapping[str, Any] | None = None,
+    sum_over: Sequence[str] = (),
+    arrays: Sequence[str] = (),
+    attribution_window: Sequence[str] = (),
+    channels: Mapping[str, str] | None = None,
+    aliases: Mapping[str, str] | None = None,
+    prefer: Sequence[str] = (),
+    time_zone: str | None = None,
+) -> DataFrame:
+    """Set each estimate beside its benchmarks. Keys that find no partner are logged as warnings.
 
-    Settings: `source`, `noise`, `suppressed_below`, `wide`, `arrays`, `attribution_window`,
-    `channels`, `sum_over`, `time_zone`, `aliases` and `prefer`.
+    Args:
+        estimates: What `ipw_estimates` returns, or estimates made elsewhere.
+        benchmarks: Totals or means over all units, in any layout that a run reads.
+        source: The name of the benchmarks' source, where they have no such column.
+        noise: Their noise, as {"sd": 14.1} or {"laplace": {"epsilon": 1, "sensitivity": 10}}.
+        suppressed_below: The total under which the source hides a value.
+        wide: A layout with a column for each event or source, as {"by": "event"}.
+        sum_over: Further columns whose rows add up, as campaigns do.
+        arrays: Which of the lists in Meta's Insights to read, by default all.
+        attribution_window: Which of an action's figures to take, such as "7d_click".
+        channels: The segments of the app's and the website's conversions, as {"app": "ios"}.
+        aliases: Other names for events, as {"order": "Purchase"}.
+        prefer: Which to take where one event comes under several names, as ["omni_"].
+        time_zone: The zone in which timestamps are cut into days, by default UTC.
+
+    Returns:
+        The table `delta_pairs`, with a row for each event and source.
+
+    Example:
+        >>> pairs = bsa.delta_pairs(estimates, benchmarks)
+        >>> pairs.count()
+        20
     """
-    keywords = _Keywords("delta_pairs", settings, Events, _OF_BENCHMARKS)
+    keywords = _Keywords("delta_pairs", locals())
     estimates, entries = keywords.estimates(estimates), keywords.benchmarks(benchmarks)
     undated = set(_count_once(estimates, "estimates", KEYS).periods) <= {ALL}
     spec = GivenEstimates(columns={"period": None} if undated else {})
@@ -174,34 +247,81 @@ def delta_pairs(estimates: DataFrame, benchmarks: DataFrame, **settings: Any) ->
     )
 
 
-def evalues(estimates: DataFrame, pairs: DataFrame, **settings: Any) -> DataFrame:
-    """The table `evalues`.
-
-    Settings: `methods`, `level`, `threshold`, `delta_scale`, `inference`, `draws`, `seed` and
-    `prior`, which may also be one period of the table `posteriors`.
-    """
-    keywords = _Keywords("evalues", settings, Inference)
-    choices = keywords.choices()
-    return _table("evalues", conclude(_given(keywords.estimates(estimates), pairs), choices))
-
-
-def verdicts(estimates: DataFrame, pairs: DataFrame, **settings: Any) -> DataFrame:
-    """The table `verdicts`: which totals are too low, too high, sound, undecided or untested.
-
-    It is computed now. Give it all of a period's advertisers, since it learns from them together.
+@_with_hints
+def evalues(
+    estimates: DataFrame,
+    pairs: DataFrame,
+    *,
+    methods: Sequence[str] = Options.methods,
+    level: float = Options.level,
+    threshold: float = Options.threshold,
+    delta_scale: str = Options.delta_scale,
+    inference: str = Options.inference,
+    draws: int = Options.draws,
+    seed: int = Options.seed,
+    prior: Mapping[str, Any] | DataFrame | None = None,
+) -> DataFrame:
+    """Each event's E-value and its interval. They are inferred anew at each action on the result.
 
     Args:
         estimates: What `ipw_estimates` returns, or estimates made elsewhere.
         pairs: What `delta_pairs` returns.
-        **settings: `tolerance`, `false_discovery_rate`, `windows` and `level`, as in the
-            configuration. And `suppressed_below`, a total, for the pairs that were made without it.
-            A window holds those of its days that `estimates` has.
+        methods: The methods to use, by default all six.
+        level: The level of the intervals.
+        threshold: The E-value whose chance of being exceeded is given as `prob_above`.
+        delta_scale: The scale of the gap: "raw", "standardized" or "pattern_mixture".
+        inference: The route to the interval: "exact", "simulation", or "theorem1" to "theorem3".
+        draws: The number of draws for "simulation".
+        seed: The seed for "simulation".
+        prior: The prior of "subjective", as in the configuration, or as one period of the table
+            `posteriors`.
+
+    Returns:
+        The table `evalues`, with a row for each event and method.
 
     Example:
-        >>> found = verdicts(estimates, pairs, tolerance=0.1)
-        >>> found.where("verdict IN ('too_low', 'too_high')").show()
+        >>> found = bsa.evalues(estimates, pairs, methods=["direct"])
+        >>> found.orderBy("evalue", ascending=False).first().event
+        'Purchase'
     """
-    keywords = _Keywords("verdicts", settings, Judging, ("level", "suppressed_below"))
+    keywords = _Keywords("evalues", locals())
+    choices = keywords.choices()
+    return _table("evalues", conclude(_given(keywords.estimates(estimates), pairs), choices))
+
+
+@_with_hints
+def verdicts(
+    estimates: DataFrame,
+    pairs: DataFrame,
+    *,
+    tolerance: float = Criteria.tolerance,
+    false_discovery_rate: float = Criteria.false_discovery_rate,
+    windows: Sequence[int] | int = Rules.windows,
+    level: float = Criteria.level,
+    suppressed_below: float | None = None,
+) -> DataFrame:
+    """Say which IPW totals are too low, too high, sound, undecided or untested.
+
+    They are computed now. Give all of a period's advertisers, since it learns from them together.
+
+    Args:
+        estimates: What `ipw_estimates` returns, or estimates made elsewhere.
+        pairs: What `delta_pairs` returns.
+        tolerance: The bias that is too small to matter, as a share of the true total.
+        false_discovery_rate: The share of the `too_low` and `too_high` verdicts that may be false.
+        windows: The numbers of days to judge together. Each holds those that `estimates` has.
+        level: The level of the intervals.
+        suppressed_below: The total under which a source hides a value, for pairs made without it.
+
+    Returns:
+        The table `verdicts`, with a row for each event and window.
+
+    Example:
+        >>> low = bsa.verdicts(estimates, pairs, tolerance=0.1).where("verdict = 'too_low'")
+        >>> low.select("advertiser", "event").collect()
+        [Row(advertiser='zenith', event='Purchase')]
+    """
+    keywords = _Keywords("verdicts", locals())
     choices = Choices(rules=keywords.rules(), once=True)
     if floor := keywords.section(Benchmarks).suppressed_below:
         known = ["suppressed_below"] if "suppressed_below" in pairs.columns else []
@@ -210,17 +330,60 @@ def verdicts(estimates: DataFrame, pairs: DataFrame, **settings: Any) -> DataFra
     return _table("verdicts", conclude(given, choices))
 
 
+@_with_hints
 def analyze(
     observations: DataFrame,
     benchmarks: DataFrame,
     *,
     conversions: DataFrame | None = None,
-    **settings: Any,
+    conversion_id: str | None = None,
+    columns: Mapping[str, str | None] | None = None,
+    estimator: str = "ht",
+    propensity_of: str = "observed",
+    min_propensity: float | None = None,
+    propensity_model: Mapping[str, Any] | None = None,
+    check_duplicates: bool | Literal["sample"] = True,
+    time_zone: str | None = None,
+    source: str | None = None,
+    noise: Mapping[str, Any] | None = None,
+    suppressed_below: float | None = None,
+    wide: Mapping[str, Any] | None = None,
+    sum_over: Sequence[str] = (),
+    arrays: Sequence[str] = (),
+    attribution_window: Sequence[str] = (),
+    channels: Mapping[str, str] | None = None,
+    aliases: Mapping[str, str] | None = None,
+    prefer: Sequence[str] = (),
+    methods: Sequence[str] = Options.methods,
+    level: float = Options.level,
+    threshold: float = Options.threshold,
+    delta_scale: str = Options.delta_scale,
+    inference: str = Options.inference,
+    draws: int = Options.draws,
+    seed: int = Options.seed,
+    prior: Mapping[str, Any] | DataFrame | None = None,
 ) -> DataFrame:
-    """The table `evalues`, by all three stages. It takes the settings of each."""
-    keywords = _Keywords(
-        "analyze", settings, Weighting, Inference, Events, _OF_UNITS, _OF_LOG, _OF_BENCHMARKS
-    )
+    """Go from the inputs to the E-values in one call.
+
+    With a log, an event that only the benchmarks have is taken as all zeros. Stage by stage it
+    would get the status `no_units`.
+
+    Args:
+        observations, conversions, conversion_id, columns: As for `ipw_estimates`.
+        estimator, propensity_of, min_propensity, propensity_model: As for `ipw_estimates`.
+        check_duplicates, time_zone: As for `ipw_estimates`.
+        benchmarks, source, noise, suppressed_below, wide, sum_over: As for `delta_pairs`.
+        arrays, attribution_window, channels, aliases, prefer: As for `delta_pairs`.
+        methods, level, threshold, delta_scale, inference, draws, seed, prior: As for `evalues`.
+
+    Returns:
+        The table `evalues`, with a row for each event and method.
+
+    Example:
+        >>> bsa.analyze(observations, benchmarks, methods=["direct", "objective"]).count()
+        20
+    """
+    keywords = _Keywords("analyze", locals())
     choices = keywords.choices()
     opened = Opened(
         *keywords.unit_inputs(observations, conversions), keywords.benchmarks(benchmarks)

@@ -82,11 +82,15 @@ def percent(share: float | None) -> str:
     return f"{share:+,.{1 if abs(share) < 0.995 else 0}%}"
 
 
+def limits(row: Mapping[str, Any]) -> str:
+    if row["bias_lower"] is None:
+        return ""
+    return f"({percent(row['bias_lower'])}, {percent(row['bias_upper'])})"
+
+
 def bias(row: Mapping[str, Any]) -> str:
     """Such as "-25.0% (-31.2%, -18.0%)"."""
-    if row["bias_lower"] is None:
-        return percent(row["bias"])
-    return f"{percent(row['bias'])} ({percent(row['bias_lower'])}, {percent(row['bias_upper'])})"
+    return f"{percent(row['bias'])} {limits(row)}".rstrip()
 
 
 def spaced(name: str | None) -> str:
@@ -124,17 +128,17 @@ def change(event: Mapping[str, Any]) -> str:
     return f"was {spaced(event['was'])}, now {now}" if event["was"] else f"newly {now}"
 
 
-def _tested(window: Mapping[str, Any]) -> int:
+def tested(window: Mapping[str, Any]) -> int:
     return sum(window["counts"].values()) - window["counts"]["untested"]
 
 
 def nothing_tested(found: Mapping[str, Any]) -> str | None:
-    if _tested(found) and found["no_new_evidence"]:
+    if tested(found) and found["no_new_evidence"]:
         return (
             "No event of this period could be tested, since none has both an estimate and a "
             "benchmark. The verdicts rest on earlier days alone."
         )
-    if _tested(found):
+    if tested(found):
         return None
     reasons = (
         f"{counted(n, 'event')}, {status}: {STATUS_MEANINGS[status]}"
@@ -170,7 +174,7 @@ def caveats(found: Mapping[str, Any]) -> list[str]:
     return [
         *said,
         f"The benchmarks' noise is unknown for {unknown:,} of "
-        f"{counted(_tested(found), 'tested event')}, so their verdicts assume none, and may be "
+        f"{counted(tested(found), 'tested event')}, so their verdicts assume none, and may be "
         "false alarms. Declare it with `noise` on the benchmarks, as {sd: 0} if there is none.",
     ]
 

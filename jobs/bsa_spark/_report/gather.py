@@ -6,20 +6,23 @@ from typing import Any
 
 import pandas as pd
 
+from bsa_core._kernels import Criteria
 from bsa_spark._config.periods import Periods, earlier_than, is_date
 from bsa_spark._config.settings import Settings
 from bsa_spark._findings import findings, windows_of
-from bsa_spark._findings.verdicts import AT_STAKE, BY_KEYS, IS_OFF
-from bsa_spark._runtime.queries import Query
+from bsa_spark._findings.verdicts import IS_OFF
+from bsa_spark._report import fleet
+from bsa_spark._report.weights import Weights, weights
+from bsa_spark._runtime.queries import Query, Row
 from bsa_spark._store import Recorded, side_by_side, tables
 from bsa_spark._text import sql
 from bsa_spark._viewing import view, windows_in
 from bsa_udfs import KEYS
 
-MOST_FINDINGS = 40
+MOST_CHANGES = 40
 MOST_IN_OVERVIEW = 20
-MOST_IN_DETAIL = 5
-MOST_SEGMENTS = 6
+MOST_IN_DETAIL = 3
+MOST_SEGMENTS = 6  # for each advertiser that the user picks, or else for all together
 MOST_PERIODS = 60
 
 
@@ -27,7 +30,13 @@ MOST_PERIODS = 60
 class Material:
     period: str
     findings: dict[str, Any]
+    criteria: Criteria
     notes: list[str]
+    counts: dict[str, int]  # of the events of each kind, over all windows
+    listed: list[Row]
+    by_event: pd.DataFrame
+    scatters: list[fleet.Scatter]
+    weights: Weights
     advertisers: int
     chosen: bool  # whether the user picked the advertisers
     overview: list[dict[str, Any]]  # the worst first
@@ -43,16 +52,11 @@ class Material:
     gone: list[str]  # earlier periods that can no longer be read whole
 
 
-def _ranked(verdicts: Query, by: str, most: int | None = None) -> list[dict[str, Any]]:
-    """An event counts once: as flagged if any window is, and else as sound if any is."""
-    events = verdicts.select(
-        f"""{BY_KEYS}, bool_or(verdict != 'untested') AS is_tested, bool_or({IS_OFF}) AS is_off,
-        bool_or(verdict = 'sound') AS is_sound, max({AT_STAKE}) AS stake, min(p_value) AS p""",
-        f"GROUP BY {BY_KEYS}",
-    )
+def _ranked(events: Query, by: str, most: int | None = None) -> list[Row]:
     return events.select(
-        f"""{by}, count(*) AS events, count_if(is_tested) AS tested, count_if(is_off) AS `off`,
-        count_if(is_sound AND NOT is_off) AS sound, sum(stake) AS at_stake, min(p) AS least_p""",
+        f"""{by}, count(*) AS events, count_if(verdict != 'untested') AS tested,
+        count_if({IS_OFF}) AS `off`, count_if(verdict = 'sound') AS sound, sum(stake) AS at_stake,
+        min(p_value) AS least_p""",
         f"GROUP BY {by} ORDER BY at_stake DESC NULLS LAST, least_p NULLS LAST, {by} "
         + (f"LIMIT {most}" if most else ""),
     ).rows()
@@ -77,16 +81,20 @@ def gather(
     if len(periods) == 1:
         periods = [*earlier_than(period, results.periods), period]
     stored = view(results, [period], advertisers, settings, "posteriors")
-    found = findings(stored.tables, stored.history, MOST_FINDINGS)
-    judged = stored.tables["verdicts"]
+    found = findings(stored.tables, stored.history, MOST_CHANGES)
+    verdicts, lengths = stored.tables["verdicts"], windows_in(results, period)
+    judged = fleet.one_for_each_event(verdicts, len(lengths))
+    counts = fleet.counts(judged)
+    scatters = (fleet.scatter(verdicts, days) for days in sorted({lengths[0], lengths[-1]}))
     overview = _ranked(judged, "advertiser", len(advertisers) or MOST_IN_OVERVIEW)
     names = [row["advertiser"] for row in overview][: len(advertisers) or MOST_IN_DETAIL]
     segments = _ranked(judged.where(sql.among("advertiser", names)), "advertiser, segment")
+    most = MOST_SEGMENTS if advertisers else max(MOST_SEGMENTS // len(names), 1)
     pools = [
         (name, segment)
         for name in names
         for segment in sorted(
-            [row["segment"] for row in segments if row["advertiser"] == name][:MOST_SEGMENTS]
+            [row["segment"] for row in segments if row["advertiser"] == name][:most]
         )
     ]
     shown = [table for table in tables.RESULTS if table.name in stored.tables]
@@ -99,13 +107,19 @@ def gather(
             pools, tables.EVALUES, surviving.where(sql.among("method", [found["lead"]]))
         )
         if is_date(period) and any(window["worst"] for window in windows_of(found)):
-            days = max(MOST_PERIODS, *windows_in(results, period))
+            days = max(MOST_PERIODS, *lengths)
             dates = list(filter(is_date, periods))[-days:]
             pairs = results.query_surviving(tables.DELTA_PAIRS, dates)[0]
             daily = _of_pools(pools, tables.DELTA_PAIRS, pairs)
     return Material(
         period=period,
         findings=found,
+        criteria=(results.rules[period] or settings.rules).criteria,
+        counts=counts,
+        listed=fleet.listed(judged, counts),
+        by_event=fleet.by_event(judged),
+        scatters=[scatter for scatter in scatters if len(scatter.points)],
+        weights=weights(stored.tables["estimates"], results.fit(period)),
         advertisers=len(overview)
         if len(overview) < MOST_IN_OVERVIEW
         else judged.select("DISTINCT advertiser").count(),

@@ -1,152 +1,42 @@
 """From the gathered rows to one HTML file."""
 
 import base64
-import io
-import warnings
-from dataclasses import dataclass
-from typing import Any
+import hashlib
+from importlib import resources
 
 import jinja2
-import matplotlib as mpl
-import pandas as pd
-from matplotlib.figure import Figure
 
-from bsa_core import tipping_point
 from bsa_core._kernels import (
     CAUSE_MEANINGS,
     FLAG_MEANINGS,
     METHODS,
     STATUS_MEANINGS,
     VERDICT_MEANINGS,
-    in_order,
 )
 from bsa_spark import _wording as words
-from bsa_spark import plots
 from bsa_spark._errors import counted
 from bsa_spark._findings import windows_of
-from bsa_spark._findings.verdicts import OFF
+from bsa_spark._report import pools, sentences, weights
 from bsa_spark._report.gather import Material
-from bsa_spark.plots._days import daily_bias
-
-MOST_EVENTS = 24
-MOST_CURVES = 4
-
-Rows = list[dict[str, Any]]
+from bsa_spark._report.images import image
+from bsa_spark.plots import _fleet
 
 
-@dataclass(frozen=True)
-class _Pool:
-    advertiser: str
-    segment: str
-    events: list[str]
-    events_left_out: int
-    methods: list[str]
-    cells: dict[tuple[str, str], dict[str, Any]]
-    estimates: Rows
-    verdicts: Rows
-    explained: Rows
-    fit_status: str | None
-    figures: dict[str, str]
+def _met(meanings: dict[str, str], *tallies: dict[str, int]) -> dict[str, str]:
+    return {k: v for k, v in meanings.items() if k != "ok" and any(k in t for t in tallies)}
 
 
-def _image(figure: Figure) -> str:
-    """Text stays text, so the browser's fonts draw any script. In an <img> an SVG is inert."""
-    stream = io.BytesIO()
-    with (
-        mpl.rc_context({"svg.fonttype": "none", "text.parse_math": False}),
-        warnings.catch_warnings(),
-    ):
-        warnings.filterwarnings(
-            "ignore", "(Glyph .* missing|Matplotlib currently does not support)"
-        )
-        figure.savefig(stream, format="svg", metadata={"Date": None, "Creator": None})
-    return "data:image/svg+xml;base64," + base64.b64encode(stream.getvalue()).decode()
-
-
-def _records(frame: pd.DataFrame) -> Rows:
-    return frame.astype(object).where(frame.notna(), None).to_dict("records")
-
-
-def _explained(
-    verdict: dict[str, Any], estimate: dict[str, Any], lead: dict[str, Any]
-) -> dict[str, Any]:
-    tipping = None
-    if lead["status"] == "ok":
-        q, sd = estimate["missing_rate"], estimate["outcome_sd"]
-        tipping = float(tipping_point(q, sd, lead["threshold"], lead["delta_scale"]))
-    return verdict | {"tipping": tipping, "threshold": lead["threshold"]}
-
-
-def _pool(material: Material, advertiser: str, segment: str) -> _Pool:
-    def of_pool(frame: pd.DataFrame) -> pd.DataFrame:
-        return frame[(frame["advertiser"] == advertiser) & (frame["segment"] == segment)]
-
-    def in_event_order(frame: pd.DataFrame) -> pd.DataFrame:
-        frame = frame[frame["event"].isin(events)]
-        return frame.sort_values(
-            "event", key=lambda column: column.map(events.index), kind="stable"
-        )
-
-    every = (
-        material.verdicts,
-        material.evalues,
-        material.estimates,
-        material.delta_pairs,
-        material.posteriors,
-    )
-    verdicts, evalues, all_estimates, pairs, posteriors = map(of_pool, every)
-    stake = (verdicts["ipw_total"].astype(float) - verdicts["benchmark_total"].astype(float)).abs()
-    ranked = verdicts.assign(off=verdicts["verdict"].isin(OFF), stake=stake).sort_values(
-        ["off", "stake", "event"], ascending=[False, False, True]
-    )
-    every_event = list(dict.fromkeys(ranked["event"]))
-    events = every_event[:MOST_EVENTS]
-    verdicts, evalues, estimates = map(
-        in_event_order, (verdicts.sort_values("window"), evalues, all_estimates)
-    )
-    by_event = {row["event"]: row for row in _records(estimates)}
-    cells = {(row["event"], row["method"]): row for row in _records(evalues)}
-    # Of an event's flagged windows, the longest has the most evidence.
-    flagged = verdicts[verdicts["verdict"].isin(OFF)].drop_duplicates("event", keep="last")
-    off = flagged[flagged["missing_ratio"].notna()]
-    explained = [
-        _explained(row, by_event[row["event"]], cells[row["event"], material.findings["lead"]])
-        for row in _records(off)
-    ]
-    tested = evalues[evalues["status"] == "ok"]
-
-    figures = {}
-    if len(tested):
-        figures["forest"] = plots.forest(evalues)
-        figures["benchmarks"] = plots.benchmarks(estimates, in_event_order(pairs))
-        figures["density"] = plots.evalue_density(evalues, tested["event"].iloc[0], posteriors)
-    if estimates["complete_case_mean"].notna().any():
-        figures["weights"] = plots.weights(estimates)
-    if (posteriors["status"] == "ok").any():
-        figures["posteriors"] = plots.posteriors(all_estimates, pairs, posteriors)
-    if explained:
-        figures["confounders"] = plots.confounders(off, list(off["event"][:MOST_CURVES]))
-    if material.daily is not None and len(flagged):
-        daily = in_event_order(of_pool(material.daily))
-        if daily["period"].nunique() > 1:
-            figures["daily"] = daily_bias(flagged, daily)
-    if material.history is not None:
-        history = in_event_order(of_pool(material.history))
-        if history["period"].nunique() > 1:
-            figures["history"] = plots.over_time(history)
-    return _Pool(
-        advertiser,
-        segment,
-        events,
-        len(every_event) - len(events),
-        in_order(set(evalues["method"])),
-        cells,
-        list(by_event.values()),
-        _records(verdicts),
-        explained,
-        next((status for status in posteriors["status"] if status != "ok"), None),
-        {name: _image(figure) for name, figure in figures.items()},
-    )
+def _pictures(m: Material) -> dict[str | int, str]:
+    """Those of the whole fleet go by their window."""
+    tolerance, covariates = m.criteria.tolerance, m.weights.balance[: weights.MOST_COVARIATES]
+    pictures: dict[str | int, str] = {
+        scatter.window: image(_fleet.bias_by_size(scatter.points, scatter.funnel, tolerance))
+        for scatter in m.scatters
+    }
+    pictures["by_event"] = image(_fleet.verdicts_by_event(m.by_event))
+    if covariates:
+        pictures["balance"] = image(_fleet.balance(covariates, weights.BALANCED))
+    return pictures
 
 
 def render(material: Material) -> str:
@@ -159,22 +49,33 @@ def render(material: Material) -> str:
     )
     found = material.findings
     windows, methods = windows_of(found), found["methods"].values()
-
-    def met(meanings: dict[str, str], *tallies: dict[str, int]) -> dict[str, str]:
-        return {k: v for k, v in meanings.items() if k != "ok" and any(k in t for t in tallies)}
-
+    by_length = {window["window"]: window for window in windows}
+    # The page's policy lets this script run by its hash, and no other.
+    script = resources.files("bsa_spark._report").joinpath("report.js").read_text("utf-8")
     return environment.get_template("report.html.j2").render(
         m=material,
         v=found,
         windows=windows,
-        pools=[_pool(material, *pool) for pool in material.pools],
+        by_length=by_length,
+        level=f"{100 * found['level']:g}%",
+        events=[
+            (row, sentences.about_event(row, by_length, material.criteria))
+            for row in material.listed
+        ],
+        pictures=_pictures(material),
+        pools=[pools.in_detail(material, *pool) for pool in material.pools],
         about={name: method.about for name, method in METHODS.items()},
         verdict_meanings=VERDICT_MEANINGS,
-        causes=met(CAUSE_MEANINGS, *(w["causes"] for w in windows)),
-        statuses=met(STATUS_MEANINGS, found["untested"], *(c["statuses"] for c in methods)),
-        flags=met(FLAG_MEANINGS, *(c["flags"] for c in (*windows, *methods))),
+        causes=_met(CAUSE_MEANINGS, *(w["causes"] for w in windows)),
+        statuses=_met(STATUS_MEANINGS, found["untested"], *(c["statuses"] for c in methods)),
+        flags=_met(FLAG_MEANINGS, *(c["flags"] for c in (*windows, *methods))),
         fit_meanings=STATUS_MEANINGS,
-        most_curves=MOST_CURVES,
+        most_curves=pools.MOST_CURVES,
+        most_covariates=weights.MOST_COVARIATES,
+        balanced=weights.BALANCED,
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         words=words,
+        sentences=sentences,
         counted=counted,
     )

@@ -1,18 +1,21 @@
 """Stored results as the last successful run of each period left them."""
 
+import json
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
+from typing import Any
 
 from bsa_core._kernels import Rules
-from bsa_spark._config.periods import Periods, oldest_first
+from bsa_spark._config.periods import ALL, Periods, oldest_first
 from bsa_spark._errors import BsaError, InputError, listed
 from bsa_spark._runtime.progress import log
 from bsa_spark._runtime.queries import Query
 from bsa_spark._store.ledger import Entry, entries
 from bsa_spark._store.readable import Part, Readable
-from bsa_spark._store.tables import VERDICTS, TableSchema
+from bsa_spark._store.tables import RUNS, VERDICTS, TableSchema
+from bsa_spark._text import sql
 
 # How Delta and Spark say that a version is past its retention, or that its files were vacuumed.
 _GONE = re.compile(
@@ -85,6 +88,14 @@ class Recorded:
     ) -> tuple[Query, list[str]]:
         parts, gone = self.locate_surviving(table, periods)
         return self.store.query(table, parts), gone
+
+    def fit(self, period: str) -> dict[str, Any] | None:
+        """What was recorded of the period's propensity model, if its scores were fitted."""
+        own = f"WHERE status = 'succeeded' AND run_id = {sql.text(self.runs[period].run_id)}"
+        fits = self.store.query(RUNS, [Part()]).select("propensity_fit", own).rows()[0]
+        by_period = json.loads(fits["propensity_fit"] or "{}")
+        # Units with no period have one fit, which serves every day of their log.
+        return by_period.get(period, by_period.get(ALL))
 
     def run_ids(self, periods: Sequence[str]) -> list[str]:
         """Of the runs whose rows stand in these periods."""

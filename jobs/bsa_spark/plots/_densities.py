@@ -49,7 +49,20 @@ def _deltas(estimates: pd.DataFrame, pairs: pd.DataFrame, fit: pd.Series) -> pd.
 
 @styled
 def posteriors(estimates: Any, pairs: Any, posteriors: Any) -> Figure:
-    """The δ pairs with each source's likelihood, the priors, and the pooled posteriors."""
+    """Draw the gaps δ with each source's likelihood, the priors, and the pooled posteriors.
+
+    Args:
+        estimates: Rows of the table `estimates`.
+        pairs: Rows of the table `delta_pairs`.
+        posteriors: Rows of the table `posteriors`.
+
+    Returns:
+        A matplotlib figure.
+
+    Example:
+        >>> tables = rows["estimates"], rows["delta_pairs"], rows["posteriors"]
+        >>> plots.posteriors(*tables).savefig("posteriors.png")
+    """
     fits = one_pool(posteriors)
     if (fits := fits[fits["status"] == "ok"]).empty:
         raise InputError("These rows of posteriors hold no fit. Their status says why.")
@@ -110,9 +123,18 @@ def _of_event(evalues: Any, event: str) -> pd.DataFrame:
 
 @styled
 def evalue_density(evalues: Any, event: str, posteriors: Any = None) -> Figure:
-    """One event's E-value density by method: the t or normal log RR that has the stored limits.
+    """Draw one event's E-value density by method, from the t or normal that has the stored limits.
 
-    `posteriors` gives the pooled methods their degrees of freedom. Without it they are left out.
+    Args:
+        evalues: Rows of the table `evalues`.
+        event: The name of the event.
+        posteriors: Rows of the table `posteriors`. Without them the pooled methods are left out.
+
+    Returns:
+        A matplotlib figure.
+
+    Example:
+        >>> plots.evalue_density(rows["evalues"], "Purchase").savefig("evalue_density.png")
     """
     rows = _of_event(evalues, event)
     df = {} if posteriors is None else one_pool(posteriors).set_index("method")["df"].to_dict()
@@ -149,12 +171,20 @@ def _literal_ratio(rows: pd.DataFrame, event: str) -> float:
 
 @styled
 def confounders(evalues: Any, events: list[str]) -> Figure:
-    """For each event, the pairs of strengths below which a hidden trait cannot explain its gap.
+    """Draw the pairs of strengths below which a hidden trait cannot explain an event's gap.
 
-    Given rows of `verdicts`, the curve is that of `missing_ratio`, and its marker is
-    `ratio_evalue`. Rows of `evalues` give only the ratio of the true mean to the IPW mean, whose
-    curve is a lower bound on that one. Neither is drawn from the paper's E-value, which is no such
-    strength.
+    No curve is drawn from the paper's E-value, which is no such strength.
+
+    Args:
+        evalues: Rows of `verdicts`, which give the curve of `missing_ratio` with `ratio_evalue`
+            marked. Or rows of `evalues`, whose curve is for the whole mean, and so lies lower.
+        events: The names of the events to draw.
+
+    Returns:
+        A matplotlib figure.
+
+    Example:
+        >>> plots.confounders(rows["verdicts"], ["Purchase"]).savefig("confounders.png")
     """
     figure = canvas(3.4 + 0.2 * ((len(events) + 1) // 2))
     axes = figure.subplots()

@@ -55,7 +55,17 @@ def _axis_title(rows: pd.DataFrame) -> str:
 
 @styled
 def forest(evalues: Any) -> Figure:
-    """E-value intervals by event and method. A filled marker's interval excludes 1."""
+    """Draw the E-values' intervals by event and method. A filled marker's interval excludes 1.
+
+    Args:
+        evalues: Rows of the table `evalues`.
+
+    Returns:
+        A matplotlib figure.
+
+    Example:
+        >>> plots.forest(rows["evalues"]).savefig("forest.png")
+    """
     rows = one_pool(evalues)
     events, methods = list(dict.fromkeys(rows["event"])), in_order(set(rows["method"]))
     rows = rows[rows["status"] == "ok"]
@@ -108,7 +118,18 @@ _IPW_ENTRY = (Line2D([], [], color="#c4c4c4", linewidth=6), "IPW, 95% range")
 
 @styled
 def benchmarks(estimates: Any, pairs: Any) -> Figure:
-    """Each source's benchmark against the IPW mean."""
+    """Draw each source's benchmark against the IPW mean.
+
+    Args:
+        estimates: Rows of the table `estimates`.
+        pairs: Rows of the table `delta_pairs`.
+
+    Returns:
+        A matplotlib figure.
+
+    Example:
+        >>> plots.benchmarks(rows["estimates"], rows["delta_pairs"]).savefig("benchmarks.png")
+    """
     figure, axes, rows = _against_ipw(estimates)
     sources = one_pool(pairs).groupby("source")
     entries = [
@@ -121,7 +142,17 @@ def benchmarks(estimates: Any, pairs: Any) -> Figure:
 
 @styled
 def weights(estimates: Any) -> Figure:
-    """What weighting changed: the unweighted mean of the observed units against the IPW mean."""
+    """Draw what weighting changed: the plain mean of the observed units against the IPW mean.
+
+    Args:
+        estimates: Rows of the table `estimates`.
+
+    Returns:
+        A matplotlib figure.
+
+    Example:
+        >>> plots.weights(rows["estimates"]).savefig("weights.png")
+    """
     figure, axes, rows = _against_ipw(estimates)
     legend(
         figure, [_IPW_ENTRY, (_mark(axes, rows, rows["complete_case_mean"], 3), "complete cases")]
@@ -131,7 +162,18 @@ def weights(estimates: Any) -> Figure:
 
 @styled
 def over_time(evalues: Any, method: str | None = None) -> Figure:
-    """Each event's interval by period, for `method` or else the leading one."""
+    """Draw each event's E-value interval by period.
+
+    Args:
+        evalues: Rows of the table `evalues`, of several periods.
+        method: The method to draw, by default the leading one.
+
+    Returns:
+        A matplotlib figure.
+
+    Example:
+        >>> plots.over_time(rows["evalues"], "direct").savefig("over_time.png")
+    """
     rows = one_pool(evalues, ["advertiser", "segment"])
     method = method or in_order(set(rows["method"]))[0]
     periods, events = sorted(set(rows["period"])), list(dict.fromkeys(rows["event"]))

@@ -44,7 +44,8 @@ def scan(
         if clean := bool(log or spec.propensity_model):
             rows = opened.cleaned(rows, opened.present(*KEYS, "unit"))
         if spec.propensity_model:
-            rows, fits = with_fitted_scores(opened, spec.propensity_model, rows)
+            least = weighting.min_propensity or 0.0
+            rows, fits = with_fitted_scores(opened, spec.propensity_model, least, rows)
         check = spec.check_duplicates
         if log and logged is not None:
             scanned = sum_log(opened, rows, log, logged, weighting, bool(check), aliases, sketched)

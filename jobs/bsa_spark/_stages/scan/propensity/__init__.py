@@ -28,7 +28,7 @@ def _cells(rows: DataFrame, by: list[str]) -> DataFrame:
 
 
 def _on_driver(
-    opened: Input, model: PropensityModel, rows: DataFrame, by: list[str]
+    opened: Input, model: PropensityModel, least: float, rows: DataFrame, by: list[str]
 ) -> Fitted | None:
     """None where the cells are too many. Reading the rows twice is cheaper than keeping them."""
     if (cells := _cells(rows, by)).count() > MOST_CELLS:
@@ -36,31 +36,38 @@ def _on_driver(
     counts = pd.DataFrame(sorted(cells.collect()), columns=cells.columns)
     fits, scores = {}, list[tuple]()
     for name, of_period in counts.groupby(by[0]):
-        fits[name] = (fit := DriverFit(opened, model, of_period)).solve()
+        fits[name] = (fit := DriverFit(opened, model, least, of_period)).solve()
         scores += zip(*(of_period[column] for column in by), fit.scores, strict=True)
     table = small_frame(opened.spark, scores, dict.fromkeys(by, "string") | {"score": "double"})
     score = F.coalesce("score", F.when(is_good(), F.raise_error(_CHANGED).cast("double")))
     return rows.join(F.broadcast(table), by, "left").withColumn("score", score), fits
 
 
-def _in_spark(opened: Input, model: PropensityModel, rows: DataFrame, by: list[str]) -> Fitted:
+def _in_spark(
+    opened: Input, model: PropensityModel, least: float, rows: DataFrame, by: list[str]
+) -> Fitted:
     from bsa_spark._stages.scan.propensity.in_spark import SparkFit  # Spark ML is slow to import
 
     rows = pin(rows.hint("rebalance"))  # they are needed twice, and are to be read once
     cells, period = _cells(rows, by), F.col(by[0])
     score, fits = F.when(F.lit(False), 1.0), {}
     for (name,) in sorted(cells.select(period).distinct().collect()):
-        fits[name] = (fit := SparkFit(opened, model, cells.where(period == name))).solve()
+        fits[name] = (fit := SparkFit(opened, model, least, cells.where(period == name))).solve()
         score = score.when(period == name, fit.score)
     return rows.withColumn("score", score), fits
 
 
-def with_fitted_scores(opened: Input, model: PropensityModel, rows: DataFrame) -> Fitted:
-    """`rows`, whose keys are clean, with a `score`; and each period's fit."""
+def with_fitted_scores(
+    opened: Input, model: PropensityModel, least: float, rows: DataFrame
+) -> Fitted:
+    """`rows`, whose keys are clean, with a `score`; and each period's fit.
+
+    `least` is the score to which IPW will raise any that is smaller.
+    """
     by = ["fitted_for", *(f"x{i}" for i in range(len(model.numeric)))]
     by += [f"level{i}" for i in range(len(model.categorical))]
     period = F.col("period") if opened.has("period") else F.lit(opened.context.periods.label or ALL)
     rows = rows.withColumn(by[0], period)
-    found = None if model.numeric else _on_driver(opened, model, rows, by)
-    rows, fits = found or _in_spark(opened, model, rows, by)
+    found = None if model.numeric else _on_driver(opened, model, least, rows, by)
+    rows, fits = found or _in_spark(opened, model, least, rows, by)
     return rows.drop(*by), fits

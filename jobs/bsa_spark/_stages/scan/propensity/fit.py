@@ -33,11 +33,25 @@ class Level(NamedTuple):
     r: int
 
 
-class Fit(ABC):
-    """It is made from cells that count units `n` and observed units `r`."""
+class Tally(NamedTuple):
+    """Sums of a term's value x: over all units, its square likewise, observed, and weighted."""
 
-    def __init__(self, opened: Input, model: PropensityModel) -> None:
-        self.opened, self.model = opened, model
+    column: str
+    level: str | None  # None for the scaled number, and empty for an empty value
+    x: float
+    xx: float
+    observed: float
+    weighted: float
+
+
+class Fit(ABC):
+    """It is made from cells that count units `n` and observed units `r`.
+
+    Weights are those that IPW will use, so no score counts as less than `least_score`.
+    """
+
+    def __init__(self, opened: Input, model: PropensityModel, least_score: float) -> None:
+        self.opened, self.model, self.least_score = opened, model, least_score
         self.terms: list[Term] = []
         self.empty: dict[str, int] = {}
         self.certain: dict[str, list[str]] = {}  # by column, the levels that are always observed
@@ -51,12 +65,16 @@ class Fit(ABC):
         """The units and the observed units outside the `certain` levels."""
 
     @abstractmethod
-    def _regress(self, log_odds: float) -> Sequence[float]:
-        """Set the scores, and return the intercept and the slopes. `log_odds` needs no term."""
+    def _regress(self) -> Sequence[float]:
+        """Set the scores, and return the intercept and the slopes."""
 
     @abstractmethod
     def _measure(self) -> dict[str, Any]:
         """The counts, the scores' quality, and `residual`: the units expected less those seen."""
+
+    @abstractmethod
+    def _tallies(self) -> Sequence[Tally]:
+        """Of every level and number. One more, whose column is empty, has x = 1 for all units."""
 
     def _fail(self, cause: str) -> InputError:
         return InputError(f"{self.opened.place}, propensity_model: {cause}")
@@ -105,7 +123,7 @@ class Fit(ABC):
         units, observed = self._uncertain()
         if observed in (0, units):
             return {"rows": units, "observed": observed}
-        intercept, *slopes = self._regress(math.log(observed / (units - observed)))
+        intercept, *slopes = self._regress()
         quality = self._quality()
         coefficients = {t.name: b / t.spread for t, b in zip(self.terms, slopes, strict=True)}
         offset = sum(coefficients[term.name] * term.centre for term in self.terms)
@@ -113,7 +131,24 @@ class Fit(ABC):
             "empty": self.empty,
             "intercept": intercept - offset,
             "coefficients": coefficients,
+            "balance": self._balance(),
         }
+
+    def _balance(self) -> list[dict[str, Any]]:
+        """How far the observed units' mean is from that of all units, in all units' deviations."""
+        names = {f"x{i}": name for i, name in enumerate(self.model.numeric)}
+        names |= {f"level{i}": name for i, name in enumerate(self.model.categorical)}
+        whole, *terms = sorted(self._tallies(), key=lambda t: (t.column, t.level or ""))
+        return [
+            {
+                "covariate": names[term.column],
+                "level": term.level,
+                "before": (term.observed / whole.observed - mean) / math.sqrt(variance),
+                "after": (term.weighted / whole.weighted - mean) / math.sqrt(variance),
+            }
+            for term in terms
+            if (variance := term.xx / whole.x - (mean := term.x / whole.x) ** 2) > 0
+        ]
 
     def _quality(self) -> dict[str, Any]:
         quality = self._measure()

@@ -1,5 +1,6 @@
 """The fit by Spark ML, for cells that may be as many as the units."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from pyspark.sql import functions as F
 from bsa_core._kernels import MAX_ITERATIONS, TOLERANCE
 from bsa_spark._config.inputs import PropensityModel
 from bsa_spark._inputs import Input
-from bsa_spark._stages.scan.propensity.fit import MOST_LEVELS, Fit, Level, Term
+from bsa_spark._stages.scan.propensity.fit import MOST_LEVELS, Fit, Level, Tally, Term
 
 
 def _value(term: Term) -> Column:
@@ -22,8 +23,10 @@ def _value(term: Term) -> Column:
 
 
 class SparkFit(Fit):
-    def __init__(self, opened: Input, model: PropensityModel, cells: DataFrame) -> None:
-        super().__init__(opened, model)
+    def __init__(
+        self, opened: Input, model: PropensityModel, least_score: float, cells: DataFrame
+    ) -> None:
+        super().__init__(opened, model, least_score)
         self.cells, self.score = cells, F.lit(1.0)
         for i, name in enumerate(model.numeric):
             self.terms += self._numeric(f"x{i}", name)
@@ -62,9 +65,12 @@ class SparkFit(Fit):
         [(n, r)] = self.cells.where(~self._is_certain()).agg(F.sum("n"), F.sum("r")).collect()
         return n or 0, r or 0
 
-    def _regress(self, log_odds: float) -> Sequence[float]:
-        intercept, slopes, logit = log_odds, [], F.lit(log_odds)
-        if self.terms:
+    def _regress(self) -> Sequence[float]:
+        if not self.terms:
+            units, observed = self._uncertain()
+            intercept, slopes = math.log(observed / (units - observed)), []
+            logit = F.lit(intercept)
+        else:
             n, terms = F.col("n"), F.array(*map(_value, self.terms))
             design = self.cells.where(~self._is_certain()).select(
                 array_to_vector(terms).alias("features"),
@@ -102,3 +108,24 @@ class SparkFit(Fit):
             (F.sum(n * p) - F.sum(r)).alias("residual"),
         )
         return row.collect()[0].asDict()
+
+    def _tallies(self) -> Sequence[Tally]:
+        none, one = F.lit(None).cast("string"), F.lit(1.0)
+        terms = [("", none, one)]
+        terms += [
+            (f"level{i}", F.col(f"level{i}"), one) for i in range(len(self.model.categorical))
+        ]
+        terms += [
+            (term.column, none if term.is_number else F.lit(""), _value(term))
+            for term in self.terms
+            if term.level is None
+        ]
+        each = (
+            F.struct(F.lit(name).alias("column"), level.alias("level"), x.alias("x"))
+            for name, level, x in terms
+        )
+        n, r, x = F.col("n"), F.col("r"), F.col("x")
+        w = F.try_divide(r, F.greatest(self.score, F.lit(self.least_score)))
+        rows = self.cells.withColumn("w", w).select(n, r, "w", F.inline(F.array(*each)))
+        sums = (F.sum(weight * x) for weight in (n, n * x, r, F.col("w")))
+        return [Tally(*row) for row in rows.groupBy("column", "level").agg(*sums).collect()]

@@ -10,12 +10,14 @@ from scipy.special import xlog1py, xlogy
 from bsa_core._kernels import fit_logistic
 from bsa_spark._config.inputs import PropensityModel
 from bsa_spark._inputs import Input
-from bsa_spark._stages.scan.propensity.fit import Fit, Level
+from bsa_spark._stages.scan.propensity.fit import Fit, Level, Tally
 
 
 class DriverFit(Fit):
-    def __init__(self, opened: Input, model: PropensityModel, cells: pd.DataFrame) -> None:
-        super().__init__(opened, model)
+    def __init__(
+        self, opened: Input, model: PropensityModel, least_score: float, cells: pd.DataFrame
+    ) -> None:
+        super().__init__(opened, model, least_score)
         self.cells, self.scores = cells, np.ones(len(cells))
 
     def _levels(self, column: str) -> Sequence[Level]:
@@ -30,7 +32,7 @@ class DriverFit(Fit):
         n, r = self.cells.loc[self._is_uncertain(), ["n", "r"]].sum()
         return int(n), int(r)
 
-    def _regress(self, log_odds: float) -> Sequence[float]:
+    def _regress(self) -> Sequence[float]:
         cells = self.cells[fitted := self._is_uncertain()]
         numbers: dict[str, dict[str | None, int]] = {}
         for number, term in enumerate(self.terms, 1):
@@ -53,3 +55,13 @@ class DriverFit(Fit):
             "weight_ratio": float((r[p > 0] / p[p > 0]).sum() / n.sum()),
             "residual": float(n @ p - r.sum()),
         }
+
+    def _tallies(self) -> Sequence[Tally]:
+        cells = self.cells.assign(w=self.cells["r"] / np.maximum(self.scores, self.least_score))
+        sums = cells[["n", "n", "r", "w"]].astype(float)
+        columns = (f"level{i}" for i in range(len(self.model.categorical)))
+        return [Tally("", None, *sums.sum())] + [
+            Tally(column, *row)
+            for column in columns
+            for row in sums.groupby(cells[column]).sum().itertuples()
+        ]

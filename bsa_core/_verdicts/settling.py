@@ -1,0 +1,37 @@
+"""About how much more data would settle an undecided event.
+
+Both answers are multiples of the data that the event has. They take an error to shrink with the
+root of that multiple, which is hopeful where the same units come back every day.
+"""
+
+import numpy as np
+from scipy import special
+
+from bsa_core._arrays import Array
+from bsa_core._verdicts.judge import SOUND_AT, Criteria
+
+_POWER = 0.8  # the chance of the verdict, once that much data is in
+
+
+def needed_to_flag(p_value: Array, flagged_share: float, criteria: Criteria) -> Array:
+    """If the gap is as it looks. It is NaN where there is no gap beyond the tolerance.
+
+    `flagged_share` is the share of the tested events that are flagged, with this one among them.
+    It gives the p-value that Benjamini and Hochberg's rule would ask for.
+    """
+    now = -special.ndtri(np.where(p_value < 1, p_value, np.nan) / 2)
+    asked = -special.ndtri(criteria.false_discovery_rate * flagged_share / 2)
+    return ((asked + special.ndtri(_POWER)) / now) ** 2
+
+
+def needed_to_clear(bias_lower: Array, bias_upper: Array, criteria: Criteria) -> Array:
+    """If IPW is right. It is NaN where the interval shows no error, as with no conversions."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        # The truth over IPW's total has a nearly even interval, unless it is cut off at 0.
+        least, most = 1 / (1 + bias_upper), 1 / (1 + bias_lower)
+        half = np.where(least > 0, (most - least) / 2, np.maximum(most / 2, most - 1))
+        error = half / special.ndtri((1 + criteria.level) / 2)
+        margin = criteria.tolerance / (1 + criteria.tolerance)
+        asked = -special.ndtri(SOUND_AT) + special.ndtri((1 + _POWER) / 2)
+        needed = (asked * error / margin) ** 2
+    return np.where((bias_lower > -1) & np.isfinite(needed), needed, np.nan)

@@ -1,0 +1,22 @@
+"""Figures as text that an HTML file can hold."""
+
+import base64
+import io
+import warnings
+
+import matplotlib as mpl
+from matplotlib.figure import Figure
+
+
+def image(figure: Figure) -> str:
+    """Text stays text, so the browser's fonts draw any script. In an <img> an SVG is inert."""
+    stream = io.BytesIO()
+    with (
+        mpl.rc_context({"svg.fonttype": "none", "text.parse_math": False}),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings(
+            "ignore", "(Glyph .* missing|Matplotlib currently does not support)"
+        )
+        figure.savefig(stream, format="svg", dpi=200, metadata={"Date": None, "Creator": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(stream.getvalue()).decode()
