@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+COVERED := $(BIN)/coverage run -m pytest
 SECOND_LANE := tests/spark/inputs tests/spark/operations
 
 .PHONY: demo test drills matrix lint bench
@@ -13,11 +14,13 @@ test: .venv/installed-dev
 ifdef ARGS
 	$(BIN)/pytest $(ARGS)
 else
-	@{ $(BIN)/pytest -m 'not spark' -p no:cacheprovider; plain=$$?; \
-	  $(BIN)/pytest -m 'not drill' -p no:cacheprovider $(SECOND_LANE) && [ $$plain = 0 ]; \
+	@$(BIN)/coverage erase
+	@{ $(COVERED) -m 'not spark' -p no:cacheprovider; plain=$$?; \
+	  $(COVERED) -m 'not drill' -p no:cacheprovider $(SECOND_LANE) && [ $$plain = 0 ]; \
 	} >.venv/second-lane.log 2>&1 & second=$$!; \
-	$(BIN)/pytest -m 'spark and not drill' $(SECOND_LANE:%=--ignore %); first=$$?; \
-	wait $$second; second=$$?; cat .venv/second-lane.log; [ $$first$$second = 00 ]
+	$(COVERED) -m 'spark and not drill' $(SECOND_LANE:%=--ignore %); first=$$?; \
+	wait $$second; second=$$?; cat .venv/second-lane.log; \
+	$(BIN)/coverage combine --quiet && $(BIN)/coverage report && [ $$first$$second = 00 ]
 endif
 
 drills: .venv/installed-dev
@@ -42,6 +45,6 @@ $(BIN)/pip:
 	$(BIN)/pip install --quiet --editable .
 	@touch $@
 
-.venv/installed-dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[dev]'
+.venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	@touch $@ .venv/installed

@@ -14,7 +14,7 @@ def page() -> str:
     for title, name, meanings in (
         ("Likely causes", "likely_cause", CAUSE_MEANINGS),
         ("Statuses", "status", STATUS_MEANINGS),
-        ("Flags", "flags", FLAG_MEANINGS),
+        ("Warnings", "flags", FLAG_MEANINGS),
     ):
         lines += ["", f"## {title}", "", f"| `{name}` | Meaning |", "|---|---|"]
         lines += [f"| `{value}` | {meaning} |" for value, meaning in meanings.items()]

@@ -7,7 +7,8 @@ cd "$(dirname "$0")/../.."
 
 for version in 3.5 4.0 4.1; do
   venv=.venvs/$version
-  tests/matrix/install.sh "$version" "$venv" "$venv/bin/pip" install --quiet --editable '.[dev]'
+  tests/matrix/install.sh "$version" "$venv" "$venv/bin/pip" install --quiet \
+    --constraint constraints.txt --editable '.[dev]'
   "$venv/bin/bsa" jars >/dev/null
 done
 

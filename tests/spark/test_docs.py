@@ -1,5 +1,6 @@
 """The examples in the manual, and every file in conf/."""
 
+import doctest
 import json
 import os
 import re
@@ -7,16 +8,19 @@ import runpy
 import shlex
 import shutil
 import subprocess
+import sys
 
 import numpy as np
 import pytest
 import yaml
 
+import bsa_spark
+from bsa_spark import plots
 from bsa_spark._config.file import load
 from bsa_spark._runtime.session import local_settings
-from support import ROOT, bsa, generate, stored
+from support import ROOT, TABLES, bsa, generate, run_example, stored
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
@@ -37,15 +41,74 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
-def test_your_own_data(folder):
-    page = ROOT / "docs" / "your-data.md"
-    [config] = blocks(page, "yaml")
-    (folder / "config.yaml").write_text(config)
-    assert load(folder / "config.yaml") == load(folder / "minimal.yaml")
-    [commands] = blocks(page, "sh")
-    for command in commands.splitlines():
-        assert bsa(*shlex.split(command)[1:]).out
-    assert (folder / "report.html").exists()
+def assert_shown(shown, real):
+    """`...` stands for any text, and spacing does not count."""
+    options = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+    assert doctest.OutputChecker().check_output(shown, real, options), real
+
+
+def test_the_tutorial_shows_what_its_commands_print(tmp_path, monkeypatch):
+    page, config = ROOT / "docs" / "tutorial.md", tmp_path / "config.yaml"
+    subprocess.run([sys.executable, ROOT / "examples" / "make_data.py", tmp_path], check=True)
+    monkeypatch.chdir(tmp_path)
+    steps = blocks(page, "console")
+    assert len(steps) == 8
+    for step in steps:
+        command, _, shown = step.removeprefix("$ ").partition("\n")
+        program, *arguments = shlex.split(command)
+        if program != "bsa":
+            assert_shown(shown, subprocess.check_output([program, *arguments], text=True))
+            continue
+        assert_shown(shown, bsa(*arguments).out)
+        if arguments[0] == "init":
+            [edited] = blocks(page, "yaml")
+            assert yaml.safe_load(re.sub(".*# add this.*", "", edited)) == yaml.safe_load(
+                config.read_text()
+            )
+            config.write_text(edited)
+
+
+def test_the_notebook_shows_what_its_cells_print(tmp_path, monkeypatch, capsys):
+    shutil.copy(ROOT / "examples" / "make_data.py", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    notebook = json.loads((ROOT / "examples" / "session.ipynb").read_text(encoding="utf-8"))
+    cells, names = [cell for cell in notebook["cells"] if cell["cell_type"] == "code"], {}
+    assert len(cells) > 5
+    for cell in cells:
+        exec("".join(cell["source"]), names)
+        shown = [line for o in cell["outputs"] if o.get("name") == "stdout" for line in o["text"]]
+        assert_shown("".join(shown), capsys.readouterr().out)
+
+
+def test_the_examples_in_the_docstrings(folder, frame):
+    shutil.copy("minimal.yaml", "config.yaml")
+    observations, benchmarks = map(frame, generate())
+    names = {
+        "bsa": bsa_spark,
+        "plots": plots,
+        "observations": observations,
+        "benchmarks": benchmarks,
+    }
+    in_order = [
+        "ipw_estimates",
+        "delta_pairs",
+        "evalues",
+        "verdicts",
+        "analyze",
+        "check",
+        "run",
+        "read",
+    ]
+    assert {*in_order, "InputError"} == set(bsa_spark.__all__)
+    for name in in_order:
+        assert run_example(getattr(bsa_spark, name), names) == ""
+    names["rows"] = {
+        table: stored("out", table).query("advertiser == 'zenith'") for table in TABLES[:-1]
+    }
+    for name in plots.__all__:
+        assert run_example(getattr(plots, name), names) == ""
+        assert (folder / f"{name}.png").exists()
 
 
 def test_sessions(folder, spark, capsys):

@@ -46,7 +46,7 @@ def test_it_answers_explains_and_says_what_it_left_out(report):
     )
     assert f"excludes 1 for {direct.excludes_one.sum()} of 12 events" in html
     worst = direct.loc[direct.evalue.idxmax()]
-    assert f'"Bias">{worst.gap / (worst.estimate - worst.gap):.1%} (' in html
+    assert f"so IPW is about {-worst.gap / (worst.estimate - worst.gap):.0%} too low." in html
     assert "some hidden trait would have to" not in html
     assert STATUS_MEANINGS["no_benchmark"] in html
     assert FLAG_MEANINGS["not_in_fit"] in html
@@ -57,7 +57,7 @@ def test_it_answers_explains_and_says_what_it_left_out(report):
 
 def test_names_stay_text_in_the_plots(report):
     images = re.findall(r'base64,([^"]+)"', report.read_text(encoding="utf-8"))
-    assert len(images) == 8
+    assert len(images) == 10
     texts = {
         text
         for image in images
@@ -89,6 +89,31 @@ def test_in_a_browser(report):
             page.set_viewport_size({"width": width, "height": 800})
             page.goto(report.as_uri())
             assert page.evaluate("document.documentElement.scrollWidth") <= width
+        page.set_viewport_size({"width": 1280, "height": 800})
+        for part in ("#trust", "#wrong", "#news", ".fleet img >> nth=0", ".fleet img >> nth=1"):
+            box = page.locator(part).bounding_box()
+            assert box["y"] + box["height"] <= 800
+        assert MARKUP in page.inner_text("#wrong")
+
+        def column(number):
+            return page.locator(f"#table td:nth-child({number})").all_inner_texts()
+
+        assert (len(column(1)), column(1)[0], column(3)[0]) == (16, MARKUP, "too low")
+        page.fill("#search", "TWO 購入")
+        assert (column(1), page.inner_text("#shown")) == (["two"], "Showing 1 of 1.")
+        page.fill("#search", "")
+        page.select_option("#kind", "untested")
+        assert column(3) == ["untested"] * 4
+        page.select_option("#kind", "")
+        for falling in (False, True):
+            page.click("#table th:nth-child(4) button")
+            biases = [float(text.split("%")[0]) for text in column(4)[:12]]
+            assert biases == sorted(biases, reverse=falling)
+
+        assert not page.is_visible("section h2")
+        page.click("#paper summary")
+        page.set_viewport_size({"width": 360, "height": 800})
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360
         assert page.inner_text("section h2") == MARKUP
         assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
         assert {url for url in requests if not url.startswith("data:")} == {report.as_uri()}

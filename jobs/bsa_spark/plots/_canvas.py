@@ -1,5 +1,6 @@
 """What the plots share: their look, their labels, and the check that rows are of one pool."""
 
+import io
 import math
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
@@ -67,8 +68,16 @@ def label(name: str, most: int = 24) -> str:
     return name if len(name) <= most else f"{name[: most // 2]}…{name[-(most // 2 - 1) :]}"
 
 
+class _Shown(Figure):
+    """A notebook shows a plain figure only once pyplot has been used. It always shows this one."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(stream := io.BytesIO(), format="png")
+        return stream.getvalue()
+
+
 def canvas(height: float) -> Figure:
-    return Figure(figsize=(WIDTH, height), layout="constrained")
+    return _Shown(figsize=(WIDTH, height), layout="constrained")
 
 
 def legend(figure: Figure, entries: Sequence[tuple[Any, str]], columns: int = 3) -> None:

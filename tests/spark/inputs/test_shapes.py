@@ -150,6 +150,24 @@ def test_fitted_scores_are_the_maximum_likelihood_ones(tmp_path, people):
     assert fit["coefficients"]["age"] == approx(beta[1] / 1000)
     assert fit["empty"] == {"age": 60, "device": people.device.isna().sum()}
 
+    values = {("age", None): people.age.fillna(people.age.mean()), ("age", ""): people.age.isna()}
+    values |= {("device", x): people.device.fillna("") == x for x in ("", "android", "ios")}
+    assert {
+        (row["covariate"], row["level"]): (row["before"], row["after"]) for row in fit["balance"]
+    } == {
+        term: approx(
+            [
+                (np.average(x, weights=w) - x.mean()) / x.std(ddof=0)
+                for w in (people.observed, people.observed / score)
+            ],
+            abs=1e-6,
+        )
+        for term, x in values.items()
+    }
+    bsa("report", tmp_path / "config.yaml", "--out", page := tmp_path / "report.html")
+    age = next(row for row in fit["balance"] if row["level"] is None)
+    assert f"age</bdi></td><td>{age['before']:+.3f}" in page.read_text(encoding="utf-8")
+
 
 def test_separation_is_refused_or_penalised(frame, people):
     hidden = people.assign(observed=people.observed & (people.device != "ios"))
@@ -181,7 +199,10 @@ def test_a_fit_on_the_counts_of_cells_is_spark_mls(frame, people, monkeypatch, p
 
     def fit():
         spec = Observations(propensity_model=model)
-        scanned = scan(Input.of(rows, "observations", spec, Context()), None, Weighting(), {})
+        opened = Input.of(rows, "observations", spec, Context())
+        scanned = scan(opened, None, Weighting(min_propensity=0.4), {})
+        for fitted in scanned.fits.values():
+            fitted["balance"] = dict(enumerate(fitted["balance"]))
         weights = dict(scanned.frame.select("period", "w").collect())
         return pd.json_normalize({"weights": weights, **scanned.fits}).iloc[0].to_dict()
 

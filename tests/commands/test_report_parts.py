@@ -1,0 +1,121 @@
+"""The report's queries and sentences, on tables that need no Spark."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bsa_core as core
+from bsa_core._kernels import CAUSE_MEANINGS, Criteria
+from bsa_spark._report import fleet, sentences
+from bsa_spark._report.weights import weights
+from bsa_spark._runtime.queries import Query
+from bsa_spark._store.duck import DuckEngine, parquet
+
+EVENT = {
+    "period": "2026-01-31",
+    "advertiser": "acme",
+    "segment": "all",
+    "event": "Purchase",
+    "window": 1,
+    "days": 1,
+    "verdict": "too_low",
+    "status": "ok",
+    "flags": [],
+    "likely_cause": "not_at_random",
+    "ipw_total": 800.0,
+    "benchmark_total": 1000.0,
+    "bias": -0.2,
+    "bias_lower": -0.25,
+    "bias_upper": -0.15,
+    "missing_ratio": 1.5,
+    "p_value": 1e-5,
+    "since": "2026-01-29",
+}
+
+
+@pytest.fixture
+def query(tmp_path):
+    def of(rows):
+        pd.DataFrame(rows).to_parquet(file := tmp_path / "rows.parquet")
+        return Query(DuckEngine(), f"SELECT * FROM {parquet([str(file)])}")
+
+    return of
+
+
+def test_the_funnel_holds_most_events_whose_ipw_is_right(query):
+    rng = np.random.default_rng(0)
+    y = rng.poisson(np.geomspace(0.03, 3, 1500)[:, None, None], (1500, 1, 2000))
+    total = y.sum(-1) + rng.laplace(0, 10 / np.sqrt(2), (1500, 1))
+    estimates = core.ipw_estimates(y, 0.5, rng.random(y.shape) < 0.5)
+    found = core.verdicts(estimates, total[..., None] / 2000, 10 / 2000)
+    rows = pd.DataFrame({name: value.ravel() for name, value in vars(found).items()})
+    drawn = fleet.scatter(query(rows.assign(window=1)), 1)
+    low, high = (
+        np.interp(np.log10(rows.benchmark_total), drawn.funnel.log_size, drawn.funnel[side])
+        for side in ("low", "high")
+    )
+    assert 0.93 < rows.bias.between(low, high).mean() < 0.98
+    assert drawn.points.events.sum() == 1500 > len(drawn.points)
+
+
+def test_an_event_is_told_by_its_most_telling_window(query):
+    month = EVENT | {"window": 28, "days": 28, "benchmark_total": 28_000.0}
+    rows = [
+        *(row | {"event": "sudden"} for row in (EVENT, month | {"ipw_total": 26_000.0})),
+        EVENT | {"event": "slow", "verdict": "undecided"},
+        month | {"event": "slow", "ipw_total": 25_200.0},
+        EVENT | {"event": "fine", "verdict": "sound"},
+        month | {"event": "fine", "verdict": "undecided"},
+        *(row | {"event": "small", "verdict": "undecided"} for row in (EVENT, month)),
+    ]
+    events = fleet.one_for_each_event(query(rows), 2)
+    counts = fleet.counts(events)
+    assert counts == {"flagged": 2, "undecided": 1, "sound": 1, "untested": 0}
+    assert [
+        (row["event"], row["window"], row["stake"]) for row in fleet.listed(events, counts)
+    ] == [
+        ("sudden", 1, 200),
+        ("slow", 28, 100),
+        ("small", 28, None),
+        ("fine", 1, None),
+    ]
+
+
+def said(**changes):
+    counts = {"too_low": 1, "too_high": 0, "sound": 0, "undecided": 99, "untested": 0}
+    windows = {days: {"counts": counts} for days in (1, 28)}
+    return " ".join(vars(sentences.about_event(EVENT | changes, windows, Criteria())).values())
+
+
+def test_a_flagged_event_gets_its_numbers_its_cause_and_a_check():
+    assert said().startswith(
+        "IPW gives 800 and the benchmark 1,000, so IPW is about 20% too low. It has been flagged "
+        "since 2026-01-29. The hidden users probably convert 1.5 times as much as IPW assumes. Check"
+    )
+    assert "so IPW is too high." in said(verdict="too_high", bias=None, missing_ratio=None)
+    assert set(sentences.ADVICE) == set(CAUSE_MEANINGS)
+
+
+def test_an_undecided_event_is_told_how_long_to_wait():
+    # 1 − p/2 is Φ(1), and an alarm needs p ≤ 0.001, or Φ(3.29): (3.29 + 0.84)² is 17.1.
+    undecided = {"verdict": "undecided", "p_value": 0.3173}
+    assert "If this gap is real, about 18 days of data would show it." in said(**undecided)
+    assert "about 18 times as much data" in said(**undecided, period="wave 1")
+    assert "over a year of data would show it" in said(**undecided, window=28, days=28)
+    nothing = {"p_value": 1.0, "ipw_total": 0.0, "bias_lower": -1.0, "bias_upper": np.inf}
+    assert "Nothing here shows" in said(verdict="undecided", **nothing)
+    assert "hidden on too many days" in said(verdict="undecided", benchmark_total=None)
+
+
+@pytest.mark.parametrize(("off", "widely"), [(1, False), (5, True)])
+def test_weights_that_are_off_by_chance_raise_no_alarm(query, off, widely):
+    rows = [
+        {"advertiser": str(at), "flags": ["weights_off"] * (at < off), "weight_ratio": 0.7}
+        | {"max_weight": 3.0, "units": 100}
+        for at in range(200)
+    ]
+    levels = [("a", 0.5, 0.01), ("b", -0.2, -0.15)]
+    balance = [{"covariate": "os", "level": x, "before": b, "after": a} for x, b, a in levels]
+    found = weights(query(rows), {"balance": balance})
+    assert (found.widely_off, len(found.worst)) == (widely, off)
+    assert (found.balance, found.unbalanced) == (balance[1:], ["os"])
