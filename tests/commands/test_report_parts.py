@@ -90,7 +90,8 @@ def said(**changes):
 def test_a_flagged_event_gets_its_numbers_its_cause_and_a_check():
     assert said().startswith(
         "IPW gives 800 and the benchmark 1,000, so IPW is about 20% too low. It has been flagged "
-        "since 2026-01-29. The hidden users probably convert 1.5 times as much as IPW assumes. Check"
+        "since 2026-01-29. The hidden users probably convert 1.5 times as much as IPW assumes. "
+        "Check that the benchmark covers"
     )
     assert "so IPW is too high." in said(verdict="too_high", bias=None, missing_ratio=None)
     assert set(sentences.ADVICE) == set(CAUSE_MEANINGS)

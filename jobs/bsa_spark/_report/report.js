@@ -17,9 +17,10 @@ function draw() {
   const found = rows.filter(({ row, text }) =>
     (!kind.value || row.dataset.kind === kind.value) && words.every((word) => text.includes(word)));
   body.replaceChildren(...found.slice(0, most).map(({ row }) => row));
-  shown.textContent = found.length
-    ? `Showing ${body.rows.length.toLocaleString("en")} of ${found.length.toLocaleString("en")}.`
-    : "No listed event matches.";
+  const unseen = found.slice(most).filter(({ row }) => row.dataset.kind === "flagged").length;
+  const [some, all, flagged] = [body.rows.length, found.length, unseen].map((n) => n.toLocaleString("en"));
+  shown.textContent = !found.length ? "No listed event matches."
+    : `Showing ${some} of ${all}.` + (unseen ? ` The rest include ${flagged} flagged.` : "");
   more.hidden = found.length <= most;
 }
 

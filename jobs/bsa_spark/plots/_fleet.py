@@ -43,7 +43,12 @@ def bias_by_size(points: pd.DataFrame, funnel: pd.DataFrame, tolerance: float) -
     entries: list[tuple[Any, str]] = []
     for verdict, (colour, marker) in _LOOKS.items():
         rows = points[points["verdict"] == verdict]
-        style = {"color": colour, "marker": marker, "linestyle": "none", "markeredgewidth": 0}
+        style: dict[str, Any] = {
+            "color": colour,
+            "marker": marker,
+            "linestyle": "none",
+            "markeredgewidth": 0,
+        }
         larger = 1 if marker == "o" else np.clip(30 / np.sqrt(len(rows) + 1), 1.5, 2.5)
         # As pixels, any number of points takes the same few bytes.
         axes.plot(

@@ -14,7 +14,7 @@ from bsa_spark._stages.scan.repeats import mark_repeats, with_digest
 from bsa_spark._stages.scan.sums import Scanned, summed
 from bsa_udfs import KEYS
 
-SMALL_BYTES = 10**6  # below this, comparing all rows takes less than the screen's own queries
+SMALL_BYTES = 10**6  # an input this small is compared whole, which spares the screen's queries
 _REPEATS = (
     "If a row was loaded twice, remove the copy. If each row is a conversion, add up each unit's "
     "rows, or give them as a log under `conversions`. If they are of different days, name that "

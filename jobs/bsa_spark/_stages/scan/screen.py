@@ -23,7 +23,7 @@ class Screen:
     def __init__(self, opened: Input, rows: DataFrame, sums: DataFrame, clean: bool) -> None:
         self._opened, self._rows, self._clean = opened, rows, clean
         self._keys = opened.present("period", "segment", "event")
-        self._bits = self._bits_of(sums)
+        self._bits, self._expected = self._bits_of(sums)
 
     def _cleaned(self, frame: DataFrame, keys: list[str]) -> DataFrame:
         """Only the faults of these keys are marked."""
@@ -34,21 +34,25 @@ class Screen:
         # A hash skips a null, so without the numbers two keys could pass for each other.
         return F.xxhash64(*(x for at, key in enumerate(self._keys) for x in (F.lit(at), key)))
 
-    def _bits_of(self, sums: DataFrame) -> DataFrame:
-        """For each spelling that the run wants: which `word` has its `bit`. A bad one has none."""
+    def _bits_of(self, sums: DataFrame) -> tuple[DataFrame, int]:
+        """For each spelling that the run wants, which `word` has its `bit`; and all their rows.
+
+        A bad spelling has no bit.
+        """
         spellings = sums.groupBy(*self._keys).agg(F.sum("rows").alias("rows"))
         cleaned = self._cleaned(spellings.withColumn("spelling", self._spelling()), self._keys)
         slices = self._keys[:-1]
         meaning = F.xxhash64(*slices, values.folded(F.col("event")))
         found = cleaned.select(*slices, meaning, is_good(), "spelling", "rows").collect()
-        self._expected = sum(row.rows for row in found)
         numbers: dict[int, int] = {}
         table = []
         for *_, meant, good, spelling, _ in sorted(found, key=str):  # a period's bits lie together
             word, bit = divmod(numbers.setdefault(meant, len(numbers)), _BITS)
             table.append((spelling, word, good << bit))
         types = dict.fromkeys(("spelling", "word", "bit"), "bigint")
-        return F.broadcast(small_frame(self._opened.spark, table, types))
+        return F.broadcast(small_frame(self._opened.spark, table, types)), sum(
+            row.rows for row in found
+        )
 
     def _units(self, sample: bool) -> DataFrame:
         """For each unit, the hash of its id as `suspect`, its `rows`, and whether it is one."""
