@@ -3,7 +3,7 @@ BIN := .venv/bin
 COVERED := $(BIN)/coverage run -m pytest
 SECOND_LANE := tests/spark/inputs tests/spark/operations
 
-.PHONY: demo test drills matrix lint bench
+.PHONY: demo test slow drills matrix lint bench
 
 demo: .venv/installed
 	$(BIN)/bsa demo
@@ -15,13 +15,16 @@ ifdef ARGS
 	$(BIN)/pytest $(ARGS)
 else
 	@$(BIN)/coverage erase
-	@{ $(COVERED) -m 'not spark' -p no:cacheprovider; plain=$$?; \
-	  $(COVERED) -m 'not drill' -p no:cacheprovider $(SECOND_LANE) && [ $$plain = 0 ]; \
+	@{ $(COVERED) -m 'not (spark or slow)' -p no:cacheprovider; plain=$$?; \
+	  $(COVERED) -m 'not (drill or slow)' -p no:cacheprovider $(SECOND_LANE) && [ $$plain = 0 ]; \
 	} >.venv/second-lane.log 2>&1 & second=$$!; \
-	$(COVERED) -m 'spark and not drill' $(SECOND_LANE:%=--ignore %); first=$$?; \
+	$(COVERED) -m 'spark and not (drill or slow)' $(SECOND_LANE:%=--ignore %); first=$$?; \
 	wait $$second; second=$$?; cat .venv/second-lane.log; \
 	$(BIN)/coverage combine --quiet && $(BIN)/coverage report && [ $$first$$second = 00 ]
 endif
+
+slow: .venv/installed-dev
+	$(BIN)/pytest -m slow
 
 drills: .venv/installed-dev
 	$(BIN)/pytest -m drill

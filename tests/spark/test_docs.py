@@ -81,6 +81,7 @@ def test_the_notebook_shows_what_its_cells_print(tmp_path, monkeypatch, capsys):
         assert_shown("".join(shown), capsys.readouterr().out)
 
 
+@pytest.mark.slow
 def test_the_examples_in_the_docstrings(folder, frame):
     shutil.copy("minimal.yaml", "config.yaml")
     observations, benchmarks = map(frame, generate())
@@ -111,6 +112,7 @@ def test_the_examples_in_the_docstrings(folder, frame):
         assert (folder / f"{name}.png").exists()
 
 
+@pytest.mark.slow
 def test_sessions(folder, spark, capsys):
     names = {"spark": spark}
     for code in blocks(ROOT / "docs" / "sessions.md", "python"):
@@ -120,6 +122,7 @@ def test_sessions(folder, spark, capsys):
     assert (folder / "forest.png").exists()
 
 
+@pytest.mark.slow
 def test_the_configuration_page(folder):
     minimal = (folder / "minimal.yaml").read_text()
     defaults, others = blocks(ROOT / "docs" / "configuration.md", "yaml")
@@ -130,6 +133,7 @@ def test_the_configuration_page(folder):
     assert settings.gate.evalue_lower == 1.25
 
 
+@pytest.mark.slow
 def test_exports(folder):
     rows, benchmarks = generate()
     rows = rows.rename(
@@ -157,6 +161,7 @@ def test_exports(folder):
     assert summary["verdicts"]["flagged"][0]["event"] == "Purchase"
 
 
+@pytest.mark.slow
 def test_aggregates(folder, finished):
     stored(finished[0] / "out", "estimates").drop(columns="period").to_csv(
         "data/estimates.csv", index=False
@@ -166,6 +171,7 @@ def test_aggregates(folder, finished):
     assert set(stored(folder / "out", "evalues").inference) == {"simulation"}
 
 
+@pytest.mark.slow
 def test_nightly_and_the_queries(folder, spark, frame, monkeypatch):
     monkeypatch.setenv("BSA_SCHEMA", "nightly")
     monkeypatch.setenv("BSA_LANDING", f"file://{folder}/data")

@@ -121,6 +121,7 @@ def test_read_is_one_snapshot_whatever_runs_later(tmp_path, finished):
         bsa_spark.read(config, "May")
 
 
+@pytest.mark.slow
 def test_a_backfill_may_leave_a_period_with_no_rejected_rows(tmp_path):
     rows, benchmarks = generate_periods(["2026-01-01", "2026-01-02", "2026-01-03"])
     rows.loc[rows.index[rows.observed][0], "propensity"] = 7
@@ -132,6 +133,7 @@ def test_a_backfill_may_leave_a_period_with_no_rejected_rows(tmp_path):
     assert [row.period for row in rejected.collect()] == ["2026-01-01"]
 
 
+@pytest.mark.slow
 def test_a_dated_period_is_later_than_a_trial_run(tmp_path):
     config = case("stale-period-all", tmp_path)
     bsa("run", config)
@@ -140,6 +142,7 @@ def test_a_dated_period_is_later_than_a_trial_run(tmp_path):
     assert {row["period"] for row in shown} == {"2026-03-02"}
 
 
+@pytest.mark.slow
 def test_the_previous_prior_is_fitted_to_the_day_before(tmp_path):
     config, days = (
         case("prior-previous-never-learns", tmp_path),

@@ -6,6 +6,8 @@ from pytest import approx
 import bsa_spark
 from support import stored
 
+pytestmark = pytest.mark.slow  # CI runs these on the oldest Spark
+
 
 @pytest.fixture(scope="module")
 def survey(real_data):

@@ -182,6 +182,7 @@ def test_a_backfill_a_session_and_a_correction_agree_with_single_runs(copy, fram
     assert_same(bsa_spark.read(copy / "config.yaml", DAYS)["verdicts"].toPandas(), after)
 
 
+@pytest.mark.slow
 def test_a_revised_day_keeps_its_own_settings(copy):
     summary = run_day(copy, DAYS[0], verdicts={"tolerance": 0.1}).summary
     rows = stored(copy / "out", "verdicts")
@@ -267,6 +268,7 @@ def test_days_of_format_one_count_under_the_bound(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_hidden_days_and_a_day_with_nothing_to_test(tmp_path):
     totals = BENCHMARKS.astype({"total": object})
     totals.loc[totals.period == DAYS[3], "total"] = "<700"

@@ -92,6 +92,7 @@ def recipes():
     return [(sample, yaml.safe_load(entry)["benchmarks"]) for sample, entry in found]
 
 
+@pytest.mark.slow
 def test_the_manuals_recipes_as_exported_and_as_saved_again(beside, checked):
     files = {}
     for sample, entry in recipes():

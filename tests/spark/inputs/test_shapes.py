@@ -202,7 +202,8 @@ def test_a_fit_on_the_counts_of_cells_is_spark_mls(frame, people, monkeypatch, p
         opened = Input.of(rows, "observations", spec, Context())
         scanned = scan(opened, None, Weighting(min_propensity=0.4), {})
         for fitted in scanned.fits.values():
-            fitted["balance"] = dict(enumerate(fitted["balance"]))
+            terms = fitted["balance"]
+            fitted["balance"] = {f"{t.pop('covariate')}={t.pop('level')}": t for t in terms}
         weights = dict(scanned.frame.select("period", "w").collect())
         return pd.json_normalize({"weights": weights, **scanned.fits}).iloc[0].to_dict()
 
