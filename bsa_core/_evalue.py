@@ -1,16 +1,17 @@
 """From a risk ratio or a standardized difference to the E-value (VanderWeele and Ding, 2017)."""
 
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import special
 
 from bsa_core._arrays import Array, floats, require, require_level, require_positive
 
 LOG_RR_PER_SD = 0.91
 # The published 95% limits are 0.91·d ± 1.78·s, and 1.78 is 0.91·1.96 rounded.
-ASYMPTOTIC_SCALE = 1.78 / (LOG_RR_PER_SD * special.ndtri(0.975))
+ASYMPTOTIC_SCALE = 1.78 / (LOG_RR_PER_SD * NormalDist().inv_cdf(0.975))
 
 
 @dataclass(frozen=True)
@@ -108,5 +109,5 @@ def evalue_of_difference(d: ArrayLike, se: ArrayLike | None = None, level: float
     require("d", d, np.isfinite(d), "finite")
     if se is not None:
         require("se", error, np.isfinite(error) & (error >= 0), "finite and at least 0")
-    half = special.ndtri((1 + level) / 2) * ASYMPTOTIC_SCALE * error
+    half = scipy.special.ndtri((1 + level) / 2) * ASYMPTOTIC_SCALE * error
     return evalue_interval(*(LOG_RR_PER_SD * x for x in (d, d - half, d + half)))

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import special
 
 from bsa_core._arrays import Array, require
 from bsa_core._posterior import Posterior
@@ -205,7 +205,9 @@ def empirical_prior(deltas: ArrayLike, nu: float | None = None) -> Prior:
 
 
 def _log_gamma_ratio(nu: Array, m: int, sources: int) -> Array:
-    return special.multigammaln((m + nu) / 2, sources) - special.multigammaln(nu / 2, sources)
+    return scipy.special.multigammaln((m + nu) / 2, sources) - scipy.special.multigammaln(
+        nu / 2, sources
+    )
 
 
 @cache

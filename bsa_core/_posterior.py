@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
-from scipy import special
 
 from bsa_core._arrays import Array, require_level
 
@@ -14,8 +13,8 @@ def t_cdf(z: Array, df: ArrayLike) -> Array:
     """Student's distribution function, which is the normal's where `df` is infinite."""
     normal = np.isinf(df)
     if normal.all():
-        return special.ndtr(z)
-    return np.where(normal, special.ndtr(z), special.stdtr(np.where(normal, 1, df), z))
+        return scipy.special.ndtr(z)
+    return np.where(normal, scipy.special.ndtr(z), scipy.special.stdtr(np.where(normal, 1, df), z))
 
 
 def t_pdf(z: Array, df: ArrayLike) -> Array:
@@ -55,7 +54,7 @@ class Posterior:
         distinct, index = np.unique(self.df, return_inverse=True)
         tail = (1 - level) / 2
         quantile = np.where(
-            np.isinf(distinct), special.ndtri(tail), special.stdtrit(distinct, tail)
+            np.isinf(distinct), scipy.special.ndtri(tail), scipy.special.stdtrit(distinct, tail)
         )
         half = -quantile[index].reshape(np.shape(self.df)) * self.scale
         return self.location - half, self.location + half

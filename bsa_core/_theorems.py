@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
-from scipy import special
 
 from bsa_core._arrays import Array
 from bsa_core._posterior import Posterior, normal
@@ -25,7 +24,8 @@ class SignedGamma:
     def interval(self, level: float) -> tuple[Array, Array]:
         tail = (1 - level) / 2
         ends = [
-            self.unit * f(self.shape, tail) for f in (special.gammaincinv, special.gammainccinv)
+            self.unit * f(self.shape, tail)
+            for f in (scipy.special.gammaincinv, scipy.special.gammainccinv)
         ]
         return np.minimum(*ends), np.maximum(*ends)
 
@@ -34,10 +34,10 @@ class SignedGamma:
         return scipy.stats.gamma.pdf(size, self.shape, scale=np.abs(self.unit))
 
     def prob_inside(self, bound: ArrayLike) -> Array:
-        return special.gammainc(self.shape, bound / np.abs(self.unit))
+        return scipy.special.gammainc(self.shape, bound / np.abs(self.unit))
 
     def prob_outside(self, bound: ArrayLike) -> Array:
-        return special.gammaincc(self.shape, bound / np.abs(self.unit))
+        return scipy.special.gammaincc(self.shape, bound / np.abs(self.unit))
 
 
 def with_known_rate(delta: Posterior, factor: Array) -> Posterior:

@@ -10,7 +10,7 @@ from enum import IntEnum
 from typing import TypeAlias
 
 import numpy as np
-from scipy import special
+import scipy
 
 from bsa_core._arrays import Array, group_sum
 from bsa_core._sums import SUMS, Sums
@@ -80,7 +80,7 @@ class Units:
 
 def draw_units(rng: np.random.Generator, advertiser: Array) -> Units:
     x = rng.standard_normal(len(advertiser))
-    score = special.expit(0.1 + 0.6 * x)
+    score = scipy.special.expit(0.1 + 0.6 * x)
     # A squared normal is the gamma of shape ½ and scale 2.
     activity = np.exp(0.4 * x - 0.08) * rng.standard_normal(len(x)) ** 2
     return Units(advertiser, score, rng.random(len(x)) < score, activity)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy import special
+import scipy
 
 from bsa_core._arrays import Array
 
@@ -34,7 +34,7 @@ class Scenario:
 
 
 def _missingness(rng: np.random.Generator, x: Array) -> tuple[Array, Array]:
-    score = special.expit(0.1 + 0.6 * x)
+    score = scipy.special.expit(0.1 + 0.6 * x)
     return score, rng.random(x.shape) < score
 
 
@@ -84,7 +84,7 @@ def resampled(
     The benchmark has no noise, which would mask the shape of the sampling error.
     """
     _, position, ties = np.unique(covariate, return_inverse=True, return_counts=True)
-    x = special.ndtri((np.cumsum(ties) - ties / 2) / len(covariate))[position]
+    x = scipy.special.ndtri((np.cumsum(ties) - ties / 2) / len(covariate))[position]
 
     def draw(rng: np.random.Generator, trials: int) -> Sample:
         people = rng.integers(len(x), size=(trials, 1, units))

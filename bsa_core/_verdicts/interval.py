@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
+import scipy
 
 from bsa_core._arrays import Array
 from bsa_core._verdicts.prediction import Prediction
@@ -58,10 +58,12 @@ def _limit(p: Prediction, tail: float, upper: bool) -> Array:
     def miss(at: Array, v: Array) -> Array:
         some = p[at] if len(at) < len(ipw) else p
         chance = (some.p_too_low if upper else some.p_too_high)(rho_at(v, some.is_normal))
-        return sign * (special.ndtri(np.clip(chance, 1e-300, 1 - 1e-16)) - special.ndtri(tail))
+        return sign * (
+            scipy.special.ndtri(np.clip(chance, 1e-300, 1 - 1e-16)) - scipy.special.ndtri(tail)
+        )
 
     # Start from Cornish and Fisher's approximation, refined a few times.
-    z, centre = -special.ndtri(tail), np.maximum(ipw + sign * p.size, p.size / 2)
+    z, centre = -scipy.special.ndtri(tail), np.maximum(ipw + sign * p.size, p.size / 2)
     variance = np.where(p.is_normal, p.variance, (p.missing + upper * p.size) * p.size)
     heavier = np.where(p.gaussian, 0, -np.log(2 * tail) / np.sqrt(2) - z)
     v = np.where(p.is_normal, 1, np.maximum(p.benchmark, p.size) / centre)

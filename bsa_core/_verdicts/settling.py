@@ -5,7 +5,7 @@ root of that multiple, which is hopeful where the same units come back every day
 """
 
 import numpy as np
-from scipy import special
+import scipy
 
 from bsa_core._arrays import Array
 from bsa_core._verdicts.judge import SOUND_AT, Criteria
@@ -19,9 +19,9 @@ def needed_to_flag(p_value: Array, flagged_share: float, criteria: Criteria) -> 
     `flagged_share` is the share of the tested events that are flagged, with this one among them.
     It gives the p-value that Benjamini and Hochberg's rule would ask for.
     """
-    now = -special.ndtri(np.where(p_value < 1, p_value, np.nan) / 2)
-    asked = -special.ndtri(criteria.false_discovery_rate * flagged_share / 2)
-    return ((asked + special.ndtri(_POWER)) / now) ** 2
+    now = -scipy.special.ndtri(np.where(p_value < 1, p_value, np.nan) / 2)
+    asked = -scipy.special.ndtri(criteria.false_discovery_rate * flagged_share / 2)
+    return ((asked + scipy.special.ndtri(_POWER)) / now) ** 2
 
 
 def needed_to_clear(bias_lower: Array, bias_upper: Array, criteria: Criteria) -> Array:
@@ -30,8 +30,8 @@ def needed_to_clear(bias_lower: Array, bias_upper: Array, criteria: Criteria) ->
         # The truth over IPW's total has a nearly even interval, unless it is cut off at 0.
         least, most = 1 / (1 + bias_upper), 1 / (1 + bias_lower)
         half = np.where(least > 0, (most - least) / 2, np.maximum(most / 2, most - 1))
-        error = half / special.ndtri((1 + criteria.level) / 2)
+        error = half / scipy.special.ndtri((1 + criteria.level) / 2)
         margin = criteria.tolerance / (1 + criteria.tolerance)
-        asked = -special.ndtri(SOUND_AT) + special.ndtri((1 + _POWER) / 2)
+        asked = -scipy.special.ndtri(SOUND_AT) + scipy.special.ndtri((1 + _POWER) / 2)
         needed = (asked * error / margin) ** 2
     return np.where((bias_lower > -1) & np.isfinite(needed), needed, np.nan)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
-from scipy import special
+import scipy
 
 from bsa_core._arrays import Array
 
@@ -47,12 +47,12 @@ def _from_smaller(log_p: Array, is_below: Array) -> Tails:
 
 
 def _standard_normal(z: Array) -> Tails:
-    return _from_smaller(special.log_ndtr(-np.abs(z)), z < 0)
+    return _from_smaller(scipy.special.log_ndtr(-np.abs(z)), z < 0)
 
 
 def _log_front(a: Array, x: Array) -> Array:
     """log(xᵃe⁻ˣ / Γ(a)), which both of a gamma's tails have as a factor."""
-    return a * np.log(x) - x - special.gammaln(a)
+    return a * np.log(x) - x - scipy.special.gammaln(a)
 
 
 def _lower_fraction(a: Array, z: Array) -> Array:
@@ -83,10 +83,10 @@ def _log_tilted(a: Array, x: Array, tilt: Array, front: Array, upper: bool) -> A
     fraction = _upper_fraction if upper else _lower_fraction
     found[far] = front[far] + np.log(fraction(a[far], z[far]))
     at = ~far & ((z > 1e-3) | upper)
-    regular = special.gammaincc if upper else special.gammainc
+    regular = scipy.special.gammaincc if upper else scipy.special.gammainc
     found[at] = np.log(regular(a[at], z[at])) - a[at] * np.log1p(shift[at]) + x[at] * shift[at]
     at = ~far & ~at
-    found[at] = front[at] + np.log(special.hyp1f1(1, a[at] + 1, z[at]) / a[at])
+    found[at] = front[at] + np.log(scipy.special.hyp1f1(1, a[at] + 1, z[at]) / a[at])
     return found
 
 
@@ -141,7 +141,7 @@ def _saddlepoint(x: Array, a: Array, sd: Array) -> Tails:
 
 def _quadrature(x: Array, a: Array, sd: Array) -> Tails:
     """A gamma of small shape and a normal, by integrating the gamma's tail over the noise."""
-    is_below = x < special.gammaincinv(a, 0.5)
+    is_below = x < scipy.special.gammaincinv(a, 0.5)
     peak = np.where(is_below, x, x - sd * sd)
     start = np.maximum(peak - 7 * sd, 0)
     width = peak + np.hypot(np.minimum(peak, 0), 7 * sd) - start
@@ -155,8 +155,8 @@ def _quadrature(x: Array, a: Array, sd: Array) -> Tails:
     density = -(((x[:, None] - g) / sd[:, None]) ** 2) / 2 - np.log(
         sd[:, None] * np.sqrt(2 * np.pi)
     )
-    log_p = special.logsumexp(tail + density + np.log(step), axis=1)
-    log_p = np.where(is_below, log_p, np.logaddexp(log_p, special.log_ndtr(-x / sd)))
+    log_p = scipy.special.logsumexp(tail + density + np.log(step), axis=1)
+    log_p = np.where(is_below, log_p, np.logaddexp(log_p, scipy.special.log_ndtr(-x / sd)))
     return _from_smaller(log_p, is_below)
 
 
@@ -185,8 +185,8 @@ def _normal_and_laplace(x: Array, spread: Array, sd: Array) -> Tails:
 
     def near(z: Array) -> Array:
         # exp(tilt²/2 − tilt·z)·Φ(z − tilt), in a form that neither overflows nor cancels.
-        scaled = np.log(special.erfcx((tilt - z) / np.sqrt(2)) / 2) - z * z / 2
-        return np.where(z < tilt, scaled, tilt * (tilt / 2 - z) + special.log_ndtr(z - tilt))
+        scaled = np.log(scipy.special.erfcx((tilt - z) / np.sqrt(2)) / 2) - z * z / 2
+        return np.where(z < tilt, scaled, tilt * (tilt / 2 - z) + scipy.special.log_ndtr(z - tilt))
 
     return _with_laplace(*_standard_normal(z), near(z), near(-z))
 

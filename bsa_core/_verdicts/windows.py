@@ -8,8 +8,8 @@ holds Σ sign·√(w² − w)·y.
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from bsa_core._arrays import Array
 from bsa_core._batch import Batch
@@ -59,7 +59,9 @@ class _Adder:
 
     def __init__(self, series: Array, count: int) -> None:
         rows = len(series)
-        self._matrix = sparse.csr_matrix((np.ones(rows), (series, np.arange(rows))), (count, rows))
+        self._matrix = scipy.sparse.csr_matrix(
+            (np.ones(rows), (series, np.arange(rows))), (count, rows)
+        )
 
     def __call__(self, values: ArrayLike) -> Array:
         return self._matrix @ np.asarray(values, float)

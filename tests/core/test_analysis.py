@@ -31,6 +31,13 @@ def test_the_core_never_imports_spark():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
+def test_importing_the_core_loads_no_slow_part_of_scipy():
+    """`bsa show` imports the core for its labels, and must start quickly."""
+    slow = {"scipy.special", "scipy.stats", "scipy.sparse", "scipy.linalg"}
+    code = f"import sys, bsa_core; print({slow} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
 def test_direct_merges_sources_by_precision(pool):
     e, b = pool
     r = core.analyze(e, b, [0.01, 0.02], level=0.9)["direct"]
