@@ -1,5 +1,7 @@
 """The report's queries and sentences, on tables that need no Spark."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -120,3 +122,20 @@ def test_weights_that_are_off_by_chance_raise_no_alarm(query, off, widely):
     found = weights(query(rows), {"balance": balance})
     assert (found.widely_off, len(found.worst)) == (widely, off)
     assert (found.balance, found.unbalanced) == (balance[1:], ["os"])
+
+
+@pytest.mark.parametrize(
+    ("flagged", "sound", "undecided", "answer"),
+    [
+        (0, 0, 0, "Unknown: nothing was tested."),
+        (0, 0, 5, "Too little data to tell."),
+        (0, 1, 4, "None is shown to be wrong."),
+        (0, 5, 0, "Yes."),
+        (1, 4, 0, "Not all of them."),
+        (5, 0, 0, "No."),
+    ],
+)
+def test_only_sound_events_earn_trust(flagged, sound, undecided, answer):
+    counts = {"flagged": flagged, "sound": sound, "undecided": undecided, "untested": 0}
+    found = {"counts": counts, "untested": {}, "no_new_evidence": False, "common_factors": []}
+    assert sentences.trust(SimpleNamespace(findings=found, counts=counts)) == answer

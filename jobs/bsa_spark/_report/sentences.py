@@ -138,7 +138,7 @@ def trust(m: Material) -> str:
         return "No." if counts["flagged"] == sum(counts.values()) else "Not all of them."
     if counts["sound"] == sum(counts.values()):
         return "Yes."
-    return "None is shown to be wrong."
+    return "None is shown to be wrong." if counts["sound"] else "Too little data to tell."
 
 
 def warnings(m: Material) -> list[str]:
