@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import shutil
 
 import numpy as np
 import pandas as pd
@@ -106,7 +107,9 @@ def test_text_stays_text(tmp_path):
     assert "\x1b" not in first
     assert "[bold]%s" in first
     bsa("run", config, "--period", periods[1], "--set", "analysis.methods=direct")
-    counts = stored(folder / "out", "evalues").groupby("period").size().to_dict()
+    # The query engine of an old deltalake, which `stored` uses, panics at such a folder.
+    copy = shutil.copytree(folder / "out", tmp_path / "copy")
+    counts = stored(copy, "evalues").groupby("period").size().to_dict()
     assert counts == {periods[0]: 60, periods[1]: 10}
     shown = bsa(
         "show", config, "--period", periods[1], "--advertiser", names[0], "--format", "csv"
