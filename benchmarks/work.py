@@ -158,7 +158,7 @@ def by_advertiser(both: tuple[DataFrame, DataFrame], methods: Sequence[str]) -> 
     plan = priors.make_plan(Inference(methods=methods), [])
 
     def infer(left: pd.DataFrame, right: pd.DataFrame) -> pd.DataFrame:
-        udfs.spare_the_collector()
+        udfs.freeze_gc()
         return udfs.infer_bucket(left, right, plan)
 
     left, right = (

@@ -4,14 +4,14 @@ The names in `__all__` are the public interface. Modules that begin with an unde
 """
 
 from bsa_core._analysis import analyze, evalue_of_posterior, verdicts
-from bsa_core._distributions import StudentEValue, Theorem1, Theorem2, Theorem3
-from bsa_core._evalue import EValue, evalue_of_difference, evalue_of_risk_ratio
-from bsa_core._explain import confounder_curve, tipping_point
-from bsa_core._hierarchical import HierarchicalPosterior, hierarchical_posterior
-from bsa_core._inference import Result
-from bsa_core._ipw import Estimates, ipw_estimates
+from bsa_core._ipw.estimates import Estimates, ipw_estimates
 from bsa_core._labels import Cause, Flag, Status, Verdict
-from bsa_core._pooled import (
+from bsa_core._paper.distributions import StudentEValue, Theorem1, Theorem2, Theorem3
+from bsa_core._paper.evalue import EValue, evalue_of_difference, evalue_of_risk_ratio
+from bsa_core._paper.explain import confounder_curve, tipping_point
+from bsa_core._paper.hierarchical import HierarchicalPosterior, hierarchical_posterior
+from bsa_core._paper.inference import Result
+from bsa_core._paper.pooled import (
     Prior,
     empirical_prior,
     is_convex_at,
@@ -19,7 +19,7 @@ from bsa_core._pooled import (
     objective_posterior,
     subjective_posterior,
 )
-from bsa_core._posterior import Posterior
+from bsa_core._paper.posterior import Posterior
 from bsa_core._verdicts.judge import Verdicts
 
 __all__ = [

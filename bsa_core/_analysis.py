@@ -7,17 +7,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bsa_core._arrays import floats, require
-from bsa_core._batch import Batch, Benchmarks, Events, shared_prior
-from bsa_core._evalue import LOG_RR_PER_SD, EValue, evalue_interval
-from bsa_core._inference import Result, infer
-from bsa_core._ipw import Estimates
-from bsa_core._options import Options
-from bsa_core._pooled import Prior
-from bsa_core._posterior import Posterior
-from bsa_core._scales import scale_factors
+from bsa_core._batch import Batch, BatchBenchmarks, BatchEvents, shared_prior
+from bsa_core._ipw.estimates import Estimates
+from bsa_core._paper.evalue import LOG_RR_PER_SD, EValue, evalue_interval
+from bsa_core._paper.inference import Result, infer
+from bsa_core._paper.options import Options
+from bsa_core._paper.pooled import Prior
+from bsa_core._paper.posterior import Posterior
+from bsa_core._paper.scales import scale_factors
+from bsa_core._verdicts.baselines import fit_baselines
 from bsa_core._verdicts.judge import Criteria, Verdicts, decide, judge
-from bsa_core._verdicts.norms import norms_of
-from bsa_core._verdicts.sources import learn_sources
+from bsa_core._verdicts.sources import fit_sources
 from bsa_core._verdicts.totals import Totals, totals_of
 
 
@@ -72,14 +72,14 @@ def dense_batch(
     require("noise_sd", noise, ~((noise < 0) | np.isinf(noise)), "finite and at least 0, or NaN")
     require("suppressed_below", floor, ~np.isinf(floor), "finite or NaN")
     number = np.arange(np.prod(shape, dtype=int))
-    known = {f.name for f in fields(Events)}
+    known = {f.name for f in fields(BatchEvents)}
     columns = {
         k: np.broadcast_to(v, shape).ravel() for k, v in vars(estimates).items() if k in known
     }
     event, source = np.divmod(np.arange(means.size), means.shape[-1])
     values = (x.ravel() for x in (means, noise, floor, is_gaussian > 0, np.zeros(means.size, bool)))
-    events = Events(pool=number // shape[-1], name=number % shape[-1], keys=number, **columns)
-    return Batch(events, Benchmarks(event, source, *values)), shape, means.shape[-1]
+    events = BatchEvents(pool=number // shape[-1], name=number % shape[-1], keys=number, **columns)
+    return Batch(events, BatchBenchmarks(event, source, *values)), shape, means.shape[-1]
 
 
 def analyze(
@@ -141,8 +141,8 @@ def analyze(
 def verdicts_of(totals: Totals, shape: tuple[int, ...], criteria: Criteria) -> Verdicts:
     """For one period and window, whose events have this shape and whose pools are advertisers."""
     advertiser, name = np.divmod(np.arange(len(totals.seen)), shape[-1])
-    norms = norms_of(totals, name, advertiser, shape[-1])
-    flat = decide(judge(totals, norms[name], criteria), criteria)
+    baselines = fit_baselines(totals, name, advertiser, shape[-1])
+    flat = decide(judge(totals, baselines[name], criteria), criteria)
     return Verdicts(**{column: value.reshape(shape) for column, value in vars(flat).items()})
 
 
@@ -182,5 +182,5 @@ def verdicts(
     criteria = Criteria(tolerance, false_discovery_rate, level)
     batch, shape, width = dense_batch(estimates, benchmarks, noise_sd, suppressed_below, gaussian)
     return verdicts_of(
-        totals_of(learn_sources(batch, width, shape[-1]).applied_to(batch)), shape, criteria
+        totals_of(fit_sources(batch, width, shape[-1]).apply(batch)), shape, criteria
     )

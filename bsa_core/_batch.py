@@ -8,15 +8,15 @@ from typing import TypeAlias
 import numpy as np
 
 from bsa_core._arrays import Array, group_sum
-from bsa_core._ipw import event_status
+from bsa_core._ipw.estimates import event_status
 from bsa_core._labels import Status
-from bsa_core._pooled import Prior, marginal_prior
-from bsa_core._posterior import Posterior
-from bsa_core._scales import scale_factors
+from bsa_core._paper.pooled import Prior, marginal_prior
+from bsa_core._paper.posterior import Posterior
+from bsa_core._paper.scales import scale_factors
 
 
 @dataclass(frozen=True)
-class Events:
+class BatchEvents:
     """One element for each event, sorted by pool. What is not known is NaN."""
 
     pool: Array  # 0, 1, …
@@ -41,10 +41,10 @@ class Events:
 
 
 @dataclass(frozen=True)
-class Benchmarks:
+class BatchBenchmarks:
     """One element for each event and source, sorted so, on the scale of means."""
 
-    event: Array  # position in `Events`
+    event: Array  # position in `BatchEvents`
     source: Array  # 0, 1, …
     mean: Array  # NaN where suppressed
     se: Array  # NaN where not known
@@ -52,10 +52,10 @@ class Benchmarks:
     gaussian: Array  # whether the noise is, as against Laplace
     learned: Array  # whether `se` was learned from the run
 
-    def __getitem__(self, kept: Array) -> "Benchmarks":
-        return Benchmarks(*(value[kept] for value in vars(self).values()))
+    def __getitem__(self, kept: Array) -> "BatchBenchmarks":
+        return BatchBenchmarks(*(value[kept] for value in vars(self).values()))
 
-    def published(self, events: Array) -> "Benchmarks":
+    def published(self, events: Array) -> "BatchBenchmarks":
         """Those that have a value, for the events of this mask."""
         return self[~np.isnan(self.mean) & events[self.event]]
 
@@ -72,8 +72,8 @@ def shared_prior(prior: Prior, rows: Array) -> GivenPriors:
 
 @dataclass(frozen=True)
 class Batch:
-    events: Events
-    benchmarks: Benchmarks
+    events: BatchEvents
+    benchmarks: BatchBenchmarks
     delta_scale: str = "raw"
     nu: float | None = None
     priors: GivenPriors | None = None
@@ -102,7 +102,7 @@ class Batch:
         return scale_factors(self.delta_scale, self.events.missing_rate, self.sd)
 
     @cached_property
-    def usable_benchmarks(self) -> Benchmarks:
+    def usable_benchmarks(self) -> BatchBenchmarks:
         return self.benchmarks.published(self.status == Status.ok)
 
     @cached_property
@@ -135,7 +135,7 @@ class PoolFits:
 
 
 @dataclass(frozen=True)
-class Fit:
+class MethodFit:
     """δ for each event. It is NaN where the method has none, and `failure` then says why."""
 
     delta: Posterior

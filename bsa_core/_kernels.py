@@ -4,10 +4,10 @@ They import no other private module of it. Nothing here is promised to users.
 """
 
 from bsa_core._arrays import Array
-from bsa_core._batch import Batch, Benchmarks, Events, GivenPriors, PoolFits, shared_prior
-from bsa_core._evalue import LOG_RR_PER_SD
-from bsa_core._inference import infer, route_of
-from bsa_core._ipw import estimates_from_sums, event_status
+from bsa_core._batch import Batch, BatchBenchmarks, BatchEvents, GivenPriors, PoolFits, shared_prior
+from bsa_core._ipw.estimates import estimates_from_sums, event_status
+from bsa_core._ipw.logistic import MAX_ITERATIONS, TOLERANCE, fit_logistic
+from bsa_core._ipw.sums import SUMS, Sum, Sums
 from bsa_core._labels import (
     CAUSE_MEANINGS,
     FLAG_MEANINGS,
@@ -16,19 +16,19 @@ from bsa_core._labels import (
     flag_names,
     flag_where,
 )
-from bsa_core._logistic import MAX_ITERATIONS, TOLERANCE, fit_logistic
-from bsa_core._methods import METHODS, in_order
 from bsa_core._noise import laplace_sd
-from bsa_core._options import Options, require_choice
-from bsa_core._pooled import prior_of_delta, require_nu
-from bsa_core._posterior import normal
-from bsa_core._scales import scale_factors
+from bsa_core._paper.evalue import LOG_RR_PER_SD
+from bsa_core._paper.inference import infer, route_of
+from bsa_core._paper.methods import METHODS, in_order
+from bsa_core._paper.options import Options, require_choice
+from bsa_core._paper.pooled import prior_of_delta, require_nu
+from bsa_core._paper.posterior import normal
+from bsa_core._paper.scales import scale_factors
 from bsa_core._studies import fleet, nightly, paper, population, scenarios, stress
 from bsa_core._studies.trials import Mean, Progress
-from bsa_core._sums import SUMS, Sum, Sums
+from bsa_core._verdicts.baselines import Baselines, fit_baselines
 from bsa_core._verdicts.judge import Criteria, Rules, judge
-from bsa_core._verdicts.norms import Norms, norms_of
 from bsa_core._verdicts.settling import needed_to_clear, needed_to_flag
-from bsa_core._verdicts.sources import ENOUGH_VALUES, learn_sources, with_learned
+from bsa_core._verdicts.sources import ENOUGH_VALUES, fit_sources, with_learned
 from bsa_core._verdicts.totals import Totals, totals_of
 from bsa_core._verdicts.windows import SLOTS, Days, sum_window

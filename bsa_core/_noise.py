@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bsa_core._arrays import Array, group_median, group_sum
-from bsa_core._batch import Batch, Benchmarks
+from bsa_core._batch import Batch, BatchBenchmarks
 from bsa_core._labels import Flag, flag_where
 
 # A variance this many times its pool's median is of another scale, as revenue is beside counts.
@@ -13,7 +13,7 @@ _ANOTHER_SCALE = 100
 
 
 @dataclass(frozen=True)
-class Merged:
+class MergedBenchmarks:
     """NaN for an event that has no benchmark. The last two have an element for each benchmark."""
 
     mean: Array
@@ -28,7 +28,7 @@ def laplace_sd(epsilon: float, sensitivity: float) -> float:
     return 2**0.5 * sensitivity / epsilon
 
 
-def _disagreement(batch: Batch, b: Benchmarks, count: Array) -> tuple[Array, Array]:
+def _disagreement(batch: Batch, b: BatchBenchmarks, count: Array) -> tuple[Array, Array]:
     """Each event's variance for an undeclared benchmark, and whether its pool could tell."""
     pool, units = batch.events.pool, batch.events.units
     average = group_sum(b.event, b.mean, batch.size) / np.maximum(count, 1)
@@ -42,7 +42,7 @@ def _disagreement(batch: Batch, b: Benchmarks, count: Array) -> tuple[Array, Arr
     return np.maximum(own, pooled[pool]) / np.maximum(units, 1.0) ** 2, pool_df[pool] > 0
 
 
-def merge_benchmarks(batch: Batch, b: Benchmarks | None = None) -> Merged:
+def merge_benchmarks(batch: Batch, b: BatchBenchmarks | None = None) -> MergedBenchmarks:
     """Weight sources by precision. Where some have no noise, average those alone.
 
     `b` holds the benchmarks to merge, which by default are those of the usable events.
@@ -61,7 +61,7 @@ def merge_benchmarks(batch: Batch, b: Benchmarks | None = None) -> Merged:
     has_exact, guessed = any_of(noiseless), any_of(undeclared)
     weight = np.where(has_exact[b.event], noiseless, 1 / np.where(noiseless, 1, variance))
     total = np.where(count > 0, group_sum(b.event, weight, batch.size), np.nan)
-    return Merged(
+    return MergedBenchmarks(
         mean=group_sum(b.event, weight * b.mean, batch.size) / total,
         sd=np.where(has_exact, 0, 1 / np.sqrt(total)),
         flags=flag_where(guessed & informed, Flag.noise_estimated)

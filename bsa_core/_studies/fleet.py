@@ -8,10 +8,10 @@ import numpy as np
 from bsa_core._analysis import dense_batch, verdicts_of
 from bsa_core._arrays import Array, joined
 from bsa_core._batch import Batch
-from bsa_core._inference import infer
-from bsa_core._ipw import estimates_from_sums
+from bsa_core._ipw.estimates import estimates_from_sums
 from bsa_core._labels import Verdict
-from bsa_core._options import Options
+from bsa_core._paper.inference import infer
+from bsa_core._paper.options import Options
 from bsa_core._studies.population import (
     MEAN_AMOUNT,
     Advertisers,
@@ -23,7 +23,7 @@ from bsa_core._studies.population import (
 )
 from bsa_core._studies.trials import Mean, Progress, mean_of
 from bsa_core._verdicts.judge import Criteria, Verdicts
-from bsa_core._verdicts.sources import learn_sources
+from bsa_core._verdicts.sources import fit_sources
 from bsa_core._verdicts.totals import totals_of
 
 NOISE_SD, FLOOR, MISCOUNT = 20, 50, 0.02
@@ -102,7 +102,7 @@ def benchmarked(
         (sd / n, FLOOR if setting.hides else np.nan, gaussian) if setting.declared else (np.nan,)
     )
     batch, _, sources = dense_batch(estimates_from_sums(day.sums), total / n, *declared)
-    return learn_sources(batch, sources, shape[1]).applied_to(batch)
+    return fit_sources(batch, sources, shape[1]).apply(batch)
 
 
 def judged(batch: Batch, day: Day) -> Verdicts:

@@ -11,11 +11,11 @@ import numpy as np
 
 from bsa_core._analysis import evalue_of_posterior
 from bsa_core._arrays import Array
-from bsa_core._evalue import EValue, evalue_of_difference
-from bsa_core._ipw import Estimates, estimates_from_sums
-from bsa_core._pooled import objective_posterior, subjective_posterior
+from bsa_core._ipw.estimates import Estimates, estimates_from_sums
+from bsa_core._ipw.sums import Sums, sums_of
+from bsa_core._paper.evalue import EValue, evalue_of_difference
+from bsa_core._paper.pooled import objective_posterior, subjective_posterior
 from bsa_core._studies.trials import Mean, Progress, batches, mean_over_trials
-from bsa_core._sums import Sums, sums_of
 
 UNITS = 2_500
 MULTIPLES = (1, 3, 6, 9, 12, 15, 18)

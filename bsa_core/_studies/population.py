@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 
 from bsa_core._arrays import Array, group_sum
-from bsa_core._sums import SUMS, Sums
+from bsa_core._ipw.sums import SUMS, Sums
 
 RATES = np.geomspace(0.002, 1, 14)
 # A revenue event converts at this rate, for a log-normal amount each time.

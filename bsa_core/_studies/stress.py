@@ -8,7 +8,7 @@ import numpy as np
 
 from bsa_core._analysis import analyze
 from bsa_core._arrays import Array
-from bsa_core._ipw import ipw_estimates
+from bsa_core._ipw.estimates import ipw_estimates
 from bsa_core._labels import Flag, Status
 from bsa_core._studies.scenarios import Sample, Scenario
 from bsa_core._studies.trials import Mean, Progress, batches, mean_over_trials

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bsa_core._arrays import Array, require, require_level
-from bsa_core._evalue import evalue_interval
 from bsa_core._labels import Cause, Flag, Status, Verdict
+from bsa_core._paper.evalue import evalue_interval
+from bsa_core._verdicts.baselines import Baselines
 from bsa_core._verdicts.interval import bias_limits
-from bsa_core._verdicts.norms import Norms
 from bsa_core._verdicts.prediction import Prediction
 from bsa_core._verdicts.totals import Totals
 
@@ -70,15 +70,15 @@ class Verdicts:
 
 
 @dataclass(frozen=True)
-class Judged:
+class EventTests:
     """What can be said of an event before the others' p-values are known.
 
     `alone` has no q-value, and its `likely_cause` holds if the event turns out to be off. Its
-    verdict then becomes `leaning`.
+    verdict then becomes `direction`.
     """
 
     alone: Verdicts
-    leaning: Array
+    direction: Array
 
 
 def _rounded(p: Array) -> Array:
@@ -116,7 +116,7 @@ def _cause(t: Totals, nearest: Array, common: Array, tolerance: float) -> Array:
         Cause.nothing_seen: t.nonzero == 0,
         Cause.benchmark_below_seen: (t.signed == 0)
         & (t.benchmark + _BEYOND_NOISE * t.noise_sd < t.seen),
-        Cause.sources_disagree: t.discord > tolerance * np.abs(t.benchmark),
+        Cause.sources_disagree: t.source_disagreement > tolerance * np.abs(t.benchmark),
         Cause.scores: (t.flags & Flag.weights_off > 0)
         & (np.abs(t.hajek - t.benchmark) < np.abs(gap) / 2),
         Cause.run_wide: run_wide,
@@ -143,11 +143,11 @@ def _ratios(t: Totals, lower: Array, upper: Array) -> dict[str, Array]:
     }
 
 
-def judge(totals: Totals, norms: Norms, criteria: Criteria) -> Judged:
-    """`norms` has an element for each event."""
+def judge(totals: Totals, baselines: Baselines, criteria: Criteria) -> EventTests:
+    """`baselines` has an element for each event."""
     ok = totals.testable
-    t, norms = totals[ok], norms[ok]
-    prediction = Prediction.of(t, norms.typical)
+    t, baselines = totals[ok], baselines[ok]
+    prediction = Prediction.of(t, baselines.typical)
     p_value, is_low, is_sound = _tests(prediction, criteria.tolerance)
     lower, upper = bias_limits(prediction, criteria.level)
 
@@ -161,7 +161,7 @@ def judge(totals: Totals, norms: Norms, criteria: Criteria) -> Judged:
         bias = np.where(defined, (t.ipw - t.benchmark) / np.abs(t.benchmark), np.nan)
         numbers = {"bias": bias, "bias_lower": lower, "bias_upper": upper, "p_value": p_value}
         numbers |= _ratios(t, lower, upper)
-    cause = _cause(t, np.where(is_low, upper, lower), norms.common_bias, criteria.tolerance)
+    cause = _cause(t, np.where(is_low, upper, lower), baselines.common_bias, criteria.tolerance)
     verdict = spread(np.where(is_sound, Verdict.sound, Verdict.undecided), Verdict.undecided)
     alone = Verdicts(
         verdict=np.where(totals.status == Status.ok, verdict, Verdict.untested),
@@ -174,7 +174,7 @@ def judge(totals: Totals, norms: Norms, criteria: Criteria) -> Judged:
         q_value=np.full(len(ok), np.nan),
         **{name: spread(values) for name, values in numbers.items()},
     )
-    return Judged(
+    return EventTests(
         alone, spread(np.where(is_low, Verdict.too_low, Verdict.too_high), Verdict.untested)
     )
 
@@ -184,7 +184,7 @@ def q_values(p: Array, counts: Array) -> Array:
     return np.minimum.accumulate((p * counts.sum() / np.cumsum(counts))[::-1])[::-1]
 
 
-def decide(judged: Judged, criteria: Criteria) -> Verdicts:
+def decide(judged: EventTests, criteria: Criteria) -> Verdicts:
     """The verdicts of one period and window. Spark's stage takes the same steps."""
     alone = judged.alone
     tested, q = ~np.isnan(alone.p_value), alone.q_value.copy()
@@ -193,7 +193,7 @@ def decide(judged: Judged, criteria: Criteria) -> Verdicts:
     is_off = q <= criteria.false_discovery_rate
     return replace(
         alone,
-        verdict=np.where(is_off, judged.leaning, alone.verdict),
+        verdict=np.where(is_off, judged.direction, alone.verdict),
         likely_cause=np.where(is_off, alone.likely_cause, Cause.none),
         q_value=q,
     )

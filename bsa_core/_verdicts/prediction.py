@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bsa_core._arrays import Array
-from bsa_core._verdicts.norms import conversion_size
+from bsa_core._verdicts.baselines import conversion_size
 from bsa_core._verdicts.tails import gamma_tails, normal_tails
 from bsa_core._verdicts.totals import Totals
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bsa_core._arrays import Array, group_median, members
-from bsa_core._batch import Batch, Benchmarks
+from bsa_core._batch import Batch, BatchBenchmarks
 from bsa_core._labels import Status
-from bsa_core._verdicts.norms import typical_sizes
+from bsa_core._verdicts.baselines import typical_sizes
 from bsa_core._verdicts.prediction import Prediction
 from bsa_core._verdicts.totals import Totals, floors_that_apply, totals_of
 
@@ -22,13 +22,13 @@ _LAPLACE_SD = np.sqrt(2) / np.log(2)  # over its median size
 
 
 @dataclass(frozen=True)
-class Learned:
+class SourceFit:
     """Totals, of shape (sources, names of events). NaN where the run does not show one."""
 
     noise_sd: Array
     floor: Array
 
-    def applied_to(self, batch: Batch) -> Batch:
+    def apply(self, batch: Batch) -> Batch:
         b, e = batch.benchmarks, batch.events
         at = b.source, e.name[b.event]
         return replace(
@@ -36,7 +36,9 @@ class Learned:
         )
 
 
-def with_learned(b: Benchmarks, units: Array, noise_sd: Array, floor: Array) -> Benchmarks:
+def with_learned(
+    b: BatchBenchmarks, units: Array, noise_sd: Array, floor: Array
+) -> BatchBenchmarks:
     """Fill in what was not declared. Each array has an element for each benchmark."""
     learned = np.isnan(b.se) & ~np.isnan(noise_sd)
     se = np.where(learned, noise_sd / np.maximum(units, 1), b.se)
@@ -115,12 +117,12 @@ def _bound_by_differences(noise: Array, values: Array, name: Array) -> Array:
     return noise
 
 
-def learn_sources(batch: Batch, sources: int, names: int) -> Learned:
+def fit_sources(batch: Batch, sources: int, names: int) -> SourceFit:
     """From one period's events, or a sample of them."""
     floors, noise = _floors(batch, (sources, names)), np.full((sources, names), np.nan)
     unknown = batch.benchmarks[np.isnan(batch.benchmarks.se) & ~np.isnan(batch.benchmarks.mean)]
     if len(unknown.event) < ENOUGH_VALUES:
-        return Learned(noise, floors)
+        return SourceFit(noise, floors)
     totals: Totals = totals_of(batch)
     name, b = batch.events.name, unknown.published(totals.status == Status.ok)
     typical = typical_sizes(totals, name, names)
@@ -135,4 +137,4 @@ def learn_sources(batch: Batch, sources: int, names: int) -> Learned:
         noise[source] = _noise_of_source(predictions[at], name[b.event[at]], typical)
         values[row, b.event[at]] = value[at]
     noise[learned] = _bound_by_differences(noise[learned], values, name)
-    return Learned(noise, floors)
+    return SourceFit(noise, floors)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from bsa_core._arrays import Array, group_sum
-from bsa_core._batch import Batch, Benchmarks, Events
+from bsa_core._batch import Batch, BatchBenchmarks, BatchEvents
 from bsa_core._labels import Status, first_status
-from bsa_core._noise import Merged, merge_benchmarks
+from bsa_core._noise import MergedBenchmarks, merge_benchmarks
 
 _ROUNDING = 1e-9
 # Two sources of equal noise disagree when they are three deviations of their difference apart.
@@ -34,7 +34,7 @@ class Totals:
     noise_sd: Array
     floor: Array  # the benchmark would have been hidden under this
     gaussian: Array  # 1 where all its noise is Gaussian, and otherwise 0
-    discord: Array  # how far its sources lie apart, beyond their noise
+    source_disagreement: Array  # how far its sources lie apart, beyond their noise
 
     @property
     def ipw(self) -> Array:
@@ -49,7 +49,7 @@ class Totals:
         return Totals(*(value[kept] for value in vars(self).values()))
 
 
-def _unit_side(e: Events) -> dict[str, Array]:
+def _unit_side(e: BatchEvents) -> dict[str, Array]:
     n, r = e.units, e.observed
     total, variance = n * e.mean, (n * e.se) ** 2
     seen = np.where(
@@ -81,7 +81,7 @@ def floors_that_apply(floor: Array, value: Array) -> Array:
     return np.where(value >= floor - _FLOOR_SLACK * np.abs(floor), np.minimum(floor, value), np.nan)
 
 
-def _benchmark_side(batch: Batch, b: Benchmarks, merged: Merged) -> dict[str, Array]:
+def _benchmark_side(batch: Batch, b: BatchBenchmarks, merged: MergedBenchmarks) -> dict[str, Array]:
     n, size = batch.events.units, batch.size
     value, reach = b.mean * n[b.event], REACH * merged.source_sd * n[b.event]
     floor = floors_that_apply(b.floor, value)
@@ -96,7 +96,7 @@ def _benchmark_side(batch: Batch, b: Benchmarks, merged: Merged) -> dict[str, Ar
         "noise_sd": merged.sd * n,
         "floor": np.where(hides, merged.mean * n - under, np.nan),
         "gaussian": 1.0 * (group_sum(b.event, merged.shares * ~b.gaussian, size) == 0),
-        "discord": np.maximum(highest - lowest, 0),
+        "source_disagreement": np.maximum(highest - lowest, 0),
     }
 
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from bsa_core._arrays import Array
 from bsa_core._batch import Batch
-from bsa_core._ipw import FEW_CONVERSIONS
+from bsa_core._ipw.estimates import FEW_CONVERSIONS
 from bsa_core._labels import Flag, Status, flag_where
 from bsa_core._noise import merge_benchmarks
 from bsa_core._verdicts.totals import REACH, Totals, floors_that_apply, totals_of
@@ -104,12 +104,14 @@ def _benchmark_side(d: Days, value: Array, noise_sd: Array, add: _Adder) -> dict
     reach = np.where(
         add(counts) > 0, REACH * np.sqrt(add(np.where(counts, noise_sd**2, 0))), np.inf
     )
-    discord = (gap - reach).max(1, initial=-np.inf) - (gap + reach).min(1, initial=np.inf)
+    source_disagreement = (gap - reach).max(1, initial=-np.inf) - (gap + reach).min(
+        1, initial=np.inf
+    )
     return {
         "benchmark": add(merged[:, 0]),
         "noise_sd": np.sqrt(add((~has_exact / precision)[:, 0])),
         "gaussian": 1.0 * (add((~np.isnan(d.value) & counts & ~d.gaussian).any(1)) == 0),
-        "discord": np.maximum(discord, 0),
+        "source_disagreement": np.maximum(source_disagreement, 0),
     }
 
 

@@ -7,15 +7,16 @@ from typing import Any, cast
 
 from pyspark.sql import DataFrame, SparkSession
 
-from bsa_spark import _gate, _summary
 from bsa_spark._config.file import Config, load
 from bsa_spark._config.inputs import benchmark_names
-from bsa_spark._config.periods import Asked, Periods, is_date, require_dates
+from bsa_spark._config.periods import Periods, PeriodSpec, is_date, require_dates
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import InputError
 from bsa_spark._findings import SUMMARISED, History, common_factors, findings, row_counts
 from bsa_spark._inputs import Context, Faults, Input, nanoseconds_allowed
 from bsa_spark._pipeline import Choices, Computed, Decided, Opened, compute, reconsider
+from bsa_spark._reporting import gate as _gate
+from bsa_spark._reporting import summary as _summary
 from bsa_spark._runtime.progress import stage
 from bsa_spark._runtime.queries import Query
 from bsa_spark._store import (
@@ -87,7 +88,7 @@ def _summarise(
     return {"verdicts": found, "gate": gate}
 
 
-def _take_in_others(seen: Results, settings: Settings, own: RunRecord) -> set[str]:
+def _reconcile_concurrent_runs(seen: Results, settings: Settings, own: RunRecord) -> set[str]:
     """Mend the verdicts that runs beside this one could not know of, and return their periods.
 
     Each run looks again once it is recorded, so of any two the later sees the other.
@@ -106,7 +107,7 @@ def _take_in_others(seen: Results, settings: Settings, own: RunRecord) -> set[st
     return revised
 
 
-def check(config: Config, periods: Asked = None, spark: SparkSession | None = None) -> Outcome:
+def check(config: Config, periods: PeriodSpec = None, spark: SparkSession | None = None) -> Outcome:
     """Make every check that `run` makes, and write nothing.
 
     Args:
@@ -131,7 +132,7 @@ def check(config: Config, periods: Asked = None, spark: SparkSession | None = No
     return Outcome(_summary.of_check(computed, store.place, factors), computed.frames)
 
 
-def run(config: Config, periods: Asked = None, spark: SparkSession | None = None) -> Outcome:
+def run(config: Config, periods: PeriodSpec = None, spark: SparkSession | None = None) -> Outcome:
     """Run the job, as `bsa run` does, and replace its periods in the Delta tables.
 
     Args:
@@ -182,7 +183,7 @@ def run(config: Config, periods: Asked = None, spark: SparkSession | None = None
             record_failure(store, record, error)
         raise
     with stage(store.spark, "Looking for runs beside this one"):
-        also = _take_in_others(stored, settings, record)
+        also = _reconcile_concurrent_runs(stored, settings, record)
     written = Snapshot(Results(store) if also else Results.of_run(store, record), record.periods)
     if also & set(record.periods):
         history = History(store.engine.query(written["verdicts"]), record.periods, Results(store))
@@ -192,7 +193,7 @@ def run(config: Config, periods: Asked = None, spark: SparkSession | None = None
 
 
 def read(
-    config: Config, period: Asked = None, spark: SparkSession | None = None
+    config: Config, period: PeriodSpec = None, spark: SparkSession | None = None
 ) -> Mapping[str, DataFrame]:
     """The stored tables, as the last successful run of a period left them. Nothing is written.
 

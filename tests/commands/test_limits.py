@@ -7,7 +7,7 @@ import pytest
 
 from bsa_spark import InputError
 from bsa_spark._config.file import load
-from bsa_spark._text.nesting import require_shallow_json
+from bsa_spark._config.nesting import require_shallow_json
 
 MINIMAL = """\
 inputs:

@@ -8,8 +8,8 @@ import pytest
 
 import bsa_core as core
 from bsa_core._kernels import CAUSE_MEANINGS, Criteria
-from bsa_spark._report import fleet, sentences
-from bsa_spark._report.weights import weights
+from bsa_spark._reporting.page import fleet, sentences
+from bsa_spark._reporting.page.weights import weights
 from bsa_spark._runtime.queries import Query
 from bsa_spark._store.duck import DuckEngine, parquet
 

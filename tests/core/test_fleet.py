@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from bsa_core._ipw import estimates_from_sums
+from bsa_core._ipw.estimates import estimates_from_sums
 from bsa_core._studies import fleet, population
 
 # The percentages of shared, lone and dead faults that an independent implementation finds.

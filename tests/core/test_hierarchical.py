@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
 
-from bsa_core import _hierarchical as kernel
 from bsa_core import hierarchical_posterior
+from bsa_core._paper import hierarchical as kernel
 
 
 def by_matrices(x, se, noise):

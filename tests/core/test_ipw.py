@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from bsa_core import Flag, Status, ipw_estimates
-from bsa_core._sums import sums_of
+from bsa_core._ipw.sums import sums_of
 
 NAN = math.nan
 Y = [2, 0, 1, 5, 0, NAN, NAN, NAN]

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
 
-from bsa_core._logistic import fit_logistic
+from bsa_core._ipw.logistic import fit_logistic
 
 CROSSED = np.array([[0, 0], [1, 0], [2, 0], [0, 3], [1, 3], [2, 3]])
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import bsa_core as core
+from bsa_core._ipw.sums import Sums
 from bsa_core._kernels import Criteria, estimates_from_sums, needed_to_clear, needed_to_flag
-from bsa_core._sums import Sums
 
 NOISE_SD, TRIALS = 10, 1000
 

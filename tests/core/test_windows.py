@@ -94,7 +94,7 @@ def test_a_source_that_mostly_hides_gives_way_to_one_that_does_not():
 def test_sources_merge_by_precision_and_may_disagree():
     t, _ = window(*[day([60, 110], noise=[1, 2])] * 2)
     assert (t.benchmark, t.noise_sd) == approx((140, np.sqrt(2 / 1.25)))
-    assert t.discord == approx(100 - 3 * (1 + 2))
+    assert t.source_disagreement == approx(100 - 3 * (1 + 2))
     assert window(*[day([60, 110], noise=[0, 2])] * 2)[0].benchmark == approx(120)
 
 

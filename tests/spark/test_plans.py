@@ -8,7 +8,7 @@ import pytest
 from py4j.protocol import Py4JJavaError
 
 from bsa_spark._config.settings import Inference
-from bsa_spark._runtime.pinning import pin as real_pin
+from bsa_spark._runtime.materialization import materialize as real_materialize
 from bsa_spark._stages.infer import buckets, priors
 from support import bsa, generate_periods, write_project
 
@@ -21,13 +21,13 @@ def executions(spark, tmp_path_factory):
     config = write_project(folder, rows.assign(unused="x"), benchmarks)
     plans, context = [], spark.sparkContext._jsc.sc()
 
-    def pin(frame):
+    def materialize(frame):
         plans.append(frame._jdf.queryExecution().executedPlan().toString())
-        return real_pin(frame)
+        return real_materialize(frame)
 
     last = context.dagScheduler().nextStageId()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("bsa_spark._stages.scan.pin", pin)
+        patch.setattr("bsa_spark._stages.scan.pin", materialize)
         bsa("run", config, "--period", "2026-01-31")
     ran = []
     for stage_id in range(last, context.dagScheduler().nextStageId()):

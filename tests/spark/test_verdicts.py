@@ -13,7 +13,7 @@ from scipy import stats
 
 import bsa_core
 import bsa_spark
-from bsa_core._ipw import estimates_from_sums
+from bsa_core._ipw.estimates import estimates_from_sums
 from bsa_core._kernels import flag_names
 from bsa_core._studies import fleet
 from support import assert_same, bsa, case, generate, ordered, stored, write_project

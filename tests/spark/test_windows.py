@@ -10,7 +10,7 @@ import xxhash
 from pytest import approx
 
 import bsa_spark
-from bsa_spark._store.store import Store
+from bsa_spark._store.spark import Store
 from support import assert_same, bsa, generate, stored, unpack, write_project
 
 DAYS = ["2026-03-01", "2026-03-02", "2026-03-03", "2026-03-05"]

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import bsa_core
-from bsa_core._options import Options
+from bsa_core._paper.options import Options
 from bsa_udfs._batches import EVENT_NUMBERS, PAIR_VALUES, Plan
 from bsa_udfs._columns import CODED, KEYS
 from bsa_udfs._inference import infer_bucket

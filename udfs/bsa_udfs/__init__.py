@@ -27,4 +27,4 @@ from bsa_udfs._inference import EVALUES, INFERRED, POSTERIORS, infer_bucket
 from bsa_udfs._learning import LESSONS, learn_period, learn_window
 from bsa_udfs._verdicts import JUDGED, VERDICTS, judge_bucket, judge_totals
 from bsa_udfs._windows import TOTALS, sum_windows
-from bsa_udfs._worker import spare_the_collector
+from bsa_udfs._worker import freeze_gc

@@ -13,8 +13,8 @@ from bsa_core import Prior
 from bsa_core._kernels import (
     Array,
     Batch,
-    Benchmarks,
-    Events,
+    BatchBenchmarks,
+    BatchEvents,
     GivenPriors,
     Options,
     shared_prior,
@@ -22,7 +22,7 @@ from bsa_core._kernels import (
 )
 from bsa_udfs._columns import KEYS, POOL
 
-EVENT_NUMBERS = [f.name for f in fields(Events) if f.name not in ("pool", "name", "keys")]
+EVENT_NUMBERS = [f.name for f in fields(BatchEvents) if f.name not in ("pool", "name", "keys")]
 PAIR_VALUES = ["source", "benchmark", "benchmark_se"]
 PAIR_TRAITS = ["suppressed_below", "gaussian_noise"]  # which pairs of format 1 lack
 STORED_PRIOR = ["source_names", "prior_location", "prior_nu", "prior_psi"]
@@ -138,7 +138,7 @@ def to_bucket(estimates: pd.DataFrame, pairs: pd.DataFrame, plan: Plan) -> Bucke
         else np.full(len(order), np.nan)
         for name in (*PAIR_VALUES[1:], *PAIR_TRAITS)
     )
-    b = Benchmarks(
+    b = BatchBenchmarks(
         of_pair[order], source[order], mean, se, floor, gaussian > 0, np.zeros(len(order), bool)
     )
     priors = None
@@ -146,7 +146,7 @@ def to_bucket(estimates: pd.DataFrame, pairs: pd.DataFrame, plan: Plan) -> Bucke
         priors = shared_prior(plan.prior, pd.Index(plan.prior_sources).get_indexer(names))
     elif "prior_nu" in estimates:
         priors = _stored_priors(estimates, pool[of_estimate], names)
-    events = Events(pool=pool, name=codes["event"], keys=seeds, **values)
+    events = BatchEvents(pool=pool, name=codes["event"], keys=seeds, **values)
     batch = Batch(events, b, plan.options.delta_scale, plan.nu, priors)
     rows = np.full(len(first), -1)
     rows[of_estimate] = np.arange(len(estimates))

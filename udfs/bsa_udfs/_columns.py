@@ -41,7 +41,7 @@ CODED = {
     "method": list(METHODS),
     "status": list(Status.__members__),
     "verdict": list(Verdict.__members__),
-    "leaning": list(Verdict.__members__),
+    "direction": list(Verdict.__members__),
     "likely_cause": list(Cause.__members__),
 }
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bsa_core._kernels import learn_sources, norms_of, totals_of
+from bsa_core._kernels import fit_baselines, fit_sources, totals_of
 from bsa_udfs._batches import Plan, numbered, to_bucket
 from bsa_udfs._columns import Column, to_frame, to_table
 from bsa_udfs._windows import totals_in
@@ -28,7 +28,7 @@ def learn_period(estimates: pd.DataFrame, pairs: pd.DataFrame) -> pd.DataFrame:
         bucket.distinct["period"],
         pa.array(bucket.distinct["event"]),
     )
-    learned = learn_sources(batch, len(bucket.sources), len(names))
+    learned = fit_sources(batch, len(bucket.sources), len(names))
     source, name = np.nonzero(~np.isnan(learned.noise_sd) | ~np.isnan(learned.floor))
     of_sources = {
         "period": period,
@@ -36,13 +36,13 @@ def learn_period(estimates: pd.DataFrame, pairs: pd.DataFrame) -> pd.DataFrame:
         "source": pa.array(bucket.sources[source], pa.string()),
         **{column: values[source, name] for column, values in vars(learned).items()},
     }
-    norms = norms_of(
-        totals_of(learned.applied_to(batch)),
+    baselines = fit_baselines(
+        totals_of(learned.apply(batch)),
         batch.events.name,
         bucket.codes["advertiser"],
         len(names),
     )
-    of_names = {"period": period, "event": names, "window": 1, **vars(norms)}
+    of_names = {"period": period, "event": names, "window": 1, **vars(baselines)}
     tables = to_table(of_sources, LESSONS, len(name)), to_table(of_names, LESSONS, len(names))
     return to_frame(pa.concat_tables(tables))
 
@@ -52,6 +52,6 @@ def learn_window(totals: pd.DataFrame) -> pd.DataFrame:
     (name, names), (advertiser, _) = (
         numbered(pa.array(totals[key].to_numpy(object))) for key in ("event", "advertiser")
     )
-    norms = norms_of(totals_in(totals), name, advertiser, len(names))
-    values = {**totals[["period", "window"]].iloc[0], "event": names, **vars(norms)}
+    baselines = fit_baselines(totals_in(totals), name, advertiser, len(names))
+    values = {**totals[["period", "window"]].iloc[0], "event": names, **vars(baselines)}
     return to_frame(to_table(values, LESSONS, len(names)))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bsa_core._kernels import Criteria, Norms, Totals, judge, totals_of
+from bsa_core._kernels import Baselines, Criteria, Totals, judge, totals_of
 from bsa_udfs._batches import Lessons, Plan, to_bucket
 from bsa_udfs._columns import (
     KEY_COLUMNS,
@@ -42,21 +42,21 @@ VERDICTS = (
 
 JUDGED = (
     *(column for column in VERDICTS if column.name not in ("q_value", "since")),
-    Column("leaning", "string", "The verdict if the q-value is small enough."),
+    Column("direction", "string", "The verdict if the q-value is small enough."),
     Column("false_discovery_rate", "double", "How small that is."),
 )
 
 
 def _rows(
-    known: Mapping[str, Any], totals: Totals, norms: Norms, criteria: Criteria
+    known: Mapping[str, Any], totals: Totals, baselines: Baselines, criteria: Criteria
 ) -> pd.DataFrame:
-    judged = judge(totals, norms, criteria)
+    judged = judge(totals, baselines, criteria)
     values = {
         **known,
         **vars(judged.alone),
         **vars(criteria),
         "flags": flags_array(judged.alone.flags),
-        "leaning": judged.leaning,
+        "direction": judged.direction,
     }
     return to_frame(to_table(values, JUDGED, len(totals.seen)))
 
@@ -65,22 +65,26 @@ def judge_bucket(
     estimates: pd.DataFrame,
     pairs: pd.DataFrame,
     sources: Lessons,
-    norms: Lessons,
+    baselines: Lessons,
     criteria: Criteria,
 ) -> pd.DataFrame:
     """For a window of one period."""
     bucket = to_bucket(estimates, pairs, Plan(sources=sources))
     count, totals = bucket.batch.size, totals_of(bucket.batch)
-    found = Norms(*bucket.look_up(norms, np.arange(count), np.zeros(count, int), [1]))
+    found = Baselines(*bucket.look_up(baselines, np.arange(count), np.zeros(count, int), [1]))
     return _rows({**bucket.keys, "window": 1, "days": 1 * totals.testable}, totals, found, criteria)
 
 
 def judge_totals(
-    frames: Iterable[pd.DataFrame], norms: Lessons, criteria: Mapping[str, Criteria]
+    frames: Iterable[pd.DataFrame], baselines: Lessons, criteria: Mapping[str, Criteria]
 ) -> Iterator[pd.DataFrame]:
     """For the longer windows that `sum_windows` gives. Each period has its own criteria."""
     for frame in frames:
         for (period, window), rows in frame.groupby(["period", "window"]):
-            found = [norms.get((period, name, window), (np.nan, np.nan)) for name in rows["event"]]
+            found = [
+                baselines.get((period, name, window), (np.nan, np.nan)) for name in rows["event"]
+            ]
             known = {**rows[[*KEYS, "window", "days"]]}
-            yield _rows(known, totals_in(rows), Norms(*np.array(found, float).T), criteria[period])
+            yield _rows(
+                known, totals_in(rows), Baselines(*np.array(found, float).T), criteria[period]
+            )

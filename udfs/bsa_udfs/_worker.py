@@ -5,7 +5,7 @@ from functools import cache
 
 
 @cache
-def spare_the_collector() -> None:
+def freeze_gc() -> None:
     """PySpark collects garbage after each task, which takes a fifth as long as a bucket does.
 
     Nearly all that it walks belongs to imported libraries, so set those aside, once.

@@ -80,12 +80,12 @@ StudyStyle = Annotated[StudyFormat, typer.Option("--format", help="How to print 
 def _load(
     config: str, period: list[str] | None, overrides: list[str] | None, reads_inputs: bool = False
 ) -> tuple["Settings", list[str] | None]:
-    from bsa_spark._config.file import load, look_ahead
+    from bsa_spark._config.file import load, require_shallow_inputs
 
     Periods.parse(period)  # so that a wrong one is refused before Spark starts
     settings = load(config, overrides or ())
     if reads_inputs:
-        look_ahead(settings)
+        require_shallow_inputs(settings)
     return settings, period
 
 
@@ -99,7 +99,7 @@ def init(
     ),
 ) -> None:
     """Look at your files, and write a commented configuration for them."""
-    from bsa_spark._init import guesses, write_config, writing
+    from bsa_spark._cli.init import guesses, write_config, writing
 
     found = write_config(files, out)
     for guess in found:

@@ -9,7 +9,7 @@ from bsa_spark._cli.demo import print_score
 from bsa_spark._cli.reading import report
 from bsa_spark._cli.summary import print_summary
 from bsa_spark._cli.terminal import complain
-from bsa_spark._config.periods import Asked
+from bsa_spark._config.periods import PeriodSpec
 from bsa_spark._config.settings import Settings
 from bsa_spark._findings.verdicts import IS_OFF
 from bsa_spark._runtime import yarn
@@ -18,7 +18,7 @@ from bsa_spark._runtime.session import get_session
 GATE_STATUS = 3
 
 
-def run(settings: Settings, periods: Asked, as_json: bool) -> int:
+def run(settings: Settings, periods: PeriodSpec, as_json: bool) -> int:
     spark = get_session(settings.spark, settings.uses_catalog)
     if warning := settings.gate and yarn.retry_warning(spark):
         complain(f"Warning: {warning}")
@@ -34,7 +34,7 @@ def run(settings: Settings, periods: Asked, as_json: bool) -> int:
     return GATE_STATUS * outcome.tripped
 
 
-def check(settings: Settings, periods: Asked) -> None:
+def check(settings: Settings, periods: PeriodSpec) -> None:
     print_summary(_job.check(settings, periods).summary)
 
 

@@ -6,16 +6,16 @@ from pathlib import Path
 from bsa_spark._cli import export
 from bsa_spark._cli.summary import print_findings, print_pools
 from bsa_spark._cli.terminal import complain, say
-from bsa_spark._config.periods import Asked, Periods
+from bsa_spark._config.periods import Periods, PeriodSpec
 from bsa_spark._config.secrets import redact
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import InputError
 from bsa_spark._findings import findings, row_counts, windows_of
 from bsa_spark._findings.verdicts import BY_KEYS
+from bsa_spark._reporting.view import open_results, view, windows_in
+from bsa_spark._runtime import sql
 from bsa_spark._runtime.queries import Query
 from bsa_spark._store import tables
-from bsa_spark._text import sql
-from bsa_spark._viewing import open_results, view, windows_in
 from bsa_udfs import KEYS
 
 _MOST_ROWS_SHOWN = 1_500
@@ -39,7 +39,11 @@ def _export(evalues: Query, verdicts: Query, style: str) -> None:
 
 
 def show(
-    settings: Settings, periods: Asked, advertisers: Sequence[str], style: str, window: int | None
+    settings: Settings,
+    periods: PeriodSpec,
+    advertisers: Sequence[str],
+    style: str,
+    window: int | None,
 ) -> None:
     results = open_results(settings, asked := Periods.parse(periods))
     chosen = results.choose(asked)
@@ -62,14 +66,14 @@ def show(
     print_pools(verdicts.rows(), evalues.rows())
 
 
-def report(settings: Settings, periods: Asked, advertisers: Sequence[str], out: Path) -> None:
-    from bsa_spark._report import gather, page  # matplotlib is slow to import
+def report(settings: Settings, periods: PeriodSpec, advertisers: Sequence[str], out: Path) -> None:
+    from bsa_spark._reporting.page import gather, html  # matplotlib is slow to import
 
     results = open_results(settings, asked := Periods.parse(periods))
-    html = page.render(gather.gather(results, asked, advertisers, settings))
+    page = html.render(gather.gather(results, asked, advertisers, settings))
     try:
         out.parent.mkdir(parents=True, exist_ok=True)
-        out.write_text(html, encoding="utf-8")
+        out.write_text(page, encoding="utf-8")
     except OSError as error:
         raise InputError(f"Cannot write {out}: {error.strerror}. Choose another --out.") from None
     say(f"The report is {redact(str(out.absolute()))}")

@@ -5,12 +5,12 @@ from itertools import groupby
 from typing import Any
 
 from bsa_core._kernels import CAUSE_MEANINGS, in_order
-from bsa_spark import _wording as words
 from bsa_spark._cli.terminal import print_table, say
 from bsa_spark._config.secrets import redact
 from bsa_spark._errors import counted, listed
 from bsa_spark._findings import windows_of
 from bsa_spark._findings.verdicts import OFF
+from bsa_spark._reporting import wording as words
 from bsa_udfs import KEYS, POOL
 
 _MOST_UNMATCHED = 12

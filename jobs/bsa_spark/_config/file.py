@@ -10,12 +10,11 @@ from urllib.parse import unquote
 
 import yaml
 
-from bsa_spark._config import secrets
+from bsa_spark._config import nesting, secrets
 from bsa_spark._config.base import validated
 from bsa_spark._config.paths import anchored, is_uri
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import InputError
-from bsa_spark._text import nesting
 from bsa_spark._text.encoding import decode
 
 if TYPE_CHECKING:
@@ -199,7 +198,7 @@ def load(
     return validated(Settings, tree, place)
 
 
-def look_ahead(settings: Settings) -> None:
+def require_shallow_inputs(settings: Settings) -> None:
     """Refuse a local JSON input that starts too deep, without waiting for Spark to start."""
     for name, spec in settings.inputs.named().items():
         path = spec.path or ""

@@ -14,7 +14,7 @@ _LONGEST_RANGE = 3660
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 # A period, a range such as 2026-01-01..2026-01-31, or several of these.
-Asked: TypeAlias = str | date | Iterable[str | date] | None
+PeriodSpec: TypeAlias = str | date | Iterable[str | date] | None
 
 
 def is_date(period: str) -> bool:
@@ -63,7 +63,7 @@ class Periods:
     ranged: tuple[str, ...] = ()
 
     @classmethod
-    def parse(cls, values: Asked) -> "Periods":
+    def parse(cls, values: PeriodSpec) -> "Periods":
         named, ranged = set(), set()
         several = isinstance(values, Iterable) and not isinstance(values, str)
         for value in map(str, [] if values is None else values if several else [values]):  # type: ignore[arg-type]

@@ -10,9 +10,9 @@ from typing import Any
 
 from bsa_spark._config.periods import earlier_than, is_date
 from bsa_spark._findings.verdicts import AT_STAKE, IS_OFF
+from bsa_spark._runtime import sql
 from bsa_spark._runtime.queries import Query
 from bsa_spark._store import Recorded, tables
-from bsa_spark._text import sql
 from bsa_udfs import KEYS
 
 _EVENT = ", ".join(KEYS[1:])

@@ -8,8 +8,8 @@ from typing import Any
 
 from bsa_core._kernels import in_order
 from bsa_spark._findings.verdicts import BY_KEYS
+from bsa_spark._runtime import sql
 from bsa_spark._runtime.queries import Query
-from bsa_spark._text import sql
 from bsa_udfs import KEYS
 
 

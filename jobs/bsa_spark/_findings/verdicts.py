@@ -4,8 +4,8 @@ from collections import Counter
 from typing import Any
 
 from bsa_core import Verdict
+from bsa_spark._runtime import sql
 from bsa_spark._runtime.queries import Query, Row
-from bsa_spark._text import sql
 from bsa_udfs import KEYS
 
 OFF = (Verdict.too_low.name, Verdict.too_high.name)

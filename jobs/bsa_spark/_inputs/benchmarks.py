@@ -11,7 +11,7 @@ from bsa_spark._errors import InputError
 from bsa_spark._inputs import exports, insights, values
 from bsa_spark._inputs.aggregates import without_totals
 from bsa_spark._inputs.exports import Reading
-from bsa_spark._inputs.layouts import Long, from_long, from_wide
+from bsa_spark._inputs.layouts import LongTable, from_long, from_wide
 from bsa_spark._inputs.opened import Input
 from bsa_spark._inputs.table import Number, Table
 from bsa_spark._text.exports import ADS_MANAGER, GOOGLE_ADS, INSIGHTS, Export
@@ -21,7 +21,7 @@ from bsa_udfs import KEYS
 _SHOWN = ("advertiser", "period", "event", "total")
 
 
-def _made_long(table: Table, frame: DataFrame, spec: Benchmarks, reading: Reading) -> Long:
+def _made_long(table: Table, frame: DataFrame, spec: Benchmarks, reading: Reading) -> LongTable:
     if reading.export is INSIGHTS:
         return insights.from_arrays(table, frame, spec)
     if spec.wide:
@@ -83,7 +83,9 @@ def _note_reading(entry: Input, table: Table, spec: Benchmarks, reading: Reading
         )
 
 
-def _keys(table: Table, spec: Benchmarks, export: Export | None, long: Long) -> dict[str, Column]:
+def _keys(
+    table: Table, spec: Benchmarks, export: Export | None, long: LongTable
+) -> dict[str, Column]:
     """Those that stand in no column."""
     keys = dict(long.keys)
     if spec.source and table.has("source"):

@@ -13,7 +13,7 @@ from pyspark.sql import functions as F
 
 from bsa_spark._errors import InputError, counted
 from bsa_spark._runtime.frames import union
-from bsa_spark._runtime.pinning import pin_by_period
+from bsa_spark._runtime.materialization import materialize_by_period
 from bsa_udfs import KEYS
 
 _SEPARATOR = "\x1f"
@@ -147,7 +147,7 @@ class Faults:
         def of_rule(texts: list[str]) -> Column:
             return F.lit(texts)[rule_number()]
 
-        return pin_by_period(
+        return materialize_by_period(
             union(self._frames)
             .select(
                 *KEYS,

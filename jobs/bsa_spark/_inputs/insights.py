@@ -10,7 +10,7 @@ from pyspark.sql import types as T
 from bsa_spark._config.inputs import Benchmarks
 from bsa_spark._errors import InputError, did_you_mean, listed
 from bsa_spark._inputs.faults import Check
-from bsa_spark._inputs.layouts import Long
+from bsa_spark._inputs.layouts import LongTable
 from bsa_spark._inputs.opened import Input
 from bsa_spark._inputs.table import Table
 from bsa_spark._inputs.values import plain_number
@@ -66,7 +66,7 @@ def _figure(windows: Sequence[str], actions: Column) -> Column:
     return F.coalesce(spelled, F.concat(first, F.lit(" + "), *more))
 
 
-def from_arrays(table: Table, frame: DataFrame, spec: Benchmarks) -> Long:
+def from_arrays(table: Table, frame: DataFrame, spec: Benchmarks) -> LongTable:
     """Beside counts, a list of values serves the event "… value". Alone it serves the event."""
     found, lists, checks = arrays(table, spec), [], []
     cause, fix = (
@@ -97,7 +97,7 @@ def from_arrays(table: Table, frame: DataFrame, spec: Benchmarks) -> Long:
             F.size(breakdown) > 0, F.to_json(F.array_sort(F.map_entries(breakdown)))
         ),
     }
-    return Long(frame, value, True, {"event": event}, checks=tuple(checks), parts=parts)
+    return LongTable(frame, value, True, {"event": event}, checks=tuple(checks), parts=parts)
 
 
 def note_window(entry: Input, spec: Benchmarks) -> None:

@@ -14,7 +14,7 @@ from bsa_spark._text.names import is_total
 
 
 @dataclass(frozen=True)
-class Long:
+class LongTable:
     """A table made long. `keys` holds those that came from its headings or arrays."""
 
     frame: DataFrame
@@ -26,7 +26,7 @@ class Long:
     parts: Mapping[str, Column] = field(default_factory=dict)  # breakdowns within a row
 
 
-def from_wide(table: Table, frame: DataFrame, wide: Wide, others: Collection[int]) -> Long:
+def from_wide(table: Table, frame: DataFrame, wide: Wide, others: Collection[int]) -> LongTable:
     """`others` are the columns that hold no benchmark, beside those that have a role."""
     header = table.raw.header
     if table.has(wide.by):
@@ -50,10 +50,10 @@ def from_wide(table: Table, frame: DataFrame, wide: Wide, others: Collection[int
     )
     stacked = frame.select("*", F.inline(F.array(*cells)))
     noise = table.role_numbers("noise_sd").get("noise_sd")
-    return Long(stacked, value, wide.values == "total", {wide.by: F.col("heading")}, noise)
+    return LongTable(stacked, value, wide.values == "total", {wide.by: F.col("heading")}, noise)
 
 
-def from_long(table: Table, frame: DataFrame, spec: Benchmarks) -> Long:
+def from_long(table: Table, frame: DataFrame, spec: Benchmarks) -> LongTable:
     roles = [role for role in ("total", "mean") if table.has(role)]
     roles = [role for role in roles if spec.columns.get(role)] or roles
     if not roles:
@@ -63,7 +63,7 @@ def from_long(table: Table, frame: DataFrame, spec: Benchmarks) -> Long:
         )
     cells = table.role_numbers(*roles, "noise_sd")
     if len(roles) == 1:
-        return Long(frame, cells[roles[0]], roles == ["total"], {}, cells.get("noise_sd"))
+        return LongTable(frame, cells[roles[0]], roles == ["total"], {}, cells.get("noise_sd"))
     total, mean = cells["total"], cells["mean"]
     cause = "the row has both a total and a mean"
     fix = "Name the one that the source gave, as in `columns: {total: total}`."
@@ -74,4 +74,4 @@ def from_long(table: Table, frame: DataFrame, spec: Benchmarks) -> Long:
     }
     raw = F.when(total.suppressed, mean.raw.cast("string")).otherwise(total.raw.cast("string"))
     value = Number(f"{total.name} or {mean.name}", raw=raw, **either)
-    return Long(frame, value, ~total.suppressed, {}, cells.get("noise_sd"), (both,))
+    return LongTable(frame, value, ~total.suppressed, {}, cells.get("noise_sd"), (both,))

@@ -12,7 +12,7 @@ from bsa_spark._config.periods import ALL, Periods, period_name
 from bsa_spark._errors import InputError
 from bsa_spark._inputs import formats, pruning, values
 from bsa_spark._inputs.faults import Check, Faults
-from bsa_spark._inputs.table import Raw, Table
+from bsa_spark._inputs.table import RawTable, Table
 from bsa_spark._runtime.frames import union
 from bsa_spark._text import dates
 
@@ -28,7 +28,9 @@ class Context:
 
 
 class Input:
-    def __init__(self, name: str, spec: InputSpec, raws: Sequence[Raw], context: Context) -> None:
+    def __init__(
+        self, name: str, spec: InputSpec, raws: Sequence[RawTable], context: Context
+    ) -> None:
         self.name, self.spec, self.context = name, spec, context
         self.tables = [Table(name, spec, raw, context.time_zone) for raw in raws]
         self.size = raws[0].size
@@ -46,7 +48,7 @@ class Input:
                 f"{name} must be a Spark DataFrame, not {type(frame).__name__}. "
                 "Make one with spark.createDataFrame."
             )
-        return cls(name, spec, [Raw.of(frame, "")], context)
+        return cls(name, spec, [RawTable.of(frame, "")], context)
 
     @property
     def spark(self) -> SparkSession:

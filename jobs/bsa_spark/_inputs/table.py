@@ -17,7 +17,7 @@ from bsa_spark._text.names import fold_header
 
 
 @dataclass(frozen=True)
-class Raw:
+class RawTable:
     """A table as it was read. Columns are known by position: c0, c1, …"""
 
     frame: DataFrame
@@ -29,7 +29,7 @@ class Raw:
     size: int | None = None  # the bytes of all its input's files, where they are known
 
     @classmethod
-    def of(cls, frame: DataFrame, place: str) -> "Raw":
+    def of(cls, frame: DataFrame, place: str) -> "RawTable":
         header = frame.columns
         return cls(frame.toDF(*(f"c{i}" for i in range(len(header)))), header, place)
 
@@ -63,7 +63,7 @@ class Number:
 
 
 class Table:
-    def __init__(self, name: str, spec: InputSpec, raw: Raw, zone: str | None = None) -> None:
+    def __init__(self, name: str, spec: InputSpec, raw: RawTable, zone: str | None = None) -> None:
         self.name, self.spec, self.raw = name, spec, raw
         self.zone = spec.time_zone or zone
         self.place = f"{name} ({raw.place})" if raw.place else name

@@ -13,7 +13,7 @@ from bsa_spark._config.inputs import Units
 from bsa_spark._errors import InputError, listed
 from bsa_spark._inputs import is_good, is_total_label
 from bsa_spark._runtime.frames import from_wire
-from bsa_spark._runtime.pinning import pin_by_period
+from bsa_spark._runtime.materialization import materialize_by_period
 from bsa_spark._stages.align import Aligned
 from bsa_spark._stages.scan import sketch
 from bsa_spark._stages.scan.sums import OF_OUTCOMES, OF_UNITS, Scanned, merged
@@ -93,7 +93,7 @@ def estimate(scanned: Scanned, aligned: Aligned, estimator: str) -> DataFrame:
     rows = _from_sums(scanned, aligned, estimator) if from_units else _from_given(aligned)
     kept = sketch.as_list() if scanned.slots else F.lit(None).cast(udfs.SKETCH.type)
     rows = from_wire(rows, _on_wire(scanned)).withColumn(udfs.SKETCH.name, kept)
-    return pin_by_period(rows.drop(*scanned.slots))
+    return materialize_by_period(rows.drop(*scanned.slots))
 
 
 def with_rejection_flags(estimates: DataFrame, rejected: DataFrame) -> DataFrame:
@@ -111,4 +111,4 @@ def with_rejection_flags(estimates: DataFrame, rejected: DataFrame) -> DataFrame
         F.col("flags")
     )
     joined = estimates.join(places, ["period", "advertiser"], "left").withColumn("flags", flags)
-    return pin_by_period(joined.select(*estimates.columns))
+    return materialize_by_period(joined.select(*estimates.columns))

@@ -61,7 +61,7 @@ def apply(
         )
 
     def call(left: pd.DataFrame, right: pd.DataFrame) -> pd.DataFrame:
-        udfs.spare_the_collector()
+        udfs.freeze_gc()
         return function(left, right)
 
     return grouped(sides[0]).cogroup(grouped(sides[1])).applyInPandas(call, wire_schema(columns))

@@ -38,7 +38,7 @@ def with_retries(action: Callable[[], T], place: str) -> T:
 
 
 @contextmanager
-def local_turn(root: str | None) -> Iterator[None]:
+def file_lock(root: str | None) -> Iterator[None]:
     """Take turns with other processes on a local folder.
 
     Delta's commits rest on a rename that fails if its target exists. Between processes, Hadoop's

@@ -7,8 +7,8 @@ from pathlib import Path
 from secrets import token_hex
 from typing import TYPE_CHECKING
 
+from bsa_spark._runtime import sql as spelled
 from bsa_spark._runtime.queries import Engine, Row
-from bsa_spark._text import sql as spelled
 
 if TYPE_CHECKING:
     from duckdb import DuckDBPyConnection

@@ -7,7 +7,7 @@ from functools import cache
 
 from bsa_core._kernels import Rules
 from bsa_spark._config.settings import Judging
-from bsa_spark._store.readable import Part, Readable
+from bsa_spark._store.backend import Backend, Part
 from bsa_spark._store.tables import RUNS
 
 
@@ -32,7 +32,7 @@ def _rules_in(settings: str) -> Rules | None:
     return judging and _rules(json.dumps(judging), resolved["analysis"]["level"])
 
 
-def entries(store: Readable) -> list[Entry]:
+def entries(store: Backend) -> list[Entry]:
     """The successful runs, in the order of their ends."""
     if store.properties(RUNS) is None:
         return []

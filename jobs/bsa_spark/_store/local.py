@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
 from bsa_spark._errors import BsaError, plain_message
+from bsa_spark._runtime import sql
 from bsa_spark._runtime.queries import Query
 from bsa_spark._runtime.storage import is_local_delta
 from bsa_spark._store import duck
-from bsa_spark._store.readable import Commit, Part, Readable, require_ours
+from bsa_spark._store.backend import Backend, Commit, Part, require_ours
 from bsa_spark._store.tables import RUNS, TABLES, TableSchema
-from bsa_spark._text import sql
 
 if TYPE_CHECKING:
     from deltalake import DeltaTable
@@ -27,7 +27,7 @@ class NeedsSpark(BsaError):
         )
 
 
-class LocalStore(Readable):
+class LocalStore(Backend):
     def __init__(self, root: str) -> None:
         self.place, self._engine = root.rstrip("/") or "/", duck.DuckEngine()
         self._versions: dict[tuple[str, int | None], DeltaTable] = {}

@@ -6,10 +6,10 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from bsa_spark._errors import listed
+from bsa_spark._store.backend import Part
 from bsa_spark._store.ledger import Entry
-from bsa_spark._store.readable import Part
-from bsa_spark._store.recorded import Recorded
-from bsa_spark._store.store import Store
+from bsa_spark._store.snapshot import Recorded
+from bsa_spark._store.spark import Store
 from bsa_spark._store.tables import RUNS, TABLES, TableSchema
 from bsa_spark._store.writer import RunRecord
 

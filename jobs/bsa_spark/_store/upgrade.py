@@ -7,10 +7,11 @@ make the same steps at the same time.
 
 from collections.abc import Mapping, Sequence
 
+from bsa_spark._runtime import sql
 from bsa_spark._runtime.conf import setting
 from bsa_spark._runtime.progress import log, stage
 from bsa_spark._store.concurrency import with_retries
-from bsa_spark._store.store import Store, side_by_side
+from bsa_spark._store.spark import Store, parallel_map
 from bsa_spark._store.tables import (
     FORMAT_PROPERTY,
     FORMAT_VERSION,
@@ -19,7 +20,6 @@ from bsa_spark._store.tables import (
     TABLES,
     TableSchema,
 )
-from bsa_spark._text import sql
 from bsa_udfs import Column
 
 # Time travel ends with the shorter of these, and Delta's default for the first is 7 days.
@@ -77,7 +77,7 @@ def _lacking(properties: Mapping[str, str]) -> dict[str, str]:
 def outdated(store: Store) -> dict[TableSchema, bool]:
     """The tables that need creating or upgrading, each with whether it is there."""
     store.require_writable()
-    found = zip(TABLES, side_by_side(store.properties, TABLES), strict=True)
+    found = zip(TABLES, parallel_map(store.properties, TABLES), strict=True)
     return {table: bool(has) for table, has in found if not has or _lacking(has)}
 
 
@@ -126,4 +126,4 @@ def upgrade(store: Store, tables: Sequence[TableSchema]) -> None:
         with_retries(lambda: _upgrade(store, table), store.where(table))
 
     with stage(store.spark, "Preparing the tables"):
-        side_by_side(with_patience, tables)
+        parallel_map(with_patience, tables)

@@ -16,9 +16,9 @@ from bsa_spark._config.periods import Periods
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import BsaError, listed, plain_message
 from bsa_spark._runtime.progress import log, stage
-from bsa_spark._store.concurrency import local_turn, with_retries
-from bsa_spark._store.readable import Commit
-from bsa_spark._store.store import Store, side_by_side
+from bsa_spark._store.backend import Commit
+from bsa_spark._store.concurrency import file_lock, with_retries
+from bsa_spark._store.spark import Store, parallel_map
 from bsa_spark._store.tables import EVALUES, RESULTS, RUNS, VERDICTS, TableSchema
 from bsa_spark._store.upgrade import upgrade
 
@@ -96,10 +96,10 @@ def _write_results(store: Store, frames: Mapping[str, DataFrame], run: RunRecord
         frame = frames[table.name] if run.row_counts[table.name] else store.frame(table)
         replace_periods(store, table, frame, run)
 
-    side_by_side(write, [table for table in RESULTS if table is not EVALUES])
+    parallel_map(write, [table for table in RESULTS if table is not EVALUES])
     write(EVALUES)
     with stage(store.spark, "Confirming the writes"):
-        versions = side_by_side(lambda table: _version_written(store, table, run), RESULTS)
+        versions = parallel_map(lambda table: _version_written(store, table, run), RESULTS)
     run.table_versions = {
         table.name: version for table, version in zip(RESULTS, versions, strict=True)
     }
@@ -119,7 +119,7 @@ def _record(store: Store, run: RunRecord) -> None:
 def write_run(
     store: Store, outdated: Sequence[TableSchema], frames: Mapping[str, DataFrame], run: RunRecord
 ) -> None:
-    with local_turn(store.root):
+    with file_lock(store.root):
         if outdated:
             upgrade(store, outdated)
         _write_results(store, frames, run)
@@ -128,7 +128,7 @@ def write_run(
 
 def write_revision(store: Store, verdicts: DataFrame, run: RunRecord) -> None:
     """For a record that has `revised_periods`, and no periods of its own."""
-    with local_turn(store.root):
+    with file_lock(store.root):
         run.row_counts = {VERDICTS.name: verdicts.count()}
         replace_periods(store, VERDICTS, verdicts, run)
         run.table_versions = {VERDICTS.name: _version_written(store, VERDICTS, run)}
@@ -138,7 +138,7 @@ def write_revision(store: Store, verdicts: DataFrame, run: RunRecord) -> None:
 def record_failure(store: Store, run: RunRecord, error: Exception) -> None:
     run.error = secrets.redact(plain_message(error))
     try:
-        with local_turn(store.root):
+        with file_lock(store.root):
             upgrade(store, [RUNS])
             _record(store, run)
     except Exception as second:

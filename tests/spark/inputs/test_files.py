@@ -81,7 +81,9 @@ def test_saved_forms(read, name):
 @pytest.mark.parametrize("name", ["unicode.txt", "windows.csv", "lines.jsonl"])
 def test_files_past_the_drivers_limit_go_through_spark(read, monkeypatch, name):
     monkeypatch.setattr(formats, "DRIVER_LIMIT", 10)
-    monkeypatch.setattr("bsa_spark._inputs.delimited._LEAST_HEAD", 50 + 50 * name.endswith("txt"))
+    monkeypatch.setattr(
+        "bsa_spark._inputs.formats.delimited._LEAST_HEAD", 50 + 50 * name.endswith("txt")
+    )
     assert (
         read(name, SAVED[name].removeprefix(b"\xef\xbb\xbf"), uri=name != "unicode.txt") == EXPECTED
     )

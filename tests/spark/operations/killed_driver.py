@@ -6,7 +6,7 @@ import sys
 
 from bsa_spark._cli.app import main
 from bsa_spark._store import writer
-from bsa_spark._store.store import Store
+from bsa_spark._store.spark import Store
 
 remaining = int(sys.argv[1])
 save = Store.save
@@ -27,5 +27,5 @@ def counted_save(*arguments):
 
 Store.save = counted_save
 # One at a time, so that after one table's write is also before the next one's.
-writer.side_by_side = lambda function, items: list(map(function, items))
+writer.parallel_map = lambda function, items: list(map(function, items))
 main(sys.argv[2:])

@@ -36,7 +36,7 @@ def together(spark, tmp_path, monkeypatch):
                 return error
 
         record_failure = _job.record_failure
-        monkeypatch.setattr(writer, "local_turn", meet)
+        monkeypatch.setattr(writer, "file_lock", meet)
         monkeypatch.setattr(
             _job, "record_failure", lambda *a: (barrier.abort(), record_failure(*a))
         )
@@ -104,10 +104,10 @@ def test_local_writers_take_turns(tmp_path):
     entered = threading.Event()
 
     def second():
-        with concurrency.local_turn(f"file://{tmp_path}"):
+        with concurrency.file_lock(f"file://{tmp_path}"):
             entered.set()
 
-    with concurrency.local_turn(str(tmp_path)):
+    with concurrency.file_lock(str(tmp_path)):
         threading.Thread(target=second).start()
         assert not entered.wait(0.3)
     assert entered.wait(30)

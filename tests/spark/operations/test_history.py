@@ -6,7 +6,7 @@ import shutil
 import pandas as pd
 import pytest
 
-from bsa_spark._store.store import Store
+from bsa_spark._store.spark import Store
 from support import (
     assert_same,
     bsa,

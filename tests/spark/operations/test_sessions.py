@@ -12,7 +12,8 @@ from pyspark.sql import types as T
 import bsa_spark
 from bsa_spark._errors import BsaError
 from bsa_spark._inputs import values
-from bsa_spark._runtime import pinning, session
+from bsa_spark._runtime import materialization as materialization
+from bsa_spark._runtime import session
 from bsa_spark._runtime.frames import small_frame
 from support import assert_same, generate, stored, write_project
 
@@ -23,35 +24,41 @@ def forbid(monkeypatch, *ways):
     def refused(frame):
         raise PermissionError("not on the allowed list")
 
-    monkeypatch.setattr(pinning, "_WAYS", [refused if w in ways else w for w in pinning._WAYS])
-    monkeypatch.setattr(pinning, "_chosen", {})
+    monkeypatch.setattr(
+        materialization,
+        "_STRATEGIES",
+        [refused if w in ways else w for w in materialization._STRATEGIES],
+    )
+    monkeypatch.setattr(materialization, "_chosen", {})
 
 
 @pytest.mark.parametrize("forbidden", [0, 1, 2])
 def test_a_pinned_frame_outlives_its_input_and_never_serves_a_later_one(
     spark, tmp_path, monkeypatch, forbidden
 ):
-    forbid(monkeypatch, *pinning._WAYS[:forbidden])
+    forbid(monkeypatch, *materialization._STRATEGIES[:forbidden])
     file, pinned = tmp_path / "rows.csv", []
     for period in "ab":
         file.write_text(period)
-        pinned.append(pinning.pin_by_period(spark.read.csv(str(file), "period string")))
+        pinned.append(
+            materialization.materialize_by_period(spark.read.csv(str(file), "period string"))
+        )
     file.unlink()
     assert [frame.collect() for frame in pinned] == [[("a",)], [("b",)]]
     spark.catalog.clearCache()
 
 
 def test_a_session_that_forbids_every_way_is_told_so(spark, monkeypatch):
-    forbid(monkeypatch, *pinning._WAYS)
+    forbid(monkeypatch, *materialization._STRATEGIES)
     with pytest.raises(BsaError, match=r"neither a local checkpoint nor a cache.*allowed list"):
-        pinning.pin(spark.range(1))
+        materialization.materialize(spark.range(1))
 
 
 @pytest.mark.parametrize("forbidden", [1, pytest.param(2, marks=pytest.mark.drill)])
 def test_results_are_the_same_with_public_calls_and_the_other_ansi_mode(
     spark, tmp_path, finished, monkeypatch, forbidden
 ):
-    forbid(monkeypatch, *pinning._WAYS[:forbidden])
+    forbid(monkeypatch, *materialization._STRATEGIES[:forbidden])
     ansi = spark.conf.get("spark.sql.ansi.enabled")
     spark.conf.set("spark.sql.ansi.enabled", str(ansi == "false").lower())
     try:

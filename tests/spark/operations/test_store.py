@@ -9,7 +9,7 @@ import pytest
 from deltalake import DeltaTable
 
 import bsa_spark
-from bsa_spark._store.store import Store
+from bsa_spark._store.spark import Store
 from support import TABLES, bsa, generate, generate_periods, stored, write_project
 
 DAYS = ["2026-01-01", "2026-01-02"]

@@ -14,7 +14,7 @@ from bsa_spark._config.settings import Events
 from bsa_spark._errors import counted
 from bsa_spark._inputs import Input, benchmark_rows
 from bsa_spark._runtime.frames import small_frame, union
-from bsa_spark._runtime.pinning import pin
+from bsa_spark._runtime.materialization import materialize
 from bsa_spark._stages.align.actions import Route, routed, routes
 from bsa_spark._stages.align.advertisers import only_advertiser, respelled
 from bsa_spark._stages.align.census import Census
@@ -133,7 +133,7 @@ def align(
     """
     units = scanned.frame
     if benchmarks is not None:
-        benchmarks = pin(benchmarks.hint("rebalance"))
+        benchmarks = materialize(benchmarks.hint("rebalance"))
     everything = Census.of([frame for frame in (units, benchmarks) if frame is not None])
     census, periods = everything, sorted(everything.rows_by("period", scanned.dating.name))
     if strict and periods:

@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 import bsa_udfs as udfs
 from bsa_core._kernels import Rules
 from bsa_spark._runtime.frames import from_wire, union
-from bsa_spark._runtime.pinning import pin_by_period
+from bsa_spark._runtime.materialization import materialize_by_period
 from bsa_spark._stages.decide import judging
 from bsa_spark._stages.decide.discoveries import with_q_values
 from bsa_spark._stages.decide.judging import Evidence
@@ -68,11 +68,13 @@ def _decide(
 ) -> Decided:
     frames = _kept(stored, line) if stored else []
     if judged := _judged(own, rules, stored, line):
-        fresh = from_wire(pin_by_period(union(judged)) if once else union(judged), udfs.JUDGED)
+        fresh = from_wire(
+            materialize_by_period(union(judged)) if once else union(judged), udfs.JUDGED
+        )
         families = sum(len(its.windows) for its in rules.values()) + len(line.rejudged)
         frames.append(with_q_values(fresh, families))
     rows = with_since(union(frames), line.order).where(~F.col("period").isin(line.anchor))
-    rows = pin_by_period(rows) if once else rows
+    rows = materialize_by_period(rows) if once else rows
     revised = _revised(rows, stored, line) if stored and line.carried else []
     return Decided(rows.where(F.col("period").isin([*rules, *revised])).select(*_COLUMNS), revised)
 

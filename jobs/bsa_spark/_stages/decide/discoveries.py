@@ -37,9 +37,9 @@ def with_q_values(judged: DataFrame, families: int) -> DataFrame:
         .withColumns(
             {
                 "q_value": q_value,
-                "verdict": F.when(is_off, F.col("leaning")).otherwise(F.col("verdict")),
+                "verdict": F.when(is_off, F.col("direction")).otherwise(F.col("verdict")),
                 "likely_cause": F.when(is_off, F.col("likely_cause")),
             }
         )
-        .drop("tail", "leaning", "false_discovery_rate")
+        .drop("tail", "direction", "false_discovery_rate")
     )

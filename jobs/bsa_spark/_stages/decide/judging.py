@@ -10,10 +10,10 @@ from pyspark.sql import DataFrame
 import bsa_udfs as udfs
 from bsa_core._kernels import Criteria, Rules
 from bsa_spark._runtime.frames import union
-from bsa_spark._runtime.pinning import pin
+from bsa_spark._runtime.materialization import materialize
 from bsa_spark._stages import grouping
 from bsa_spark._stages.learn import Learned, learn, learn_windows
-from bsa_spark._store import Results, side_by_side, tables
+from bsa_spark._store import Results, parallel_map, tables
 from bsa_udfs import POOL
 
 
@@ -31,7 +31,7 @@ class Evidence:
         def read(table: tables.TableSchema) -> tuple[DataFrame, int]:
             return (frame := results.read(table, periods)), frame.count()
 
-        (estimates, events), (pairs, paired) = side_by_side(
+        (estimates, events), (pairs, paired) = parallel_map(
             read, (tables.ESTIMATES, tables.DELTA_PAIRS)
         )
         return cls(estimates, pairs, events + paired, learn(estimates, pairs, events, len(periods)))
@@ -39,7 +39,7 @@ class Evidence:
 
 def of_days(own: Evidence, criteria: Criteria) -> DataFrame:
     function = partial(
-        udfs.judge_bucket, sources=own.learned.sources, norms=own.learned.norms, criteria=criteria
+        udfs.judge_bucket, sources=own.learned.sources, baselines=own.learned.norms, criteria=criteria
     )
     sides = grouping.udf_inputs(own.estimates, own.pairs)
     return grouping.in_buckets(function, udfs.JUDGED, sides, POOL, grouping.bucket_count(own.rows))
@@ -60,7 +60,7 @@ def of_windows(parts: Sequence[Evidence], rules: Mapping[str, Rules]) -> DataFra
     )
     # Tasks of adaptive size would be too few for the arithmetic that follows.
     ends = rows * len(rules) // max(len(rules), *(max(its.windows) for its in rules.values()))
-    totals = pin(totals.repartition(max(2, grouping.bucket_count(ends)), *POOL[1:]))
+    totals = materialize(totals.repartition(max(2, grouping.bucket_count(ends)), *POOL[1:]))
     norms = learn_windows(totals, rows)
     criteria = {period: its.criteria for period, its in rules.items()}
 

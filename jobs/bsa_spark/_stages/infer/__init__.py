@@ -6,7 +6,7 @@ from dataclasses import replace
 from pyspark.sql import DataFrame
 
 from bsa_spark._config.settings import Inference
-from bsa_spark._runtime.pinning import pin_by_period
+from bsa_spark._runtime.materialization import materialize_by_period
 from bsa_spark._stages.infer import buckets, priors
 from bsa_spark._store import Results
 from bsa_udfs import Lessons
@@ -36,5 +36,5 @@ def infer(
     elif earlier and period:
         given = priors.priors_of_period(earlier, period, settings.delta_scale)
     inferred = buckets.infer(estimates, pairs, plan, rows, given)
-    inferred = pin_by_period(inferred) if once else inferred
+    inferred = materialize_by_period(inferred) if once else inferred
     return buckets.evalues_of(inferred, plan), buckets.posteriors_of(inferred, plan)

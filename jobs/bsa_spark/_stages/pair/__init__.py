@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 
 from bsa_spark._errors import InputError, counted, listed
 from bsa_spark._inputs import Input, is_total_label, rule_number
-from bsa_spark._runtime.pinning import pin_by_period
+from bsa_spark._runtime.materialization import materialize_by_period
 from bsa_spark._stages.align import Aligned
 from bsa_spark._stages.pair.unmatched import Unmatched, find_unmatched
 from bsa_spark._stages.pair.views import new_faults, one_for_each_source
@@ -42,7 +42,7 @@ def pair(estimates: DataFrame, aligned: Aligned, entries: Sequence[Input]) -> Pa
     )
     divisor = F.when(F.col("is_total"), F.col("units")).otherwise(1)
     benchmark = F.when(F.col("is_trusted"), F.try_divide("value", divisor))
-    joined = pin_by_period(
+    joined = materialize_by_period(
         joined.where(F.col("has_units") | ~labelled).select(
             *KEYS,
             "source",

@@ -19,9 +19,9 @@ from bsa_spark._inputs import (
     values,
     with_default_keys,
 )
-from bsa_spark._runtime.pinning import pin
+from bsa_spark._runtime.materialization import materialize
 from bsa_spark._stages.scan.log_sums import sum_log
-from bsa_spark._stages.scan.observations import Observed
+from bsa_spark._stages.scan.observations import ObservationScan
 from bsa_spark._stages.scan.propensity import with_fitted_scores
 from bsa_spark._stages.scan.sums import Scanned
 from bsa_udfs import KEYS
@@ -50,9 +50,9 @@ def scan(
         if log and logged is not None:
             scanned = sum_log(opened, rows, log, logged, weighting, bool(check), aliases, sketched)
         else:
-            scanned = Observed(opened, weighting, clean, sketched).scan(rows, check)
+            scanned = ObservationScan(opened, weighting, clean, sketched).scan(rows, check)
         scanned = replace(scanned, fits=fits)
-    return replace(scanned, frame=pin(scanned.frame))
+    return replace(scanned, frame=materialize(scanned.frame))
 
 
 def _given(opened: Input) -> Scanned:

@@ -8,7 +8,7 @@ from pyspark.sql import functions as F
 from bsa_spark._config.inputs import Checking
 from bsa_spark._config.settings import Weighting
 from bsa_spark._inputs import Input, values, with_default_keys
-from bsa_spark._runtime.pinning import pin
+from bsa_spark._runtime.materialization import materialize
 from bsa_spark._stages.scan import screen
 from bsa_spark._stages.scan.repeats import mark_repeats, with_digest
 from bsa_spark._stages.scan.sums import Scanned, summed
@@ -23,7 +23,7 @@ _REPEATS = (
 
 
 @dataclass(frozen=True)
-class Observed:
+class ObservationScan:
     """`clean` says whether the keys of the rows to come have been cleaned already."""
 
     opened: Input
@@ -51,7 +51,7 @@ class Observed:
         return self._summed(mark_repeats(self.opened, rows, by, _REPEATS), clean=True)
 
     def _screened(self, rows: DataFrame, sample: bool) -> DataFrame:
-        sums = pin(self._summed(rows, self.clean))
+        sums = materialize(self._summed(rows, self.clean))
         search = screen.Screen(self.opened, rows, sums, self.clean)
         if sample and search.sample_is_clear():
             return self._cleaned(sums)

@@ -5,7 +5,7 @@ from pyspark.sql import functions as F
 
 from bsa_spark._errors import counted
 from bsa_spark._inputs import Check, Input, is_good, values
-from bsa_spark._runtime.pinning import pin
+from bsa_spark._runtime.materialization import materialize
 
 
 def with_digest(rows: DataFrame, keys: list[str]) -> DataFrame:
@@ -42,7 +42,7 @@ def counted_once(log: Input, rows: DataFrame, keys: list[str]) -> DataFrame:
     # Rows with no id are no repeats, and must not all meet in one task.
     same = Window.partitionBy(*map(_compared, keys), own, F.when(own.isNull(), F.col("unit")))
     later = F.row_number().over(same.orderBy("fault", F.desc("y"), "unit")) > 1
-    rows = pin(rows.withColumn("is_repeat", own.isNotNull() & later))
+    rows = materialize(rows.withColumn("is_repeat", own.isNotNull() & later))
     [(repeats, count)] = rows.agg(F.count_if("is_repeat"), F.count("*")).collect()
     log.context.notes.append(
         f"{log.name}: {repeats:,} of {counted(count, 'row')} repeat a "

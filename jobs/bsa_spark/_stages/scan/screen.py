@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 
 from bsa_spark._inputs import Input, is_good, values
 from bsa_spark._runtime.frames import small_frame
-from bsa_spark._runtime.pinning import pin
+from bsa_spark._runtime.materialization import materialize
 
 MOST_SUSPECTS = 500_000  # as many hashes as are sent to every task
 ONE_IN = 64
@@ -70,7 +70,7 @@ class Screen:
 
     def suspects(self) -> tuple[DataFrame | None, int]:
         """Their hashes, and their number. With no hashes, all rows are to be compared."""
-        units = pin(self._units(sample=False))
+        units = materialize(self._units(sample=False))
         [(count, seen)] = units.agg(F.count_if("is_suspect"), F.sum("rows")).collect()
         # The screen vouches for nothing unless it has met the rows that were summed.
         usable = count <= MOST_SUSPECTS and (seen or 0) == self._expected

@@ -13,7 +13,7 @@ from bsa_spark._config.inputs import PropensityModel
 from bsa_spark._config.periods import ALL
 from bsa_spark._inputs import Input, is_good
 from bsa_spark._runtime.frames import small_frame
-from bsa_spark._runtime.pinning import pin
+from bsa_spark._runtime.materialization import materialize
 from bsa_spark._stages.scan.propensity.on_driver import DriverFit
 
 MOST_CELLS = 100_000  # of all periods together, for a fit on the driver
@@ -24,7 +24,7 @@ Fitted = tuple[DataFrame, dict[str, Any]]
 
 def _cells(rows: DataFrame, by: list[str]) -> DataFrame:
     counts = F.count("*").alias("n"), F.count_if("observed").alias("r")
-    return pin(rows.where(is_good()).groupBy(*by).agg(*counts))
+    return materialize(rows.where(is_good()).groupBy(*by).agg(*counts))
 
 
 def _on_driver(
@@ -48,7 +48,7 @@ def _in_spark(
 ) -> Fitted:
     from bsa_spark._stages.scan.propensity.in_spark import SparkFit  # Spark ML is slow to import
 
-    rows = pin(rows.hint("rebalance"))  # they are needed twice, and are to be read once
+    rows = materialize(rows.hint("rebalance"))  # they are needed twice, and are to be read once
     cells, period = _cells(rows, by), F.col(by[0])
     score, fits = F.when(F.lit(False), 1.0), {}
     for (name,) in sorted(cells.select(period).distinct().collect()):

@@ -44,7 +44,7 @@ class Tally(NamedTuple):
     weighted: float
 
 
-class Fit(ABC):
+class PropensityFit(ABC):
     """It is made from cells that count units `n` and observed units `r`.
 
     Weights are those that IPW will use, so no score counts as less than `least_score`.

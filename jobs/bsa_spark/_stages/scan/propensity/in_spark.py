@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 from bsa_core._kernels import MAX_ITERATIONS, TOLERANCE
 from bsa_spark._config.inputs import PropensityModel
 from bsa_spark._inputs import Input
-from bsa_spark._stages.scan.propensity.fit import MOST_LEVELS, Fit, Level, Tally, Term
+from bsa_spark._stages.scan.propensity.fit import MOST_LEVELS, Level, PropensityFit, Tally, Term
 
 
 def _value(term: Term) -> Column:
@@ -22,7 +22,7 @@ def _value(term: Term) -> Column:
     return (x.isNull() if term.level is None else x == term.level).cast("double")
 
 
-class SparkFit(Fit):
+class SparkFit(PropensityFit):
     def __init__(
         self, opened: Input, model: PropensityModel, least_score: float, cells: DataFrame
     ) -> None:

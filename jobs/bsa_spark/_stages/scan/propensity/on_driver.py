@@ -10,10 +10,10 @@ from scipy.special import xlog1py, xlogy
 from bsa_core._kernels import fit_logistic
 from bsa_spark._config.inputs import PropensityModel
 from bsa_spark._inputs import Input
-from bsa_spark._stages.scan.propensity.fit import Fit, Level, Tally
+from bsa_spark._stages.scan.propensity.fit import Level, PropensityFit, Tally
 
 
-class DriverFit(Fit):
+class DriverFit(PropensityFit):
     def __init__(
         self, opened: Input, model: PropensityModel, least_score: float, cells: pd.DataFrame
     ) -> None:

@@ -1,0 +1,1 @@
+"""Inverse probability weighting: the sums, the estimates, and the fit of the scores."""

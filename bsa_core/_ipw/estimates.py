@@ -1,0 +1,162 @@
+"""IPW estimates from sums that add up across partitions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bsa_core._arrays import Array, floats, require
+from bsa_core._ipw.sums import Sums, sums_of
+from bsa_core._labels import Flag, Status, first_status, flag_where
+
+ESTIMATORS = ("ht", "hajek")
+FEW_CONVERSIONS = 10
+FEW_UNEVEN_CONVERSIONS = 50
+WEIGHTS_OFF_ERRORS = 4
+# A variance under this share of the mean square keeps under four digits in a difference of sums.
+_LEAST_VARIANCE = 1e-11
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """One element for each event, named as in the table `estimates`.
+
+    A value that is undefined is NaN. `status` holds the `Status` code that says why, and `flags`
+    holds the bits of `Flag`.
+    """
+
+    status: Array
+    flags: Array
+    units: Array
+    observed: Array
+    missing_rate: Array
+    mean: Array
+    se: Array
+    ht_mean: Array
+    ht_se: Array
+    hajek_mean: Array
+    hajek_se: Array
+    hajek_design_se: Array
+    outcome_sd: Array
+    effective_units: Array
+    complete_case_mean: Array
+    weight_ratio: Array
+    max_weight: Array
+    nonzero: ArrayLike = np.nan
+    min_outcome: ArrayLike = np.nan
+
+
+def event_status(units: Array, observed: Array, missing_rate: Array, outcome_sd: Array) -> Array:
+    return first_status(
+        (~(units > 0), Status.no_units),
+        (~(observed >= 2), Status.too_few_observed),
+        (missing_rate == 0, Status.nothing_missing),
+        (outcome_sd == 0, Status.constant_outcome),
+        (~np.isfinite(outcome_sd), Status.assumption_not_met),
+    )
+
+
+def estimates_from_sums(s: Sums, estimator: str = "ht") -> Estimates:
+    if estimator not in ESTIMATORS:
+        raise ValueError(f"estimator must be one of {', '.join(ESTIMATORS)}, not {estimator!r}")
+    # Events with no observed unit divide by zero here. `status` accounts for each such NaN.
+    with np.errstate(all="ignore"):
+        n, r = s.units, s.observed
+        w = np.where(r > 0, s.w, np.nan)
+        h = s.wy / w
+        spread = s.wyy - h * s.wy
+        spread_ww = s.wwyy - 2 * h * s.wwy + h * h * s.ww
+        precise = (spread > _LEAST_VARIANCE * s.wyy) & np.isfinite(spread_ww)
+
+        least, greatest = s.outcome_range
+
+        def root(squares: Array) -> Array:
+            kept = np.where(precise, np.maximum(squares, 0), np.nan)
+            return np.sqrt(np.where(least == greatest, 0, kept))
+
+        ht_mean = np.where(r > 0, s.wy / n, np.nan)
+        ht_se = np.where(r > 0, np.sqrt(np.maximum(s.wwyy - s.wyy, 0)) / n, np.nan)
+        design_se = root(spread_ww - spread) / w
+        outcome_sd = root(spread) / np.sqrt(w)
+        missing_rate = 1 - r / n
+        effective_units = w * w / s.ww
+        return Estimates(
+            status=event_status(n, r, missing_rate, outcome_sd),
+            flags=_flags(s, effective_units),
+            units=n,
+            observed=r,
+            missing_rate=missing_rate,
+            mean=ht_mean if estimator == "ht" else h,
+            se=ht_se if estimator == "ht" else design_se,
+            ht_mean=ht_mean,
+            ht_se=ht_se,
+            hajek_mean=h,
+            hajek_se=np.where(r > 1, np.sqrt(r / (r - 1)) * root(spread_ww) / w, np.nan),
+            hajek_design_se=design_se,
+            outcome_sd=outcome_sd,
+            effective_units=effective_units,
+            complete_case_mean=s.y / r,
+            weight_ratio=w / n,
+            max_weight=np.where(r > 0, s.max_w, np.nan),
+            nonzero=s.nonzero,
+            min_outcome=np.where(r > 0, least, np.nan),
+        )
+
+
+def _has_few_conversions(s: Sums) -> Array:
+    """Conversions of uneven size, such as spend, take far more to make a mean nearly normal.
+
+    They are counted as effective units are. That count means nothing for outcomes of both signs.
+    """
+    one_sign = ~((s.min_y < 0) & (s.max_y > 0))
+    uneven = np.abs(s.wyy / s.wy) > 1.2 * np.abs(s.y / s.nonzero)
+    few_effective = s.wy**2 / s.wwyy < FEW_UNEVEN_CONVERSIONS
+    return (s.nonzero < FEW_CONVERSIONS) | (one_sign & uneven & few_effective)
+
+
+def _flags(s: Sums, effective_units: Array) -> Array:
+    one_dominates = (s.max_w > 0.05 * s.w) & (s.max_w > 10 * s.w / s.observed)
+    extreme = (effective_units < s.observed / 3) | one_dominates
+    error = np.sqrt(np.maximum(s.ww - s.w, 0))
+    off = (s.observed > 0) & (np.abs(s.w - s.units) > WEIGHTS_OFF_ERRORS * error)
+    return (
+        flag_where(_has_few_conversions(s), Flag.few_conversions)
+        | flag_where(extreme, Flag.extreme_weights)
+        | flag_where(off, Flag.weights_off)
+    )
+
+
+def ipw_estimates(
+    conversions: ArrayLike,
+    propensity: ArrayLike,
+    observed: ArrayLike | None = None,
+    *,
+    estimator: str = "ht",
+) -> Estimates:
+    """Estimate each event's mean by inverse probability weighting (IPW).
+
+    Args:
+        conversions: Each unit's outcome, with units along the last axis and events before it.
+        propensity: Each unit's probability of being observed.
+        observed: Whether each unit was observed. By default it was, unless its outcome is NaN.
+        estimator: "ht" (Horvitz–Thompson) divides the weighted sum by the number of units, and
+            "hajek" by the sum of the weights.
+
+    Returns:
+        The `Estimates`, with one element for each event.
+
+    Example:
+        >>> print(core.ipw_estimates([2, 1, np.nan, np.nan], propensity=0.5).mean)
+        1.5
+    """
+    y, score = floats(conversions, propensity)
+    if observed is None:
+        seen = ~np.isnan(y)
+    else:
+        require("observed", observed, np.isin(observed, (0, 1)), "true or false")
+        y, score, seen = np.broadcast_arrays(y, score, np.asarray(observed, dtype=bool))
+    require("an observed unit's conversions", y, np.isfinite(y) | ~seen, "finite")
+    require(
+        "an observed unit's propensity", score, ((score > 0) & (score <= 1)) | ~seen, "in (0, 1]"
+    )
+    return estimates_from_sums(sums_of(y, score, seen), estimator)

@@ -1,0 +1,222 @@
+"""The distribution of the E-value V: the paper's three theorems, and the exact one.
+
+V is an increasing function of L = |log RR|, so each class only has to describe L.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bsa_core._arrays import Array, floats, require, require_positive
+from bsa_core._paper.evalue import LOG_RR_PER_SD, evalue_at, log_rr_at
+from bsa_core._paper.posterior import Posterior, normal, prob_outside, t_cdf, t_draws, t_pdf
+from bsa_core._paper.theorems import with_known_rate, with_uncertain_rate, with_uncertain_sd
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+
+
+class _EValueDistribution(ABC):
+    """Arguments broadcast against the parameters, as in `scipy.stats`."""
+
+    _shape: tuple[int, ...]
+
+    @abstractmethod
+    def _pdf(self, size: Array) -> Array: ...
+
+    @abstractmethod
+    def _cdf(self, size: Array) -> Array: ...
+
+    @abstractmethod
+    def _sf(self, size: Array) -> Array: ...
+
+    @abstractmethod
+    def _draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array: ...
+
+    def pdf(self, v: ArrayLike) -> Array:
+        """The density at the E-value `v`."""
+        v = np.asarray(v, dtype=float)
+        outside = (v <= 1) | np.isinf(v)
+        v = np.where(outside, 2, v)
+        with np.errstate(over="ignore"):
+            return np.where(outside, 0, self._pdf(log_rr_at(v)) * ((v - 1) / v) / (v - 0.5))[()]
+
+    def cdf(self, v: ArrayLike) -> Array:
+        """The chance that the E-value is at most `v`."""
+        return self._cdf(log_rr_at(np.maximum(v, 1)))[()]
+
+    def sf(self, v: ArrayLike) -> Array:
+        """The chance that the E-value is above `v`."""
+        return self._sf(log_rr_at(np.maximum(v, 1)))[()]
+
+    def ppf(self, p: ArrayLike) -> Array:
+        """The E-value that has the chance `p` below it."""
+        p = np.asarray(p, dtype=float)
+        return self._quantile(p, 1 - p)
+
+    def isf(self, p: ArrayLike) -> Array:
+        """The E-value that has the chance `p` above it."""
+        p = np.asarray(p, dtype=float)
+        return self._quantile(1 - p, p)
+
+    def rvs(
+        self,
+        size: int | tuple[int, ...] | None = None,
+        random_state: int | np.random.Generator | None = None,
+    ) -> Array:
+        """Random E-values of the shape `size`, from the seed or generator `random_state`."""
+        shape = self._shape if size is None else np.broadcast_shapes(size)
+        if np.broadcast_shapes(shape, self._shape) != shape:
+            raise ValueError(f"size {shape} does not hold the parameters' shape {self._shape}")
+        return evalue_at(self._draw(np.random.default_rng(random_state), shape))[()]
+
+    def _quantile(self, below: Array, above: Array) -> Array:
+        """Bisect log L on the smaller tail, between where V rounds to 1 and where it overflows."""
+        shape = np.broadcast_shapes(below.shape, self._shape)
+        low, high = np.full(shape, -80.0), np.full(shape, 7.0)
+        for _ in range(60):
+            middle = (low + high) / 2
+            size = np.exp(middle)
+            short = np.where(below < above, self._cdf(size) < below, self._sf(size) > above)
+            low, high = np.where(short, middle, low), np.where(short, high, middle)
+        cases = [~((below >= 0) & (above >= 0)), below == 0, above == 0]
+        return np.select(cases, [np.nan, 1, np.inf], evalue_at(np.exp(high)))[()]
+
+
+class _Folded(_EValueDistribution):
+    """log RR is Student's t or normal, and its two signs fold onto one V."""
+
+    def __init__(self, log_rr: Posterior) -> None:
+        self._log_rr = log_rr
+        self._shape = np.shape(log_rr.location)
+
+    def _pdf(self, size: Array) -> Array:
+        return self._log_rr.pdf(size) + self._log_rr.pdf(-size)
+
+    def _sf(self, size: Array) -> Array:
+        return prob_outside(self._log_rr, size)
+
+    def _cdf(self, size: Array) -> Array:
+        p = self._log_rr
+        centre, half, df = floats(-np.abs(p.location) / p.scale, size / p.scale, p.df)
+        # Over a narrow range the difference of two probabilities cancels, so integrate instead.
+        narrow = half * (1 - centre) < 0.25
+        width = np.where(narrow, half, 0)
+        density = t_pdf(centre[..., None] + width[..., None] * _NODES, df[..., None])
+        difference = t_cdf(centre + half, df) - t_cdf(centre - half, df)
+        return np.where(narrow, width * (density @ _WEIGHTS), difference)
+
+    def _draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        return self._log_rr.location + self._log_rr.scale * t_draws(rng, self._log_rr.df, shape)
+
+
+def _check(eta: Array, q: Array, **positive: Array) -> None:
+    require("δ's location", eta, np.isfinite(eta), "finite")
+    require("the missing rate", q, (q > 0) & (q <= 1), "in (0, 1]")
+    require_positive(**positive)
+
+
+class StudentEValue(_Folded):
+    """The exact distribution of the E-value, where the gap δ is Student's t.
+
+    Args:
+        location: The location of δ.
+        scale: Its scale.
+        df: Its degrees of freedom.
+        q: The share of the units that are missing.
+        sigma: The standard deviation of the outcome.
+
+    Example:
+        >>> print(f"{core.StudentEValue(0.2, 0.01, df=10, q=0.4, sigma=0.5).ppf(0.5):.2f}")
+        1.58
+    """
+
+    def __init__(
+        self, location: ArrayLike, scale: ArrayLike, df: ArrayLike, q: ArrayLike, sigma: ArrayLike
+    ) -> None:
+        location, scale, df, q, sigma = floats(location, scale, df, q, sigma)
+        _check(location, q, scale=scale, sigma=sigma)
+        require("df", df, df > 0, "above 0")
+        delta = Posterior(location, scale, df)
+        super().__init__(with_known_rate(delta, LOG_RR_PER_SD * q / sigma))
+
+
+class Theorem1(StudentEValue):
+    """The E-value's distribution by the paper's Theorem 1, where the gap δ is normal.
+
+    Args:
+        eta: The mean of the gap δ.
+        tau: Its standard deviation.
+        q: The share of the units that are missing.
+        sigma: The standard deviation of the outcome.
+
+    Example:
+        >>> print(f"{core.Theorem1(0.2, 0.01, q=0.4, sigma=0.5).ppf(0.5):.2f}")
+        1.58
+    """
+
+    def __init__(self, eta: ArrayLike, tau: ArrayLike, q: ArrayLike, sigma: ArrayLike) -> None:
+        require_positive(tau=np.asarray(tau))
+        super().__init__(eta, tau, np.inf, q, sigma)
+
+
+class Theorem2(_Folded):
+    """The E-value's distribution by Theorem 2, where the missing rate is normal as well.
+
+    It holds where `q_sd`/`q` or `tau`/`eta` is small.
+
+    Args:
+        eta: The mean of the gap δ.
+        tau: Its standard deviation.
+        q: The mean of the missing rate.
+        q_sd: Its standard deviation.
+        sigma: The standard deviation of the outcome.
+
+    Example:
+        >>> print(f"{core.Theorem2(0.2, 0.01, q=0.4, q_sd=0.01, sigma=0.5).ppf(0.5):.2f}")
+        1.58
+    """
+
+    def __init__(
+        self, eta: ArrayLike, tau: ArrayLike, q: ArrayLike, q_sd: ArrayLike, sigma: ArrayLike
+    ) -> None:
+        eta, tau, q, q_sd, sigma = floats(eta, tau, q, q_sd, sigma)
+        _check(eta, q, tau=tau, sigma=sigma)
+        require("q_sd", q_sd, np.isfinite(q_sd) & (q_sd >= 0), "finite and at least 0")
+        super().__init__(with_uncertain_rate(normal(eta, tau), LOG_RR_PER_SD * q / sigma, q_sd / q))
+
+
+class Theorem3(_EValueDistribution):
+    """The E-value's distribution by Theorem 3, where the outcome's deviation σ is inverse gamma.
+
+    It holds where the spread of σ outweighs that of q·δ.
+
+    Args:
+        eta: The mean of the gap δ.
+        q: The share of the units that are missing.
+        alpha: The shape of σ's distribution.
+        beta: Its scale.
+
+    Example:
+        >>> print(f"{core.Theorem3(0.2, q=0.4, alpha=1000, beta=500).ppf(0.5):.2f}")
+        1.58
+    """
+
+    def __init__(self, eta: ArrayLike, q: ArrayLike, alpha: ArrayLike, beta: ArrayLike) -> None:
+        eta, q, alpha, beta = floats(eta, q, alpha, beta)
+        _check(eta, q, alpha=alpha, beta=beta)
+        require("eta", eta, eta != 0, "other than 0")
+        self._log_rr = with_uncertain_sd(eta, LOG_RR_PER_SD * q, alpha, beta)
+        self._shape = eta.shape
+
+    def _pdf(self, size: Array) -> Array:
+        return self._log_rr.size_pdf(size)
+
+    def _cdf(self, size: Array) -> Array:
+        return self._log_rr.prob_inside(size)
+
+    def _sf(self, size: Array) -> Array:
+        return self._log_rr.prob_outside(size)
+
+    def _draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        return self._log_rr.unit * rng.standard_gamma(self._log_rr.shape, shape)

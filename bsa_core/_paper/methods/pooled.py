@@ -1,0 +1,148 @@
+"""The paper's Bayesian methods, which give all of a pool's events one δ."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from bsa_core._arrays import Array, equal_sized, group_sum
+from bsa_core._batch import Batch, MethodFit, PoolFits
+from bsa_core._labels import Flag, Status, first_status, flag_where
+from bsa_core._paper import pooled as model
+from bsa_core._paper.posterior import Posterior
+
+_MIXED_SCALES = 10
+
+
+@dataclass(frozen=True)
+class _Group:
+    """Pools with the same numbers of events and sources."""
+
+    pools: Array
+    deltas: Array  # (pools, events, sources)
+    sources: Array  # (pools, sources)
+    invertible: Array
+
+    def __getitem__(self, kept: Array) -> "_Group":
+        return _Group(*(value[kept] for value in vars(self).values()))
+
+
+def _each(rows: Array) -> Array:
+    """The first axis as objects, so that pools of different sizes can share an array."""
+    return np.fromiter(rows, dtype=object, count=len(rows))
+
+
+class _Pools:
+    """Lays a batch out as dense groups, and gathers the groups' results."""
+
+    def __init__(self, batch: Batch) -> None:
+        self.batch = batch
+        b, pool, count = batch.usable_benchmarks, batch.events.pool, batch.pools
+        width = int(b.source.max(initial=0)) + 1
+        pool_of_pair, source_of_pair = np.divmod(np.unique(pool[b.event] * width + b.source), width)
+        sources = np.bincount(pool_of_pair, minlength=count)
+        self.in_fit = (batch.source_count == sources[pool]) & (batch.source_count > 0)
+        self.refitted = np.zeros(count, bool)
+        valued = batch.benchmarks.event[~np.isnan(batch.benchmarks.mean)]
+        status = first_status(
+            (group_sum(pool, batch.status != Status.no_units, count) == 0, Status.no_units),
+            (np.bincount(pool[valued], minlength=count) == 0, Status.no_benchmark),
+            (np.ones(count, bool), Status.too_few_events),
+        )
+        undefined = ("location", "scale", "df", "prior_location", "prior_nu", "prior_convex")
+        self.fits = PoolFits(
+            status=status,
+            events=np.bincount(pool[self.in_fit], minlength=count),
+            sources=sources,
+            source_numbers=np.full(count, None),
+            prior_psi=np.full(count, None),
+            log_marginal_likelihood=np.full(count, np.nan),
+            **{name: np.full(count, np.nan) for name in undefined},
+        )
+        for at in equal_sized(pool_of_pair):
+            self.fits.source_numbers[pool_of_pair[at[:, 0]]] = _each(source_of_pair[at])
+
+    def groups(self) -> Iterator[_Group]:
+        batch, b = self.batch, self.batch.usable_benchmarks
+        delta = (batch.events.mean[b.event] - b.mean) / batch.factors[0][b.event]
+        pool = batch.events.pool[b.event]
+        for k in np.unique(self.fits.sources[self.fits.events > 0]):
+            rows = np.flatnonzero(self.in_fit[b.event] & (self.fits.sources[pool] == k))
+            for positions in equal_sized(pool[rows]):
+                at = rows[positions].reshape(len(positions), -1, k)
+                pools, deltas = pool[at[:, 0, 0]], delta[at]
+                invertible: Array = np.zeros(len(at), bool)
+                if at.shape[1] > k:
+                    invertible = ~model.is_singular(deltas)
+                    self.fits.status[pools[~invertible]] = Status.singular_sources
+                yield _Group(pools, deltas, b.source[at[:, 0]], invertible)
+
+    def record(self, group: _Group, posterior: Posterior) -> None:
+        self.fits.status[group.pools] = Status.ok
+        for name, value in vars(posterior).items():
+            getattr(self.fits, name)[group.pools] = value
+
+    def record_prior(self, group: _Group, prior: model.Prior) -> None:
+        self.record(group, model.subjective_posterior(group.deltas, prior))
+        fits, pools, k = self.fits, group.pools, group.sources.shape[1]
+        fits.prior_location[pools], fits.prior_nu[pools] = prior.location, prior.nu
+        fits.prior_psi[pools] = _each(np.broadcast_to(prior.psi, (len(pools), k, k)))
+        fits.log_marginal_likelihood[pools] = model.log_marginal_likelihood(group.deltas, prior)
+        if len((ok := group[group.invertible]).pools):
+            location = fits.prior_location[ok.pools]
+            fits.prior_convex[ok.pools] = model.is_convex_at(ok.deltas, location)
+
+    def to_fit(self) -> MethodFit:
+        batch, fits, pool = self.batch, self.fits, self.batch.events.pool
+        least, most = np.full(batch.pools, np.inf), np.zeros(batch.pools)
+        np.minimum.at(least, pool[self.in_fit], batch.sd[self.in_fit])
+        np.maximum.at(most, pool[self.in_fit], batch.sd[self.in_fit])
+        mixed = (most > _MIXED_SCALES * least) & (batch.delta_scale == "raw")
+        fitted = (fits.status[pool] == Status.ok) & (batch.status == Status.ok)
+        flags = (
+            flag_where(~self.in_fit, Flag.not_in_fit)
+            | flag_where(mixed[pool], Flag.mixed_scales)
+            | flag_where(self.refitted[pool], Flag.prior_refitted)
+        )
+        return MethodFit(
+            Posterior(fits.location[pool], fits.scale[pool], fits.df[pool]),
+            batch.events.mean,
+            flags * fitted,
+            failure=np.where(batch.source_count > 0, fits.status[pool], Status.no_benchmark),
+            pools=fits,
+        )
+
+
+def _fit(batch: Batch, fit_group: Callable[[_Pools, _Group], None]) -> MethodFit:
+    pools = _Pools(batch)
+    for group in pools.groups():
+        fit_group(pools, group)
+    return pools.to_fit()
+
+
+def _objective(pools: _Pools, group: _Group) -> None:
+    if len((group := group[group.invertible]).pools):
+        pools.record(group, model.objective_posterior(group.deltas))
+
+
+def _subjective(pools: _Pools, group: _Group) -> None:
+    empirical = group.invertible.copy()
+    if given := pools.batch.priors:
+        # A given Ψ stands in for S, so these pools need neither m > K nor an invertible S.
+        for sources in np.unique(group.sources, axis=0):
+            alike = np.flatnonzero((group.sources == sources).all(1))
+            found, prior = given(group.pools[alike], sources)
+            if prior is not None:
+                pools.record_prior(group[alike[found]], prior)
+                empirical[alike[found]] = False
+        pools.refitted[group.pools[empirical]] = True
+    if len((group := group[empirical]).pools):
+        pools.record_prior(group, model.empirical_prior(group.deltas, pools.batch.nu))
+
+
+def objective(batch: Batch) -> MethodFit:
+    return _fit(batch, _objective)
+
+
+def subjective(batch: Batch) -> MethodFit:
+    return _fit(batch, _subjective)

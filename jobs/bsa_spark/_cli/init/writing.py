@@ -1,0 +1,99 @@
+"""Guesses as a commented configuration."""
+
+import os
+import sys
+import textwrap
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from bsa_spark._cli.init.guesses import Guess, lacking
+from bsa_spark._config.paths import is_uri
+from bsa_spark._errors import listed
+from bsa_spark._text.names import fold_header
+
+_HOLDS = {
+    "observations": "one row for each unit and event",
+    "units": "one row for each unit",
+    "conversions": "one row for each logged conversion",
+    "estimates": "IPW estimates that were made elsewhere",
+    "benchmarks": "totals over all units",
+}
+_END = """\
+output:
+  path: out # the Delta tables go here
+# verdicts:
+#   tolerance: 0.05 # the bias that is too small to matter
+#   windows: [1, 28] # for a nightly job: one day, and the last 28 together
+# gate:
+#   verdicts: true # exit with status 3 if a total is too low or too high
+"""
+
+
+def description(guess: Guess) -> str:
+    export = guess.look.export if guess.input == "benchmarks" else None
+    return f"{export.name}, whose columns need no naming" if export else _HOLDS[guess.input]
+
+
+def questions(guess: Guess) -> list[str]:
+    among = f" Its other columns are {listed(guess.free, 12)}." if guess.free else ""
+    unknown = f"Could not tell {' or '.join(guess.unknown)}. Name it under columns.{among}"
+    return [unknown] * bool(guess.unknown) + [f"Check: {doubt}" for doubt in guess.doubts]
+
+
+def _comment(text: str) -> list[str]:
+    return textwrap.wrap(text, 92, initial_indent="# ", subsequent_indent="# ")
+
+
+def _flow(value: Any) -> str:
+    """On one line. `${` would be taken for a variable."""
+    style = {"default_flow_style": True, "allow_unicode": True, "sort_keys": False}
+    text = yaml.safe_dump([value], width=sys.maxsize, **style)  # type: ignore[call-overload]
+    if "\n" in text.strip():
+        text = yaml.safe_dump([value], width=sys.maxsize, default_style='"', **style)  # type: ignore[call-overload]
+    return text.strip()[1:-1].replace("${", "$${")
+
+
+def _entry(guess: Guess, folder: Path) -> Iterator[str]:
+    path, settings = guess.look.path, dict(guess.settings)
+    near = path if is_uri(path) else os.path.relpath(path, folder)
+    near = path if near.startswith(("../..", "~")) else near
+    yield f"path: {_flow(near)} # {description(guess)}"
+    for question in questions(guess):
+        yield from _comment(question)
+    columns = {
+        k: v
+        for k, v in guess.columns.items()
+        if fold_header(k) != fold_header(v) or k == "conversion_id"
+    }
+    if (columns := columns | settings.pop("columns", {})) or guess.unknown:
+        yield "columns: # ours: yours"
+        yield from (f"  {role}: {_flow(name)}" for role, name in columns.items())
+        yield from (f"  # {role}: YOUR_COLUMN" for role in guess.unknown)
+    if same := [role for role in guess.columns if role not in columns]:
+        yield from _comment(f"Found under their own names: {', '.join(same)}.")
+    yield from (f"{key}: {_flow(value)}" for key, value in settings.items())
+    if guess.input == "benchmarks" and "noise_sd" not in guess.columns:
+        yield "# noise: {sd: 0} # the deviation of the noise on each total, if you know it"
+
+
+def as_yaml(guesses: Sequence[Guess], folder: Path) -> str:
+    lines = _comment(
+        "Written by `bsa init`. Read the comments, and then run `bsa check` on this file."
+    )
+    lines += [line for said in lacking(guesses) for line in _comment(said)]
+    lines.append("inputs:")
+    seen = set()
+    for guess in sorted(guesses, key=lambda guess: list(_HOLDS).index(guess.input)):
+        first, *rest = _entry(guess, folder)
+        if guess.input == "benchmarks":
+            block = ["benchmarks:"] * (guess.input not in seen) + [f"  - {first}"]
+            block += [f"    {line}" for line in rest]
+        else:
+            block = [f"{guess.input}:", *(f"  {line}" for line in (first, *rest))]
+            block = [f"# {line}" for line in block] if guess.input in seen else block
+        seen.add(guess.input)
+        lines += [f"  {line}" for line in block]
+    return "\n".join([*lines, _END])

@@ -1,0 +1,72 @@
+"""Computing a DataFrame once, by the best means that the session allows."""
+
+from collections.abc import Callable
+from secrets import token_hex
+from weakref import WeakKeyDictionary
+
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from bsa_spark._errors import BsaError, plain_message
+from bsa_spark._runtime.progress import log
+from bsa_spark._runtime.versions import rebalanced_by_period
+
+Strategy = Callable[[DataFrame], DataFrame]
+
+
+def _from_shuffle(frame: DataFrame) -> DataFrame:
+    """Run `frame` up to its last shuffle, and start again from that shuffle's files.
+
+    Unlike a cache this takes no memory and needs no release: Spark deletes the files once the
+    result is no longer referenced. Unlike a checkpoint it keeps the lineage, so it survives the
+    loss of an executor. Its calls are not public.
+    """
+    spark = frame.sparkSession
+    rows = frame._jdf.queryExecution().toRdd()
+    pinned = spark._jsparkSession.internalCreateDataFrame(rows, frame._jdf.schema(), False)
+    return DataFrame(pinned, spark)
+
+
+def _from_checkpoint(frame: DataFrame) -> DataFrame:
+    return frame.localCheckpoint()
+
+
+def _from_cache(frame: DataFrame) -> DataFrame:
+    """Spark finds a cache by its plan. The mark keeps a later run from this one's rows."""
+    mark = f"pinned_{token_hex(8)}"
+    cached = frame.withColumn(mark, F.lit(mark).isNull()).persist()
+    cached.count()
+    return cached.drop(mark)
+
+
+_STRATEGIES = (_from_shuffle, _from_checkpoint, _from_cache)
+_chosen: WeakKeyDictionary[SparkSession, Strategy] = WeakKeyDictionary()
+
+
+def _first_allowed(spark: SparkSession) -> Strategy:
+    """Tried on a frame that cannot fail, so that no fault of the input passes for a refusal."""
+    for way in _STRATEGIES:
+        try:
+            way(spark.range(0, 1, 1, 1))
+        except Exception as error:
+            cause = plain_message(error)
+            log.debug("The session does not allow %s: %s", way.__name__, cause)
+        else:
+            return way
+    raise BsaError(
+        "This session allows neither a local checkpoint nor a cache, and a run needs one of them "
+        f"to do each stage once. Use compute that is not serverless. Spark said: {cause}"
+    )
+
+
+def materialize(frame: DataFrame) -> DataFrame:
+    """A frame with the same rows, whose uses do not repeat the work up to its last shuffle."""
+    spark = frame.sparkSession
+    if spark not in _chosen:
+        _chosen[spark] = _first_allowed(spark)
+    return _chosen[spark](frame)
+
+
+def materialize_by_period(frame: DataFrame) -> DataFrame:
+    """Compute all of `frame` once, laid out so that writing it makes few files for each period."""
+    return materialize(rebalanced_by_period(frame))

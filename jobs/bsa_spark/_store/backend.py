@@ -1,0 +1,73 @@
+"""What reading the results needs of the place that holds them."""
+
+import json
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from bsa_spark._errors import InputError
+from bsa_spark._runtime.queries import Query
+from bsa_spark._store.tables import FORMAT_PROPERTY, FORMAT_VERSION, NAME_PROPERTY, TableSchema
+
+ELSEWHERE = "Nothing was written. Choose another output, or move what is there."
+
+
+@dataclass(frozen=True)
+class Commit:
+    """A version of a table. A run notes its id and its periods on those that it makes."""
+
+    version: int
+    run_id: str | None = None
+    periods: Sequence[str] = ()
+    revised: Sequence[str] = ()
+
+    def replaced(self, period: str) -> bool:
+        return period in self.periods or period in self.revised
+
+    @staticmethod
+    def note(run_id: str, periods: Sequence[str], revised: Sequence[str]) -> str:
+        return json.dumps({"run_id": run_id, "periods": periods, "revised": revised})
+
+    @classmethod
+    def of(cls, version: int, note: str | None) -> "Commit":
+        try:
+            fields = json.loads(note or "")
+            return cls(version, fields["run_id"], fields["periods"], fields.get("revised", ()))
+        except (ValueError, TypeError, KeyError):
+            return cls(version)
+
+
+class Part(NamedTuple):
+    """Some periods of one version of a table. By default it is all of the current version."""
+
+    version: int | None = None
+    periods: Sequence[str] | None = None
+
+
+class Backend(ABC):
+    place: str
+
+    @abstractmethod
+    def properties(self, table: TableSchema) -> dict[str, str] | None:
+        """None if our table is absent. Anything else in its place is refused."""
+
+    @abstractmethod
+    def history(self, table: TableSchema, most: int | None = None) -> list[Commit]:
+        """The latest commits, newest first."""
+
+    @abstractmethod
+    def query(self, table: TableSchema, parts: Sequence[Part]) -> Query:
+        """The rows of these parts. A column that an older format lacks is null."""
+
+
+def require_ours(where: str, table: TableSchema, properties: dict[str, str]) -> dict[str, str]:
+    if properties.get(NAME_PROPERTY) != table.name:
+        raise InputError(f"{where} is a table that bsa did not write. {ELSEWHERE}")
+    version = properties.get(FORMAT_PROPERTY, "")
+    if not version.isdecimal() or int(version) > FORMAT_VERSION:
+        raise InputError(
+            f"{where} has format version {version}, and this release knows up to "
+            f"{FORMAT_VERSION}. Nothing was written. Upgrade bsa-evalue."
+        )
+    return properties
