@@ -16,7 +16,7 @@ from bsa_core._paper.pooled import Prior
 from bsa_core._paper.posterior import Posterior
 from bsa_core._paper.scales import scale_factors
 from bsa_core._verdicts.baselines import fit_baselines
-from bsa_core._verdicts.judge import Criteria, Verdicts, decide, judge
+from bsa_core._verdicts.judge import Criteria, Verdicts, decide, judge, q_values_of
 from bsa_core._verdicts.sources import fit_sources
 from bsa_core._verdicts.totals import Totals, totals_of
 
@@ -142,7 +142,8 @@ def verdicts_of(totals: Totals, shape: tuple[int, ...], criteria: Criteria) -> V
     """For one period and window, whose events have this shape and whose pools are advertisers."""
     advertiser, name = np.divmod(np.arange(len(totals.seen)), shape[-1])
     baselines = fit_baselines(totals, name, advertiser, shape[-1])
-    flat = decide(judge(totals, baselines[name], criteria), criteria)
+    tests = judge(totals, baselines[name], criteria)
+    flat = decide(tests, q_values_of(tests.alone.p_value), criteria.false_discovery_rate)
     return Verdicts(**{column: value.reshape(shape) for column, value in vars(flat).items()})
 
 

@@ -3,19 +3,12 @@
 They import no other private module of it. Nothing here is promised to users.
 """
 
-from bsa_core._arrays import Array
+from bsa_core._arrays import Array, group_sum, members
 from bsa_core._batch import Batch, BatchBenchmarks, BatchEvents, GivenPriors, PoolFits, shared_prior
 from bsa_core._ipw.estimates import estimates_from_sums, event_status
 from bsa_core._ipw.logistic import MAX_ITERATIONS, TOLERANCE, fit_logistic
 from bsa_core._ipw.sums import SUMS, Sum, Sums
-from bsa_core._labels import (
-    CAUSE_MEANINGS,
-    FLAG_MEANINGS,
-    STATUS_MEANINGS,
-    VERDICT_MEANINGS,
-    flag_names,
-    flag_where,
-)
+from bsa_core._labels import flag_names, flag_where
 from bsa_core._noise import laplace_sd
 from bsa_core._paper.evalue import LOG_RR_PER_SD
 from bsa_core._paper.inference import infer, route_of
@@ -27,7 +20,7 @@ from bsa_core._paper.scales import scale_factors
 from bsa_core._studies import fleet, nightly, paper, population, scenarios, stress
 from bsa_core._studies.trials import Mean, Progress
 from bsa_core._verdicts.baselines import Baselines, fit_baselines
-from bsa_core._verdicts.judge import Criteria, Rules, judge
+from bsa_core._verdicts.judge import Criteria, EventTests, Rules, decide, judge, q_values
 from bsa_core._verdicts.settling import needed_to_clear, needed_to_flag
 from bsa_core._verdicts.sources import ENOUGH_VALUES, fit_sources, with_learned
 from bsa_core._verdicts.totals import Totals, totals_of

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from bsa_core._kernels import CAUSE_MEANINGS, FLAG_MEANINGS, STATUS_MEANINGS
-from bsa_spark._store.tables import TABLES
+from bsa_spark._reporting.wording import CAUSE_MEANINGS, FLAG_MEANINGS, STATUS_MEANINGS
+from bsa_udfs import tables
 
 PAGE = Path(__file__).with_name("tables.md")
 MARK = "<!-- write_tables.py writes the rest of this page from the schemas. -->"
@@ -18,10 +18,10 @@ def page() -> str:
     ):
         lines += ["", f"## {title}", "", f"| `{name}` | Meaning |", "|---|---|"]
         lines += [f"| `{value}` | {meaning} |" for value, meaning in meanings.items()]
-    for table in TABLES:
+    for table in tables.TABLES:
         lines += ["", f"## `{table.name}`", "", table.comment, ""]
         lines += ["| Column | Type | Meaning |", "|---|---|---|"]
-        lines += [f"| `{c.name}` | `{c.type}` | {c.comment} |" for c in table.columns]
+        lines += [f"| `{c.name}` | `{c.type}` | {c.comment} |" for c in table.stored_columns]
     return "\n".join(lines) + "\n"
 
 

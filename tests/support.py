@@ -3,8 +3,8 @@
 import contextlib
 import doctest
 import io
+import json
 import os
-import shutil
 import socket
 import subprocess
 import tarfile
@@ -23,8 +23,6 @@ from bsa_spark._cli.app import main
 ROOT = Path(__file__).resolve().parent.parent
 KEYS = ["period", "advertiser", "segment", "event"]
 EVENTS = ["Add To Cart", "Lead", "Purchase", "Search", "View Content"]
-# Tests' queries are small and each is new, so Java's slower compiler never earns its cost.
-QUICK_JAVA = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m"
 TABLES = ["estimates", "delta_pairs", "posteriors", "rejected_rows", "verdicts", "evalues", "runs"]
 
 
@@ -97,11 +95,6 @@ def write_project(folder, rows=None, benchmarks=None, **settings):
     return config
 
 
-def case(name, folder):
-    """Copy a generated case into a folder, and return its configuration."""
-    return shutil.copytree(ROOT / "tests" / "cases" / name, folder / name) / "run.yaml"
-
-
 def unpack(fixture, folder):
     """The stored tables of a release, as `out` in the folder."""
     with tarfile.open(ROOT / "tests" / "fixtures" / f"{fixture}.tar.gz") as archive:
@@ -152,6 +145,10 @@ def assert_same(left, right):
     pd.testing.assert_frame_equal(
         ordered(left), ordered(right), check_dtype=False, rtol=1e-9, atol=1e-12
     )
+
+
+def rounded(summary):
+    return json.loads(json.dumps(summary), parse_float=lambda text: f"{float(text):.9g}")
 
 
 def free_port():

@@ -5,13 +5,11 @@ Each is declared here alone. NumPy below, and Spark in its scan, both compute fr
 
 from dataclasses import dataclass
 from functools import cache
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
 
 from bsa_core._arrays import Array
-
-_MERGE: dict[str, Any] = {"sum": np.add, "min": np.minimum, "max": np.maximum}
 
 
 class Sum(NamedTuple):
@@ -28,6 +26,10 @@ class Sum(NamedTuple):
     def merge(self) -> str:
         """How two partitions' values make one."""
         return "sum" if self.take == "count" else self.take
+
+    @property
+    def operation(self) -> np.ufunc:
+        return getattr(np, {"min": "minimum", "max": "maximum"}.get(self.take, "add"))
 
     @property
     def of_nothing(self) -> float:
@@ -59,7 +61,7 @@ class Sums:
     def __add__(self, other: "Sums") -> "Sums":
         return Sums(
             **{
-                name: _MERGE[declared.merge](getattr(self, name), getattr(other, name))
+                name: declared.operation(getattr(self, name), getattr(other, name))
                 for name, declared in SUMS.items()
             }
         )
@@ -94,7 +96,7 @@ def sums_of(y: Array, score: Array, seen: Array) -> Sums:
             return np.count_nonzero(values, axis=-1)
         if take == "sum":
             return values.sum(-1)
-        return _MERGE[take].reduce(np.where(values != 0, values, empty), -1, initial=empty)
+        return declared.operation.reduce(np.where(values != 0, values, empty), -1, initial=empty)
 
     with np.errstate(over="ignore"):  # an infinite sum gets a status
         found = Sums(**{name: aggregate(declared) for name, declared in SUMS.items()})

@@ -174,9 +174,8 @@ def judge(totals: Totals, baselines: Baselines, criteria: Criteria) -> EventTest
         q_value=np.full(len(ok), np.nan),
         **{name: spread(values) for name, values in numbers.items()},
     )
-    return EventTests(
-        alone, spread(np.where(is_low, Verdict.too_low, Verdict.too_high), Verdict.untested)
-    )
+    direction = np.where(is_low, Verdict.too_low, Verdict.too_high)
+    return EventTests(alone, spread(direction, Verdict.untested))
 
 
 def q_values(p: Array, counts: Array) -> Array:
@@ -184,16 +183,20 @@ def q_values(p: Array, counts: Array) -> Array:
     return np.minimum.accumulate((p * counts.sum() / np.cumsum(counts))[::-1])[::-1]
 
 
-def decide(judged: EventTests, criteria: Criteria) -> Verdicts:
-    """The verdicts of one period and window. Spark's stage takes the same steps."""
-    alone = judged.alone
-    tested, q = ~np.isnan(alone.p_value), alone.q_value.copy()
-    distinct, at, counts = np.unique(alone.p_value[tested], return_inverse=True, return_counts=True)
+def q_values_of(p: Array) -> Array:
+    """Give each p-value of one period and window its q-value. NaN stays NaN."""
+    tested, q = ~np.isnan(p), np.full(len(p), np.nan)
+    distinct, at, counts = np.unique(p[tested], return_inverse=True, return_counts=True)
     q[tested] = q_values(distinct, counts)[at]
-    is_off = q <= criteria.false_discovery_rate
+    return q
+
+
+def decide(tests: EventTests, q: Array, false_discovery_rate: Array | float) -> Verdicts:
+    """Call an event too low or too high where its q-value is small enough."""
+    alone, is_off = tests.alone, q <= false_discovery_rate
     return replace(
         alone,
-        verdict=np.where(is_off, judged.direction, alone.verdict),
+        verdict=np.where(is_off, tests.direction, alone.verdict),
         likely_cause=np.where(is_off, alone.likely_cause, Cause.none),
         q_value=q,
     )

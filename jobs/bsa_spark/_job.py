@@ -1,35 +1,39 @@
 """The job: open the inputs, compute, write, and apply the gate. And reading what it stored."""
 
 import json
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, cast
+from functools import cache
+from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 
+from bsa_spark import _pipeline as pipeline
 from bsa_spark._config.file import Config, load
 from bsa_spark._config.inputs import benchmark_names
 from bsa_spark._config.periods import Periods, PeriodSpec, is_date, require_dates
 from bsa_spark._config.settings import Settings
-from bsa_spark._errors import InputError
-from bsa_spark._findings import SUMMARISED, History, common_factors, findings, row_counts
+from bsa_spark._errors import InputError, listed
+from bsa_spark._history import plan_history
 from bsa_spark._inputs import Context, Faults, Input, nanoseconds_allowed
-from bsa_spark._pipeline import Choices, Computed, Decided, Opened, compute, reconsider
-from bsa_spark._reporting import gate as _gate
-from bsa_spark._reporting import summary as _summary
+from bsa_spark._reporting import gate, summary
+from bsa_spark._reporting.findings import findings
+from bsa_spark._runtime.frames import TableRows, empty_frame
 from bsa_spark._runtime.progress import stage
-from bsa_spark._runtime.queries import Query
 from bsa_spark._store import (
-    Results,
     RunRecord,
     Snapshot,
     Store,
     outdated,
+    read_as_stored,
+    read_history,
+    read_rows,
     record_failure,
-    tables,
-    write_revision,
     write_run,
 )
+from bsa_udfs import tables
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,40 @@ class Outcome:
         return bool(self.summary["gate"] and self.summary["gate"]["tripped"])
 
 
-def _open(spark: SparkSession, settings: Settings, periods: Periods) -> Opened:
+class _LazyTables(Mapping[str, DataFrame]):
+    """Each table's rows for some periods, by the table's name. A frame is made on first use."""
+
+    def __init__(
+        self, names: Sequence[str], periods: Sequence[str], make: Callable[[str], DataFrame]
+    ):
+        self._names, self._periods, self._make = names, periods, cache(make)
+
+    def __getitem__(self, name: str) -> DataFrame:
+        if name not in self._names:
+            raise KeyError(name)
+        return self._make(name)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __repr__(self) -> str:
+        return f"<the tables {', '.join(self)} for {listed(self._periods, 3)}>"
+
+
+def _stored_tables(stored: Snapshot[Store], periods: Sequence[str]) -> _LazyTables:
+    declared = {table.name: table for table in tables.TABLES}
+
+    def read(name: str) -> DataFrame:
+        rows = stored.store.read_parts(declared[name], stored.locate(declared[name], periods))
+        return rows.where(F.col("run_id").isin(stored.run_ids(periods))) if name == "runs" else rows
+
+    return _LazyTables(list(declared), periods, read)
+
+
+def _open(spark: SparkSession, settings: Settings, periods: Periods) -> pipeline.RunInputs:
     share = settings.max_bad_share if settings.on_bad_rows == "quarantine" else None
     context = Context(periods, Faults(share), time_zone=settings.time_zone)
     with stage(spark, "Opening the inputs"):
@@ -61,49 +98,55 @@ def _open(spark: SparkSession, settings: Settings, periods: Periods) -> Opened:
     benchmarks = [inputs.pop(name) for name in benchmark_names(len(settings.inputs.benchmarks))]
     log = inputs.pop("conversions", None)
     [units] = inputs.values()
-    return Opened(units, log, benchmarks)
+    return pipeline.RunInputs(units, log, benchmarks)
 
 
-def _compute(stored: Results, settings: Settings, periods: Periods, once: bool) -> Computed:
-    spark, analysis = stored.store.spark, settings.analysis
-    choices = Choices(analysis, settings.events, analysis, settings.rules, stored, once)
+def _analyse(
+    stored: Snapshot[Store], settings: Settings, periods: Periods
+) -> tuple[pipeline.Aligned, pipeline.Analysis]:
+    """Make every check, and run the stages up to the learning."""
+    spark, analysis, sketched = (
+        stored.store.spark,
+        settings.analysis,
+        bool(settings.rules.long_windows),
+    )
     with nanoseconds_allowed(spark):
-        computed = compute(_open(spark, settings, periods), choices)
+        inputs = _open(spark, settings, periods)
+        aligned = pipeline.scan_and_align(inputs, analysis, settings.events, sketched, strict=True)
     if settings.gate and settings.gate.verdicts == "new":
-        require_dates(computed.periods, "gate.verdicts: new", "set it to true")
-    return computed
+        require_dates(aligned.periods, "gate.verdicts: new", "set it to true")
+    with stage(spark, "Reading earlier runs"):
+        history = read_history(stored, aligned.periods, settings)
+    paired = pipeline.estimate_and_pair(aligned, analysis, analysis, None, history.verdict_rows)
+    return aligned, pipeline.Analysis(paired, history, analysis)
 
 
-def _queries(store: Store, frames: Mapping[str, DataFrame]) -> dict[str, Query]:
-    return {name: store.engine.query(frames[name]) for name in SUMMARISED}
-
-
-def _summarise(
-    settings: Settings, store: Store, frames: Mapping[str, DataFrame], history: History
-) -> dict[str, Any]:
-    """The summary's `verdicts` and `gate`."""
-    with stage(store.spark, "Summarising"):
-        found = findings(queries := _queries(store, frames), history)
-        gate = settings.gate and _gate.apply(settings.gate, found, queries, history)
-    return {"verdicts": found, "gate": gate}
-
-
-def _reconcile_concurrent_runs(seen: Results, settings: Settings, own: RunRecord) -> set[str]:
-    """Mend the verdicts that runs beside this one could not know of, and return their periods.
+def _reconcile_concurrent_runs(
+    seen: Snapshot[Store], settings: Settings, own: RunRecord
+) -> set[str]:
+    """Revise the verdicts that concurrent runs could not know of, and return their periods.
 
     Each run looks again once it is recorded, so of any two the later sees the other.
     """
     store, revised = seen.store, set[str]()
     while any(map(is_date, own.periods)):
-        now, known = Results(store), {own.run_id, *(run.run_id for run in seen.recorded)}
-        theirs = {p for run in now.recorded if run.run_id not in known for p in run.periods}
-        decided = reconsider(now, {*theirs, *own.periods}) if any(map(is_date, theirs)) else None
-        if not (decided and decided.revised):
+        now, known = Snapshot(store), {own.run_id, *(run.run_id for run in seen.successes)}
+        theirs = {p for run in now.successes if run.run_id not in known for p in run.periods}
+        history = plan_history({}, now.rules, {*theirs, *own.periods})
+        if not (any(map(is_date, theirs)) and history.timeline.carried):
+            break
+        history = read_rows(now, history)
+        nothing = {
+            table.name: TableRows(empty_frame(store.spark, table.columns), 0)
+            for table in tables.RESULTS
+        }
+        paired = pipeline.from_tables(nothing, (), stored_rows=history.verdict_rows)
+        if not (finished := pipeline.Analysis(paired, history).finished).revised:
             break
         record = RunRecord.begin(store.spark, settings, Periods())
-        record.revised_periods = decided.revised
-        write_revision(store, decided.rows, record)
-        seen, revised = now, revised | set(decided.revised)
+        record.revised_periods = finished.revised
+        write_run(store, [], finished.tables, record)
+        seen, revised = now, revised | set(finished.revised)
     return revised
 
 
@@ -127,9 +170,15 @@ def check(config: Config, periods: PeriodSpec = None, spark: SparkSession | None
     settings, asked = load(config, spark=spark), Periods.parse(periods)
     store = Store.open(settings, spark)
     outdated(store)
-    computed = _compute(Results(store), settings, asked, once=False)
-    factors = common_factors(_queries(store, computed.frames), computed.rows["estimates"])
-    return Outcome(_summary.of_check(computed, store.place, factors), computed.frames)
+    aligned, analysis = _analyse(Snapshot(store), settings, asked)
+    early = analysis.paired.tables
+
+    def compute(name: str) -> DataFrame:
+        return (early if name in early else analysis.finished.tables)[name].frame
+
+    names = [t.name for t in tables.RESULTS if t is not tables.REJECTED_ROWS or early[t.name].count]
+    found = summary.of_check(aligned, analysis, store.place)
+    return Outcome(found, _LazyTables(names, aligned.periods, compute))
 
 
 def run(config: Config, periods: PeriodSpec = None, spark: SparkSession | None = None) -> Outcome:
@@ -159,37 +208,39 @@ def run(config: Config, periods: PeriodSpec = None, spark: SparkSession | None =
     settings, asked = load(config, spark=spark), Periods.parse(periods)
     store = Store.open(settings, spark)
     record, pending = RunRecord.begin(store.spark, settings, asked), outdated(store)
-    stored = Results(store)
+    stored = Snapshot(store)
     try:
-        computed = _compute(stored, settings, asked, once=True)
-        decided = cast(Decided, computed.decided)
-        history = History(
-            store.engine.query(decided.rows), computed.periods, stored, decided.revised
-        )
-        results = _summarise(settings, store, computed.frames, history)
-        rows = row_counts(results["verdicts"])
-        rows["posteriors"] = computed.frames["posteriors"].count()
-        record.revised_periods = decided.revised
-        record.periods, record.input_rows = list(computed.periods), dict(computed.input_rows)
-        record.row_counts = {
-            t.name: {**computed.rows, **rows}.get(t.name, 0) for t in tables.RESULTS
-        }
-        if computed.fits:
-            record.propensity_fit = json.dumps(computed.fits, ensure_ascii=False)
-        write_run(store, list(pending), {**computed.frames, "verdicts": decided.rows}, record)
+        aligned, analysis = _analyse(stored, settings, asked)
+        finished = analysis.finished
+        record.periods, record.revised_periods = aligned.periods, finished.revised
+        record.input_rows = dict(aligned.census.rows_by("input"))
+        if fits := aligned.scanned.fits:
+            record.propensity_fit = json.dumps(fits, ensure_ascii=False)
+        write_run(store, list(pending), {**analysis.paired.tables, **finished.tables}, record)
     except Exception as error:
         # Bad input makes no tables. Where there are some already, it is recorded like any failure.
         if not isinstance(error, InputError) or pending.get(tables.RUNS, True):
             record_failure(store, record, error)
         raise
-    with stage(store.spark, "Looking for runs beside this one"):
+    with stage(store.spark, "Looking for concurrent runs"):
         also = _reconcile_concurrent_runs(stored, settings, record)
-    written = Snapshot(Results(store) if also else Results.of_run(store, record), record.periods)
+    written = Snapshot(store) if also else Snapshot.of_run(store, record)
+    revised = sorted({*finished.revised, *also} - set(record.periods))
     if also & set(record.periods):
-        history = History(store.engine.query(written["verdicts"]), record.periods, Results(store))
-        results = _summarise(settings, store, written, history)
-    results["revised_periods"] = sorted({*decided.revised, *also} - set(record.periods))
-    return Outcome(_summary.of_run(computed, store.place, run_id=record.run_id, **results), written)
+        finished = analysis.finish_after(read_as_stored(written, record.periods))
+    summaries = defaultdict(list, {**analysis.paired.summaries, **finished.summaries})
+    found = findings(summaries, finished.compared)
+    tripped = settings.gate and gate.apply(settings.gate, found, *summaries["alarms"])
+    results = {
+        "run_id": record.run_id,
+        "revised_periods": revised,
+        "verdicts": found,
+        "gate": tripped,
+    }
+    return Outcome(
+        summary.of_run(aligned, analysis, store.place, results),
+        _stored_tables(written, record.periods),
+    )
 
 
 def read(
@@ -213,5 +264,5 @@ def read(
         >>> bsa.read("config.yaml")["verdicts"].count()
         10
     """
-    results = Results(Store.open(load(config, spark=spark), spark))
-    return Snapshot(results, results.choose(Periods.parse(period)))
+    stored = Snapshot(Store.open(load(config, spark=spark), spark))
+    return _stored_tables(stored, stored.choose(Periods.parse(period)))

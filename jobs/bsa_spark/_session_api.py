@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from functools import wraps
 from typing import Any, Literal, ParamSpec
 
@@ -10,15 +9,19 @@ from pyspark.sql import DataFrame, Row
 from pyspark.sql import functions as F
 
 from bsa_core._kernels import Criteria, Options, Rules
+from bsa_spark import _pipeline as pipeline
 from bsa_spark._config.base import validated
 from bsa_spark._config.inputs import Benchmarks, Conversions, GivenEstimates, Observations, Units
 from bsa_spark._config.periods import ALL
 from bsa_spark._config.settings import Events, Inference, Judging, Weighting
 from bsa_spark._errors import InputError, did_you_mean, listed
+from bsa_spark._history import History, plan_history
 from bsa_spark._inputs import Context, Input
-from bsa_spark._pipeline import Choices, Computed, Opened, compute, conclude, prepare
+from bsa_spark._pipeline import Analysis, Paired, RunInputs
+from bsa_spark._reporting import wording
+from bsa_spark._runtime.frames import TableRows
 from bsa_spark._runtime.progress import log
-from bsa_udfs import ESTIMATES, KEYS, PAIR_VALUES
+from bsa_udfs import KEYS, Timeline, tables
 
 P = ParamSpec("P")
 
@@ -84,7 +87,8 @@ class _Keywords:
             Input.of(frame, "benchmarks", self.section(Benchmarks, _OF_BENCHMARKS), self.context)
         ]
 
-    def choices(self) -> Choices:
+    def inference(self) -> tuple[Inference, History]:
+        """Check the settings of the inference. A prior that is a frame goes into the history."""
         stored = self.given.pop("prior") if isinstance(self.given.get("prior"), DataFrame) else None
         inference: Inference = self.section(Inference)
         if inference.prior and inference.prior.period:
@@ -95,7 +99,7 @@ class _Keywords:
             raise InputError(
                 f"{self.place}: prior can have no effect without the method subjective."
             )
-        return Choices(self.section(Weighting), self.section(Events), inference, earlier=stored)
+        return inference, History(Timeline(()), posteriors=stored)
 
     def rules(self) -> Rules:
         return self.section(Judging).rules(self.section(Inference).level)
@@ -103,15 +107,20 @@ class _Keywords:
     def estimates(self, frame: DataFrame) -> DataFrame:
         """Our own table as it is. Estimates made elsewhere are checked and completed."""
         given = Input.of(frame, "estimates", GivenEstimates(), self.context)
-        if {column.name for column in ESTIMATES if column.since == 1} <= set(frame.columns):
+        if {column.name for column in tables.ESTIMATES.columns if column.since == 1} <= set(
+            frame.columns
+        ):
             return frame
-        return prepare(Opened(given), Choices()).frames["estimates"]
+        return _Keywords("", {}).pair(RunInputs(given)).tables["estimates"].frame
 
-
-def _table(name: str, computed: Computed) -> DataFrame:
-    for note in (*computed.notes, *(item.sentence() for item in computed.unmatched)):
-        log.warning("%s", note)
-    return computed.frames[name]
+    def pair(self, inputs: RunInputs, inference: Inference | None = None) -> Paired:
+        """Run the stages up to the pairing, and log their notes as warnings."""
+        weighting, sketched = self.section(Weighting), bool(self.rules().long_windows)
+        aligned = pipeline.scan_and_align(inputs, weighting, self.section(Events), sketched)
+        paired = pipeline.estimate_and_pair(aligned, weighting, inference, inputs.estimates)
+        for note in (*aligned.notes, *paired.notes, *map(wording.unmatched, paired.unmatched)):
+            log.warning("%s", note)
+        return paired
 
 
 def _count_once(frame: DataFrame, name: str, keys: list[str]) -> Row:
@@ -130,9 +139,11 @@ def _count_once(frame: DataFrame, name: str, keys: list[str]) -> Row:
     return found
 
 
-def _given(estimates: DataFrame, pairs: DataFrame) -> Computed:
+def _given(estimates: DataFrame, pairs: DataFrame, inference: Inference | None = None) -> Paired:
     """The pipeline as it stands after pairing, from a caller's own tables."""
-    if missing := [name for name in (*KEYS, *PAIR_VALUES) if name not in pairs.columns]:
+    if missing := [
+        name for name in (*KEYS, "source", "benchmark", "benchmark_se") if name not in pairs.columns
+    ]:
         raise InputError(
             f"pairs lacks the columns {listed(missing)}. Pass what delta_pairs returns."
         )
@@ -140,12 +151,12 @@ def _given(estimates: DataFrame, pairs: DataFrame) -> Computed:
         _count_once(estimates, "estimates", KEYS),
         _count_once(pairs, "pairs", [*KEYS, "source"]),
     )
-    return Computed(
-        {"estimates": estimates, "delta_pairs": pairs},
-        {"estimates": ours.rows, "delta_pairs": theirs.rows},
-        sorted({*ours.periods, *theirs.periods}),
-        dict.fromkeys(theirs.sources, 0),
-    )
+    given = {
+        "estimates": TableRows(estimates, ours.rows),
+        "delta_pairs": TableRows(pairs, theirs.rows),
+    }
+    periods = sorted({*ours.periods, *theirs.periods})
+    return pipeline.from_tables(given, periods, theirs.sources, inference)
 
 
 @_with_hints
@@ -189,10 +200,9 @@ def ipw_estimates(
         120
     """
     keywords = _Keywords("ipw_estimates", locals())
-    choices = replace(keywords.choices(), rules=keywords.rules())
-    return _table(
-        "estimates", prepare(Opened(*keywords.unit_inputs(observations, conversions)), choices)
-    )
+    keywords.rules()  # a bad setting is refused before the input is looked at
+    inputs = RunInputs(*keywords.unit_inputs(observations, conversions))
+    return keywords.pair(inputs).tables["estimates"].frame
 
 
 @_with_hints
@@ -242,9 +252,7 @@ def delta_pairs(
     undated = set(_count_once(estimates, "estimates", KEYS).periods) <= {ALL}
     spec = GivenEstimates(columns={"period": None} if undated else {})
     units = Input.of(estimates, "estimates", spec, keywords.context)
-    return _table(
-        "delta_pairs", prepare(Opened(units, None, entries, estimates), keywords.choices())
-    )
+    return keywords.pair(RunInputs(units, None, entries, estimates)).tables["delta_pairs"].frame
 
 
 @_with_hints
@@ -261,7 +269,7 @@ def evalues(
     seed: int = Options.seed,
     prior: Mapping[str, Any] | DataFrame | None = None,
 ) -> DataFrame:
-    """Each event's E-value and its interval. They are inferred anew at each action on the result.
+    """Each event's E-value and its interval. They are computed now.
 
     Args:
         estimates: What `ipw_estimates` returns, or estimates made elsewhere.
@@ -285,8 +293,9 @@ def evalues(
         'Purchase'
     """
     keywords = _Keywords("evalues", locals())
-    choices = keywords.choices()
-    return _table("evalues", conclude(_given(keywords.estimates(estimates), pairs), choices))
+    inference_settings, history = keywords.inference()
+    paired = _given(keywords.estimates(estimates), pairs, inference_settings)
+    return Analysis(paired, history, inference_settings).evalues
 
 
 @_with_hints
@@ -322,12 +331,13 @@ def verdicts(
         [Row(advertiser='zenith', event='Purchase')]
     """
     keywords = _Keywords("verdicts", locals())
-    choices = Choices(rules=keywords.rules(), once=True)
+    rules = keywords.rules()
     if floor := keywords.section(Benchmarks).suppressed_below:
         known = ["suppressed_below"] if "suppressed_below" in pairs.columns else []
         pairs = pairs.withColumn("suppressed_below", F.coalesce(*known, F.lit(floor)))
-    given = _given(keywords.estimates(estimates), pairs)
-    return _table("verdicts", conclude(given, choices))
+    paired = _given(keywords.estimates(estimates), pairs)
+    history = plan_history(dict.fromkeys(paired.periods, rules), {}, paired.periods)
+    return Analysis(paired, history).finished.tables["verdicts"].frame
 
 
 @_with_hints
@@ -384,8 +394,9 @@ def analyze(
         20
     """
     keywords = _Keywords("analyze", locals())
-    choices = keywords.choices()
-    opened = Opened(
-        *keywords.unit_inputs(observations, conversions), keywords.benchmarks(benchmarks)
+    inference_settings, history = keywords.inference()
+    units, logged = keywords.unit_inputs(observations, conversions)
+    paired = keywords.pair(
+        RunInputs(units, logged, keywords.benchmarks(benchmarks)), inference_settings
     )
-    return _table("evalues", compute(opened, choices))
+    return Analysis(paired, history, inference_settings).evalues

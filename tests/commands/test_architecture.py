@@ -59,6 +59,10 @@ def test_imports_go_one_way(package, barred):
     assert not [to for to in used for other in barred if within(to, other)]
 
 
+def test_no_stage_reads_the_store():
+    assert not [to for by, to in IMPORTS if within(by, "bsa_spark._stages") and "_store" in to]
+
+
 def test_only_the_pipeline_calls_the_stages():
     stages = "bsa_spark._stages"
     callers = {by for by, to in IMPORTS if within(to, stages) and not within(by, stages)}

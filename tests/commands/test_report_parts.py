@@ -7,8 +7,9 @@ import pandas as pd
 import pytest
 
 import bsa_core as core
-from bsa_core._kernels import CAUSE_MEANINGS, Criteria
-from bsa_spark._reporting.page import fleet, sentences
+from bsa_core._kernels import Criteria
+from bsa_spark._reporting import wording
+from bsa_spark._reporting.page import fleet
 from bsa_spark._reporting.page.weights import weights
 from bsa_spark._runtime.queries import Query
 from bsa_spark._store.duck import DuckEngine, parquet
@@ -86,7 +87,7 @@ def test_an_event_is_told_by_its_most_telling_window(query):
 def said(**changes):
     counts = {"too_low": 1, "too_high": 0, "sound": 0, "undecided": 99, "untested": 0}
     windows = {days: {"counts": counts} for days in (1, 28)}
-    return " ".join(vars(sentences.about_event(EVENT | changes, windows, Criteria())).values())
+    return " ".join(vars(wording.about_event(EVENT | changes, windows, Criteria())).values())
 
 
 def test_a_flagged_event_gets_its_numbers_its_cause_and_a_check():
@@ -96,7 +97,7 @@ def test_a_flagged_event_gets_its_numbers_its_cause_and_a_check():
         "Check that the benchmark covers"
     )
     assert "so IPW is too high." in said(verdict="too_high", bias=None, missing_ratio=None)
-    assert set(sentences.ADVICE) == set(CAUSE_MEANINGS)
+    assert set(wording.ADVICE) == set(wording.CAUSE_MEANINGS)
 
 
 def test_an_undecided_event_is_told_how_long_to_wait():
@@ -138,4 +139,4 @@ def test_weights_that_are_off_by_chance_raise_no_alarm(query, off, widely):
 def test_only_sound_events_earn_trust(flagged, sound, undecided, answer):
     counts = {"flagged": flagged, "sound": sound, "undecided": undecided, "untested": 0}
     found = {"counts": counts, "untested": {}, "no_new_evidence": False, "common_factors": []}
-    assert sentences.trust(SimpleNamespace(findings=found, counts=counts)) == answer
+    assert wording.trust(SimpleNamespace(findings=found, counts=counts)) == answer

@@ -9,12 +9,13 @@ from hypothesis import strategies as st
 
 from bsa_spark import InputError
 from bsa_spark._cli import export
+from bsa_spark._inputs.platforms.meta import EVENTS, standard_event
+from bsa_spark._stages.align.events import EventNames
 from bsa_spark._text import dates, numbers
 from bsa_spark._text.encoding import decode
-from bsa_spark._text.events import PAPER_EVENTS, EventNames, standard_event
 
 
-@pytest.mark.parametrize("event", PAPER_EVENTS)
+@pytest.mark.parametrize("event", EVENTS)
 def test_metas_spellings(event):
     name = event.lower().replace(" ", "_")
     spellings = [

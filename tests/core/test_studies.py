@@ -45,7 +45,6 @@ REFERENCE = [
 @pytest.mark.parametrize(
     ("scenario", "reference"), list(zip(scenarios.GENERATED, REFERENCE, strict=False))
 )
-@pytest.mark.slow
 def test_direct_and_hierarchical_hold_their_false_alarms(scenario, reference):
     rows = {row.method: row for row in stress.run(scenario, 1000, 0, quiet)}
     assert rows["direct"].false_alarms.value <= 0.065

@@ -4,7 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from support import QUICK_JAVA, ROOT, outside_environment, run_to_end
+from bsa_spark._runtime.session import QUICK_COMPILER
+from support import ROOT, outside_environment, run_to_end
 
 
 @pytest.fixture(scope="session")
@@ -15,7 +16,7 @@ def call(tmp_path_factory):
     def call(version, program, *arguments, expect=0):
         programs = Path(ROOT, ".venv" if version == "4.2" else f".venvs/{version}", "bin")
         environment = outside_environment(
-            PYSPARK_PYTHON=str(programs / "python"), JAVA_TOOL_OPTIONS=QUICK_JAVA
+            PYSPARK_PYTHON=str(programs / "python"), JAVA_TOOL_OPTIONS=QUICK_COMPILER
         )
         return run_to_end([programs / program, *arguments], environment, folder, expect)
 

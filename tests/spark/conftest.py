@@ -3,9 +3,9 @@ from pathlib import Path
 import pyarrow as pa
 import pytest
 
-from bsa_spark._runtime.session import get_session
+from bsa_spark._runtime.session import QUICK_COMPILER, get_session
 from bsa_spark._runtime.versions import from_arrow
-from support import QUICK_JAVA, bsa, free_port, generate, write_project
+from support import bsa, free_port, generate, write_project
 
 
 def pytest_collection_modifyitems(items):
@@ -23,7 +23,7 @@ def spark(tmp_path_factory):
         "spark.sql.shuffle.partitions": "2",
         "spark.sql.warehouse.dir": str(home / "warehouse"),
         "spark.hadoop.javax.jdo.option.ConnectionURL": f"jdbc:derby:{home}/metastore;create=true",
-        "spark.driver.extraJavaOptions": f"{QUICK_JAVA} -Dderby.stream.error.file={home}/derby.log",
+        "spark.driver.extraJavaOptions": f"{QUICK_COMPILER} -Dderby.stream.error.file={home}/log",
         "spark.connect.grpc.binding.address": "127.0.0.1",
         "spark.connect.grpc.binding.port": str(free_port()),
     }

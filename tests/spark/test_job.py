@@ -16,24 +16,21 @@ from pytest import approx
 
 import bsa_core
 import bsa_spark
+from cases import case
 from support import (
     TABLES,
     assert_same,
     bsa,
-    case,
     files_of,
     generate,
     generate_periods,
     outside_environment,
+    rounded,
     stored,
     write_project,
 )
 
 DAY = "2026-01-31"
-
-
-def rounded(summary):
-    return json.loads(json.dumps(summary), parse_float=lambda text: f"{float(text):.9g}")
 
 
 def test_a_dict_runs_in_silence_and_gives_what_the_command_prints(tmp_path, monkeypatch, capfd):

@@ -7,28 +7,17 @@ import pyarrow.parquet as pq
 import pytest
 from py4j.protocol import Py4JJavaError
 
-from bsa_spark._config.settings import Inference
 from bsa_spark._runtime.materialization import materialize as real_materialize
-from bsa_spark._stages.infer import buckets, priors
+from bsa_spark._stages import passes
+from bsa_spark._stages.scan import observations, screen
 from support import bsa, generate_periods, write_project
 
 
-@pytest.fixture(scope="module")
-def executions(spark, tmp_path_factory):
-    """The stages that ran, and the scan's plan, for a run on one of two periods."""
-    rows, benchmarks = generate_periods(["2026-01-30", "2026-01-31"])
-    folder = tmp_path_factory.mktemp("plans")
-    config = write_project(folder, rows.assign(unused="x"), benchmarks)
-    plans, context = [], spark.sparkContext._jsc.sc()
-
-    def materialize(frame):
-        plans.append(frame._jdf.queryExecution().executedPlan().toString())
-        return real_materialize(frame)
-
+def stages_of(spark, work):
+    """The stages that some work ran, each with the graph of its operators."""
+    context = spark.sparkContext._jsc.sc()
     last = context.dagScheduler().nextStageId()
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("bsa_spark._stages.scan.pin", materialize)
-        bsa("run", config, "--period", "2026-01-31")
+    work()
     ran = []
     for stage_id in range(last, context.dagScheduler().nextStageId()):
         context.listenerBus().waitUntilEmpty()
@@ -44,30 +33,66 @@ def executions(spark, tmp_path_factory):
             ran.append(
                 (stage, spark._jvm.org.apache.spark.ui.scope.RDDOperationGraph.makeDotFile(graph))
             )
+    return ran
+
+
+@pytest.fixture(scope="module")
+def executions(spark, tmp_path_factory):
+    """The stages that ran, and the scan's plan, for a run on one of two periods.
+
+    The input counts as a large one, so that it is screened for repeats.
+    """
+    rows, benchmarks = generate_periods(["2026-01-30", "2026-01-31"])
+    folder = tmp_path_factory.mktemp("plans")
+    config = write_project(folder, rows.assign(unused="x"), benchmarks)
+    plans = []
+
+    def materialize(frame):
+        plans.append(frame._jdf.queryExecution().executedPlan().toString())
+        return real_materialize(frame)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(observations, "SMALL_BYTES", 0)
+        patch.setattr(observations, "materialize", materialize)
+        patch.setattr(screen, "materialize", materialize)
+        ran = stages_of(spark, lambda: bsa("run", config, "--period", "2026-01-31"))
     return ran, plans
 
 
-def test_the_unit_data_is_scanned_once(executions):
+def test_the_unit_data_is_summed_once_and_its_keys_are_screened_once(executions):
     scans = [
         stage
         for stage, graph in executions[0]
         if "Scan parquet" in graph
-        and not re.search("Writing|Looking for runs", stage.description().toString())
+        and not re.search("Writing|Looking for", stage.description().toString())
     ]
-    assert [stage.inputRecords() for stage in scans] == [2400]
-    assert scans[0].description().get() == "bsa: Scanning observations"
+    assert [stage.inputRecords() for stage in scans] == [2400, 2400]
+    assert {stage.description().get() for stage in scans} == {"bsa: Scanning observations"}
+    sums, keys = (re.search("FileScan parquet (\\[.*?\\])", plan)[1] for plan in executions[1])
+    assert "conversions" in sums
+    assert not re.search("conversions|propensity|observed", keys)
 
 
-@pytest.mark.parametrize(
-    ("operator", "names"),
-    [
-        ("MapInPandas", ["Estimating"]),
-        ("FlatMapCoGroupsInPandas", ["Learning from all advertisers", "Inferring", "Deciding"]),
-    ],
-)
-def test_each_udf_runs_once(executions, operator, names):
-    ran = [stage.description().get() for stage, graph in executions[0] if f'"{operator}' in graph]
-    assert ran == [f"bsa: {name}" for name in names]
+def test_a_small_input_is_scanned_once(tmp_path, spark):
+    config = write_project(tmp_path, *generate_periods(["2026-01-30", "2026-01-31"]))
+    ran = stages_of(spark, lambda: bsa("check", config))
+    assert [stage.inputRecords() for stage, graph in ran if "Scan parquet" in graph] == [2400]
+
+
+def test_each_pass_runs_once(executions):
+    ran = [
+        stage.description().get()
+        for stage, graph in executions[0]
+        if '"FlatMapGroupsInPandas' in graph
+    ]
+    # A pass is followed by the merging of its summaries, and `finish` starts with the q-values.
+    names = {
+        "Pairing estimates with benchmarks": 2,
+        "Learning from all advertisers": 1,
+        "Judging": 1,
+        "Finishing the verdicts": 3,
+    }
+    assert ran == [f"bsa: {name}" for name, times in names.items() for _ in range(times)]
 
 
 def test_the_period_and_the_columns_reach_the_scan(executions):
@@ -76,16 +101,12 @@ def test_the_period_and_the_columns_reach_the_scan(executions):
     assert "period" in scan.split("PushedFilters: ")[1].split("ReadSchema")[0]
 
 
-def test_buckets_follow_the_data(spark, finished):
-    estimates, pairs = (
-        spark.read.format("delta").load(str(finished[0] / "out" / name))
-        for name in ("estimates", "delta_pairs")
-    )
-    million_advertisers = buckets.infer(
-        estimates, pairs, priors.make_plan(Inference(), []), 42_000_000
-    )
-    plan = million_advertisers._jdf.queryExecution().executedPlan().toString()
-    assert len(re.findall(r"hashpartitioning\(bucket#\w+, 700\)", plan)) == 2
+def test_buckets_follow_the_data(spark, monkeypatch):
+    buckets = passes.bucket_count(42_000_000)  # the rows of a million advertisers
+    packed = passes.pack("estimates", spark.sql("SELECT 'p' AS period, 'a' AS advertiser"), buckets)
+    monkeypatch.setattr(passes, "materialize_by_period", lambda frame: frame)
+    plan = passes.by_bucket(dict, [packed], buckets)._jdf.queryExecution().executedPlan().toString()
+    assert len(re.findall(r"hashpartitioning\((bucket|group)#\w+, 700\)", plan)) == 2
 
 
 def test_files_have_statistics_for_keys_and_no_dictionaries_of_numbers(finished):

@@ -9,9 +9,9 @@ import pytest
 from playwright.sync_api import sync_playwright
 from pytest import approx
 
-from bsa_core._labels import FLAG_MEANINGS, STATUS_MEANINGS
 from bsa_spark import InputError, plots
 from bsa_spark._reporting.page import gather
+from bsa_spark._reporting.wording import FLAG_MEANINGS, STATUS_MEANINGS
 from support import bsa, generate_periods, stored, write_project
 
 MARKUP = "<script>alert(1)</script> & {{ 7*7 }} " + "long" * 20

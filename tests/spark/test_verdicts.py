@@ -13,52 +13,28 @@ from scipy import stats
 
 import bsa_core
 import bsa_spark
-from bsa_core._ipw.estimates import estimates_from_sums
 from bsa_core._kernels import flag_names
-from bsa_core._studies import fleet
-from support import assert_same, bsa, case, generate, ordered, stored, write_project
+from cases import case
+from fleets import assert_as_in_numpy, draw_fleet
+from support import assert_same, bsa, generate, ordered, stored, write_project
 
 
 @pytest.fixture(scope="module")
 def book(frame):
     """A fleet's estimates, in NumPy and in Spark, and one source that hides totals under 50."""
-    rng = np.random.default_rng(0)
-    advertisers, day = fleet.draw_fleet(rng, 450, "counts")
-    estimates = estimates_from_sums(day.sums)
-    totals = day.truth + rng.laplace(0, 20 / np.sqrt(2), day.truth.shape).round(2)
-    names = [f"a{i:03}" for i in range(450)], [f"e{i:02}" for i in range(14)]
-    keys = pd.MultiIndex.from_product(names, names=["advertiser", "event"]).to_frame(index=False)
-    rows = keys.assign(
-        period="all", segment="all", **{k: v.ravel() for k, v in vars(estimates).items()}
-    )
-    rows["flags"] = rows["flags"].map(flag_names)
-    cells = np.where(totals < 50, "<50", totals.astype(str)).ravel()
-    means = np.where(totals < 50, np.nan, totals / advertisers.units[:, None])[..., None]
-    theirs = frame(rows.assign(status="ok"))
-    pairs = bsa_spark.delta_pairs(theirs, frame(keys.assign(total=cells)), source="aem")
-    return theirs, pairs, bsa_core.verdicts(estimates, means, suppressed_below=50, tolerance=0.03)
+    _, totals, rows, expected = draw_fleet()
+    theirs = frame(rows.assign(status="ok", flags=rows["flags"].map(flag_names)))
+    cells = totals.assign(total=np.where(totals.total < 50, "<50", totals.total.astype(str)))
+    return theirs, bsa_spark.delta_pairs(theirs, frame(cells), source="aem"), expected
 
 
 def test_spark_gives_what_numpy_gives_whatever_the_buckets(book, monkeypatch):
     estimates, pairs, expected = book
-    monkeypatch.setattr("bsa_spark._stages.grouping.ROWS_PER_BUCKET", 3000)
+    monkeypatch.setattr("bsa_spark._stages.passes.ROWS_PER_BUCKET", 1000)
     found = ordered(bsa_spark.verdicts(estimates, pairs, tolerance=0.03).toPandas())
-    assert found.verdict.nunique() == 5
-    for name, codes in {
-        "verdict": bsa_core.Verdict,
-        "likely_cause": bsa_core.Cause,
-        "status": bsa_core.Status,
-    }.items():
-        assert list(found[name].fillna("none")) == [
-            codes(code).name for code in getattr(expected, name).ravel()
-        ]
-    for name in found.select_dtypes("float").columns.drop(["tolerance", "level"]):
-        assert found[name].to_numpy() == approx(
-            getattr(expected, name).ravel(), rel=1e-7, nan_ok=True
-        ), name
+    assert_as_in_numpy(found, expected)
     tested = found.dropna(subset="p_value")
     assert tested.q_value.to_numpy() == approx(stats.false_discovery_control(tested.p_value))
-    assert all("noise_learned" in flags for flags in tested["flags"])
 
 
 def test_a_sample_of_the_pools_teaches_much_the_same(book, monkeypatch):
@@ -70,15 +46,6 @@ def test_a_sample_of_the_pools_teaches_much_the_same(book, monkeypatch):
     assert np.nanmax(abs(noise - 1)) > 0.001
     names = np.array(list(bsa_core.Verdict.__members__))[expected.verdict.ravel()]
     assert (found.verdict == names).mean() > 0.98
-
-
-def test_direct_takes_the_learned_noise(book):
-    estimates, pairs, expected = book
-    direct = ordered(bsa_spark.evalues(estimates, pairs, methods=["direct"]).toPandas())
-    given, ok = ordered(estimates.toPandas()), direct.status == "ok"
-    sd = np.hypot(given.se, expected.noise_sd.ravel() / given.units)
-    assert (direct.delta_upper - direct.delta)[ok].to_numpy() == approx(1.959964 * sd[ok], rel=1e-6)
-    assert all("noise_learned" in flags for flags in direct["flags"][ok])
 
 
 def test_the_session_function_equals_the_job(finished, frame):
@@ -142,21 +109,6 @@ def test_dead_tracking_trips_both_gates(tmp_path):
         "nothing_seen",
     )
     assert summary["gate"]["reasons"] == ["1 total too low or too high."]
-
-
-def test_a_large_event_hides_no_bias(tmp_path):
-    config = case("large-event-hides-bias", tmp_path)
-    for _ in ("with revenue", "without"):
-        tables = bsa_spark.check(config).tables
-        assert tables["verdicts"].where("event = 'Add To Cart'").first().verdict == "too_low"
-        assert (
-            tables["evalues"]
-            .where("event = 'Add To Cart' AND method = 'direct'")
-            .first()
-            .excludes_one
-        )
-        for file in config.parent.glob("*.csv"):
-            pd.read_csv(file).query("event != 'Revenue'").to_csv(file, index=False)
 
 
 def test_the_benchmark_that_is_shown_is_the_sources_own(tmp_path):

@@ -10,50 +10,19 @@ import xxhash
 from pytest import approx
 
 import bsa_spark
+import bsa_spark._job
 from bsa_spark._store.spark import Store
+from fleets import BENCHMARKS, CORRECTED, DAYS, EVENT, ROWS, verdict_of
 from support import assert_same, bsa, generate, stored, unpack, write_project
 
-DAYS = ["2026-03-01", "2026-03-02", "2026-03-03", "2026-03-05"]
 LAST = DAYS[-1]
 SETTINGS = {"verdicts": {"windows": [1, 3]}, "analysis": {"methods": ["direct"]}}
-EVENT = ["advertiser", "event"]
-
-
-def returning_users(days=DAYS, seed=0):
-    """The same 600 units each day, with Lead too low throughout and Search dead on the second."""
-    rng, parts = np.random.default_rng(seed), []
-    score, activity = rng.uniform(0.3, 0.9, 600).round(3), rng.gamma(2, 0.5, 600)
-    observed = rng.random(600) < score
-    for period in days:
-        for event in ("Lead", "Purchase", "Search"):
-            y = rng.poisson(activity * np.where(observed | (event != "Lead"), 1, 3))
-            columns = {"observed": observed, "propensity": score, "truth": y}
-            keys = {"period": period, "advertiser": "acme", "event": event, "unit": np.arange(600)}
-            parts.append(pd.DataFrame(keys | columns))
-    rows = pd.concat(parts, ignore_index=True)
-    totals = rows.groupby(["period", *EVENT], as_index=False).agg(total=("truth", "sum"))
-    dead = (rows.period == days[1]) & (rows.event == "Search")
-    rows["conversions"] = (rows.pop("truth") * ~dead).where(rows.observed)
-    return rows, totals.assign(source="a", noise_sd=3.0)
-
-
-ROWS, BENCHMARKS = returning_users()
-# The correction brings back the second day's searches.
-CORRECTED = ROWS.copy()
-CORRECTED.loc[(ROWS.period == DAYS[1]) & (ROWS.event == "Search"), "conversions"] = (
-    ROWS.conversions[(ROWS.period == DAYS[0]) & (ROWS.event == "Search")].to_numpy()
-)
 
 
 def run_day(folder, day, rows=ROWS, **settings):
     """The input has that day's unit rows and no others."""
     config = write_project(folder, rows[rows.period == day], BENCHMARKS, **SETTINGS | settings)
     return bsa_spark.run(config, day)
-
-
-def verdict_of(rows, period, event, window):
-    [row] = rows.query("period == @period and event == @event and window == @window").itertuples()
-    return row
 
 
 @pytest.fixture(scope="module")
@@ -195,7 +164,6 @@ def test_a_revised_day_keeps_its_own_settings(copy):
     assert verdict_of(rows, DAYS[2], "Lead", 3).flags == ["overlap_unknown"]
 
 
-@pytest.mark.drill
 def test_a_killed_correction_leaves_every_day_as_it_was(copy, monkeypatch):
     config, save = copy / "config.yaml", Store.save
     before = stored(copy / "out", "verdicts")
@@ -219,7 +187,6 @@ def test_a_killed_correction_leaves_every_day_as_it_was(copy, monkeypatch):
     assert_same(stored(copy / "out", "verdicts"), before)
 
 
-@pytest.mark.drill
 def test_two_runs_on_neighbouring_days_lose_nothing(nightly, tmp_path, monkeypatch):
     """The first day is run whole while the second is between computing and writing."""
     write = bsa_spark._job.write_run
@@ -268,19 +235,6 @@ def test_days_of_format_one_count_under_the_bound(tmp_path):
     )
 
 
-@pytest.mark.slow
-def test_hidden_days_and_a_day_with_nothing_to_test(tmp_path):
-    totals = BENCHMARKS.astype({"total": object})
-    totals.loc[totals.period == DAYS[3], "total"] = "<700"
-    settings = SETTINGS | {"verdicts": {"windows": 5}, "gate": {"verdicts": "new"}}
-    config = write_project(tmp_path, ROWS, totals, **settings)
-    bsa("run", config, "--period", f"{DAYS[0]}..{DAYS[2]}", expect=3)
-    assert "earlier days alone" in bsa("run", config, "--period", DAYS[3], expect=3).err
-    found = verdict_of(stored(tmp_path / "out", "verdicts"), DAYS[3], "Purchase", 5)
-    published = BENCHMARKS.query("period < @LAST and event == 'Purchase'").total.sum()
-    assert (found.days, found.benchmark_total) == (4, approx(published + 700 - 3 / np.sqrt(2)))
-
-
 @pytest.mark.parametrize("setting", ["verdicts.windows=1,28", "gate.verdicts=new"])
 def test_periods_must_be_dates(tmp_path, setting):
     config = write_project(tmp_path, *generate())
@@ -290,17 +244,35 @@ def test_periods_must_be_dates(tmp_path, setting):
     assert not (tmp_path / "out").exists()
 
 
-def test_a_large_run_learns_a_windows_norms_from_a_sample(frame, monkeypatch):
+def test_a_large_run_learns_a_windows_baselines_from_a_sample(frame, monkeypatch):
+    """Each advertiser's conversions have a size of their own, so the median tells the sample."""
     monkeypatch.setattr("bsa_spark._stages.learn.MOST_POOLS", 20)
     monkeypatch.setattr("bsa_spark._stages.learn._LEAST_POOLS", 10)
+    monkeypatch.setattr("bsa_spark._stages.passes.ROWS_PER_BUCKET", 100)
+    learn, learned = bsa_spark._pipeline.learn, []
+    monkeypatch.setattr(
+        bsa_spark._pipeline, "learn", lambda *a: learned.append(learn(*a)) or learned[0]
+    )
     keys = pd.MultiIndex.from_product(
         [DAYS[:2], map(str, range(60))], names=["period", "advertiser"]
     )
-    numbers = {"units": 10_000, "missing_rate": 0.5, "mean": 0.1, "se": 0.003, "outcome_sd": 0.3}
     rows = keys.to_frame(index=False).assign(event="Lead")
+    se = 0.003 + rows.advertiser.astype(int) / 1e5
+    numbers = {"units": 10_000, "missing_rate": 0.5, "mean": 0.1, "se": se, "outcome_sd": 0.3}
     estimates = frame(rows.assign(**numbers))
     totals = rows.assign(source="a", noise_sd=5, total=np.where(rows.advertiser == "7", 2000, 1000))
     pairs = bsa_spark.delta_pairs(estimates, frame(totals))
     found = bsa_spark.verdicts(estimates, pairs, windows=[1, 2]).toPandas()
     assert len(found) == 240
     assert list(found[found.verdict == "too_low"].advertiser) == ["7"] * 4
+
+    def is_drawn(advertiser):
+        """Spark hashes each further column with the hash so far as its seed."""
+        digest = xxhash.xxh64_intdigest(advertiser.encode(), xxhash.xxh64_intdigest(b"all", 42))
+        return digest % 2**30 / 2**30 < 20 / 60
+
+    # With no sketch, two days have four times the variance, and twice the missing total of 500.
+    size = 4 * (10_000 * se[:60]) ** 2 / 1000
+    typical = learned[0].fits[DAYS[1]].baselines["Lead", 2].typical
+    assert typical == approx(size[rows.advertiser[:60].map(is_drawn)].median())
+    assert typical != approx(size.median(), rel=1e-3)

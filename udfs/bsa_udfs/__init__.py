@@ -1,30 +1,29 @@
-"""Pandas UDFs, each with its schema: frames in, `bsa_core`, frames out. Nothing here is public.
+"""The passes, as plain functions of pandas frames, and the tables that they make.
 
-Executors import this package, so it needs only NumPy, SciPy, pandas and pyarrow. `bsa_spark`
-imports from this module alone.
+Nothing here is public. Executors import this package, so it needs only NumPy, SciPy, pandas and
+pyarrow. `bsa_spark` imports from this module alone.
 """
 
-from bsa_udfs._batches import EVENT_NUMBERS, PAIR_TRAITS, PAIR_VALUES, STORED_PRIOR, Lessons, Plan
-from bsa_udfs._columns import (
-    CODED,
-    KEY_COLUMNS,
-    KEYS,
-    POOL,
-    Column,
-    arrow_type,
-    is_list,
-    wire_schema,
+from bsa_udfs import tables
+from bsa_udfs._arrow import arrow_type
+from bsa_udfs._batches import TOTALS
+from bsa_udfs._benchmarks import BENCHMARK_COLUMNS
+from bsa_udfs._estimates import GIVEN, OF_OUTCOMES, OF_UNITS, SKETCH_SLOTS
+from bsa_udfs._evalues import OF_LEAD, STORED_PRIOR, InferencePlan
+from bsa_udfs._finish import OF_CHANGE, Timeline, finish_bucket, fit_q_values, to_q_values
+from bsa_udfs._judge import judge_bucket
+from bsa_udfs._learn import Fits, PeriodFit, learn_period, to_fits
+from bsa_udfs._packing import PACKED, Pass, call_pass, deserialize, pack, unpack
+from bsa_udfs._pair import FAULTS, pair_bucket
+from bsa_udfs._summaries import (
+    MOST_KEYS,
+    MOST_LISTED,
+    PRECISE,
+    RATIO_STEP,
+    SUMMARIES,
+    USABLE,
+    summarise,
+    to_records,
 )
-from bsa_udfs._estimates import (
-    ESTIMATES,
-    GIVEN,
-    SKETCH,
-    SKETCH_SLOTS,
-    estimates_of_given,
-    estimates_of_sums,
-)
-from bsa_udfs._inference import EVALUES, INFERRED, POSTERIORS, infer_bucket
-from bsa_udfs._learning import LESSONS, learn_period, learn_window
-from bsa_udfs._verdicts import JUDGED, VERDICTS, judge_bucket, judge_totals
-from bsa_udfs._windows import TOTALS, sum_windows
-from bsa_udfs._worker import freeze_gc
+from bsa_udfs._windows import sum_windows
+from bsa_udfs.tables import KEYS, POOL, Column, Table

@@ -1,58 +1,47 @@
-"""From a bucket of advertisers' days to their totals over windows."""
+"""The pass `windows`: a bucket's days, summed over each window that is longer than one."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bsa_core._kernels import SLOTS, Days, Totals, sum_window
-from bsa_udfs._batches import Bucket, Lessons, Plan, to_bucket
-from bsa_udfs._columns import KEY_COLUMNS, KEYS, Column, to_frame, to_table
-from bsa_udfs._estimates import SKETCH_SLOTS
-
-_CODES = ("status", "flags")
-TOTALS = (
-    *KEY_COLUMNS,
-    Column("window", "int", "The window."),
-    Column("days", "int", "The days that went into it."),
-    *(Column(f.name, "int" if f.name in _CODES else "double", "") for f in fields(Totals)),
-)
+from bsa_core._kernels import SLOTS, Days, sum_window
+from bsa_udfs._arrow import to_table
+from bsa_udfs._batches import TOTALS, Bucket, to_bucket, totals_columns
+from bsa_udfs._groups import EMPTY, with_columns
+from bsa_udfs._learn import Fits, apply_sources, source_traits
+from bsa_udfs._packing import Output
+from bsa_udfs.tables import KEYS
 
 
-def totals_in(frame: pd.DataFrame) -> Totals:
-    """From rows of `TOTALS`."""
-    return Totals(
-        *(frame[f.name].to_numpy(int if f.name in _CODES else float) for f in fields(Totals))
-    )
-
-
-def _days(bucket: Bucket, estimates: pd.DataFrame, sources: Lessons) -> Days:
+def _to_days(bucket: Bucket, estimates: pd.DataFrame, fits: Fits) -> Days:
     count, width = bucket.batch.size, len(bucket.sources)
     codes = [bucket.codes[key] for key in KEYS[1:]]
     series = pd.factorize(np.ravel_multi_index(codes, [code.max() + 1 for code in codes]))[0]
-    sketch, has_row = np.full((count, SLOTS), np.nan), bucket.rows >= 0
-    slots = estimates[[column.name for column in SKETCH_SLOTS]].to_numpy(float)
-    sketch[has_row] = slots[bucket.rows[has_row]]
+    kept = with_columns(estimates, ["sketch"])["sketch"]
+    sketches = np.full((len(kept) + 1, SLOTS), np.nan)  # the last serves events with no estimate
+    cells = np.concatenate([np.zeros(0), *kept.dropna()])
+    sketches[np.flatnonzero(kept.notna())] = cells.reshape(-1, SLOTS)
     event, source = np.indices((count, width)).reshape(2, -1)
-    floor = bucket.look_up(sources, event, source, bucket.sources)[1].reshape(count, width)
-    return Days.of(bucket.batch, series, sketch, floor)
+    floor = source_traits(bucket, fits, event, source)[1].reshape(count, width)
+    return Days.of(bucket.batch, series, sketches[bucket.rows], floor)
 
 
 def sum_windows(
-    estimates: pd.DataFrame,
-    pairs: pd.DataFrame,
-    sources: Lessons,
+    estimates: pd.DataFrame = EMPTY,
+    delta_pairs: pd.DataFrame = EMPTY,
+    *,
+    fits: Fits,
     windows: Mapping[str, Sequence[int]],
-) -> pd.DataFrame:
-    """`windows` has the lengths that each period wants. An event needs a row in that period."""
-    bucket = to_bucket(estimates, pairs, Plan(sources=sources))
-    days, periods = _days(bucket, estimates, sources), bucket.distinct["period"]
+) -> Output:
+    """Sum each period's `windows`, for the events that have a row in that period."""
+    bucket = apply_sources(to_bucket(estimates, delta_pairs), fits)
+    days, periods = _to_days(bucket, estimates, fits), bucket.distinct["period"]
     dates = np.array(periods, "datetime64[D]")
     # The events are in the order of their periods, so a window is one stretch of them.
     starts = np.searchsorted(bucket.codes["period"], np.arange(len(periods) + 1))
-    tables, count = [to_table({}, TOTALS, 0)], days.series.max() + 1
+    tables, count = [], days.series.max() + 1
     for at, period in enumerate(periods):
         own = slice(starts[at], starts[at + 1])
         for window in windows.get(period, ()):
@@ -60,9 +49,9 @@ def sum_windows(
             totals, counted = sum_window(days[first : own.stop], count)
             values = {
                 **{key: text[own] for key, text in bucket.keys.items()},
-                **vars(totals[days.series[own]]),
+                **totals_columns(totals[days.series[own]]),
                 "window": window,
                 "days": counted[days.series[own]],
             }
-            tables.append(to_table(values, TOTALS, own.stop - own.start))
-    return to_frame(pa.concat_tables(tables))
+            tables.append(to_table(values, TOTALS.columns))
+    return {TOTALS.name: pa.concat_tables(tables)} if tables else {}

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from pathlib import Path
 
+from pyspark.sql import SparkSession
+
 from bsa_spark import _job
 from bsa_spark._cli import export
 from bsa_spark._cli.demo import print_score
@@ -11,15 +13,23 @@ from bsa_spark._cli.summary import print_summary
 from bsa_spark._cli.terminal import complain
 from bsa_spark._config.periods import PeriodSpec
 from bsa_spark._config.settings import Settings
-from bsa_spark._findings.verdicts import IS_OFF
-from bsa_spark._runtime import yarn
+from bsa_spark._reporting.stored import IS_OFF
+from bsa_spark._runtime import storage, yarn
 from bsa_spark._runtime.session import get_session
 
 GATE_STATUS = 3
+SMALL_INPUT = 10 * 10**6  # bytes, under which starting Java costs more than the scan
+
+
+def _session(settings: Settings) -> SparkSession:
+    is_small = storage.is_small(
+        [spec.path for spec in settings.inputs.named().values()], SMALL_INPUT
+    )
+    return get_session(settings.spark, settings.uses_catalog, short_lived=is_small)
 
 
 def run(settings: Settings, periods: PeriodSpec, as_json: bool) -> int:
-    spark = get_session(settings.spark, settings.uses_catalog)
+    spark = _session(settings)
     if warning := settings.gate and yarn.retry_warning(spark):
         complain(f"Warning: {warning}")
     outcome = _job.run(settings, periods, spark)
@@ -35,12 +45,12 @@ def run(settings: Settings, periods: PeriodSpec, as_json: bool) -> int:
 
 
 def check(settings: Settings, periods: PeriodSpec) -> None:
-    print_summary(_job.check(settings, periods).summary)
+    print_summary(_job.check(settings, periods, _session(settings)).summary)
 
 
 def demo(settings: Settings, planted: Mapping[tuple[str, str], str], out: Path) -> None:
     """`planted` names the fault of each advertiser's event that has one."""
-    outcome = _job.run(settings)
+    outcome = _job.run(settings, None, _session(settings))
     print_summary(outcome.summary)
     off = outcome.tables["verdicts"].where(IS_OFF).select("advertiser", "event").collect()
     print_score(planted, set(map(tuple, off)))

@@ -10,22 +10,21 @@ from bsa_spark._config.periods import Periods, PeriodSpec
 from bsa_spark._config.secrets import redact
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import InputError
-from bsa_spark._findings import findings, row_counts, windows_of
-from bsa_spark._findings.verdicts import BY_KEYS
+from bsa_spark._reporting.findings import windows_of
+from bsa_spark._reporting.stored import BY_KEYS
 from bsa_spark._reporting.view import open_results, view, windows_in
 from bsa_spark._runtime import sql
 from bsa_spark._runtime.queries import Query
-from bsa_spark._store import tables
-from bsa_udfs import KEYS
+from bsa_udfs import KEYS, tables
 
 _MOST_ROWS_SHOWN = 1_500
 
 
 def _export(evalues: Query, verdicts: Query, style: str) -> None:
     """Each row of `evalues`, with its event's verdict in further columns."""
-    columns = {column.name: f"t.`{column.name}`" for column in tables.EVALUES.columns}
+    columns = {column.name: f"t.`{column.name}`" for column in tables.EVALUES.stored_columns}
     for name in (column.name for column in tables.VERDICTS.columns):
-        if name not in (*KEYS, "run_id", "level"):
+        if name not in (*KEYS, "level"):
             columns[f"verdict_{name}" if name in columns else name] = f"v.`{name}`"
     both = evalues.select(
         ", ".join(f"{source} AS `{name}`" for name, source in columns.items()),
@@ -56,9 +55,10 @@ def show(
             cases = (f"WHEN {sql.text(p)} THEN {windows_in(results, p)[0]}" for p in chosen)
             verdicts = verdicts.where(f"`window` = CASE period {' '.join(cases)} END")
         return _export(evalues, verdicts, style)
-    found = findings(stored.tables, stored.history)
+    found = stored.findings()
     print_findings(found, len(chosen) > 1)
-    if row_counts(found)["evalues"] > _MOST_ROWS_SHOWN and not advertisers:
+    rows = sum(sum(counts["statuses"].values()) for counts in found["methods"].values())
+    if rows > _MOST_ROWS_SHOWN and not advertisers:
         events = [event for judged in windows_of(found) for event in judged["worst"]]
         worst = sql.among("advertiser", [event["advertiser"] for event in events[:1]])
         evalues, verdicts = evalues.where(worst), verdicts.where(worst)

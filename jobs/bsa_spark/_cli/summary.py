@@ -4,13 +4,12 @@ from collections.abc import Callable, Mapping, Sequence
 from itertools import groupby
 from typing import Any
 
-from bsa_core._kernels import CAUSE_MEANINGS, in_order
+from bsa_core._kernels import in_order
 from bsa_spark._cli.terminal import print_table, say
 from bsa_spark._config.secrets import redact
 from bsa_spark._errors import counted, listed
-from bsa_spark._findings import windows_of
-from bsa_spark._findings.verdicts import OFF
 from bsa_spark._reporting import wording as words
+from bsa_spark._reporting.findings import OFF, windows_of
 from bsa_udfs import KEYS, POOL
 
 _MOST_UNMATCHED = 12
@@ -72,7 +71,7 @@ def print_findings(found: Mapping[str, Any], several_periods: bool) -> None:
             _print_worst(window, title, several_periods, found["level"])
     say()
     listed_causes = {e["likely_cause"] for window in windows for e in window["worst"]}
-    for cause, meaning in CAUSE_MEANINGS.items():
+    for cause, meaning in words.CAUSE_MEANINGS.items():
         if cause in listed_causes:
             say(f"{cause}: {meaning}")
     if found["untested"]:
@@ -100,8 +99,6 @@ def print_findings(found: Mapping[str, Any], several_periods: bool) -> None:
 
 
 def print_summary(summary: Mapping[str, Any]) -> None:
-    from bsa_spark._pipeline import Unmatched  # `show` needs none of the pipeline
-
     if summary["verdicts"]:
         print_findings(summary["verdicts"], len(summary["periods"]) > 1)
     else:
@@ -120,7 +117,7 @@ def print_summary(summary: Mapping[str, Any]) -> None:
     if summary["rejected_rows"]:
         say(f"Bad rows set aside in rejected_rows: {_tally(summary['rejected_rows'])}.")
     for item in summary["unmatched"][:_MOST_UNMATCHED]:
-        say(Unmatched(**item).sentence())
+        say(words.unmatched(item))
     if len(summary["unmatched"]) > _MOST_UNMATCHED:
         say("More keys have no partner. --json lists them.")
     for note in summary["notes"][:_MOST_UNMATCHED]:

@@ -3,9 +3,16 @@
 from bsa_spark._inputs import values
 from bsa_spark._inputs.aggregates import is_total_label
 from bsa_spark._inputs.benchmarks import benchmark_rows
-from bsa_spark._inputs.exports import SEPARATOR, export_of
-from bsa_spark._inputs.faults import Check, Faults, is_good, rule_number
+from bsa_spark._inputs.faults import SEPARATOR, Check, Faults, is_good, rule_number
 from bsa_spark._inputs.formats.columnar import nanoseconds_allowed
 from bsa_spark._inputs.given_estimates import estimate_rows
 from bsa_spark._inputs.opened import Context, Input, with_default_keys
+from bsa_spark._inputs.platforms import (
+    DAY_RANGES,
+    Export,
+    export_of,
+    google_ads,
+    is_breakdown,
+    meta,
+)
 from bsa_spark._inputs.unit_rows import log_rows, unit_rows

@@ -8,10 +8,10 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from bsa_spark._inputs import values
+from bsa_spark._inputs.platforms.google_ads import BLANK_CELLS
 from bsa_spark._inputs.table import Table
 from bsa_spark._text.names import SUBTOTAL_LABEL, TOTAL_LABEL
 
-_DASHES = ("--", "---")  # which Google writes in the cells of a row of totals
 _NAMED_TOTAL = r"(?i)^(grand )?total ?:"
 
 
@@ -30,7 +30,7 @@ def without_totals(
 
     def text(cell: Column) -> Column:
         found = F.coalesce(values.trimmed(cell.cast("string")), F.lit(""))
-        return F.when(found.isin(*_DASHES), "").otherwise(found)
+        return F.when(found.isin(*BLANK_CELLS), "").otherwise(found)
 
     cells = {key: text(table.key(key)) for key in keys if key in table.positions}
     for at in parts:

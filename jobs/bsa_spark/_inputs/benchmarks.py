@@ -8,27 +8,26 @@ from pyspark.sql import functions as F
 
 from bsa_spark._config.inputs import Benchmarks, Noise, SourceNoise, Wide
 from bsa_spark._errors import InputError
-from bsa_spark._inputs import exports, insights, values
+from bsa_spark._inputs import values
 from bsa_spark._inputs.aggregates import without_totals
-from bsa_spark._inputs.exports import Reading
-from bsa_spark._inputs.layouts import LongTable, from_long, from_wide
+from bsa_spark._inputs.layouts import Layout, find_layout, from_long, from_wide
 from bsa_spark._inputs.opened import Input
-from bsa_spark._inputs.table import Number, Table
-from bsa_spark._text.exports import ADS_MANAGER, GOOGLE_ADS, INSIGHTS, Export
+from bsa_spark._inputs.platforms import Export, meta
+from bsa_spark._inputs.table import LongTable, Number, Table
 from bsa_spark._text.names import fold
 from bsa_udfs import KEYS
 
 _SHOWN = ("advertiser", "period", "event", "total")
 
 
-def _made_long(table: Table, frame: DataFrame, spec: Benchmarks, reading: Reading) -> LongTable:
-    if reading.export is INSIGHTS:
-        return insights.from_arrays(table, frame, spec)
+def _made_long(table: Table, frame: DataFrame, spec: Benchmarks, layout: Layout) -> LongTable:
+    if layout.export is meta.INSIGHTS:
+        return meta.from_actions(table, frame, spec)
     if spec.wide:
-        return from_wide(table, frame, spec.wide, reading.others)
-    has_keys = table.has("advertiser") or reading.export
+        return from_wide(table, frame, spec.wide, layout.others)
+    has_keys = table.has("advertiser") or layout.export
     if has_keys and not any(map(table.has, ("event", "total", "mean"))):
-        return from_wide(table, frame, Wide(by="event"), reading.others)
+        return from_wide(table, frame, Wide(by="event"), layout.others)
     return from_long(table, frame, spec)
 
 
@@ -66,18 +65,18 @@ def _is_nothing(value: Number) -> Column:
     return value.empty | values.trimmed(value.raw.cast("string")).isin("-", "–", "—")
 
 
-def _note_reading(entry: Input, table: Table, spec: Benchmarks, reading: Reading) -> None:
-    if reading.export and reading.export is not INSIGHTS:
+def _note_layout(entry: Input, table: Table, spec: Benchmarks, layout: Layout) -> None:
+    if layout.export and layout.export is not meta.INSIGHTS:
         found = [f"{role} {table.heading(role)!r}" for role in _SHOWN if role in table.positions]
         columns = f", with {', '.join(found)}" if found else ""
-        entry.context.notes.append(f"{entry.name}: read as {reading.export.name}{columns}.")
+        entry.notes.append(f"{entry.name}: read as {layout.export.name}{columns}.")
     if (
         table.has("total")
         and table.has("mean")
         and (named := {role for role in ("total", "mean") if spec.columns.get(role)})
     ):
         [other] = {"total", "mean"} - {min(named)}
-        entry.context.notes.append(
+        entry.notes.append(
             f"{entry.name}: the column {table.heading(other)!r} is not used, since "
             f"columns.{min(named)} gives the benchmarks."
         )
@@ -105,26 +104,24 @@ def _keys(
 def benchmark_rows(entry: Input, spec: Benchmarks, dated: bool) -> DataFrame:
     """Clean keys, `source`, `value`, `is_total`, `fault`, and what is known of noise and hiding.
 
-    `covers`, `level` and `part` are as `exports` gives them. Absent keys are left out. `dated` says
+    `covers`, `level` and `part` are as `Layout` gives them. Absent keys are left out. `dated` says
     whether the unit data's periods may be dates.
     """
-    readings = {table: exports.read(table, spec, dated) for table in entry.tables}
-    for table, reading in readings.items():
+    layouts = {table: find_layout(table, spec, dated) for table in entry.tables}
+    for table, layout in layouts.items():
         _require_one_noise(table, spec.noise)
-        _note_reading(entry, table, spec, reading)
-    insights.note_window(entry, spec)
+        _note_layout(entry, table, spec, layout)
+    entry.notes += meta.window_notes(entry.name, entry.place, entry.tables, spec)
     roles = [*entry.present("period", "segment", "advertiser"), "event", "source"]
 
     def build(table: Table, frame: DataFrame) -> DataFrame:
-        reading = readings[table]
-        frame = without_totals(table, frame, [*KEYS, "source"], reading.parts)
-        if reading.export is GOOGLE_ADS and "event" in table.positions:
-            frame = frame.where(exports.cell(table, table.positions["event"]) != "--")
-        if reading.export is ADS_MANAGER and reading.parts:
-            frame = frame.where(~exports.sums_up_days(table, reading))
-        long = _made_long(table, frame, spec, reading)
-        keys = _keys(table, spec, reading.export, long)
-        level, part = exports.level_and_part(table, reading, long.parts)
+        layout = layouts[table]
+        frame = without_totals(table, frame, [*KEYS, "source"], layout.breakdowns)
+        if layout.export:
+            frame = layout.export.without_totals(frame, layout)
+        long = _made_long(table, frame, spec, layout)
+        keys = _keys(table, spec, layout.export, long)
+        level, part = layout.level_and_part(long.parts)
         value, noise = long.value, long.noise
         fix = "Write a number, or leave the cell empty if it is suppressed."
         if "heading" in long.frame.columns:
@@ -153,9 +150,10 @@ def benchmark_rows(entry: Input, spec: Benchmarks, dated: bool) -> DataFrame:
             ),
             _floor(spec, value).alias("suppressed_below"),
             value.regrouped.alias("regrouped"),
-            # Ads Manager leaves a cell empty, or with a dash, where a part had no conversions.
-            (F.lit(reading.export is ADS_MANAGER) & _is_nothing(value)).alias("is_nothing"),
-            exports.covers(table, reading).alias("covers"),
+            (F.lit(bool(layout.export and layout.export.empty_is_zero)) & _is_nothing(value)).alias(
+                "is_nothing"
+            ),
+            layout.days_covered().alias("covers"),
             level.alias("level"),
             part.alias("part"),
             entry.mark(table, checks),

@@ -8,15 +8,15 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from bsa_spark._errors import InputError, counted
-from bsa_spark._runtime.frames import union
+from bsa_spark._runtime.frames import TableRows, empty_frame, union
 from bsa_spark._runtime.materialization import materialize_by_period
-from bsa_udfs import KEYS
+from bsa_udfs import KEYS, tables
 
-_SEPARATOR = "\x1f"
+SEPARATOR = "\x1f"
 _LONGEST_VALUE = 200
 _EXAMPLES = 3
 _DETAILED_PER_TASK = 1_000
@@ -45,11 +45,11 @@ def is_good() -> Column:
 
 def rule_number() -> Column:
     """Null for a good row. `try_cast` would throw and catch an exception for each of them."""
-    return F.when(~is_good(), F.substring_index("fault", _SEPARATOR, 1).cast("int"))
+    return F.when(~is_good(), F.substring_index("fault", SEPARATOR, 1).cast("int"))
 
 
 def _part(index: int) -> Column:
-    return F.nullif(F.get(F.split("fault", _SEPARATOR, 3), index), F.lit(""))
+    return F.nullif(F.get(F.split("fault", SEPARATOR, 3), index), F.lit(""))
 
 
 class Faults:
@@ -78,14 +78,12 @@ class Faults:
                 F.left(F.coalesce(d.cast("string"), F.lit("")), F.lit(_LONGEST_VALUE))
                 for d in details
             ]
-            packed = F.concat_ws(_SEPARATOR, *texts)
+            packed = F.concat_ws(SEPARATOR, *texts)
             if in_scan and self.max_share is None:
                 # Only examples are needed. Keeping every value would make a group of each bad row.
                 early = F.monotonically_increasing_id() % 2**33 < _DETAILED_PER_TASK
                 packed = F.when(early, packed).otherwise("")
-            cases = cases.when(
-                check.bad, F.concat(F.lit(f"{len(self._rules)}{_SEPARATOR}"), packed)
-            )
+            cases = cases.when(check.bad, F.concat(F.lit(f"{len(self._rules)}{SEPARATOR}"), packed))
             self._rules.append(_Rule(name, place, check))
         return cases.otherwise("" if otherwise is None else otherwise)
 
@@ -139,15 +137,15 @@ class Faults:
         head = f"{rule.place}, column {check.column!r}: {check.cause}, in {counted(count, 'row')}."
         return "\n".join([head, *examples, f"  {check.fix}"])
 
-    def rejected(self) -> DataFrame | None:
-        """One row for each that was set aside."""
+    def rejected(self, spark: SparkSession) -> TableRows:
+        """Make the table `rejected_rows`, with one row for each that was set aside."""
         if not self._frames:
-            return None
+            return TableRows(empty_frame(spark, tables.REJECTED_ROWS.columns), 0)
 
         def of_rule(texts: list[str]) -> Column:
             return F.lit(texts)[rule_number()]
 
-        return materialize_by_period(
+        rows = materialize_by_period(
             union(self._frames)
             .select(
                 *KEYS,
@@ -160,3 +158,4 @@ class Faults:
             )
             .drop("col")
         )
+        return TableRows(rows, self.counts.total())

@@ -23,7 +23,6 @@ class Context:
 
     periods: Periods = field(default_factory=Periods)
     faults: Faults = field(default_factory=Faults)
-    notes: list[str] = field(default_factory=list)
     time_zone: str | None = None
 
 
@@ -35,7 +34,7 @@ class Input:
         self.tables = [Table(name, spec, raw, context.time_zone) for raw in raws]
         self.size = raws[0].size
         self.place = self.tables[0].place if len(raws) == 1 else f"{name} ({spec.path})"
-        context.notes.extend(note for table in self.tables for note in table.notes())
+        self.notes = [note for table in self.tables for note in table.notes()]  # on how it is read
 
     @classmethod
     def open(cls, spark: SparkSession, name: str, spec: InputSpec, context: Context) -> "Input":

@@ -62,6 +62,19 @@ class Number:
         return F.abs(self.value) < float("inf")  # false for NaN, which Spark sorts above all
 
 
+@dataclass(frozen=True)
+class LongTable:
+    """A table made long. `keys` holds those that came from its headings or arrays."""
+
+    frame: DataFrame
+    value: Number
+    is_total: bool | Column
+    keys: dict[str, Column]
+    noise: Number | None = None
+    checks: tuple[Check, ...] = ()
+    parts: Mapping[str, Column] = field(default_factory=dict)  # breakdowns within a row
+
+
 class Table:
     def __init__(self, name: str, spec: InputSpec, raw: RawTable, zone: str | None = None) -> None:
         self.name, self.spec, self.raw = name, spec, raw

@@ -10,7 +10,7 @@ from bsa_spark._inputs import values
 from bsa_spark._inputs.faults import Check
 from bsa_spark._inputs.opened import Input
 from bsa_spark._inputs.table import Number, Table
-from bsa_spark._text.exports import is_conversion_id
+from bsa_spark._text.names import is_conversion_id
 from bsa_udfs import KEYS
 
 _NO_ID = ("(not set)", "undefined", "nan", "-", "--")
@@ -69,7 +69,7 @@ def unit_rows(opened: Input, spec: Units, weighting: Weighting) -> DataFrame:
             "advertiser", *(("event", "conversions") if has_outcome else ("unit", "observed"))
         )
         role = _score_role(table, spec, weighting)
-        opened.context.notes.extend(
+        opened.notes.extend(
             f"{opened.name}: the column {table.heading(other)!r} is not used, since the scores "
             f"come from {repr(table.heading(role)) if role else 'propensity_model'}."
             for other in ("propensity", "weight")
@@ -139,7 +139,7 @@ def log_rows(opened: Input) -> DataFrame:
         if table.has("conversion_id"):
             keys.append(_conversion_id(table, checks).alias("conversion_id"))
         elif "conversion_id" not in opened.spec.columns:
-            opened.context.notes.extend(
+            opened.notes.extend(
                 f"{opened.name}: each row counts as a conversion. If {heading!r} identifies one, "
                 f"count repeats once with `columns: {{conversion_id: {heading}}}`."
                 for heading in table.raw.header

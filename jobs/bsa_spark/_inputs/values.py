@@ -158,12 +158,14 @@ def _iso_date(text: Column) -> Column:
 
 
 def _reading(text: Column, pattern: str, roles: str) -> Column:
-    part = {role: F.regexp_extract(text, pattern, i) for i, role in enumerate(roles, 1)}
-    start = F.lower(F.substring(part["m"], 1, 3))
-    named = F.call_function("array_position", F.lit(dates.MONTHS), start)
-    month = F.when(named > 0, named.cast("string")).otherwise(part["m"])
-    year = F.lpad(part["y"], 4, "20")
-    return _iso_date(F.concat_ws("-", year, month, part["d"]))
+    """Read text that matches the pattern, whose groups have these roles, as an ISO date."""
+    group = {role: f"${at}" for at, role in enumerate(roles, 1)}
+    spelled = F.regexp_replace(text, f"{pattern}(?s:.*)", "{y}-{m}-{d}".format(**group))
+    if dates.names_month(pattern):
+        start = F.lower(F.substring(F.regexp_extract(text, pattern, roles.index("m") + 1), 1, 3))
+        month = F.call_function("array_position", F.lit(dates.MONTHS), start).cast("string")
+        spelled = F.regexp_replace(spelled, F.lit("[A-Za-z]+"), month)
+    return _iso_date(F.regexp_replace(spelled, r"^(?=\d\d-)", "20"))
 
 
 def period(value: Column, kind: T.DataType, order: str | None) -> Column:

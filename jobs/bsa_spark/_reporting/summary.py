@@ -2,15 +2,17 @@
 
 import math
 import sys
-from collections.abc import Mapping
-from dataclasses import asdict
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from statistics import median
 from typing import TYPE_CHECKING, Any
 
 from bsa_spark._config.secrets import redact_settings
+from bsa_spark._reporting.findings import common_factors
 
 if TYPE_CHECKING:
-    from bsa_spark._pipeline import Computed
+    from bsa_spark._pipeline import Aligned, Analysis
+    from bsa_udfs import Fits
 
 
 def finite(value: Any) -> Any:
@@ -22,12 +24,16 @@ def finite(value: Any) -> Any:
     return math.copysign(sys.float_info.max, value) if value in (math.inf, -math.inf) else value
 
 
-def _learned(lessons: Mapping[Any, tuple[float | None, ...]]) -> list[dict[str, Any]]:
-    """For each source, the median and the range over its events of what the run has shown."""
-    found = []
-    for source in sorted({source for _, _, source in lessons}):
-        values = zip(*(pair for key, pair in lessons.items() if key[2] == source), strict=True)
-        noise, floors = ([value for value in each if value is not None] for each in values)
+def _learned(fits: "Fits", periods: Sequence[str]) -> list[dict[str, Any]]:
+    """Give, for each source, the median and the range over its events of what the run has shown."""
+    by_source, found = defaultdict(list), []
+    for fit in (fits[period] for period in periods if period in fits):
+        for (_, source), traits in fit.sources.items():
+            by_source[source].append(traits)
+    for source, shown in sorted(by_source.items()):
+        noise, floors = (
+            [float(x) for x in each if not math.isnan(x)] for each in zip(*shown, strict=True)
+        )
         found.append(
             {
                 "source": source,
@@ -39,19 +45,20 @@ def _learned(lessons: Mapping[Any, tuple[float | None, ...]]) -> list[dict[str, 
     return found
 
 
-def of_check(computed: "Computed", output: str, factors: list[dict[str, Any]]) -> dict[str, Any]:
+def of_check(aligned: "Aligned", analysis: "Analysis", output: str) -> dict[str, Any]:
+    paired = analysis.paired
     return redact_settings(
         {
             "status": "succeeded",
-            "periods": list(computed.periods),
-            "events": computed.rows["estimates"],
-            "input_rows": dict(sorted(computed.input_rows.items())),
-            "rejected_rows": dict(computed.rejected_rows),
-            "sources": dict(computed.sources),
-            "common_factors": factors,
-            "unmatched": [asdict(item) for item in computed.unmatched],
-            "notes": list(dict.fromkeys(computed.notes)),
-            "learned": _learned(computed.learned),
+            "periods": list(aligned.periods),
+            "events": paired.tables["estimates"].count,
+            "input_rows": dict(sorted(aligned.census.rows_by("input").items())),
+            "rejected_rows": dict(aligned.scanned.opened.context.faults.counts),
+            "sources": dict(aligned.sources),
+            "common_factors": common_factors(paired.summaries["ratios"]),
+            "unmatched": list(paired.unmatched),
+            "notes": list(dict.fromkeys([*aligned.notes, *paired.notes])),
+            "learned": _learned(analysis.learned.fits, aligned.periods),
             "output": output,
             "run_id": None,
             "revised_periods": [],
@@ -61,7 +68,8 @@ def of_check(computed: "Computed", output: str, factors: list[dict[str, Any]]) -
     )
 
 
-def of_run(computed: "Computed", output: str, **results: Any) -> dict[str, Any]:
-    """`results` are `run_id`, `revised_periods`, `verdicts` and `gate`."""
-    factors = results["verdicts"]["common_factors"]
-    return of_check(computed, output, factors) | finite(redact_settings(results))
+def of_run(
+    aligned: "Aligned", analysis: "Analysis", output: str, results: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Add the `results` of a run, which are `run_id`, `revised_periods`, `verdicts` and `gate`."""
+    return of_check(aligned, analysis, output) | finite(redact_settings(results))

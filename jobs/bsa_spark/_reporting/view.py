@@ -2,29 +2,42 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import cast
+from typing import Any
+
+from pyspark.sql import DataFrame
 
 from bsa_core._kernels import Rules
 from bsa_spark._config.paths import is_uri
-from bsa_spark._config.periods import Periods
+from bsa_spark._config.periods import Periods, earlier_than, is_date
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import InputError, listed
-from bsa_spark._findings import SUMMARISED, History
+from bsa_spark._history import plan_history
+from bsa_spark._reporting import stored
+from bsa_spark._reporting.findings import findings
 from bsa_spark._runtime import sql
-from bsa_spark._runtime.frames import union
+from bsa_spark._runtime.frames import TableRows, union
 from bsa_spark._runtime.progress import log
 from bsa_spark._runtime.queries import Query
-from bsa_spark._store import LocalStore, NeedsSpark, Recorded, Results, Store, parallel_map, tables
+from bsa_spark._store import LocalStore, NeedsSpark, Snapshot, Store, parallel_map
+from bsa_udfs import MOST_LISTED, Table, tables
+
+_SUMMARISED = ("evalues", "verdicts", "estimates", "delta_pairs")
 
 
 @dataclass(frozen=True)
 class View:
     tables: dict[str, Query]
     notes: list[str]
-    history: History
+    days: dict[
+        str, Query
+    ]  # the verdicts of the last day and of the one before, where both have any
+
+    def findings(self, most: int = MOST_LISTED) -> dict[str, Any]:
+        summaries = stored.summarise(self.tables, list(self.days.values()), most)
+        return findings(summaries, list(self.days))
 
 
-def open_results(settings: Settings, asked: Periods) -> Recorded:
+def open_results(settings: Settings, asked: Periods) -> Snapshot:
     """Without Java, where the tables are in a local folder and hold all that is to be shown."""
     if (path := settings.output.path) and not is_uri(path):
         try:
@@ -32,22 +45,25 @@ def open_results(settings: Settings, asked: Periods) -> Recorded:
         except (NeedsSpark, ImportError) as error:
             log.info("Reading with Spark. %s", error)
         else:
-            results = Recorded(store)
+            results = Snapshot(store)
             if all(results.rules[period] for period in results.choose(asked)):
                 return results
-    return Results(Store.open(settings))
+    return Snapshot(Store.open(settings))
 
 
 def _judged_now(
-    results: Results, periods: Sequence[str], old: Sequence[str], settings: Settings
+    results: Snapshot[Store], periods: Sequence[str], old: Sequence[str], settings: Settings
 ) -> Query:
     """The verdicts of `periods`, of which the `old` have none stored."""
-    from bsa_spark._pipeline import Choices, Computed, conclude  # which is slow to import
+    from bsa_spark._pipeline import Analysis, from_tables  # which is slow to import
 
-    frames = {t.name: results.read(t, old) for t in (tables.ESTIMATES, tables.DELTA_PAIRS)}
-    given = Computed(frames, {name: frame.count() for name, frame in frames.items()}, old)
-    fresh = conclude(given, Choices(rules=Rules(settings.rules.criteria), once=True))
-    both = union([results.read(tables.VERDICTS, periods), fresh.frames["verdicts"]])
+    def read(table: Table, wanted: Sequence[str]) -> DataFrame:
+        return results.store.read_parts(table, results.locate(table, wanted))
+
+    given = {t.name: TableRows(read(t, old), results.estimate_rows(t, old)) for t in tables.PAIRED}
+    rules = dict.fromkeys(old, Rules(settings.rules.criteria))
+    fresh = Analysis(from_tables(given, old), plan_history(rules, {}, old)).finished.tables
+    both = union([read(tables.VERDICTS, periods), fresh["verdicts"].frame])
     return results.store.engine.query(both)
 
 
@@ -63,11 +79,11 @@ def _require_advertisers(every: Query, chosen: Query, advertisers: Sequence[str]
         )
 
 
-def windows_in(results: Recorded, period: str) -> tuple[int, ...]:
+def windows_in(results: Snapshot, period: str) -> tuple[int, ...]:
     return rules.windows if (rules := results.rules[period]) else Rules.windows
 
 
-def _require_window(results: Recorded, periods: Sequence[str], window: int) -> None:
+def _require_window(results: Snapshot, periods: Sequence[str], window: int) -> None:
     for period in periods:
         if window not in (stored := windows_in(results, period)):
             raise InputError(
@@ -76,8 +92,23 @@ def _require_window(results: Recorded, periods: Sequence[str], window: int) -> N
             )
 
 
+def _last_two_days(
+    results: Snapshot, periods: Sequence[str], verdicts: Query, chosen: str
+) -> dict[str, Query]:
+    """Select the last day's verdicts, and those of the stored day before it that meet `chosen`."""
+    last = max(filter(is_date, periods), default="")
+    for day in earlier_than(last, results.runs)[-1:] if last else ():
+        days = {name: verdicts.where(sql.among("period", [name])) for name in (last, day)}
+        if day not in periods:
+            parts = results.locate_surviving(tables.VERDICTS, [day])[0]
+            days[day] = results.store.query(tables.VERDICTS, parts).where(chosen)
+        if day in periods or results.rules[day]:
+            return days
+    return {}
+
+
 def view(
-    results: Recorded,
+    results: Snapshot,
     periods: Sequence[str],
     advertisers: Sequence[str],
     settings: Settings,
@@ -88,11 +119,11 @@ def view(
 
     A period of format 1 has no verdicts. They are worked out from its stored sums, and not kept.
     """
-    wanted, notes = [t for t in tables.RESULTS if t.name in (*SUMMARISED, *more)], []
+    wanted, notes = [t for t in tables.RESULTS if t.name in (*_SUMMARISED, *more)], []
     queries = parallel_map(lambda table: results.query(table, periods), wanted)
     found = {table.name: query for table, query in zip(wanted, queries, strict=True)}
     if old := [period for period in periods if not results.rules[period]]:
-        found["verdicts"] = _judged_now(cast(Results, results), periods, old, settings)
+        found["verdicts"] = _judged_now(results, periods, old, settings)
         notes.append(
             f"The period {listed(old, 3)} was stored without verdicts, so these come from its "
             "stored estimates. Run it again to store exact ones."
@@ -101,8 +132,8 @@ def view(
     if advertisers:
         found = {name: query.where(chosen).kept() for name, query in every.items()}
         _require_advertisers(every["evalues"], found["evalues"], advertisers)
-    history = History(found["verdicts"], periods, results, chosen=chosen)
+    days = _last_two_days(results, periods, found["verdicts"], chosen)
     if window is not None:
         _require_window(results, periods, window)
         found["verdicts"] = found["verdicts"].where(f"`window` = {window}")
-    return View(found, notes, history)
+    return View(found, notes, days)

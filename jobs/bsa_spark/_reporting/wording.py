@@ -1,11 +1,102 @@
-"""Numbers and verdicts in words, alike in the terminal and in the report."""
+"""All the wording of results, alike in the terminal, the report and the manual's tables."""
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
-from bsa_core._kernels import METHODS, STATUS_MEANINGS
+import numpy as np
+
+from bsa_core._kernels import METHODS, Criteria, needed_to_clear, needed_to_flag
+from bsa_spark._config.periods import is_date
 from bsa_spark._errors import counted, listed
+from bsa_spark._reporting.findings import OFF, windows_of
+from bsa_spark._runtime.queries import Row
+
+if TYPE_CHECKING:
+    from bsa_spark._reporting.page.gather import ReportData
+
+STATUS_MEANINGS = {
+    "ok": "The method gave a result.",
+    "no_units": "A benchmark has this event, but the unit data does not.",
+    "too_few_observed": "Fewer than two units were observed. A verdict needs only one.",
+    "nothing_missing": "Every unit was observed, so there is no assumption to test.",
+    "constant_outcome": "Every observed unit has the same outcome, so no gap can be standardized.",
+    "no_benchmark": "No source gives a value for this event.",
+    "too_few_events": "A pooled fit needs more events with every source than there are sources.",
+    "singular_sources": "The sources' gaps are constant, or one source repeats the others.",
+    "assumption_not_met": (
+        "The chosen theorem's condition fails, or the outcome varies too little beside its size "
+        "for its deviation to be computed."
+    ),
+}
+
+FLAG_MEANINGS = {
+    "few_conversions": "Few conversions carry the estimate: the interval may be too narrow.",
+    "extreme_weights": "A few units carry much of the weight.",
+    "weights_off": "The weights do not add up to the number of units: inverted or stale scores.",
+    "mixed_scales": "One raw δ was fitted to events whose deviations differ more than tenfold.",
+    "not_in_fit": "The event lacks a source, so it takes a δ that was fitted to the other events.",
+    "noise_estimated": "Benchmark noise is undeclared, and comes from the sources' disagreement.",
+    "noise_unknown": "Unknown benchmark noise counts as zero: the interval may be too narrow.",
+    "clipped": "Some scores were raised to the configured minimum.",
+    "rows_rejected": "Bad input rows for this event were set aside.",
+    "prior_refitted": "No stored prior fits this pool's sources, so the empirical prior was used.",
+    "noise_learned": "Benchmark noise is undeclared, and was learned from the run's small events.",
+    "overlap_unknown": (
+        "A day of the window has no sketch, so the same units are taken to convert on every day. "
+        "The interval is wider than it need be."
+    ),
+    "often_suppressed": "The benchmark was hidden on over a quarter of the window's days.",
+}
+
+VERDICT_MEANINGS = {
+    "too_low": "The IPW total is below the truth by more than the tolerance.",
+    "too_high": "The IPW total is above the truth by more than the tolerance.",
+    "sound": "The IPW total is within the tolerance of the truth.",
+    "undecided": "The data cannot tell. The interval says how far off the total could be.",
+    "untested": "The event has no units, no observed unit or no benchmark. Its status says which.",
+}
+
+CAUSE_MEANINGS = {
+    "nothing_seen": "No observed unit converts: tracking is dead, or the event has another name.",
+    "benchmark_below_seen": (
+        "The benchmark is under what was observed directly, so it counts something else."
+    ),
+    "sources_disagree": "The sources differ from each other by more than noise and the tolerance.",
+    "scores": "The weights do not add up to the units, and rescaling them closes most of the gap.",
+    "run_wide": "Most advertisers are off alike on this event: suspect what the benchmark counts.",
+    "not_at_random": "No other cause fits, so the missing units probably convert differently.",
+}
+
+# For each likely cause: what it means, and the next thing to check.
+ADVICE = {
+    "nothing_seen": (
+        "No visible user converted, so tracking is probably dead.",
+        "Check that the pixel or SDK still sends this event, under this name.",
+    ),
+    "benchmark_below_seen": (
+        "The benchmark is below what you saw directly, so it probably counts something else.",
+        "Check its attribution window and campaigns, and that your rows count nothing twice.",
+    ),
+    "sources_disagree": (
+        "The benchmarks disagree with each other, so at least one counts something else.",
+        "Compare their definitions of this event before you blame IPW.",
+    ),
+    "scores": (
+        "The weights do not add up to the number of users, which explains most of the gap.",
+        "Check that the scores are current, and are the chance of being seen.",
+    ),
+    "run_wide": (
+        "Most advertisers are off in the same way on this event, so the cause is a shared one.",
+        "Check what the benchmark counts as this event, and any recent change to its tracking.",
+    ),
+    "not_at_random": (
+        "The hidden users probably convert {differently}.",
+        "Check that the benchmark covers the same users and days. If it does, use its total.",
+    ),
+}
+_YEAR = 366
 
 LARGER_IS_WORSE = (
     "The E-value measures the departure from missing at random: 1 is none, and larger is worse."
@@ -207,3 +298,144 @@ def headline(found: Mapping[str, Any]) -> str:
         f"{counted(counts['tested'], 'event')} ({lead}, {100 * found['level']:g}% level). "
         f"Chance alone would give about {counts['by_chance']:,.1f}{more}."
     )
+
+
+def unmatched(item: Mapping[str, Any]) -> str:
+    likely = f" The likely match is {item['likely']!r}." if item["likely"] else ""
+    more = f" So are {counted(item['others'], 'other')}." if item["others"] else ""
+    return f"The {item['key']} {item['value']!r} is only in {item['only_in']}.{likely}{more}"
+
+
+def newly_off(count: int) -> str:
+    return f"{counted(count, 'event')} newly too low or too high."
+
+
+def totals_off(count: int, window: Mapping[str, Any], windows: Sequence[Any]) -> str:
+    return f"{counted(count, 'total')} too low or too high{span(window, windows)}."
+
+
+def above_bound(lower: float, method: str, bound: float) -> str:
+    return f"an evalue_lower of {lower:.4g} by {method} is above {bound}."
+
+
+def constant_and_off(count: int) -> str:
+    return (
+        f"{counted(count, 'total')} too low or too high where no observed outcome varies, as when "
+        "tracking is dead. Such a gap is above any bound on the E-value."
+    )
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """What the numbers are, what they suggest, and what to do next."""
+
+    numbers: str
+    reading: str = ""
+    advice: str = ""
+
+
+def share(value: float) -> str:
+    return f"{abs(value):,.{1 if abs(value) < 0.0995 else 0}%}"
+
+
+def how_far(row: Row) -> str:
+    """Such as "about 18% too low"."""
+    size = "" if row["bias"] is None else f"about {share(row['bias'])} "
+    return size + spaced(row["verdict"])
+
+
+def _totals(row: Row) -> str:
+    start = f"Over {counted(row['days'], 'day')}, " if row["window"] > 1 else ""
+    ipw, benchmark = total(row["ipw_total"]), total(row["benchmark_total"])
+    return f"{start}IPW gives {ipw} and the benchmark {benchmark}"
+
+
+def _flagged(row: Row) -> Explanation:
+    since = f" It has been flagged since {row['since']}." * (row["since"] != row["period"])
+    reading, advice = ADVICE[row["likely_cause"]]
+    ratio = row["missing_ratio"]
+    differently = (
+        f"{ratio:.2g} times as much as IPW assumes"
+        if ratio and 0.1 <= ratio < 10 and abs(ratio - 1) > 0.1
+        else f"{'more' if row['verdict'] == 'too_low' else 'less'} than IPW assumes"
+    )
+    numbers = f"{_totals(row)}, so IPW is {how_far(row)}.{since}"
+    return Explanation(numbers, reading.format(differently=differently), advice)
+
+
+def _wait(multiple: float, row: Row) -> str:
+    """Rounded up, and to two digits, since it is rough."""
+    dated = is_date(row["period"])
+    amount = max(math.ceil(min(multiple * row["days"], 1e6)), row["days"] + 1)
+    if amount > _YEAR:
+        return "over a year of data" if dated else "hundreds of times as much data"
+    amount = amount if amount < 100 else round(amount, -1)
+    return f"about {amount} days of data" if dated else f"about {amount} times as much data"
+
+
+def _undecided(row: Row, flagged_share: float, criteria: Criteria) -> Explanation:
+    if row["benchmark_total"] is None:
+        return Explanation("The benchmark was hidden on too many days to be added up.")
+    p, lower, upper = (np.array(row[k], float) for k in ("p_value", "bias_lower", "bias_upper"))
+    to_flag = float(needed_to_flag(p, flagged_share, criteria))
+    to_clear = float(needed_to_clear(lower, upper, criteria))
+    waits = [
+        sentence.format(_wait(multiple, row))
+        for multiple, sentence in (
+            (to_flag, "If this gap is real, {} would show it."),
+            (to_clear, "If IPW is right, it would take {} to show that."),
+        )
+        if not math.isnan(multiple)
+    ]
+    return Explanation(
+        f"{_totals(row)}, which is too little data to tell.",
+        " ".join(waits) or "Nothing here shows how much more would settle it.",
+    )
+
+
+def about_event(row: Row, windows: Mapping[int, Any], criteria: Criteria) -> Explanation:
+    """`windows` holds what was found in each."""
+    if row["verdict"] in OFF:
+        return _flagged(row)
+    if row["verdict"] == "sound":
+        return Explanation(
+            f"{_totals(row)}. You can rely on IPW to within {share(criteria.tolerance)}."
+        )
+    if row["verdict"] == "untested":
+        return Explanation(STATUS_MEANINGS[row["status"]])
+    counts = windows[row["window"]]["counts"]
+    flagged_share = (1 + sum(counts[name] for name in OFF)) / tested(windows[row["window"]])
+    return _undecided(row, flagged_share, criteria)
+
+
+def trust(m: "ReportData") -> str:
+    """The short answer to whether the numbers can be trusted."""
+    found, counts = m.findings, m.counts
+    if nothing_tested(found):
+        return "Unknown: nothing was tested."
+    if found["common_factors"]:
+        return "Not until a benchmark is checked."
+    if counts["flagged"]:
+        return "No." if counts["flagged"] == sum(counts.values()) else "Not all of them."
+    if counts["sound"] == sum(counts.values()):
+        return "Yes."
+    return "None is shown to be wrong." if counts["sound"] else "Too little data to tell."
+
+
+def warnings(m: "ReportData") -> list[str]:
+    """What a reader must know before any verdict."""
+    said, weights = caveats(m.findings), m.weights
+    if weights.widely_off or any("scores" in w["causes"] for w in windows_of(m.findings)):
+        said.append(
+            f"The weights of {weights.warned['weights_off']:,} of "
+            f"{counted(weights.advertisers, 'advertiser')} do not add up to their number of users. "
+            "Their scores may be stale or inverted."
+            if weights.warned["weights_off"]
+            else "On earlier days, some weights did not add up to the number of users."
+        )
+    if weights.unbalanced:
+        said.append(
+            f"Even after weighting, the visible users differ from all users in "
+            f"{listed(weights.unbalanced, 3)}. The propensity model may fit badly."
+        )
+    return said

@@ -1,15 +1,23 @@
-"""Making small DataFrames, and reading those that UDFs make."""
+"""Making and combining DataFrames."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import functions as F
 
 from bsa_spark._runtime.versions import from_arrow
-from bsa_udfs import CODED, Column, arrow_type, is_list
+from bsa_udfs import Column, Table, arrow_type
+
+
+@dataclass(frozen=True)
+class TableRows:
+    """A run's rows for one table, with their number, which the stage that made them has counted."""
+
+    frame: DataFrame
+    count: int
 
 
 def small_frame(
@@ -18,9 +26,8 @@ def small_frame(
     """A frame from the driver. Going through Arrow spares it a round of Python workers."""
     if not (columns := list(zip(*rows, strict=True))):
         # Spark Connect takes no empty Arrow table.
-        return spark.range(0).select(
-            *(F.lit(None).cast(kind).alias(name) for name, kind in types.items())
-        )
+        nulls = (f"CAST(NULL AS {kind}) AS `{name}`" for name, kind in types.items())
+        return spark.range(0).selectExpr(*nulls)
     arrays = [
         pa.array(values, arrow_type(kind))
         for values, kind in zip(columns, types.values(), strict=True)
@@ -28,19 +35,16 @@ def small_frame(
     return from_arrow(spark, pa.table(arrays, list(types)))
 
 
-def from_wire(frame: DataFrame, columns: Sequence[Column]) -> DataFrame:
-    """The named columns of a UDF's output, with its codes and lists read back."""
+def empty_frame(spark: SparkSession, columns: Sequence[Column]) -> DataFrame:
+    return small_frame(spark, [], {column.name: column.type for column in columns})
 
-    def parsed(column: Column) -> str:
-        name = column.name
-        if name in CODED:
-            return f"get(array({', '.join(map(repr, CODED[name]))}), {name}) AS {name}"
-        if name == "flags":
-            return "if(flags != '', split(flags, ','), cast(array() AS array<string>)) AS flags"
-        return f"from_json({name}, '{column.type}') AS {name}" if is_list(column) else f"`{name}`"
 
-    # As SQL it is one call to Java, where columns would be several each.
-    return frame.selectExpr(*map(parsed, columns))
+def conform(frame: DataFrame, table: Table) -> DataFrame:
+    """Select a table's columns in their types. One that an older format lacks is null."""
+    present = {name: f"`{name}`" for name in frame.columns}
+    return frame.selectExpr(
+        *(f"CAST({present.get(c.name, 'NULL')} AS {c.type}) AS `{c.name}`" for c in table.columns)
+    )
 
 
 def union(frames: Iterable[DataFrame]) -> DataFrame:

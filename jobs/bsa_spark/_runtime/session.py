@@ -26,6 +26,10 @@ DELTA_SETTINGS = {
     _EXTENSIONS: _EXTENSION,
     "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
 }
+_JAVA_OPTIONS = "spark.driver.defaultJavaOptions"
+# Java's optimising compiler pays only in a long scan. Until then it competes for the cores.
+QUICK_COMPILER = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m -XX:MetaspaceSize=512m"
+_ICU = "spark.sql.icu.caseMappings.enabled"
 _AT_LAUNCH = re.compile(r"spark\.(driver\.(memory|extra\w+|defaultJavaOptions)|jars\.packages)")
 _NO_DELTA = re.compile(r"DELTA_CONFIGURE_SPARK_SESSION|Cannot find catalog plugin class")
 _started_early = False
@@ -40,8 +44,14 @@ def existing_session() -> SparkSession | None:
         return None
 
 
-def get_session(settings: Mapping[str, str], catalog: bool = False) -> SparkSession:
-    """`settings` yield to whatever a caller has set. `catalog` asks for a lasting metastore."""
+def get_session(
+    settings: Mapping[str, str], catalog: bool = False, short_lived: bool = False
+) -> SparkSession:
+    """Return the session that there is, or start one. `settings` yield to what a caller has set.
+
+    `catalog` asks for a lasting metastore. `short_lived` says that a new local session will only
+    serve one small job.
+    """
     if active := existing_session():
         return active
     if remote := os.environ.get("SPARK_REMOTE") or settings.get("spark.remote"):
@@ -54,7 +64,12 @@ def get_session(settings: Mapping[str, str], catalog: bool = False) -> SparkSess
             f"Java had to start before a configuration at a URI could be read, so {late[0]} can "
             "have no effect there. Use a local file, or pass it to spark-submit."
         )
-    return _build(_embedded(defaults | dict(settings)))
+    if short_lived:
+        defaults[_JAVA_OPTIONS] = f"{local_settings()[_JAVA_OPTIONS]} {QUICK_COMPILER}"
+    spark = _build(_embedded(defaults | dict(settings)))
+    # The tasks of a materialized frame see no setting of the session, but only these properties.
+    spark.sparkContext.setLocalProperty(_ICU, spark.conf.get(_ICU) or "")
+    return spark
 
 
 def _is_submitted() -> bool:
@@ -143,9 +158,7 @@ def local_settings() -> dict[str, str]:
         "spark.driver.host": "127.0.0.1",
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.driver.memory": "4g",
-        "spark.driver.defaultJavaOptions": (
-            f"-XX:+UseParallelGC -Dlog4j2.configurationFile={logging}"
-        ),
+        _JAVA_OPTIONS: (f"-XX:+UseParallelGC -Dlog4j2.configurationFile={logging}"),
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.sql.session.timeZone": "UTC",
@@ -154,6 +167,8 @@ def local_settings() -> dict[str, str]:
         # These two are explained in conf/spark-defaults.conf.
         "spark.sql.codegen.hugeMethodLimit": "8000",
         "spark.sql.codegen.aggregate.fastHashMap.capacityBit": "18",
+        # ICU takes seconds to load, and Spark 3.5 does without it.
+        _ICU: "false",
         "spark.python.sql.dataFrameDebugging.enabled": "false",
         "spark.databricks.delta.snapshotPartitions": "1",
     }

@@ -9,7 +9,7 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import accumulate, islice
 from urllib.parse import unquote
 
 from pyspark.errors import AnalysisException
@@ -67,6 +67,16 @@ def _walk(path: str) -> Iterator[File]:
                 yield from _walk(os.path.join(path, name))
     elif os.path.isfile(path):
         yield File(path, os.path.getsize(path))
+
+
+def is_small(paths: Sequence[str | None], limit: int) -> bool:
+    """Tell whether all these paths are local, and hold under `limit` bytes together."""
+    if not all(path and not is_uri(path) for path in paths):
+        return False
+    files = (
+        file for path in paths for match in _local_matches(path or "") for file in _walk(match)
+    )
+    return all(size < limit for size in accumulate(file.size for file in files))
 
 
 def list_files(spark: SparkSession, path: str, most: int | None = None) -> list[File]:

@@ -1,18 +1,23 @@
-"""What each period's advertisers show together: their sources' noise, and each event's norms.
+"""What each period's advertisers show together: their sources' noise, and each event's baselines.
 
 A sample of each event's pools is enough. What comes to the driver has no row for an advertiser.
 """
 
 from collections import Counter
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 
-from pyspark.sql import Column, DataFrame, Row
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 import bsa_udfs as udfs
-from bsa_spark._runtime.frames import small_frame
-from bsa_spark._stages import grouping
-from bsa_udfs import Lessons
+from bsa_spark._history import History
+from bsa_spark._runtime.frames import small_frame, union
+from bsa_spark._runtime.materialization import materialize_by_period
+from bsa_spark._stages import passes
+from bsa_spark._stages.pair import Paired
+from bsa_udfs import KEYS, Fits, Table, tables
 
 # The pools of one event in one period. With many events each gets fewer, down to the least.
 MOST_POOLS, _LEAST_POOLS, _MOST_IN_PERIOD = 5_000, 400, 200_000
@@ -21,55 +26,64 @@ _DRAWS = 2**30
 
 @dataclass(frozen=True)
 class Learned:
-    sources: Lessons = field(default_factory=dict)
-    norms: Lessons = field(default_factory=dict)
+    fits: Fits
+    totals: Sequence[DataFrame] = ()  # packed, where a window is longer than a day
 
 
-def draw() -> Column:
-    """A number in [0, 1) for each pool, which is the same in every period and every run."""
-    return F.pmod(F.xxhash64("segment", "advertiser"), _DRAWS) / _DRAWS
-
-
-def _shares(estimates: DataFrame) -> dict[tuple[str, str], float]:
-    """The share of pools to take, for each period and event that has too many."""
-    counts = (
-        estimates.groupBy("period", "event").count().where(F.col("count") > _LEAST_POOLS).collect()
-    )
-    events = Counter(period for period, _, _ in counts)
+def sample_shares(pools: Mapping[tuple[str, str], int]) -> dict[tuple[str, str], float]:
+    """Choose the share of pools to take, for each period and event that has too many."""
+    events = Counter(period for (period, _), count in pools.items() if count > _LEAST_POOLS)
     most = {p: min(MOST_POOLS, max(_LEAST_POOLS, _MOST_IN_PERIOD // n)) for p, n in events.items()}
-    return {(period, event): most[period] / n for period, event, n in counts if n > most[period]}
+    return {key: most[key[0]] / n for key, n in pools.items() if n > most.get(key[0], n)}
 
 
-def _sampled(frame: DataFrame, shares: dict[tuple[str, str], float]) -> DataFrame:
+def _sample(packed: DataFrame, of: Sequence[Table], rows: int) -> DataFrame:
+    """Sample these tables by pool. A pool's draw is the same in every period and every run."""
+    shares = {}
+    if rows > MOST_POOLS:
+        events = passes.unpack(packed, of[0], KEYS)
+        events = events.distinct() if "window" in of[0].keys else events
+        counts = events.groupBy("period", "event").count().collect()
+        shares = sample_shares({(period, event): count for period, event, count in counts})
     if not shares:
-        return frame
+        return passes.only(packed, *(table.name for table in of))
     types = {"period": "string", "event": "string", "share": "double"}
-    lookup = small_frame(
-        frame.sparkSession, [(*key, share) for key, share in shares.items()], types
+    lookup = small_frame(packed.sparkSession, [(*key, n) for key, n in shares.items()], types)
+    draw = F.pmod(F.xxhash64("segment", "advertiser"), _DRAWS) / _DRAWS
+
+    def sampled(table: Table) -> DataFrame:
+        unpacked = passes.unpack(packed, table, {c.name for c in table.columns} - {"sketch"})
+        joined = unpacked.join(F.broadcast(lookup), ["period", "event"], "left")
+        return passes.pack(table.name, joined.where(draw < F.coalesce("share", F.lit(1))), 1)
+
+    return union(map(sampled, of))
+
+
+def _fit(sample: DataFrame, periods: int, fits: Fits) -> Fits:
+    found = passes.by_period(partial(udfs.learn_period, fits=fits), sample, periods)
+    return udfs.to_fits(found["fits"].to_pandas(), fits) if found else fits
+
+
+def learn(paired: Paired, history: History) -> Learned:
+    """Fit each period alone, so that a backfill equals single runs, and sum the windows."""
+    days, rows, buckets = paired.packed, paired.rows + history.summed_rows, paired.buckets
+    if stored := history.summed:
+        # An advertiser's days must meet, so the buckets are split further.
+        buckets *= passes.bucket_count(rows // buckets)
+        frames = {
+            t.name: union([paired.tables[t.name].frame, stored[t.name]]) for t in tables.PAIRED
+        }
+        days = materialize_by_period(union(passes.pack(*each, buckets) for each in frames.items()))
+    fits = _fit(
+        _sample(days, tables.PAIRED, rows), len(paired.periods) + len(history.timeline.summed), {}
     )
-    joined = frame.join(F.broadcast(lookup), ["period", "event"], "left")
-    return joined.where(F.col("share").isNull() | (draw() < F.col("share"))).drop("share")
-
-
-def _norms(rows: list[Row]) -> Lessons:
-    return {(r.period, r.event, r.window): (r.typical, r.common_bias) for r in rows if r.window}
-
-
-def learn(estimates: DataFrame, pairs: DataFrame, events: int, periods: int) -> Learned:
-    """Each period is learned from alone, so a backfill gives what single runs give."""
-    shares = _shares(estimates) if events > MOST_POOLS else {}
-    left, right = (_sampled(side, shares) for side in grouping.udf_inputs(estimates, pairs))
-    rows = grouping.apply(
-        udfs.learn_period, udfs.LESSONS, (left, right), F.col("period"), periods
-    ).collect()
-    of_sources = (r for r in rows if r.source is not None)
-    return Learned(
-        {(r.period, r.event, r.source): (r.noise_sd, r.floor) for r in of_sources}, _norms(rows)
+    if not (
+        windows := {p: its.long_windows for p, its in history.rules.items() if its.long_windows}
+    ):
+        return Learned(fits)
+    function = partial(udfs.sum_windows, fits=fits, windows=windows)
+    totals = passes.by_bucket(
+        function, [passes.only(days, *(t.name for t in tables.PAIRED))], buckets
     )
-
-
-def learn_windows(totals: DataFrame, rows: int) -> Lessons:
-    """The norms of each period's longer windows. `rows` is at least the number of their events."""
-    shares = _shares(totals.select(*udfs.KEYS).distinct()) if rows > MOST_POOLS else {}
-    groups = _sampled(totals, shares).groupBy("period", "window")
-    return _norms(groups.applyInPandas(udfs.learn_window, udfs.wire_schema(udfs.LESSONS)).collect())
+    fits = _fit(_sample(totals, [udfs.TOTALS], rows), len(windows), fits)
+    return Learned(fits, [passes.only(totals, udfs.TOTALS.name)])

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 from bsa_spark._errors import InputError
 from bsa_spark._runtime.queries import Query
-from bsa_spark._store.tables import FORMAT_PROPERTY, FORMAT_VERSION, NAME_PROPERTY, TableSchema
+from bsa_udfs import Table, tables
 
+FORMAT_PROPERTY, NAME_PROPERTY = "bsa.formatVersion", "bsa.table"
 ELSEWHERE = "Nothing was written. Choose another output, or move what is there."
 
 
@@ -49,25 +50,25 @@ class Backend(ABC):
     place: str
 
     @abstractmethod
-    def properties(self, table: TableSchema) -> dict[str, str] | None:
+    def properties(self, table: Table) -> dict[str, str] | None:
         """None if our table is absent. Anything else in its place is refused."""
 
     @abstractmethod
-    def history(self, table: TableSchema, most: int | None = None) -> list[Commit]:
+    def history(self, table: Table, most: int | None = None) -> list[Commit]:
         """The latest commits, newest first."""
 
     @abstractmethod
-    def query(self, table: TableSchema, parts: Sequence[Part]) -> Query:
+    def query(self, table: Table, parts: Sequence[Part]) -> Query:
         """The rows of these parts. A column that an older format lacks is null."""
 
 
-def require_ours(where: str, table: TableSchema, properties: dict[str, str]) -> dict[str, str]:
+def require_ours(where: str, table: Table, properties: dict[str, str]) -> dict[str, str]:
     if properties.get(NAME_PROPERTY) != table.name:
         raise InputError(f"{where} is a table that bsa did not write. {ELSEWHERE}")
     version = properties.get(FORMAT_PROPERTY, "")
-    if not version.isdecimal() or int(version) > FORMAT_VERSION:
+    if not version.isdecimal() or int(version) > tables.FORMAT_VERSION:
         raise InputError(
             f"{where} has format version {version}, and this release knows up to "
-            f"{FORMAT_VERSION}. Nothing was written. Upgrade bsa-evalue."
+            f"{tables.FORMAT_VERSION}. Nothing was written. Upgrade bsa-evalue."
         )
     return properties

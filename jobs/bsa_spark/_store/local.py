@@ -13,7 +13,7 @@ from bsa_spark._runtime.queries import Query
 from bsa_spark._runtime.storage import is_local_delta
 from bsa_spark._store import duck
 from bsa_spark._store.backend import Backend, Commit, Part, require_ours
-from bsa_spark._store.tables import RUNS, TABLES, TableSchema
+from bsa_udfs import Table, tables
 
 if TYPE_CHECKING:
     from deltalake import DeltaTable
@@ -32,18 +32,18 @@ class LocalStore(Backend):
         self.place, self._engine = root.rstrip("/") or "/", duck.DuckEngine()
         self._versions: dict[tuple[str, int | None], DeltaTable] = {}
 
-    def _folder(self, table: TableSchema) -> Path:
+    def _folder(self, table: Table) -> Path:
         return Path(self.place, table.name)
 
-    def _is_there(self, table: TableSchema) -> bool:
+    def _is_there(self, table: Table) -> bool:
         return is_local_delta(str(self._folder(table)))
 
     def require_plain(self) -> None:
         """`runs` is opened first, so that no table is older than the runs that it lists."""
-        for table in filter(self._is_there, reversed(TABLES)):
+        for table in filter(self._is_there, reversed(tables.TABLES)):
             self._open(table)
 
-    def _open(self, table: TableSchema, version: int | None = None) -> "DeltaTable":
+    def _open(self, table: Table, version: int | None = None) -> "DeltaTable":
         # A job never comes here, so a platform need not have this package.
         from deltalake import DeltaTable
         from deltalake.exceptions import DeltaError
@@ -60,35 +60,39 @@ class LocalStore(Backend):
             # Past this version a table is more than the sum of its files.
             if opened.protocol().min_reader_version > 1:
                 raise NeedsSpark(folder, "it has features such as deletion vectors")
-            if opened.metadata().partition_columns != ([] if table is RUNS else ["period"]):
+            if opened.metadata().partition_columns != ([] if table is tables.RUNS else ["period"]):
                 raise NeedsSpark(folder, "it is not partitioned as bsa made it")
             for key in (version, opened.version()):
                 self._versions[table.name, key] = opened
         return self._versions[table.name, version]
 
-    def properties(self, table: TableSchema) -> dict[str, str] | None:
+    def properties(self, table: Table) -> dict[str, str] | None:
         if not self._is_there(table):
             return None
         properties = self._open(table).metadata().configuration
         return require_ours(str(self._folder(table)), table, properties)
 
-    def history(self, table: TableSchema, most: int | None = None) -> list[Commit]:
+    def history(self, table: Table, most: int | None = None) -> list[Commit]:
         commits = self._open(table).history(most)
         return [Commit.of(commit["version"], commit.get("userMetadata")) for commit in commits]
 
-    def _files(self, table: TableSchema, part: Part) -> Iterator[tuple[str, str]]:
+    def _files(self, table: Table, part: Part) -> Iterator[tuple[str, str]]:
         """Each with its period, which is empty for `runs`."""
         added = self._open(table, part.version).get_add_actions(flatten=True)
         paths = added["path"].to_pylist()
-        periods = [""] * len(paths) if table is RUNS else added["partition.period"].to_pylist()
+        periods = (
+            [""] * len(paths) if table is tables.RUNS else added["partition.period"].to_pylist()
+        )
         for period, path in zip(periods, paths, strict=True):
             if part.periods is None or period in part.periods:
                 file = os.path.join(self._folder(table), unquote(path))
                 os.stat(file)  # it may have been vacuumed
                 yield period, file
 
-    def query(self, table: TableSchema, parts: Sequence[Part]) -> Query:
-        nulls = (f"CAST(NULL AS {duck.type_of(c.type)}) AS `{c.name}`" for c in table.columns)
+    def query(self, table: Table, parts: Sequence[Part]) -> Query:
+        nulls = (
+            f"CAST(NULL AS {duck.type_of(c.type)}) AS `{c.name}`" for c in table.stored_columns
+        )
         nothing = f"SELECT {', '.join(nulls)} WHERE false"
         selects = []
         for part in parts:
@@ -99,7 +103,7 @@ class LocalStore(Backend):
                 # Only some versions of Delta put the partition's value in the file too.
                 columns = (
                     f"`{c.name}`" if c.name != "period" else f"{sql.text(period)} AS period"
-                    for c in table.columns
+                    for c in table.stored_columns
                 )
                 rows = f"{nothing} UNION ALL BY NAME SELECT * FROM {duck.parquet(files)}"
                 selects.append(f"SELECT {', '.join(columns)} FROM ({rows})")

@@ -1,45 +1,100 @@
-"""Stored results as the last successful run of each period left them."""
+"""The snapshot rule: a period's results are those that its last successful run left.
+
+No transaction spans tables, so a run that is killed may have replaced only some. The table `runs`
+is written last, and names the version of each table that holds the run's rows.
+"""
 
 import json
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from functools import cached_property, partial
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property, partial
+from typing import Any, Generic, TypeVar
 
 from bsa_core._kernels import Rules
 from bsa_spark._config.periods import ALL, Periods, oldest_first
+from bsa_spark._config.settings import Judging
 from bsa_spark._errors import BsaError, InputError, listed
 from bsa_spark._runtime import sql
 from bsa_spark._runtime.progress import log
 from bsa_spark._runtime.queries import Query
 from bsa_spark._store.backend import Backend, Part
-from bsa_spark._store.ledger import Entry, entries
-from bsa_spark._store.tables import RUNS, VERDICTS, TableSchema
+from bsa_spark._store.writer import RunRecord
+from bsa_udfs import Table, tables
 
 # How Delta and Spark say that a version is past its retention, or that its files were vacuumed.
 _GONE = re.compile(
     r"TIME_TRAVEL|VERSION_NOT_FOUND|VersionNotFound|time travel|FILE_NOT_EXIST|FILE_NOT_FOUND"
     r"|FileNotFound|TRUNCATED_TRANSACTION_LOG"
 )
+_RECENT_COMMITS = 64  # enough to vouch for the days of a month's window without reading their rows
+
+B = TypeVar("B", bound=Backend)
 
 
-class Recorded:
-    """It writes nothing. A table or a column that an older format lacks reads as empty."""
+@dataclass(frozen=True)
+class SuccessfulRun:
+    run_id: str
+    periods: Sequence[str]
+    revised_periods: Sequence[str]
+    row_counts: Mapping[str, int]
+    table_versions: Mapping[str, int]
+    rules: Rules | None = None  # a run of format 1 made no verdicts
 
-    def __init__(self, store: Backend) -> None:
+
+@cache
+def _rules(judging: str, level: float) -> Rules:
+    return Judging.model_validate_json(judging).rules(level)
+
+
+def _rules_in(settings: str) -> Rules | None:
+    resolved = json.loads(settings)
+    judging = resolved.get("verdicts")
+    return judging and _rules(json.dumps(judging), resolved["analysis"]["level"])
+
+
+class Snapshot(Generic[B]):
+    """A store's results. It writes nothing, and what an older format lacks reads as empty."""
+
+    def __init__(self, store: B) -> None:
         self.store = store
         # The periods that had to be read from an older version.
-        self.displaced: dict[TableSchema, set[str]] = defaultdict(set)
+        self.displaced: dict[Table, set[str]] = defaultdict(set)
+        self._recent_commits = cache(partial(store.history, most=_RECENT_COMMITS))
+
+    @classmethod
+    def of_run(cls, store: B, run: RunRecord) -> "Snapshot[B]":
+        """Take the results of one run that has just been written, whatever runs later."""
+        snapshot = cls(store)
+        snapshot.successes = [
+            SuccessfulRun(run.run_id, run.periods, (), run.row_counts, run.table_versions)
+        ]
+        return snapshot
 
     @cached_property
-    def recorded(self) -> list[Entry]:
-        return entries(self.store)
+    def successes(self) -> list[SuccessfulRun]:
+        """Read the successful runs, in the order of their ends."""
+        if self.store.properties(tables.RUNS) is None:
+            return []
+        good = self.store.query(tables.RUNS, [Part()]).select(
+            "unix_micros(finished_at) AS ended, settings, revised_periods, run_id, periods, "
+            "row_counts, table_versions",
+            "WHERE status = 'succeeded'",
+        )
+        return [
+            SuccessfulRun(
+                rules=_rules_in(row.pop("settings")),
+                revised_periods=row.pop("revised_periods") or (),
+                **row,
+            )
+            for row in sorted(good.rows(), key=lambda row: row.pop("ended"))
+        ]
 
     @cached_property
-    def runs(self) -> dict[str, Entry]:
+    def runs(self) -> dict[str, SuccessfulRun]:
         """The last successful run of each period."""
-        return {period: run for run in self.recorded for period in run.periods}
+        return {period: run for run in self.successes for period in run.periods}
 
     @cached_property
     def rules(self) -> dict[str, Rules | None]:
@@ -47,21 +102,21 @@ class Recorded:
         return {period: run.rules for period, run in self.runs.items()}
 
     @cached_property
-    def _judges(self) -> dict[str, list[Entry]]:
-        """Each period's last successful run, and the runs that have revised its verdicts since."""
-        found: dict[str, list[Entry]] = {}
-        for run in self.recorded:
+    def _revisers(self) -> dict[str, list[SuccessfulRun]]:
+        """Each period's last successful run, and the runs that have revised it since."""
+        found: dict[str, list[SuccessfulRun]] = {}
+        for run in self.successes:
             found |= {period: [run] for period in run.periods}
             for period in found.keys() & run.revised_periods:
                 found[period].append(run)
         return found
 
-    def _writers(self, table: TableSchema, period: str) -> list[Entry]:
+    def _writers(self, table: Table, period: str) -> list[SuccessfulRun]:
         """The runs whose rows may stand for the period, the latest last."""
-        return self._judges[period] if table is VERDICTS else [self.runs[period]]
+        return self._revisers[period] if table.revisable else [self.runs[period]]
 
-    def _written(self, table: TableSchema, period: str) -> int:
-        return max(run.table_versions[table.name] for run in self._writers(table, period))
+    def _written(self, table: Table, period: str) -> int:
+        return max(run.table_versions.get(table.name, -1) for run in self._writers(table, period))
 
     @property
     def periods(self) -> list[str]:
@@ -80,28 +135,27 @@ class Recorded:
             )
         return oldest_first(chosen) or self.periods[-1:]
 
-    def query(self, table: TableSchema, periods: Sequence[str]) -> Query:
+    def query(self, table: Table, periods: Sequence[str]) -> Query:
         return self.store.query(table, self.locate(table, periods))
 
-    def query_surviving(
-        self, table: TableSchema, periods: Sequence[str]
-    ) -> tuple[Query, list[str]]:
-        parts, gone = self.locate_surviving(table, periods)
-        return self.store.query(table, parts), gone
+    def estimate_rows(self, table: Table, periods: Sequence[str]) -> int:
+        """Estimate a table's rows in these periods, from the counts of the runs that wrote them."""
+        runs = [self.runs[period] for period in periods]
+        return sum(run.row_counts.get(table.name, 0) // len(run.periods) for run in runs)
 
     def fit(self, period: str) -> dict[str, Any] | None:
         """What was recorded of the period's propensity model, if its scores were fitted."""
         own = f"WHERE status = 'succeeded' AND run_id = {sql.text(self.runs[period].run_id)}"
-        fits = self.store.query(RUNS, [Part()]).select("propensity_fit", own).rows()[0]
+        fits = self.store.query(tables.RUNS, [Part()]).select("propensity_fit", own).rows()[0]
         by_period = json.loads(fits["propensity_fit"] or "{}")
         # Units with no period have one fit, which serves every day of their log.
         return by_period.get(period, by_period.get(ALL))
 
     def run_ids(self, periods: Sequence[str]) -> list[str]:
         """Of the runs whose rows stand in these periods."""
-        return list({run.run_id for period in periods for run in self._judges[period]})
+        return list({run.run_id for period in periods for run in self._revisers[period]})
 
-    def locate(self, table: TableSchema, periods: Sequence[str]) -> list[Part]:
+    def locate(self, table: Table, periods: Sequence[str]) -> list[Part]:
         """The parts name their versions, so a later run does not change them."""
         parts, gone = self.locate_surviving(table, periods)
         if gone:
@@ -113,10 +167,16 @@ class Recorded:
         return parts
 
     def locate_surviving(
-        self, table: TableSchema, periods: Sequence[str]
+        self, table: Table, periods: Sequence[str]
     ) -> tuple[list[Part], list[str]]:
         """Where the periods are that can still be read, and the names of the others."""
-        left = [period for period in periods if self.runs[period].row_counts.get(table.name)]
+        if table is tables.RUNS:
+            return [Part()], []
+        left = [
+            period
+            for period in periods
+            if self.runs[period].row_counts.get(table.name) or self._writers(table, period)[1:]
+        ]
         parts = []
         for at, (version, some) in enumerate(self._candidates(table, left) if left else ()):
             if whole := self._intact(table, version, some, at == 0):
@@ -132,13 +192,13 @@ class Recorded:
                 left[:] = [period for period in left if period not in whole]
         return parts, left
 
-    def _candidates(self, table: TableSchema, left: list[str]) -> Iterator[tuple[int, list[str]]]:
+    def _candidates(self, table: Table, left: list[str]) -> Iterator[tuple[int, list[str]]]:
         """Versions that may hold the periods that are still `left`, the likeliest to be kept first.
 
         They are the current one, the last before another run replaced the period, and the one that
         the period's run wrote. The last may be months old, and so past the table's retention.
         """
-        yield self.store.history(table, 1)[0].version, list(left)
+        yield self._recent_commits(table)[0].version, list(left)
         history = self.store.history(table) if left else []
 
         written = partial(self._written, table)
@@ -156,10 +216,10 @@ class Recorded:
             yield from by_version.items()
 
     def _intact(
-        self, table: TableSchema, version: int, periods: list[str], is_current: bool
+        self, table: Table, version: int, periods: list[str], is_current: bool
     ) -> list[str]:
         """The periods whose rows, in this version, are those of their last successful run."""
-        if is_current and all(self._written(table, p) == version for p in periods):
+        if is_current and all(self._log_vouches(table, period) for period in periods):
             return periods
         writers = defaultdict[str, list[str]](list)
         try:
@@ -171,7 +231,7 @@ class Recorded:
                 raise
             return []
         # A run of several periods may have had rows for only some, in `rejected_rows` above all.
-        suspects = [p for p in periods if p not in writers and len(self.runs[p].periods) > 1]
+        suspects = [p for p in periods if p not in writers and self._may_be_empty(table, p)]
         whole = [
             p
             for p in periods
@@ -179,7 +239,21 @@ class Recorded:
         ]
         return whole + [p for p in suspects if self._untouched(table, version, p)]
 
-    def _untouched(self, table: TableSchema, version: int, period: str) -> bool:
+    def _log_vouches(self, table: Table, period: str) -> bool:
+        """Tell whether every commit since the period's own is a run's that left it alone."""
+        written, commits = self._written(table, period), self._recent_commits(table)
+        later = [commit for commit in commits if commit.version > written]
+        own = [c.run_id for c in commits if c.version == written and c.replaced(period)]
+        is_known = any(run.run_id in own for run in self._writers(table, period))
+        is_alone = all(commit.run_id and not commit.replaced(period) for commit in later)
+        return commits[0].version == written or (is_known and is_alone)
+
+    def _may_be_empty(self, table: Table, period: str) -> bool:
+        run = self._writers(table, period)[-1]
+        periods = len(run.periods) + len(run.revised_periods) * table.revisable
+        return periods > 1 or not run.row_counts.get(table.name)
+
+    def _untouched(self, table: Table, version: int, period: str) -> bool:
         """Whether no run has replaced a period that has no rows, up to this version."""
         written = self._written(table, period)
         later = [c for c in self.store.history(table) if written < c.version <= version]

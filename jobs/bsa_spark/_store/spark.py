@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, DataFrameWriter, SparkSession
@@ -14,15 +14,12 @@ from bsa_spark._config.paths import is_uri
 from bsa_spark._config.settings import Output, Settings
 from bsa_spark._errors import InputError
 from bsa_spark._runtime import sql, storage, yarn
-from bsa_spark._runtime.frames import small_frame, union
+from bsa_spark._runtime.frames import empty_frame, union
 from bsa_spark._runtime.queries import Query, SparkEngine
 from bsa_spark._runtime.session import get_session, require_delta
 from bsa_spark._runtime.versions import overwrite_periods, overwrites_saved_tables
-from bsa_spark._store.backend import ELSEWHERE, Backend, Commit, Part, require_ours
-from bsa_spark._store.tables import (
-    TABLES,
-    TableSchema,
-)
+from bsa_spark._store.backend import ELSEWHERE, FORMAT_PROPERTY, Backend, Commit, Part, require_ours
+from bsa_udfs import Table, tables
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -32,7 +29,7 @@ _DATASET_ENTRY = re.compile(r"part-.*|[^=]+=.*")
 
 def parallel_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """Delta's calls mostly wait, so threads overlap them. All have ended when this returns."""
-    with ThreadPoolExecutor(len(TABLES)) as threads:
+    with ThreadPoolExecutor(len(tables.TABLES)) as threads:
         return list(threads.map(function, items))
 
 
@@ -42,22 +39,23 @@ class Store(Backend):
         self.spark, self.engine = spark, SparkEngine(spark)
         self.root = output.path.rstrip("/") if output.path else None
         self.place = self.root or output.catalog_schema or "/"
+        self._current: dict[Table, dict[str, str]] = {}  # the properties of those in this format
         self._schema = sql.dotted(output.catalog_schema) if output.catalog_schema else None
 
     @classmethod
     def open(cls, settings: Settings, spark: SparkSession | None = None) -> "Store":
         return cls(spark or get_session(settings.spark, settings.uses_catalog), settings.output)
 
-    def where(self, table: TableSchema) -> str:
+    def where(self, table: Table) -> str:
         return f"{self.place}{'.' if self._schema else '/'}{table.name}"
 
-    def name(self, table: TableSchema) -> str:
+    def name(self, table: Table) -> str:
         """The table in SQL."""
         if self._schema:
             return f"{self._schema}.{table.name}"
         return f"delta.{sql.identifier(storage.location(self.where(table)))}"
 
-    def read(self, table: TableSchema, version: int | None = None) -> DataFrame:
+    def read(self, table: Table, version: int | None = None) -> DataFrame:
         reader = self.spark.read.format("delta")
         if version is not None:
             reader = reader.option("versionAsOf", version)
@@ -67,33 +65,29 @@ class Store(Backend):
             else reader.load(storage.location(self.where(table)))
         )
 
-    def frame(self, table: TableSchema, rows: Sequence[Sequence[Any]] = ()) -> DataFrame:
-        """Rows from the driver, with the table's columns."""
-        return small_frame(self.spark, rows, {column.name: column.type for column in table.columns})
-
-    def gather(self, table: TableSchema, parts: Sequence[Part]) -> DataFrame:
-        """What `query` gives, as a frame."""
-        frames = [self.frame(table)]
+    def read_parts(self, table: Table, parts: Sequence[Part]) -> DataFrame:
+        """Read these parts as one frame. A column that an older format lacks is null."""
+        frames = [empty_frame(self.spark, table.stored_columns)]
         for version, periods in parts:
             rows = self.read(table, version)
             frames.append(rows if periods is None else rows.where(F.col("period").isin(*periods)))
-        return union(frames).select(*(column.name for column in table.columns))
+        return union(frames).select(*(column.name for column in table.stored_columns))
 
-    def query(self, table: TableSchema, parts: Sequence[Part]) -> Query:
-        return self.engine.query(self.gather(table, parts))
+    def query(self, table: Table, parts: Sequence[Part]) -> Query:
+        return self.engine.query(self.read_parts(table, parts))
 
-    def history(self, table: TableSchema, most: int | None = None) -> list[Commit]:
+    def history(self, table: Table, most: int | None = None) -> list[Commit]:
         limit = f"LIMIT {most}" if most else ""
         rows = self.spark.sql(f"DESCRIBE HISTORY {self.name(table)} {limit}").collect()
         return [Commit.of(row.version, row.userMetadata) for row in rows]
 
-    def save(self, table: TableSchema, writer: DataFrameWriter) -> None:
+    def save(self, table: Table, writer: DataFrameWriter) -> None:
         if self._schema:
             writer.format("delta").saveAsTable(self.name(table))
         else:
             writer.format("delta").save(storage.location(self.where(table)))
 
-    def replace(self, table: TableSchema, rows: DataFrame, periods: list[str], note: str) -> None:
+    def replace(self, table: Table, rows: DataFrame, periods: list[str], note: str) -> None:
         options = {"partitionOverwriteMode": "static", "userMetadata": note}
         if self._schema and not overwrites_saved_tables(self.spark):
             overwrite_periods(rows, self.name(table), periods, **options)
@@ -101,7 +95,9 @@ class Store(Backend):
             where = sql.among("period", periods)
             self.save(table, rows.write.mode("overwrite").options(replaceWhere=where, **options))
 
-    def properties(self, table: TableSchema) -> dict[str, str] | None:
+    def properties(self, table: Table) -> dict[str, str] | None:
+        if table in self._current:
+            return self._current[table]
         where = self.where(table)
         if self._schema:
             if not self.spark.catalog.tableExists(self.name(table)):
@@ -112,8 +108,11 @@ class Store(Backend):
                 return None
             if not storage.is_delta(self.spark, where):
                 raise InputError(f"{where} holds files that are not a Delta table. {ELSEWHERE}")
-        properties = self.spark.sql(f"SHOW TBLPROPERTIES {self.name(table)}").collect()
-        return require_ours(where, table, dict(properties))
+        rows = self.spark.sql(f"SHOW TBLPROPERTIES {self.name(table)}").collect()
+        properties = require_ours(where, table, dict(rows))
+        if int(properties[FORMAT_PROPERTY]) == tables.FORMAT_VERSION:
+            self._current[table] = properties
+        return properties
 
     def require_writable(self) -> None:
         if self.root:

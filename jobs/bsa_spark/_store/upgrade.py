@@ -10,17 +10,10 @@ from collections.abc import Mapping, Sequence
 from bsa_spark._runtime import sql
 from bsa_spark._runtime.conf import setting
 from bsa_spark._runtime.progress import log, stage
+from bsa_spark._store.backend import FORMAT_PROPERTY, NAME_PROPERTY
 from bsa_spark._store.concurrency import with_retries
 from bsa_spark._store.spark import Store, parallel_map
-from bsa_spark._store.tables import (
-    FORMAT_PROPERTY,
-    FORMAT_VERSION,
-    NAME_PROPERTY,
-    RUNS,
-    TABLES,
-    TableSchema,
-)
-from bsa_udfs import Column
+from bsa_udfs import Column, Table, tables
 
 # Time travel ends with the shorter of these, and Delta's default for the first is 7 days.
 _RETENTION = dict.fromkeys(
@@ -69,22 +62,22 @@ def _assignments(properties: Mapping[str, object]) -> str:
 def _lacking(properties: Mapping[str, str]) -> dict[str, str]:
     """The properties that a table still needs. A retention that its owner has set stays."""
     lacking = {key: value for key, value in _RETENTION.items() if key not in properties}
-    if int(properties[FORMAT_PROPERTY]) < FORMAT_VERSION:
-        lacking[FORMAT_PROPERTY] = str(FORMAT_VERSION)
+    if int(properties[FORMAT_PROPERTY]) < tables.FORMAT_VERSION:
+        lacking[FORMAT_PROPERTY] = str(tables.FORMAT_VERSION)
     return lacking
 
 
-def outdated(store: Store) -> dict[TableSchema, bool]:
+def outdated(store: Store) -> dict[Table, bool]:
     """The tables that need creating or upgrading, each with whether it is there."""
     store.require_writable()
-    found = zip(TABLES, parallel_map(store.properties, TABLES), strict=True)
+    found = zip(tables.TABLES, parallel_map(store.properties, tables.TABLES), strict=True)
     return {table: bool(has) for table, has in found if not has or _lacking(has)}
 
 
-def _create(store: Store, table: TableSchema) -> None:
+def _create(store: Store, table: Table) -> None:
     """Tables start empty, so that a run killed at any point leaves no data file without a log."""
     properties = {
-        FORMAT_PROPERTY: FORMAT_VERSION,
+        FORMAT_PROPERTY: tables.FORMAT_VERSION,
         NAME_PROPERTY: table.name,
         **_RETENTION,
         **_PROTOCOL,
@@ -98,32 +91,32 @@ def _create(store: Store, table: TableSchema) -> None:
         "delta.dataSkippingNumIndexedCols": _INDEXED_COLUMNS,
         **{
             f"parquet.enable.dictionary#{column.name}": "false"
-            for column in table.columns
+            for column in table.stored_columns
             if column.type == "double"
         },
     }
     store.spark.sql(
-        f"CREATE TABLE IF NOT EXISTS {store.name(table)} ({_definitions(table.columns)}) "
-        f"USING delta {'' if table is RUNS else 'PARTITIONED BY (period)'} "
+        f"CREATE TABLE IF NOT EXISTS {store.name(table)} ({_definitions(table.stored_columns)}) "
+        f"USING delta {'' if table is tables.RUNS else 'PARTITIONED BY (period)'} "
         f"COMMENT {sql.own_text(table.comment)} TBLPROPERTIES ({_assignments(properties)})"
     )
 
 
-def _upgrade(store: Store, table: TableSchema) -> None:
+def _upgrade(store: Store, table: Table) -> None:
     if (properties := store.properties(table)) is None:
         _create(store, table)
     elif lacking := _lacking(properties):
         log.info("Upgrading %s", table.name)
         stored, alter = store.read(table).columns, f"ALTER TABLE {store.name(table)}"
-        if new := [column for column in table.columns if column.name not in stored]:
+        if new := [column for column in table.stored_columns if column.name not in stored]:
             store.spark.sql(f"{alter} ADD COLUMNS ({_definitions(new)})")
         # The version goes last, since it is what tells the next run that nothing is left to do.
         store.spark.sql(f"{alter} SET TBLPROPERTIES ({_assignments(lacking)})")
 
 
-def upgrade(store: Store, tables: Sequence[TableSchema]) -> None:
-    def with_patience(table: TableSchema) -> None:
+def upgrade(store: Store, pending: Sequence[Table]) -> None:
+    def upgrade_with_retries(table: Table) -> None:
         with_retries(lambda: _upgrade(store, table), store.where(table))
 
     with stage(store.spark, "Preparing the tables"):
-        parallel_map(with_patience, tables)
+        parallel_map(upgrade_with_retries, pending)

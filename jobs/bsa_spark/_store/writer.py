@@ -15,12 +15,13 @@ from bsa_spark._config import secrets
 from bsa_spark._config.periods import Periods
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import BsaError, listed, plain_message
+from bsa_spark._runtime.frames import TableRows, small_frame
 from bsa_spark._runtime.progress import log, stage
 from bsa_spark._store.backend import Commit
 from bsa_spark._store.concurrency import file_lock, with_retries
 from bsa_spark._store.spark import Store, parallel_map
-from bsa_spark._store.tables import EVALUES, RESULTS, RUNS, VERDICTS, TableSchema
 from bsa_spark._store.upgrade import upgrade
+from bsa_udfs import Table, tables
 
 _RECENT_COMMITS = 10
 _PACKAGES = ("bsa-evalue", "delta-spark", "numpy", "scipy", "pandas", "pyarrow")
@@ -62,15 +63,20 @@ def _versions(spark: SparkSession) -> dict[str, str]:
     return found
 
 
-def replace_periods(store: Store, table: TableSchema, frame: DataFrame, run: RunRecord) -> None:
-    rows = frame.withColumn("run_id", F.lit(run.run_id)).select(*(c.name for c in table.columns))
-    revised = run.revised_periods if table is VERDICTS else []
-    periods, note = run.periods + revised, Commit.note(run.run_id, run.periods, revised)
+def _periods_replaced(table: Table, run: RunRecord) -> tuple[list[str], list[str]]:
+    return run.periods, run.revised_periods if table.revisable else []
+
+
+def replace_periods(store: Store, table: Table, frame: DataFrame, run: RunRecord) -> None:
+    columns = (column.name for column in table.stored_columns)
+    rows = frame.withColumn("run_id", F.lit(run.run_id)).select(*columns)
+    own, revised = _periods_replaced(table, run)
+    note = Commit.note(run.run_id, own, revised)
     with stage(store.spark, f"Writing {table.name}"):
-        with_retries(lambda: store.replace(table, rows, periods, note), store.where(table))
+        with_retries(lambda: store.replace(table, rows, own + revised, note), store.where(table))
 
 
-def _version_written(store: Store, table: TableSchema, run: RunRecord) -> int:
+def _version_written(store: Store, table: Table, run: RunRecord) -> int:
     """The version that holds the run's rows, provided that no other run has replaced them."""
     for most in (_RECENT_COMMITS, None):
         history, rival = store.history(table, most), None
@@ -89,20 +95,24 @@ def _version_written(store: Store, table: TableSchema, run: RunRecord) -> int:
     raise BsaError(f"This run's commit to {store.where(table)} is not in its log. Run it again.")
 
 
-def _write_results(store: Store, frames: Mapping[str, DataFrame], run: RunRecord) -> None:
-    """No transaction spans tables, so `evalues` goes last, and `runs` then names the versions."""
+def _write_results(store: Store, results: Mapping[str, TableRows], run: RunRecord) -> None:
+    """Replace the run's periods. A run with none of its own only revises the revisable tables."""
+    written = [table for table in tables.RESULTS if run.periods or table.revisable]
+    run.row_counts = {table.name: results[table.name].count for table in written}
 
-    def write(table: TableSchema) -> None:
-        frame = frames[table.name] if run.row_counts[table.name] else store.frame(table)
-        replace_periods(store, table, frame, run)
+    def write(table: Table) -> None:
+        is_empty = not (run.row_counts[table.name] or _periods_replaced(table, run)[1])
+        if is_empty and store.history(table, 1)[0].version == 0:
+            run.table_versions[table.name] = 0  # it has never had a row
+        else:
+            replace_periods(store, table, results[table.name].frame, run)
 
-    parallel_map(write, [table for table in RESULTS if table is not EVALUES])
-    write(EVALUES)
+    parallel_map(write, written[:-1])
+    write(written[-1])
     with stage(store.spark, "Confirming the writes"):
-        versions = parallel_map(lambda table: _version_written(store, table, run), RESULTS)
-    run.table_versions = {
-        table.name: version for table, version in zip(RESULTS, versions, strict=True)
-    }
+        left = [table for table in written if table.name not in run.table_versions]
+        versions = parallel_map(lambda table: _version_written(store, table, run), left)
+    run.table_versions |= {t.name: version for t, version in zip(left, versions, strict=True)}
 
 
 def _record(store: Store, run: RunRecord) -> None:
@@ -111,27 +121,21 @@ def _record(store: Store, run: RunRecord) -> None:
         "finished_at": datetime.now(timezone.utc),
     }
     values = asdict(run) | ending
-    row = store.frame(RUNS, [[values[column.name] for column in RUNS.columns]])
+    types = {column.name: column.type for column in tables.RUNS.columns}
+    row = small_frame(store.spark, [[values[name] for name in types]], types)
     with stage(store.spark, "Recording the run"):
-        with_retries(lambda: store.save(RUNS, row.write.mode("append")), store.where(RUNS))
+        with_retries(
+            lambda: store.save(tables.RUNS, row.write.mode("append")), store.where(tables.RUNS)
+        )
 
 
 def write_run(
-    store: Store, outdated: Sequence[TableSchema], frames: Mapping[str, DataFrame], run: RunRecord
+    store: Store, outdated: Sequence[Table], results: Mapping[str, TableRows], run: RunRecord
 ) -> None:
     with file_lock(store.root):
         if outdated:
             upgrade(store, outdated)
-        _write_results(store, frames, run)
-        _record(store, run)
-
-
-def write_revision(store: Store, verdicts: DataFrame, run: RunRecord) -> None:
-    """For a record that has `revised_periods`, and no periods of its own."""
-    with file_lock(store.root):
-        run.row_counts = {VERDICTS.name: verdicts.count()}
-        replace_periods(store, VERDICTS, verdicts, run)
-        run.table_versions = {VERDICTS.name: _version_written(store, VERDICTS, run)}
+        _write_results(store, results, run)
         _record(store, run)
 
 
@@ -139,7 +143,7 @@ def record_failure(store: Store, run: RunRecord, error: Exception) -> None:
     run.error = secrets.redact(plain_message(error))
     try:
         with file_lock(store.root):
-            upgrade(store, [RUNS])
+            upgrade(store, [tables.RUNS])
             _record(store, run)
     except Exception as second:
         log.warning("Could not record the failure in runs: %s", plain_message(second))

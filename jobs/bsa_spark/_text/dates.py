@@ -1,7 +1,7 @@
 """Spellings of dates. The patterns also serve Spark, and tests hold the two readers together."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from datetime import date
 
 MONTH_NAMES = [
@@ -43,6 +43,10 @@ def patterns(order: str | None) -> list[tuple[str, str]]:
     ]
 
 
+def names_month(pattern: str) -> bool:
+    return _MONTH in pattern
+
+
 def readings(text: str, order: str | None = None) -> set[date]:
     """Every date that the text can mean."""
     found = set()
@@ -65,3 +69,22 @@ def order_shown(cells: Iterable[str]) -> str | None:
     cells = [cell for cell in cells if re.match(UNORDERED, cell.strip())]
     fits = [order for order in ("dmy", "mdy") if all(readings(cell, order) for cell in cells)]
     return fits[0] if len(fits) == 1 else None
+
+
+_LABEL = re.compile(r"(?i)^[#\s]*(?:(start date|end date|date range|dates?)\s*:?)?[\s,;]*")
+_BETWEEN = re.compile(r"(?i) *[–—] *| +(?:-|to) +|(?<=^\d{8})-")
+
+
+def title_range(above: Iterable[Sequence[str]], order: str | None) -> tuple[str, str] | None:
+    """The first and last day that the rows above a header name, as they spell them."""
+    ends: dict[str, str] = {}
+    for row in above:
+        line = ", ".join(cell.strip() for cell in row if cell.strip())[:200]
+        label = _LABEL.match(line)
+        assert label
+        text, name = line[label.end() :], (label[1] or "").lower()
+        if name in ("start date", "end date") and readings(text, order):
+            ends.setdefault(name, text)
+        elif len(both := _BETWEEN.split(text)) == 2 and all(readings(x, order) for x in both):
+            return both[0], both[1]
+    return (ends["start date"], ends["end date"]) if len(ends) == 2 else None

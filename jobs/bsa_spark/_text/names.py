@@ -14,6 +14,9 @@ TOTAL_LABEL = (
     r"( ?:.*| ?\(.*\)| results| of .*)?$"
 )
 SUBTOTAL_LABEL = r"(?i)^(total .*|.* total)$"
+_CONVERSION_ID = re.compile(
+    r"(.*\.)?(transaction|txn|order|purchase|conversion|event|invoice|dedupe?)(id|number|no|key)"
+)
 _ALIKE, _MOST_COMPARED = 0.65, 100
 
 
@@ -60,6 +63,10 @@ def require_distinct(meanings: Mapping[str, object], setting: str) -> None:
 
 def fold_header(name: str) -> str:
     return re.sub(r"[\s\-\ufeff\u200b]", "", fold(name))
+
+
+def is_conversion_id(heading: str) -> bool:
+    return bool(_CONVERSION_ID.fullmatch(fold_header(heading)))
 
 
 def is_total(name: str) -> bool:

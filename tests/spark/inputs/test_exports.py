@@ -2,7 +2,6 @@
 
 import csv
 import io
-import json
 import re
 
 import openpyxl
@@ -12,29 +11,15 @@ import yaml
 from pytest import approx
 
 from bsa_spark import InputError
-from support import ROOT, bsa, case
-
-DAY = "2026-03-02"
-TOTALS = {"Purchase": 110, "Add To Cart": 248, "View Content": 564}
-PIXEL, APP = "offsite_conversion.fb_pixel_purchase", "app_custom_event.fb_mobile_purchase"
-
-
-def insights(*rows, **envelope):
-    """Each row is a dict of figures by action type, with any other fields under "+"."""
-
-    def row(figures):
-        actions = [{"action_type": k, "value": str(v)} for k, v in figures.items() if k != "+"]
-        keys = {"account_id": "1001", "date_start": DAY, "date_stop": DAY}
-        return keys | {"actions": actions} | figures.get("+", {})
-
-    return json.dumps({"data": list(map(row, rows)), **envelope})
+from cases import APP, DAY, PIXEL, TOTALS, case, insights
+from support import ROOT, bsa
 
 
 @pytest.fixture
 def beside(tmp_path):
     """A configuration for one day of advertiser 1001, beside these files. Each is a source."""
 
-    def beside(files, units="meta-campaign-rows", **settings):
+    def beside(files, units="meta-one-day", **settings):
         folder = tmp_path / str(len(list(tmp_path.iterdir())))
         config, entries = case(units, folder), []
         for name, content in files.items():

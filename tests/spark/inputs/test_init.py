@@ -3,7 +3,8 @@
 import pandas as pd
 import yaml
 
-from support import bsa, case, generate
+from cases import case
+from support import bsa, generate
 
 
 def test_two_exports(tmp_path, checked, monkeypatch):

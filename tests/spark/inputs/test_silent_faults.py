@@ -6,7 +6,8 @@ from pytest import approx
 
 import bsa_spark
 from bsa_spark import InputError
-from support import bsa, case, generate, write_project
+from cases import case
+from support import bsa, generate, write_project
 
 DAY, ZONE = "2026-03-02", "America/Los_Angeles"
 

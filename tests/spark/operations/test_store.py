@@ -4,12 +4,18 @@ import json
 import os
 import shutil
 import time
+from dataclasses import replace
 
 import pytest
 from deltalake import DeltaTable
 
 import bsa_spark
-from bsa_spark._store.spark import Store
+from bsa_spark._config.file import load
+from bsa_spark._config.periods import Periods
+from bsa_spark._runtime.frames import TableRows
+from bsa_spark._store import RunRecord, Snapshot, Store, write_run
+from bsa_spark._store.writer import replace_periods
+from bsa_udfs import tables
 from support import TABLES, bsa, generate, generate_periods, stored, write_project
 
 DAYS = ["2026-01-01", "2026-01-02"]
@@ -121,3 +127,21 @@ def test_a_lost_snapshot_names_its_period_and_spares_the_others(
     assert shown_run(config, DAYS[1], reading) == half_written[1][1]
     bsa("report", config, *reading, "--out", tmp_path / "report.html")
     assert f"leave out {DAYS[0]}" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_any_table_that_is_declared_so_is_revised(finished, tmp_path, spark, monkeypatch):
+    """A run with no periods of its own rewrites a stored day's posteriors, then empties them."""
+    shutil.copytree(finished[0], tmp_path, dirs_exist_ok=True)
+    settings = load(tmp_path / "config.yaml")
+    store, table = Store(spark, settings.output), replace(tables.POSTERIORS, revisable=True)
+    monkeypatch.setattr(tables, "RESULTS", (tables.ESTIMATES, table))
+    rows = store.read(table, 1).where("advertiser = 'acme'")
+    for revision in (TableRows(rows, 2), TableRows(rows.where("false"), 0)):
+        record = RunRecord.begin(spark, settings, Periods())
+        record.revised_periods = ["2026-01-31"]
+        write_run(store, [], {table.name: revision}, record)
+        assert record.row_counts == {"posteriors": revision.count}
+        # A later write that is never recorded must not show.
+        replace_periods(store, table, store.read(table, 1), replace(record, run_id="killed"))
+        found = store.read_parts(table, Snapshot(store).locate(table, ["2026-01-31"])).collect()
+        assert [row.run_id for row in found] == [record.run_id] * revision.count

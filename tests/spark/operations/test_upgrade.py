@@ -56,7 +56,6 @@ def test_tables_of_format_one_open_and_take_more(tmp_path, finished):
     assert files.items() <= files_of(out).items()
 
 
-@pytest.mark.drill
 def test_an_upgrade_survives_a_death_at_any_step_and_a_rival(
     tmp_path, spark, finished, monkeypatch
 ):

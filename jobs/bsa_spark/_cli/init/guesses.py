@@ -15,9 +15,8 @@ from bsa_spark._config.inputs import (
     Units,
 )
 from bsa_spark._errors import listed
-from bsa_spark._text import exports
-from bsa_spark._text.exports import Export
-from bsa_spark._text.names import fold_header
+from bsa_spark._inputs import Export, is_breakdown
+from bsa_spark._text.names import fold_header, is_conversion_id
 
 # For each role, patterns over folded headings. An earlier one wins.
 _NAMES = {
@@ -190,7 +189,7 @@ def _of_log(guess: Guess) -> None:
             f"Each row counts as one conversion. If the benchmarks are sums of {amount!r}, add "
             "it under columns as conversions."
         )
-    for name in list(filter(exports.is_conversion_id, guess.free))[:1]:
+    for name in list(filter(is_conversion_id, guess.free))[:1]:
         if guess.look.columns[name].distinct > guess.look.columns[name].filled / 2:
             guess.columns["conversion_id"] = name
             guess.doubts.append(f"Rows that share a {name!r} will count once.")
@@ -199,7 +198,7 @@ def _of_log(guess: Guess) -> None:
 def _of_benchmarks(guess: Guess) -> None:
     if "event" in guess.columns and "mean" not in guess.columns:
         _by_values(guess, "total", lambda p: p.is_number, "it is the one other number")
-    numbers = [name for name, p in guess.free.items() if p.is_number and not exports.is_part(name)]
+    numbers = [name for name, p in guess.free.items() if p.is_number and not is_breakdown(name)]
     if "event" not in guess.columns and len(numbers) > 1:
         numbers += [guess.columns.pop("total")] if "total" in guess.columns else []
         guess.settings["wide"] = {"by": "event", "columns": numbers}

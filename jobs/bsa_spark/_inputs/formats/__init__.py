@@ -12,7 +12,7 @@ from bsa_spark._config.nesting import require_shallow_json
 from bsa_spark._config.paths import is_uri
 from bsa_spark._errors import InputError
 from bsa_spark._inputs.formats import columnar, delimited, folders, records, sheet, workbook
-from bsa_spark._inputs.pages import Page, require_whole
+from bsa_spark._inputs.platforms.meta import Page, require_all_pages
 from bsa_spark._inputs.table import RawTable
 from bsa_spark._runtime import storage
 from bsa_spark._runtime.storage import File
@@ -128,7 +128,7 @@ def _read_files(
             table = records.read(spark, data, file.path, spec, pages)
         if table:
             tables.append(folders.with_folder_columns(table, [file], spec.path or ""))
-    require_whole(pages)
+    require_all_pages(pages)
     return tables
 
 

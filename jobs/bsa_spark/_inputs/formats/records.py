@@ -11,7 +11,7 @@ from bsa_spark._config.inputs import InputSpec
 from bsa_spark._config.nesting import require_shallow_json
 from bsa_spark._errors import InputError
 from bsa_spark._inputs.formats import sheet
-from bsa_spark._inputs.pages import Page
+from bsa_spark._inputs.platforms.meta import Page
 from bsa_spark._inputs.table import RawTable
 from bsa_spark._runtime.frames import small_frame
 from bsa_spark._text.encoding import decode

@@ -8,9 +8,10 @@ from pyspark.sql import functions as F
 
 from bsa_spark._config.inputs import Benchmarks, InputSpec
 from bsa_spark._errors import InputError
+from bsa_spark._inputs.platforms import DAY_RANGES, DAYS, HEADINGS, TITLE_RANGE
 from bsa_spark._inputs.table import RawTable
 from bsa_spark._runtime.frames import small_frame
-from bsa_spark._text import exports
+from bsa_spark._text import dates
 from bsa_spark._text.grid import Grid, Row, filled
 from bsa_spark._text.names import fold_header
 from bsa_spark._text.numbers import Native
@@ -28,16 +29,17 @@ def known_headers(spec: InputSpec) -> set[str]:
 
 def grid_headers(spec: InputSpec) -> set[str]:
     """The names by which a header is told from the title above it."""
-    theirs = exports.HEADERS if isinstance(spec, Benchmarks) else ()
+    theirs = HEADINGS if isinstance(spec, Benchmarks) else ()
     return known_headers(spec) | set(map(fold_header, theirs))
 
 
 def days_in_title(grid: Grid, spec: InputSpec) -> tuple[str, str] | None:
     """A report that has no column of days may name its first and last above the header."""
-    own = filter(None, [spec.columns.get("period")])
-    if not isinstance(spec, Benchmarks) or exports.names_days(grid.header, list(own)):
+    names = "period", spec.columns.get("period") or "period", *DAYS, *(a for a, _ in DAY_RANGES)
+    has_days = set(map(fold_header, grid.header)) & set(map(fold_header, names))
+    if has_days or not isinstance(spec, Benchmarks):
         return None
-    return exports.title_range(grid.above, spec.date_order)
+    return dates.title_range(grid.above, spec.date_order)
 
 
 def with_title_days(table: RawTable, days: tuple[str, str] | None) -> RawTable:
@@ -47,7 +49,7 @@ def with_title_days(table: RawTable, days: tuple[str, str] | None) -> RawTable:
     return replace(
         table,
         frame=table.frame.withColumns({f"c{at}": F.lit(day) for at, day in cells.items()}),
-        header=[*table.header, *exports.TITLE_RANGE],
+        header=[*table.header, *TITLE_RANGE],
         samples={**table.samples, **{at: {day} for at, day in cells.items()}},
     )
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from bsa_spark._findings.verdicts import AT_STAKE, BY_KEYS, IS_OFF
+from bsa_spark._reporting.stored import AT_STAKE, BY_KEYS, IS_OFF
 from bsa_spark._runtime.queries import Query, Row
 
 MOST_EVENT_NAMES = 16

@@ -9,15 +9,15 @@ import pandas as pd
 from bsa_core._kernels import Criteria
 from bsa_spark._config.periods import Periods, earlier_than, is_date
 from bsa_spark._config.settings import Settings
-from bsa_spark._findings import findings, windows_of
-from bsa_spark._findings.verdicts import IS_OFF
+from bsa_spark._reporting.findings import windows_of
 from bsa_spark._reporting.page import fleet
 from bsa_spark._reporting.page.weights import Weights, weights
+from bsa_spark._reporting.stored import IS_OFF
 from bsa_spark._reporting.view import view, windows_in
 from bsa_spark._runtime import sql
 from bsa_spark._runtime.queries import Query, Row
-from bsa_spark._store import Recorded, parallel_map, tables
-from bsa_udfs import KEYS
+from bsa_spark._store import Snapshot, parallel_map
+from bsa_udfs import KEYS, Table, tables
 
 MOST_CHANGES = 40
 MOST_IN_OVERVIEW = 20
@@ -62,18 +62,15 @@ def _ranked(events: Query, by: str, most: int | None = None) -> list[Row]:
     ).rows()
 
 
-def _of_pools(
-    pools: Sequence[tuple[str, str]], table: tables.TableSchema, rows: Query
-) -> pd.DataFrame:
+def _of_pools(pools: Sequence[tuple[str, str]], table: Table, rows: Query) -> pd.DataFrame:
     """In one order, whichever engine has read them."""
-    columns = [column.name for column in table.columns]
+    columns = [column.name for column in table.stored_columns]
     frame = pd.DataFrame(rows.where(sql.matching(KEYS[1:3], pools)).rows(), columns=columns)
-    by = [name for name in (*KEYS, "window", "method", "source") if name in columns]
-    return frame.sort_values(by, ignore_index=True)
+    return frame.sort_values(list(table.keys), ignore_index=True)
 
 
 def gather(
-    results: Recorded, asked: Periods, advertisers: Sequence[str], settings: Settings
+    results: Snapshot, asked: Periods, advertisers: Sequence[str], settings: Settings
 ) -> ReportData:
     """The last of the periods is shown in full. The earlier ones make the plots over time."""
     periods = results.choose(asked)
@@ -81,7 +78,7 @@ def gather(
     if len(periods) == 1:
         periods = [*earlier_than(period, results.periods), period]
     stored = view(results, [period], advertisers, settings, "posteriors")
-    found = findings(stored.tables, stored.history, MOST_CHANGES)
+    found = stored.findings(MOST_CHANGES)
     verdicts, lengths = stored.tables["verdicts"], windows_in(results, period)
     judged = fleet.one_for_each_event(verdicts, len(lengths))
     counts = fleet.counts(judged)
@@ -102,14 +99,16 @@ def gather(
     of_pools = {table.name: frame for table, frame in zip(shown, frames, strict=True)}
     history, daily, gone = None, None, list[str]()
     if len(periods) > 1:
-        surviving, gone = results.query_surviving(tables.EVALUES, periods[-MOST_PERIODS:])
+        parts, gone = results.locate_surviving(tables.EVALUES, periods[-MOST_PERIODS:])
+        surviving = results.store.query(tables.EVALUES, parts)
         history = _of_pools(
             pools, tables.EVALUES, surviving.where(sql.among("method", [found["lead"]]))
         )
         if is_date(period) and any(window["worst"] for window in windows_of(found)):
             days = max(MOST_PERIODS, *lengths)
             dates = list(filter(is_date, periods))[-days:]
-            pairs = results.query_surviving(tables.DELTA_PAIRS, dates)[0]
+            parts = results.locate_surviving(tables.DELTA_PAIRS, dates)[0]
+            pairs = results.store.query(tables.DELTA_PAIRS, parts)
             daily = _of_pools(pools, tables.DELTA_PAIRS, pairs)
     return ReportData(
         period=period,

@@ -6,17 +6,11 @@ from importlib import resources
 
 import jinja2
 
-from bsa_core._kernels import (
-    CAUSE_MEANINGS,
-    FLAG_MEANINGS,
-    METHODS,
-    STATUS_MEANINGS,
-    VERDICT_MEANINGS,
-)
+from bsa_core._kernels import METHODS
 from bsa_spark._errors import counted
-from bsa_spark._findings import windows_of
 from bsa_spark._reporting import wording as words
-from bsa_spark._reporting.page import pools, sentences, weights
+from bsa_spark._reporting.findings import windows_of
+from bsa_spark._reporting.page import pools, weights
 from bsa_spark._reporting.page.gather import ReportData
 from bsa_spark._reporting.page.images import image
 from bsa_spark.plots import _fleet
@@ -59,23 +53,21 @@ def render(material: ReportData) -> str:
         by_length=by_length,
         level=f"{100 * found['level']:g}%",
         events=[
-            (row, sentences.about_event(row, by_length, material.criteria))
-            for row in material.listed
+            (row, words.about_event(row, by_length, material.criteria)) for row in material.listed
         ],
         pictures=_pictures(material),
         pools=[pools.in_detail(material, *pool) for pool in material.pools],
         about={name: method.about for name, method in METHODS.items()},
-        verdict_meanings=VERDICT_MEANINGS,
-        causes=_met(CAUSE_MEANINGS, *(w["causes"] for w in windows)),
-        statuses=_met(STATUS_MEANINGS, found["untested"], *(c["statuses"] for c in methods)),
-        flags=_met(FLAG_MEANINGS, *(c["flags"] for c in (*windows, *methods))),
-        fit_meanings=STATUS_MEANINGS,
+        verdict_meanings=words.VERDICT_MEANINGS,
+        causes=_met(words.CAUSE_MEANINGS, *(w["causes"] for w in windows)),
+        statuses=_met(words.STATUS_MEANINGS, found["untested"], *(c["statuses"] for c in methods)),
+        flags=_met(words.FLAG_MEANINGS, *(c["flags"] for c in (*windows, *methods))),
+        fit_meanings=words.STATUS_MEANINGS,
         most_curves=pools.MOST_CURVES,
         most_covariates=weights.MOST_COVARIATES,
         balanced=weights.BALANCED,
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         words=words,
-        sentences=sentences,
         counted=counted,
     )

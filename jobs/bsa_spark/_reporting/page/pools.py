@@ -8,7 +8,7 @@ import pandas as pd
 from bsa_core import tipping_point
 from bsa_core._kernels import in_order
 from bsa_spark import plots
-from bsa_spark._findings.verdicts import OFF
+from bsa_spark._reporting.findings import OFF
 from bsa_spark._reporting.page.gather import ReportData
 from bsa_spark._reporting.page.images import image
 from bsa_spark.plots._days import daily_bias

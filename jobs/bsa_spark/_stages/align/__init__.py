@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 from bsa_spark._config.inputs import Benchmarks
 from bsa_spark._config.periods import is_date
 from bsa_spark._config.settings import Events
-from bsa_spark._errors import counted
+from bsa_spark._errors import InputError, counted, listed
 from bsa_spark._inputs import Input, benchmark_rows
 from bsa_spark._runtime.frames import small_frame, union
 from bsa_spark._runtime.materialization import materialize
@@ -19,8 +19,8 @@ from bsa_spark._stages.align.actions import Route, routed, routes
 from bsa_spark._stages.align.advertisers import only_advertiser, respelled
 from bsa_spark._stages.align.census import Census
 from bsa_spark._stages.align.coverage import require_coverage
+from bsa_spark._stages.align.events import EventNames, Match
 from bsa_spark._stages.scan.sums import Scanned
-from bsa_spark._text.events import EventNames, Match
 from bsa_spark._text.names import commonest_spellings, near_misses
 from bsa_udfs import KEYS, POOL
 
@@ -32,12 +32,14 @@ class Aligned:
     The benchmarks also have `channel`.
     """
 
+    scanned: Scanned
+    entries: Sequence[Input]
     units: DataFrame
     benchmarks: DataFrame | None
     periods: list[str]
     sources: dict[str, int]  # each one's rows
     census: Census
-    names: EventNames
+    notes: list[str]  # the inputs' own, the scan's, and this stage's
 
 
 def read_benchmarks(entries: Sequence[Input], units: Input, log: Input | None) -> DataFrame | None:
@@ -75,35 +77,38 @@ def _with_keys(
     scanned: Scanned,
     entries: Sequence[Input],
     census: Census,
-) -> DataFrame:
-    """An entry that lacks a key takes the unit data's one value of it."""
+) -> tuple[DataFrame, list[str]]:
+    """Give an entry that lacks a key the unit data's one value of it."""
+    notes = []
     for key in POOL:
         if not (lacking := [entry for entry in entries if not entry.has(key)]):
             continue
         if key == "advertiser":
-            found = [only_advertiser(units, entry) for entry in lacking][:1]
+            found = [name := only_advertiser(units, lacking[0])]
+            taken = f"names no advertiser, so it is taken to be of {name!r}."
+            notes = [f"{entry.name} {taken}" for entry in lacking if name]
         else:
             found = list(census.rows_by(key, *scanned.names))
         if len(found) == 1:
             here = F.col("input").isin([entry.name for entry in lacking])
             benchmarks = benchmarks.withColumn(key, F.when(here, found[0]).otherwise(F.col(key)))
-    return respelled(benchmarks, units) if census.has_marked_advertisers else benchmarks
+    return respelled(benchmarks, units) if census.has_marked_advertisers else benchmarks, notes
 
 
 def _one_name_for_each_source(
-    benchmarks: DataFrame, census: Census, scanned: Scanned
-) -> tuple[DataFrame, Counter[str]]:
+    benchmarks: DataFrame, census: Census
+) -> tuple[DataFrame, Counter[str], list[str]]:
     spellings, rows = commonest_spellings(counts := census.rows_by("source")), Counter[str]()
     for name, count in counts.items():
         rows[spellings[name]] += count
-    scanned.opened.context.notes.extend(
+    notes = [
         f"The source {rare!r} ({counted(rows[rare], 'row')}) is nearly the name of {common!r} "
         f"({counted(rows[common], 'row')}), and counts as another source. If it is a slip, mend it."
         for rare, common in near_misses(rows)
-    )
+    ]
     if others := {name: to for name, to in spellings.items() if name != to}:
         benchmarks = benchmarks.replace(others, subset=["source"])  # type: ignore[arg-type]
-    return benchmarks, rows
+    return benchmarks, rows, notes
 
 
 def _settle(
@@ -116,6 +121,31 @@ def _settle(
             rows = rows.withColumn("period", F.coalesce("period", F.lit(periods[0])))
         unfiled = len(periods) != 1 and census.has_bad_rows_without_period()
         scanned.opened.context.faults.settle(rows, broken, census.rows_by("input"), unfiled)
+
+
+def _require_disjoint(scanned: Scanned, units: DataFrame, names: EventNames) -> list[str]:
+    """Refuse aliases that merge events of one pool, and note the spellings that count as one."""
+    matches = names.of_units
+    if len({m.spelling for m in matches.values()}) > len({m.event for m in matches.values()}):
+        found = (
+            F.count_distinct("spelling").alias("spellings"),
+            F.collect_set("name").alias("names"),
+        )
+        pools = units.dropna(subset=KEYS).groupBy(*KEYS).agg(*found)
+        for row in pools.where(F.col("spellings") > 1).limit(1).collect():
+            raise InputError(
+                f"{scanned.opened.place}: events.aliases makes one event of "
+                f"{listed(sorted(row.names))}, which advertiser {row.advertiser!r} has side by "
+                "side. They are never summed. Remove an alias."
+            )
+    by_spelling: dict[str, list[str]] = {}
+    for name, match in sorted(matches.items()):
+        by_spelling.setdefault(match.spelling, []).append(name)
+    return [
+        f"{scanned.names[-1]}: {listed(alike)} count as one event."
+        for alike in by_spelling.values()
+        if len(alike) > 1
+    ]
 
 
 def align(
@@ -131,7 +161,8 @@ def align(
     The unit data then decides the periods, and every input must have each. Otherwise a file of
     benchmarks' history would replace stored results with empty ones.
     """
-    units = scanned.frame
+    units, opened = scanned.frame, [scanned.opened, *filter(None, [scanned.log]), *entries]
+    notes = [*(note for each in opened for note in each.notes), *scanned.notes]
     if benchmarks is not None:
         benchmarks = materialize(benchmarks.hint("rebalance"))
     everything = Census.of([frame for frame in (units, benchmarks) if frame is not None])
@@ -149,17 +180,20 @@ def align(
     found: dict[tuple[str, str], Route] = {}
     sources = Counter[str]()
     if benchmarks is not None:
-        benchmarks = _with_keys(benchmarks, units, scanned, entries, census)
+        benchmarks, on_keys = _with_keys(benchmarks, units, scanned, entries, census)
+        notes += on_keys
         matches = names.of_benchmarks(
             census.rows_by("event", *(entry.name for entry in entries)), events.prefer
         )
         segments = census.rows_by("segment", *scanned.names)
         for entry in entries:
             own = {name: matches[name] for name in census.rows_by("event", entry.name)}
-            chosen = routes(entry, own, names, segments, len(events.prefer))
+            chosen, on_routes = routes(entry, own, names, segments, len(events.prefer))
+            notes += on_routes
             found |= {(entry.name, name): route for name, route in chosen.items()}
         census = census.without({key for key, route in found.items() if not route.is_kept})
-        benchmarks, sources = _one_name_for_each_source(benchmarks, census, scanned)
+        benchmarks, sources, on_sources = _one_name_for_each_source(benchmarks, census)
+        notes += on_sources
         benchmarks = routed(_renamed(benchmarks, matches), found)
 
     # Bad rows come first, since they may be why a key seems to be absent.
@@ -169,5 +203,8 @@ def align(
         for (entry, _), route in found.items()
         if route.to or (not route.is_kept and route.channel)
     }
-    require_coverage(scanned, entries, everything, periods, strict, split)
-    return Aligned(units, benchmarks, periods, dict(sorted(sources.items())), census, names)
+    notes += require_coverage(scanned, entries, everything, periods, strict, split)
+    notes += _require_disjoint(scanned, units, names) if rename else []
+    return Aligned(
+        scanned, entries, units, benchmarks, periods, dict(sorted(sources.items())), census, notes
+    )

@@ -12,11 +12,9 @@ from pyspark.sql import functions as F
 
 from bsa_spark._config.inputs import Benchmarks
 from bsa_spark._errors import InputError, listed
-from bsa_spark._inputs import Input, export_of
+from bsa_spark._inputs import Input, export_of, meta
 from bsa_spark._runtime.frames import small_frame
-from bsa_spark._text import events
-from bsa_spark._text.events import EventNames, Match
-from bsa_spark._text.exports import ADS_MANAGER, ANALYTICS, INSIGHTS
+from bsa_spark._stages.align.events import EventNames, Match
 
 
 class Route(NamedTuple):
@@ -24,16 +22,6 @@ class Route(NamedTuple):
     channel: str | None = None
     to: str | None = None  # the segment that its channel chooses
     is_added: bool = False  # to the other channel, which has the same segment
-
-
-def _is_aside(entry: Input, name: str) -> bool:
-    spec = cast(Benchmarks, entry.spec)
-    export = export_of(entry.tables[0], spec)
-    if export is INSIGHTS:
-        return events.is_value(name) or events.is_engagement(name)
-    if export is ADS_MANAGER and not (spec.wide and spec.wide.columns) and not entry.has("event"):
-        return events.is_value(name) or not events.standard_event(name)
-    return export is ANALYTICS and events.is_automatic(name)
 
 
 def _segments(entry: Input, segments: Collection[str]) -> Mapping[str, str]:
@@ -45,7 +33,7 @@ def _segments(entry: Input, segments: Collection[str]) -> Mapping[str, str]:
             f"{entry.place}: channels names the segment {name!r}, and the unit data has "
             f"{listed(sorted(segments))}. Give each channel one of those."
         )
-    return {} if entry.has("segment") else given or events.channel_segments(segments)
+    return {} if entry.has("segment") else given or meta.channel_segments(segments)
 
 
 def routes(
@@ -54,12 +42,13 @@ def routes(
     names: EventNames,
     segments: Collection[str],
     preferences: int,
-) -> dict[str, Route]:
-    """For each of the entry's names. `segments` are the unit data's."""
-    aside = {
-        n for n, match in matches.items() if _is_aside(entry, n) and not names.is_wanted(n, match)
-    }
-    channels = {name: events.channel_of(name) for name in matches.keys() - aside}
+) -> tuple[dict[str, Route], list[str]]:
+    """Route each of the entry's names, and note what is left out. `segments` are the units'."""
+    table, spec = entry.tables[0], cast(Benchmarks, entry.spec)
+    export = export_of(table, spec)
+    extra = {name for name in matches if export and export.is_extra(name, table, spec)}
+    aside = {name for name in extra if not names.is_wanted(name, matches[name])}
+    channels = {name: meta.channel_of(name) for name in matches.keys() - aside}
     to = _segments(entry, segments) if any(channels.values()) else {}
     split = {matches[name].event for name, channel in channels.items() if channel}
     found = dict.fromkeys(aside, Route(False))
@@ -73,7 +62,7 @@ def routes(
         else:  # it counts all channels together
             is_best = matches[name].event not in split or matches[name].rank < preferences
             found[name] = Route(len(segments) == 1 and is_best)
-    notes = entry.context.notes
+    notes = []
     if aside:
         shown = listed(sorted(aside), 6)
         notes.append(f"{entry.name}: left out what the unit data has no event for: {shown}.")
@@ -81,7 +70,7 @@ def routes(
         chosen = " and ".join(f"{key} conversions go to {to[key]!r}" for key in sorted(to))
         left = listed(sorted(name for name in channels if not found[name].is_kept), 6)
         notes.append(f"{entry.name}: {chosen}." + f" No segment takes {left}." * bool(left))
-    return found
+    return found, notes
 
 
 def routed(benchmarks: DataFrame, found: Mapping[tuple[str, str], Route]) -> DataFrame:

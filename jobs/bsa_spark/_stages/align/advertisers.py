@@ -4,10 +4,10 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from bsa_spark._errors import InputError, listed
-from bsa_spark._inputs import Input
+from bsa_spark._inputs import Input, google_ads, meta
 
-# Meta's prefix, Google's dashes, and a point that may group thousands.
-_MARKED = r"^(?i:act_)\d+$|^\d{3}-\d{3}-\d{4}$|^[1-9]\d{0,2}\.\d{3}$"
+# A platform's own marks, and a point that may group thousands.
+_MARKED = rf"^(?i:{meta.ACCOUNT_PREFIX})\d+$|^{google_ads.CUSTOMER_ID}$|^[1-9]\d{{0,2}}\.\d{{3}}$"
 
 
 def is_marked() -> Column:
@@ -42,7 +42,4 @@ def only_advertiser(units: DataFrame, entry: Input) -> str:
             f"{listed(names)}. Export it with the account's id, or name its column with `columns: "
             "{advertiser: THEIRS}`, or its one advertiser with `constants: {advertiser: ID}`."
         )
-    entry.context.notes.extend(
-        f"{entry.name} names no advertiser, so it is taken to be of {name!r}." for name in names
-    )
     return names[0] if names else ""

@@ -30,7 +30,11 @@ class Census:
                 *keys, rule_number().alias("rule"), "rows", is_marked().alias("marked")
             )
 
-        found = F.sum("rows").alias("rows"), F.bool_or("marked").alias("marked")
+        found = (
+            F.sum("rows").alias("rows"),
+            F.bool_or("marked").alias("marked"),
+            F.count("*").alias("size"),
+        )
         return cls(union(map(narrowed, frames)).groupBy(*_BY, "rule").agg(*found).collect())
 
     def within(self, periods: Collection[str]) -> "Census":
@@ -43,6 +47,11 @@ class Census:
     @property
     def has_marked_advertisers(self) -> bool:
         return any(row.marked for row in self._rows)
+
+    @property
+    def size(self) -> int:
+        """Count the good rows that the scan has left, and the benchmarks' rows."""
+        return sum(row.size for row in self._rows if row.rule is None)
 
     def rows_by(self, column: str, *inputs: str) -> Counter[Any]:
         """Rows by the column's values other than null, in the named inputs or in all."""

@@ -7,10 +7,10 @@ from typing import cast
 from bsa_spark._config.inputs import Benchmarks
 from bsa_spark._config.periods import is_date
 from bsa_spark._errors import InputError, did_you_mean, listed
-from bsa_spark._inputs import SEPARATOR, Input
+from bsa_spark._inputs import DAY_RANGES, SEPARATOR, Input
 from bsa_spark._stages.align.census import Census
 from bsa_spark._stages.scan.sums import Scanned
-from bsa_spark._text import dates, exports
+from bsa_spark._text import dates
 from bsa_spark._text.names import fold, fold_header
 
 
@@ -57,8 +57,8 @@ def _require_noise_sources(entry: Input, census: Census) -> None:
             )
 
 
-def _require_single_days(entry: Input, census: Census, periods: Sequence[str]) -> None:
-    """A row of several days is right only beside unit data of those same days."""
+def _require_single_days(entry: Input, census: Census, periods: Sequence[str]) -> list[str]:
+    """Refuse rows of several days beside single days. Beside other periods, note them."""
     days, ranges = set(filter(is_date, periods)), set()
     for spelled in census.rows_by("covers", entry.name):
         *ends, heading = spelled.split(SEPARATOR)
@@ -66,7 +66,7 @@ def _require_single_days(entry: Input, census: Census, periods: Sequence[str]) -
         # Of two readings the shorter range is taken, which is the likelier.
         if spans := [(b - a, a, b) for a in first for b in last if a <= b]:
             length, start, stop = min(spans)
-            is_theirs = fold_header(heading) in (fold_header(b) for _, b in exports.PLATFORM_RANGES)
+            is_theirs = fold_header(heading) in (fold_header(b) for _, b in DAY_RANGES)
             # Elsewhere, a single day may be written as ending at the start of the next.
             holds = any(str(start) <= day <= str(stop) for day in days)
             if length.days > (not is_theirs) and (holds or not (days and entry.has("period"))):
@@ -83,9 +83,8 @@ def _require_single_days(entry: Input, census: Census, periods: Sequence[str]) -
                 "each period of the unit data does cover such a range, say so with "
                 "`columns: {period_end: null}` on the benchmarks."
             )
-        entry.context.notes.append(
-            f"{entry.name}: rows cover {covered}. The unit data must cover the same days."
-        )
+        return [f"{entry.name}: rows cover {covered}. The unit data must cover the same days."]
+    return []
 
 
 def require_coverage(
@@ -95,11 +94,11 @@ def require_coverage(
     periods: list[str],
     strict: bool,
     split: Collection[str],
-) -> None:
-    """`split` names the entries whose channels choose their segments."""
-    context = scanned.opened.context
+) -> list[str]:
+    """Check all inputs, and return notes. The channels of `split` entries choose their segments."""
+    context, notes = scanned.opened.context, []
     for entry in entries:
-        _require_single_days(entry, census, periods)
+        notes += _require_single_days(entry, census, periods)
         for key in ["period"] if entry.name in split else ["period", "segment"]:
             _require_comparable(scanned, entry, census, key)
     needed = sorted({*periods, *context.periods.named})
@@ -108,8 +107,9 @@ def require_coverage(
         _require_rows(entry, census, needed if strict or entry not in entries else [])
         extra = sorted(census.rows_by("period", entry.name).keys() - set(periods))
         if extra and strict:
-            context.notes.append(
+            notes.append(
                 f"{entry.name}: left out the periods that the unit data lacks: {listed(extra, 4)}."
             )
     for entry in entries:
         _require_noise_sources(entry, census)
+    return notes

@@ -39,19 +39,19 @@ def scan(
     else:
         rows = unit_rows(opened, spec, weighting)
         logged = log_rows(log) if log else None
-        fits: dict[str, Any] = {}
+        fits, notes = dict[str, Any](), list[str]()
         # Keys are cleaned row by row only where rows must be matched. Otherwise the sums' keys are.
         if clean := bool(log or spec.propensity_model):
             rows = opened.cleaned(rows, opened.present(*KEYS, "unit"))
         if spec.propensity_model:
             least = weighting.min_propensity or 0.0
-            rows, fits = with_fitted_scores(opened, spec.propensity_model, least, rows)
+            rows, fits, notes = with_fitted_scores(opened, spec.propensity_model, least, rows)
         check = spec.check_duplicates
         if log and logged is not None:
             scanned = sum_log(opened, rows, log, logged, weighting, bool(check), aliases, sketched)
         else:
             scanned = ObservationScan(opened, weighting, clean, sketched).scan(rows, check)
-        scanned = replace(scanned, fits=fits)
+        scanned = replace(scanned, fits=fits, notes=[*notes, *scanned.notes])
     return replace(scanned, frame=materialize(scanned.frame))
 
 

@@ -10,19 +10,17 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from bsa_spark._config.settings import Weighting
-from bsa_spark._inputs import Check, Input, values, with_default_keys
+from bsa_spark._inputs import Check, Input, meta, values, with_default_keys
 from bsa_spark._stages.scan.repeats import counted_once, mark_repeats, with_digest
 from bsa_spark._stages.scan.sums import Scanned, summed
 from bsa_spark._text.names import fold
 from bsa_udfs import KEYS, POOL
 
-_PREFIX = "act_"
-
 
 def _without_prefix(rows: DataFrame) -> DataFrame:
     """For the join an advertiser goes without Meta's `act_`, which only one side may have."""
-    has_prefix = F.col("advertiser").startswith(_PREFIX)
-    bare = F.when(has_prefix, F.expr(f"substring(advertiser, {len(_PREFIX) + 1})"))
+    has_prefix = F.col("advertiser").startswith(meta.ACCOUNT_PREFIX)
+    bare = F.when(has_prefix, F.expr(f"substring(advertiser, {len(meta.ACCOUNT_PREFIX) + 1})"))
     return rows.withColumns(
         {"has_prefix": has_prefix, "advertiser": F.coalesce(bare, "advertiser")}
     )
@@ -30,7 +28,7 @@ def _without_prefix(rows: DataFrame) -> DataFrame:
 
 def _logged_by_unit(
     log: Input, rows: DataFrame, on: list[str], aliases: Mapping[str, str]
-) -> DataFrame:
+) -> tuple[DataFrame, list[str]]:
     """For each unit, the list of its events with their amounts summed."""
     keys = log.present(*KEYS, "unit")
     rows, event = log.cleaned(rows, keys), F.col("event")
@@ -41,8 +39,9 @@ def _logged_by_unit(
         rows = rows.withColumn(
             "event", F.coalesce(F.try_element_at(names, values.folded(event)), event)
         )
+    notes: list[str] = []
     if log.has("conversion_id"):
-        rows = counted_once(log, rows, log.present("period", "advertiser", "event"))
+        rows, *notes = counted_once(log, rows, log.present("period", "advertiser", "event"))
     rows, on = with_digest(_without_prefix(rows), on), ["digest", *on]
     own = [key for key in keys if key not in (*on, "event")]
     events = (
@@ -51,7 +50,7 @@ def _logged_by_unit(
         .agg(F.min(event).alias("event"), F.sum("y").alias("y"), F.count("*").alias("rows"))
     )
     entry = F.struct(*own, "event", "y", "rows", F.col("fault").alias("log_fault"))
-    return events.groupBy(*on).agg(F.collect_list(entry).alias("logged"))
+    return events.groupBy(*on).agg(F.collect_list(entry).alias("logged")), notes
 
 
 def _with_faults(rows: DataFrame, opened: Input, log: Input) -> DataFrame:
@@ -102,12 +101,12 @@ def sum_log(
         units, join = mark_repeats(opened, units, on, fix), "merge"  # they are sorted now
         # A repeated unit's conversions are bad once, not once for each copy.
         its_events = F.when(F.coalesce(F.col("copy"), F.lit(1)) == 1, its_events)
-    events = _logged_by_unit(log, logged, on, aliases)
+    events, notes = _logged_by_unit(log, logged, on, aliases)
     entry = events.schema["logged"].dataType.elementType  # type: ignore[attr-defined]
     itself = F.when(F.col("fault").isNotNull(), F.array(F.lit(None).cast(entry)))
     entries = F.coalesce(F.concat(itself, its_events), itself, its_events)
     joined = units.join(events.hint(join), ["digest", *on], "full_outer")
-    spelled = F.when(F.col("has_prefix"), F.concat(F.lit(_PREFIX), "advertiser"))
+    spelled = F.when(F.col("has_prefix"), F.concat(F.lit(meta.ACCOUNT_PREFIX), "advertiser"))
     joined = joined.withColumn("advertiser", F.coalesce(spelled, "advertiser"))
     rows = _with_faults(joined.select("*", F.inline(entries)), opened, log)
     keys = [key for key in KEYS if key in rows.columns]
@@ -115,4 +114,6 @@ def sum_log(
     sums = summed(rows, [*keys, "is_logged"], weighting, count, ids)
     name = F.when(F.col("is_logged"), log.name).otherwise(opened.name)
     frame = with_default_keys(sums, opened.context).withColumn("input", name)
-    return Scanned(frame, opened, [key for key in ("period", "segment") if key in keys], log)
+    return Scanned(
+        frame, opened, [key for key in ("period", "segment") if key in keys], log, notes=notes
+    )

@@ -33,7 +33,7 @@ def mark_repeats(opened: Input, rows: DataFrame, by: list[str], fix: str) -> Dat
     return rows.withColumn("fault", fault)
 
 
-def counted_once(log: Input, rows: DataFrame, keys: list[str]) -> DataFrame:
+def counted_once(log: Input, rows: DataFrame, keys: list[str]) -> tuple[DataFrame, str]:
     """Of an event's rows that share a `conversion_id`, only one with the largest amount counts.
 
     The others stay, with the amount 0, so that they are still counted as read.
@@ -44,9 +44,9 @@ def counted_once(log: Input, rows: DataFrame, keys: list[str]) -> DataFrame:
     later = F.row_number().over(same.orderBy("fault", F.desc("y"), "unit")) > 1
     rows = materialize(rows.withColumn("is_repeat", own.isNotNull() & later))
     [(repeats, count)] = rows.agg(F.count_if("is_repeat"), F.count("*")).collect()
-    log.context.notes.append(
+    note = (
         f"{log.name}: {repeats:,} of {counted(count, 'row')} repeat a "
         f"{log.tables[0].heading('conversion_id')!r}, and were not counted."
     )
     y = F.when(F.col("is_repeat"), 0.0).otherwise(F.col("y"))
-    return rows.withColumn("y", y).drop("is_repeat", "conversion_id")
+    return rows.withColumn("y", y).drop("is_repeat", "conversion_id"), note

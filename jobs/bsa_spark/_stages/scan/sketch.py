@@ -9,8 +9,6 @@ from pyspark.sql import functions as F
 
 from bsa_udfs import SKETCH_SLOTS
 
-SLOTS = [column.name for column in SKETCH_SLOTS]
-
 
 def with_slots(rows: DataFrame, ids: Column) -> DataFrame:
     """Only a row that converts, and so has `z`, has its id hashed. The others have the slot -1."""
@@ -19,7 +17,7 @@ def with_slots(rows: DataFrame, ids: Column) -> DataFrame:
     return rows.withColumns(
         {
             # Spark's fast table of groups takes no key that is null.
-            "slot": F.coalesce(digest.bitwiseAND(len(SLOTS) - 1).cast("int"), F.lit(-1)),
+            "slot": F.coalesce(digest.bitwiseAND(len(SKETCH_SLOTS) - 1).cast("int"), F.lit(-1)),
             "term": F.when(digest < 0, -F.col("z")).otherwise(F.col("z")) * F.sqrt(w * w - w),
         }
     )
@@ -27,8 +25,7 @@ def with_slots(rows: DataFrame, ids: Column) -> DataFrame:
 
 def by_slot() -> list[Column]:
     """Aggregates that turn the terms of each slot into a column."""
-    return [F.expr(f"sum(if(slot = {at}, term, NULL)) AS {name}") for at, name in enumerate(SLOTS)]
-
-
-def as_list() -> Column:
-    return F.expr(f"array({', '.join(f'coalesce({name}, 0D)' for name in SLOTS)})")
+    return [
+        F.expr(f"sum(if(slot = {at}, term, NULL)) AS {name}")
+        for at, name in enumerate(SKETCH_SLOTS)
+    ]

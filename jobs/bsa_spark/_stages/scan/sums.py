@@ -1,6 +1,6 @@
 """One scan of the unit data, to sums for each event. No unit row leaves Spark."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,12 +9,9 @@ from pyspark.sql import functions as F
 
 from bsa_core._kernels import SUMS, Sum
 from bsa_spark._config.settings import Weighting
-from bsa_spark._inputs import Input, is_good
+from bsa_spark._inputs import Input
 from bsa_spark._stages.scan import sketch
-
-# Beside the declared sums, `clipped` counts the scores that were raised to the minimum.
-OF_UNITS = [*(name for name, declared in SUMS.items() if not declared.of_outcome), "clipped"]
-OF_OUTCOMES = [name for name, declared in SUMS.items() if declared.of_outcome]
+from bsa_udfs import SKETCH_SLOTS
 
 
 @dataclass(frozen=True)
@@ -26,6 +23,7 @@ class Scanned:
     keys: list[str]  # those of period and segment that it really has
     log: Input | None = None
     fits: Mapping[str, Any] = field(default_factory=dict)  # of the propensity model, by period
+    notes: Sequence[str] = ()
 
     @property
     def dating(self) -> Input:
@@ -37,7 +35,7 @@ class Scanned:
     @property
     def slots(self) -> list[str]:
         """The columns of the sketch, where there is one."""
-        return sketch.SLOTS if sketch.SLOTS[0] in self.frame.columns else []
+        return SKETCH_SLOTS if SKETCH_SLOTS[0] in self.frame.columns else []
 
     @property
     def names(self) -> list[str]:
@@ -80,8 +78,3 @@ def summed(
 
 def _merge(name: str, parts: Column) -> Column:
     return getattr(F, SUMS[name].merge if name in SUMS else "sum")(parts).alias(name)
-
-
-def merged(names: list[str]) -> list[Column]:
-    """Aggregates that add up sums again. Bad rows count for nothing."""
-    return [_merge(name, F.when(is_good(), F.col(name))) for name in names]

@@ -19,7 +19,7 @@ from bsa_spark._stages.scan.propensity.on_driver import DriverFit
 MOST_CELLS = 100_000  # of all periods together, for a fit on the driver
 _CHANGED = "The unit data changed while the run was reading it. Run it again."
 
-Fitted = tuple[DataFrame, dict[str, Any]]
+Fitted = tuple[DataFrame, dict[str, Any], list[str]]  # the scored rows, the fits, and notes
 
 
 def _cells(rows: DataFrame, by: list[str]) -> DataFrame:
@@ -34,13 +34,14 @@ def _on_driver(
     if (cells := _cells(rows, by)).count() > MOST_CELLS:
         return None
     counts = pd.DataFrame(sorted(cells.collect()), columns=cells.columns)
-    fits, scores = {}, list[tuple]()
+    fits, scores, notes = {}, list[tuple](), []
     for name, of_period in counts.groupby(by[0]):
         fits[name] = (fit := DriverFit(opened, model, least, of_period)).solve()
         scores += zip(*(of_period[column] for column in by), fit.scores, strict=True)
+        notes += fit.notes
     table = small_frame(opened.spark, scores, dict.fromkeys(by, "string") | {"score": "double"})
     score = F.coalesce("score", F.when(is_good(), F.raise_error(_CHANGED).cast("double")))
-    return rows.join(F.broadcast(table), by, "left").withColumn("score", score), fits
+    return rows.join(F.broadcast(table), by, "left").withColumn("score", score), fits, notes
 
 
 def _in_spark(
@@ -50,11 +51,12 @@ def _in_spark(
 
     rows = materialize(rows.hint("rebalance"))  # they are needed twice, and are to be read once
     cells, period = _cells(rows, by), F.col(by[0])
-    score, fits = F.when(F.lit(False), 1.0), {}
+    score, fits, notes = F.when(F.lit(False), 1.0), {}, []
     for (name,) in sorted(cells.select(period).distinct().collect()):
         fits[name] = (fit := SparkFit(opened, model, least, cells.where(period == name))).solve()
         score = score.when(period == name, fit.score)
-    return rows.withColumn("score", score), fits
+        notes += fit.notes
+    return rows.withColumn("score", score), fits, notes
 
 
 def with_fitted_scores(
@@ -69,5 +71,5 @@ def with_fitted_scores(
     period = F.col("period") if opened.has("period") else F.lit(opened.context.periods.label or ALL)
     rows = rows.withColumn(by[0], period)
     found = None if model.numeric else _on_driver(opened, model, least, rows, by)
-    rows, fits = found or _in_spark(opened, model, least, rows, by)
-    return rows.drop(*by), fits
+    rows, fits, notes = found or _in_spark(opened, model, least, rows, by)
+    return rows.drop(*by), fits, notes

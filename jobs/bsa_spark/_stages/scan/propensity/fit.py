@@ -52,6 +52,7 @@ class PropensityFit(ABC):
 
     def __init__(self, opened: Input, model: PropensityModel, least_score: float) -> None:
         self.opened, self.model, self.least_score = opened, model, least_score
+        self.notes: list[str] = []
         self.terms: list[Term] = []
         self.empty: dict[str, int] = {}
         self.certain: dict[str, list[str]] = {}  # by column, the levels that are always observed
@@ -80,7 +81,7 @@ class PropensityFit(ABC):
         return InputError(f"{self.opened.place}, propensity_model: {cause}")
 
     def _note_unused(self, name: str, reason: str) -> None:
-        self.opened.context.notes.append(
+        self.notes.append(
             f"{self.opened.name}: the covariate {name!r} {reason} on every row of a period, so "
             "the fit cannot use it."
         )
@@ -105,7 +106,7 @@ class PropensityFit(ABC):
                 )
             if always := [row.name for row in rows if row.r == row.n]:
                 self.certain[column] = always
-                self.opened.context.notes.append(
+                self.notes.append(
                     f"Every unit is observed where {name!r} is {listed(always)}: their score is 1."
                 )
                 rows = [row for row in rows if row.r < row.n]

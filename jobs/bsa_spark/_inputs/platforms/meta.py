@@ -1,0 +1,316 @@
+"""Meta: its names for events, its Insights API, and Ads Manager's exports."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from bsa_spark._config.inputs import Benchmarks
+from bsa_spark._errors import InputError, did_you_mean, listed
+from bsa_spark._inputs.faults import Check
+from bsa_spark._inputs.platforms.export import Export
+from bsa_spark._inputs.table import LongTable, Table
+from bsa_spark._inputs.values import DATE_TYPES, plain_number
+from bsa_spark._runtime.frames import union
+from bsa_spark._text.names import fold
+
+if TYPE_CHECKING:
+    from bsa_spark._inputs.layouts import Layout
+
+ACCOUNT_PREFIX = "act_"
+PREFER_EXAMPLE = (
+    "`events: {prefer: [omni_, _total]}` takes all channels, and "
+    "`[offsite_conversion., _website]` the website alone."
+)
+
+# Its standard events, which are the paper's too, each with Ads Manager's headings for it.
+EVENTS = {
+    "Start Trial": ["Trials started"],
+    "Submit Application": ["Applications submitted"],
+    "Contact": ["Contacts"],
+    "Add To Cart": ["Adds to cart"],
+    "Add Payment Info": ["Adds of payment info"],
+    "Search": ["Searches"],
+    "View Content": ["Content views"],
+    "Complete Registration": ["Registrations completed"],
+    "Initiate Checkout": ["Checkouts initiated"],
+    "Purchase": ["Purchases"],
+    "Schedule": ["Appointments scheduled", "Schedules"],
+    "Subscribe": ["Subscriptions"],
+    "Lead": ["Leads"],
+    "Add To Wishlist": ["Adds to wishlist"],
+}
+_PLURALS = {fold(theirs): ours for ours, names in EVENTS.items() for theirs in names}
+_STANDARD = {fold(name): name for name in EVENTS} | {
+    "contentview": "View Content",
+    "initiatedcheckout": "Initiate Checkout",
+    "addpaymentinformation": "Add Payment Info",
+}
+# These match folded names.
+_MAIN = re.compile(
+    r"(?:offsiteconversion\.fbpixel|appcustomevent\.fbmobile|omni)?(.*?)(?:total|website|mobileapp)?",
+    re.DOTALL,
+)
+_FURTHER = re.compile(
+    r"(?:onsite(?:webapp|web|app)|web(?:app)?instore|website|in-?app|mobileapp)?(.*)", re.DOTALL
+)
+_VALUE = re.compile(r"(?<=.)(?:conversionvalue|value|revenue)$")
+_CHANNELS = {
+    "app": re.compile(r"appcustomevent\.|in-?app|mobileapp|.*mobileapp$"),
+    "website": re.compile(r"offsiteconversion\.|website|.*website$"),
+}
+_SEGMENTS = {"app": ("app", "inapp", "in-app", "mobileapp"), "website": ("website", "web")}
+# Actions on Meta's own pages, and others that an advertiser's own data does not hold.
+_ENGAGEMENT = re.compile(
+    r"linkclick|(omni)?landingpageview|post.*|pageengagement|like|comment|(photo|video)view|rsvp"
+    r"|checkin|appsitevisit|(onsite|offline)conversion\..*|.*addmetaleads|.*offline|clicktocall.*"
+)
+_COUNTS, _VALUES = ("actions", "conversions"), ("action_values", "conversion_values")
+_ALL_PAGES = "Save every page of the response, in one file or in a folder, and give that as `path`."
+# Both patterns serve Spark too.
+_WINDOW = r"^(\d+d_.*|dda|inline|skan_.*|incrementality.*)$"
+_BREAKDOWN = (
+    r"^(action_(?!type$).*|conversion_destination|matched_persona_.*|signal_source_bucket"
+    r"|standard_event_content_type)$"
+)
+
+
+class Insights(Export):
+    name, source = "Meta's Insights", "meta"
+    columns: ClassVar = {"advertiser": ["account_id"]}
+    day_range = "date_start", "date_stop"
+    breakdowns = (
+        r"adset(id|name)?|dma|dmaregion|publisherplatform|platformposition|hourlystats.*"
+        r"|skan(campaign|conversion)id|.*asset|conversiondestination"
+    )
+
+    def is_extra(self, name: str, table: Table, spec: Benchmarks) -> bool:
+        return is_value(name) or bool(_ENGAGEMENT.fullmatch(fold(name)))
+
+
+class AdsManager(Export):
+    name, source = "an Ads Manager export", "meta"
+    sign = r"\b(reportingstarts|amountspent)\b"
+    columns: ClassVar = {"advertiser": ["Account ID", "Ad account ID"]}
+    day_range = "Reporting starts", "Reporting ends"
+    empty_is_zero, other_types = True, (T.BooleanType, *DATE_TYPES)
+
+    def without_totals(self, frame: DataFrame, layout: "Layout") -> DataFrame:
+        """Drop the rows that name no campaign, and have a range of days or no day.
+
+        The total of a single day stays, as a view that must agree with the campaigns.
+        """
+        if not layout.breakdowns:
+            return frame
+        day = layout.table.positions.get("period")
+        has_no_day = F.lit(False) if day is None else layout.text(day) == ""
+        has_no_part = layout.level_and_part({})[0] == ""
+        return frame.where(~(has_no_part & (has_no_day | layout.days_covered().isNotNull())))
+
+    def is_extra(self, name: str, table: Table, spec: Benchmarks) -> bool:
+        is_named = (spec.wide and spec.wide.columns) or table.has("event")
+        return not is_named and (is_value(name) or not standard_event(name))
+
+
+INSIGHTS = Insights()
+
+
+def without_value(name: str) -> str:
+    """A folded name, without the ending that makes it the value of those conversions."""
+    return _VALUE.sub("", fold(name))
+
+
+def main_event(name: str) -> str | None:
+    match = _MAIN.fullmatch(without_value(name))
+    return _STANDARD.get(match[1]) if match else None
+
+
+def standard_event(name: str) -> str | None:
+    """The one of the paper's events that this is Meta's spelling of, or that event's value."""
+    further = _FURTHER.fullmatch(without_value(name))
+    event = main_event(name) or (further and (_STANDARD | _PLURALS).get(further[1]))
+    return f"{event} Value" if event and is_value(name) else event or None
+
+
+def is_value(name: str) -> bool:
+    return without_value(name) != fold(name)
+
+
+def channel_of(name: str) -> str | None:
+    """Whether one of Meta's names counts only the app's conversions, or only the website's."""
+    if standard_event(name) or fold(name).startswith(("appcustomevent.", "offsiteconversion.")):
+        return next(
+            (key for key, sign in _CHANNELS.items() if sign.match(without_value(name))), None
+        )
+    return None
+
+
+def channel_segments(segments: Iterable[str]) -> dict[str, str]:
+    """The segments whose names say that they are a channel."""
+    return {key: name for name in segments for key in _SEGMENTS if fold(name) in _SEGMENTS[key]}
+
+
+def action_columns(table: Table, spec: Benchmarks) -> dict[str, int]:
+    """The columns that hold lists of `{action_type, value}`."""
+    if spec.arrays:
+        return {name: table.require_column(name, "arrays") for name in spec.arrays}
+    if spec.wide or table.has("event"):
+        return {}
+    return {
+        name: at
+        for name in (*_COUNTS, *_VALUES)
+        if (at := table.find(name)) is not None
+        and (
+            isinstance(table.types[at], T.ArrayType)
+            or any(cell.lstrip().startswith("[") for cell in table.raw.samples.get(at, ()))
+        )
+    }
+
+
+def _text(table: Table, at: int) -> Column:
+    cell = F.col(f"c{at}")
+    return F.to_json(cell) if isinstance(table.types[at], T.ArrayType) else cell.cast("string")
+
+
+def _actions(text: Column) -> Column:
+    # Parsing may keep half of a broken list, so a list with no end is not parsed.
+    return F.from_json(F.when(F.rtrim(text).endswith("]"), text), "array<map<string, string>>")
+
+
+def _figure(windows: Sequence[str], actions: Column) -> Column:
+    """Meta leaves out a window whose figure is 0. A row with no window at all says nothing."""
+    cells = [F.try_element_at("action", F.lit(window)) for window in windows or ["value"]]
+    if list(windows) in ([], ["value"]):
+        return cells[0]
+    asked = F.exists(actions, lambda a: F.exists(F.map_keys(a), lambda key: key.rlike(_WINDOW)))
+    first, *more = (F.coalesce(cell, F.when(asked, "0")) for cell in cells)
+    if not more:
+        return first
+    total = plain_number(first) + plain_number(more[0])
+    spelled = F.when(total.isNotNull(), F.format_string("%.15e", total))
+    return F.coalesce(spelled, F.concat(first, F.lit(" + "), *more))
+
+
+def from_actions(table: Table, frame: DataFrame, spec: Benchmarks) -> LongTable:
+    """Beside counts, a list of values serves the event "… value". Alone it serves the event."""
+    found, lists, checks = action_columns(table, spec), [], []
+    cause, fix = (
+        "it is not a list of {action_type, value}",
+        "Export the rows as the API gives them.",
+    )
+    for name, at in found.items():
+        actions = _actions(text := _text(table, at))
+        bad = (F.trim(text) != "") & actions.isNull()
+        checks.append(Check(bad, table.raw.header[at], cause, fix, text, fatal=True))
+        lists.append(F.struct(F.lit(name).alias("list"), actions.alias("actions")))
+    broken = F.coalesce(*(F.when(check.bad, True) for check in checks), F.lit(False))
+    frame = frame.select("*", F.inline(F.array(*lists)))
+    frame = frame.select("*", F.explode_outer("actions").alias("action"))
+    frame = frame.where(F.col("action").isNotNull() | (broken & (F.col("list") == min(found))))
+    frame = frame.withColumn("figure", _figure(spec.attribution_window, F.col("actions")))
+    alone = spec.arrays and not set(spec.arrays) & set(_COUNTS)
+    ending = F.when(F.col("list").isin([] if alone else list(_VALUES)), " value").otherwise("")
+    event = F.concat(F.try_element_at("action", F.lit("action_type")), ending)
+    breakdown = F.map_filter("action", lambda key, _: key.rlike(_BREAKDOWN))
+    # The API writes a point for decimals and never groups, whatever saved its rows.
+    value = table.text_number(
+        f"{table.raw.header[min(found.values())]}.value", F.col("figure"), {"."}
+    )
+    parts = {
+        **{name: F.when(F.col("list") == name, name) for name in found},
+        "breakdown": F.when(
+            F.size(breakdown) > 0, F.to_json(F.array_sort(F.map_entries(breakdown)))
+        ),
+    }
+    return LongTable(frame, value, True, {"event": event}, checks=tuple(checks), parts=parts)
+
+
+def window_notes(name: str, place: str, tables: Sequence[Table], spec: Benchmarks) -> list[str]:
+    """Say which attribution window is taken, and refuse one that the input lacks."""
+    keys = [
+        table.raw.frame.select(F.explode(_actions(_text(table, at))).alias("action"))
+        for table in tables
+        for at in action_columns(table, spec).values()
+    ]
+    if not keys and spec.attribution_window:
+        raise InputError(
+            f"{place} has no lists of actions, so attribution_window can have no effect. "
+            "Remove it, and choose the window when you export."
+        )
+    if not keys:
+        return []
+    rows = union(keys).select(F.explode(F.map_keys("action"))).distinct().collect()
+    windows = sorted(key for (key,) in rows if re.match(_WINDOW, key))
+    for wanted in set(spec.attribution_window) - {"value", *windows}:
+        raise InputError(
+            f"{place} has no figures for the attribution_window {wanted!r}. It has "
+            f"{listed(['value', *windows])}.{did_you_mean(wanted, windows)} Ask the API for it "
+            "with action_attribution_windows."
+        )
+    if spec.attribution_window:
+        return [f"{name}: took the attribution window {' plus '.join(spec.attribution_window)}."]
+    default = (
+        f"{name}: took each action's `value`, which follows the ad set's attribution setting. To "
+        f"take one of {', '.join(windows)}, set `attribution_window`."
+    )
+    return [default] if windows else []
+
+
+@dataclass(frozen=True)
+class Page:
+    """It keeps no link, since a link holds an access token."""
+
+    place: str
+    has_next: bool
+    has_previous: bool
+    start: str  # the cursor of its first row
+    accounts: frozenset[str]
+    days: Sequence[str]
+
+    @classmethod
+    def of(
+        cls, envelope: Mapping[str, Any], rows: Sequence[Mapping[str, Any]], place: str
+    ) -> "Page":
+        def part(holder: Mapping[str, Any], key: str) -> Mapping[str, Any]:
+            return found if isinstance(found := holder.get(key), dict) else {}
+
+        def cells(key: str) -> frozenset[str]:
+            return frozenset(str(row[key]) for row in rows if key in row)
+
+        paging = part(envelope, "paging")
+        return cls(
+            place,
+            bool(paging.get("next") or envelope.get("nextPageToken")),
+            bool(paging.get("previous")),
+            str(part(paging, "cursors").get("before", "")),
+            cells("account_id"),
+            sorted(cells("date_start")),
+        )
+
+    def may_end(self, earlier: "Page") -> bool:
+        """A whole response for another account, or for an earlier day, ends no other."""
+        apart = self.accounts and earlier.accounts and not self.accounts & earlier.accounts
+        is_older = self.days and earlier.days and self.days[-1] < earlier.days[0]
+        is_first = self.start and self.start == earlier.start
+        return not (is_older or ((apart or is_first) and not self.has_previous))
+
+
+def require_all_pages(pages: Sequence[Page]) -> None:
+    unfinished = [page for page in pages if page.has_next]
+    last = [page for page in pages if not page.has_next]
+    for page in unfinished:
+        if not any(end.may_end(page) for end in last):
+            raise InputError(
+                f"{page.place} is one page of several: it has `paging.next`, and the input holds "
+                f"no last page. Its totals would be too low. {_ALL_PAGES}"
+            )
+    for page in last:
+        if page.has_previous and not unfinished:
+            raise InputError(
+                f"{page.place} is the last page of several: it has `paging.previous`, and the "
+                f"input holds no earlier page. Its totals would be too low. {_ALL_PAGES}"
+            )

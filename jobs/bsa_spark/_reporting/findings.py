@@ -1,0 +1,164 @@
+"""What the results come to: counts, the worst events, and the changes since the day before.
+
+It starts from the small tables that `bsa_udfs` calls summaries. A run's passes make them, and
+`stored.py` makes the same from stored tables.
+"""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from bsa_core import Verdict
+from bsa_core._kernels import in_order
+from bsa_spark._runtime.queries import Row
+from bsa_udfs import KEYS, OF_CHANGE, OF_LEAD
+
+OFF = (Verdict.too_low.name, Verdict.too_high.name)
+_LEAST_FACTOR, _ALIKE, _NEARLY_ALL = 1.5, 1.35, 0.8
+_ENOUGH_PRECISE = 20  # estimates, for those alone to decide on a common factor
+
+
+def _commonest_first(counts: Counter[str]) -> dict[str, int]:
+    return dict(sorted(counts.items(), key=lambda item: (-item[1], item[0])))
+
+
+def _count_verdicts(groups: Sequence[Row]) -> dict[str, Any]:
+    """Count one window's verdicts, its untested events' statuses, its causes and its flags."""
+    counts = dict.fromkeys(Verdict.__members__, 0)
+    untested, causes, flags = Counter[str](), Counter[str](), Counter[str]()
+    for row in groups:
+        counts[row["verdict"]] += row["count"]
+        if row["verdict"] == Verdict.untested.name:
+            untested[row["status"]] += row["count"]
+        else:
+            flags.update(dict.fromkeys(row["flags"], row["count"]))
+        if row["likely_cause"]:
+            causes[row["likely_cause"]] += row["count"]
+    tallies = {"untested": untested, "causes": causes, "flags": flags}
+    return {
+        "window": groups[0]["window"],
+        "tolerance": min(row["tolerance"] for row in groups),
+        "counts": counts,
+        **{name: _commonest_first(tally) for name, tally in tallies.items()},
+    }
+
+
+def _count_evalues(groups: Sequence[Row]) -> dict[str, Any]:
+    """Count one method's results."""
+    statuses, flags = Counter[str](), Counter[str]()
+    for row in groups:
+        statuses[row["status"]] += row["events"]
+        flags.update(dict.fromkeys(row["flags"], row["events"]))
+    tested = [row for row in groups if row["status"] == "ok"]
+    return {
+        "tested": statuses["ok"],
+        "flagged": sum(row["events"] for row in tested if row["excludes_one"]),
+        "by_chance": round(sum(row["events"] * (1 - row["level"]) for row in tested), 9),
+        "largest_lower": max((row["lower"] for row in tested), default=None),
+        "statuses": _commonest_first(statuses),
+        "flags": _commonest_first(flags),
+    }
+
+
+def _describe_event(by_method: Mapping[str, Row], lead: Row) -> dict[str, Any]:
+    """Describe an event from its rows of `evalues`.
+
+    The benchmark is the sources' own. Other methods' gaps are a model's, and give `model_mean`.
+    """
+    direct, benchmark = by_method.get("direct"), lead["benchmark"]
+    if direct and direct["gap"] is not None:
+        benchmark = direct["estimate"] - direct["gap"]
+    gap = lead["gap"] if benchmark is None else lead["estimate"] - benchmark
+    adjusted = by_method.get("hierarchical", {})
+    return {
+        **{name: lead[name] for name in (*KEYS, *OF_LEAD, "estimate", "flags")},
+        "benchmark": benchmark,
+        "model_mean": lead["estimate"] - lead["gap"],
+        "direction": "too high" if gap > 0 else "too low",
+        "relative_gap": gap / benchmark if benchmark and benchmark > 0 else None,
+        **{
+            name: adjusted.get(name)
+            for name in ("adjusted_mean", "adjusted_mean_lower", "adjusted_mean_upper")
+        },
+        "excludes_one": {
+            method: row["excludes_one"] if (row := by_method[method])["status"] == "ok" else None
+            for method in in_order(by_method)
+        },
+    }
+
+
+def _factor(bins: Sequence[Row]) -> dict[str, Any] | None:
+    """Find the factor that most of a histogram of log ratios lies near, if it is far from 1."""
+    precise = [row for row in bins if row["is_precise"]]
+    bins = precise if sum(row["events"] for row in precise) >= _ENOUGH_PRECISE else bins
+    logs, counts = np.array(
+        sorted((row["log_sum"] / row["events"], row["events"]) for row in bins)
+    ).T
+    middle = logs[np.searchsorted(np.cumsum(counts), counts.sum() / 2)]
+    near = np.abs(logs - middle) <= math.log(_ALIKE)
+    alike, factor = counts[near].sum(), math.exp(np.average(logs[near], weights=counts[near]))
+    size = max(factor, 1 / factor)
+    # Two events may well be biased alike, but hardly fivefold.
+    if size < _LEAST_FACTOR or alike < max(_NEARLY_ALL * counts.sum(), 3 - (size >= 5)):
+        return None
+    return {"factor": factor, "share": float(alike / counts.sum())}
+
+
+def _grouped(rows: Sequence[Row], *keys: str) -> dict[Any, list[Row]]:
+    groups = defaultdict(list)
+    for row in rows:
+        groups[tuple(row[key] for key in keys) if keys[1:] else row[keys[0]]].append(row)
+    return groups
+
+
+def common_factors(ratios: Sequence[Row]) -> list[dict[str, Any]]:
+    """Find the sources whose benchmarks are nearly all off by one factor, and in which periods."""
+    found: dict[str, dict[str, Any]] = {}
+    for (source, period), bins in sorted(_grouped(ratios, "source", "period").items()):
+        if (off := _factor(bins)) and off["factor"] > 1e-11:
+            periods = [*found.get(source, {}).get("periods", ()), period]
+            found[source] = {"source": source, **off, "periods": periods}
+    return list(found.values())
+
+
+def _changes(rows: Sequence[Row], period: str, before: str) -> dict[str, Any]:
+    found: dict[str, Any] = {"period": period, "before": before}
+    for change in ("new", "cleared"):
+        own = [row for row in rows if row["change"] == change]
+        events = [{name: row[name] for name in (*OF_CHANGE, "was", "at_stake")} for row in own]
+        found[change] = {"count": sum(row["count"] for row in own), "events": events}
+    return found
+
+
+def findings(summaries: Mapping[str, Sequence[Row]], compared: Sequence[str]) -> dict[str, Any]:
+    """Make the summary's `verdicts`. `compared` are the last day and the one before it.
+
+    The shortest window's counts and worst events stand at the top, and the others' in a list.
+    """
+    worst = _grouped(summaries["worst"], "window")
+    windows: list[dict[str, Any]] = [
+        _count_verdicts(groups) | {"worst": worst[window]}
+        for window, groups in sorted(_grouped(summaries["verdict_counts"], "window").items())
+    ]
+    by_method = _grouped(summaries["method_counts"], "method")
+    lead, largest = in_order(by_method)[0], _grouped(summaries["largest"], *KEYS)
+    described = ({row["method"]: row for row in rows} for rows in largest.values())
+    return {
+        **windows[0],
+        "longer_windows": windows[1:],
+        "common_factors": common_factors(summaries["ratios"]),
+        "changes": _changes(summaries["changes"], *compared) if compared else None,
+        # Older days fill a longer window, and must not hide that the run's own have nothing.
+        "no_new_evidence": windows[0]["window"] > 1 and not summaries["pairing"][0]["compared"],
+        "lead": lead,
+        "level": min(row["level"] for row in summaries["method_counts"]),
+        "methods": {method: _count_evalues(by_method[method]) for method in in_order(by_method)},
+        "flagged": [_describe_event(rows, rows[lead]) for rows in described],
+    }
+
+
+def windows_of(found: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    return [found, *found["longer_windows"]]

@@ -1,0 +1,119 @@
+"""The summaries of stored tables, in SQL that both Spark and DuckDB take.
+
+They are those that a run's passes make, and a test holds the two together.
+"""
+
+from collections.abc import Mapping, Sequence
+from statistics import fmean
+
+from bsa_core._kernels import in_order
+from bsa_spark._reporting.findings import OFF
+from bsa_spark._runtime import sql
+from bsa_spark._runtime.queries import Query, Row
+from bsa_udfs import KEYS, OF_CHANGE, OF_LEAD, PRECISE, RATIO_STEP, USABLE
+
+IS_OFF = sql.among("verdict", OFF)
+# How far the total is from the benchmark, for an event that is too low or too high.
+AT_STAKE = f"CASE WHEN {IS_OFF} THEN abs(ipw_total - benchmark_total) END"
+BY_KEYS = ", ".join(KEYS)
+_EVENT = ", ".join(KEYS[1:])
+_SHOWN = ", ".join(f"`{name}`" for name in OF_CHANGE)
+
+
+def _tally(table: Query, by: str, aggregates: str) -> list[Row]:
+    return table.select(f"{by}, {aggregates}", f"GROUP BY {by}").rows()
+
+
+def _keys(row: Row) -> tuple:
+    return tuple(row[key] for key in KEYS)
+
+
+def _rows_of(table: Query, events: Sequence[Row]) -> dict[tuple, list[Row]]:
+    """Fetch a table's rows for a few events, by their keys."""
+    found: dict[tuple, list[Row]] = {_keys(event): [] for event in events}
+    for row in table.where(sql.matching(KEYS, found)).rows() if found else ():
+        found[_keys(row)].append(row)
+    return found
+
+
+def _ratios(estimates: Query, pairs: Query) -> list[Row]:
+    error, log = "try_divide(se, abs(mean))", "ln(greatest(try_divide(benchmark, estimate), 1e-12))"
+    usable = estimates.select(
+        f"{BY_KEYS}, {error} <= {PRECISE} AS is_precise", f"WHERE {error} <= {USABLE}"
+    )
+    return (
+        pairs.where("delta IS NOT NULL")
+        .select(
+            f"source, period, is_precise, count(*) AS events, sum({log}) AS log_sum",
+            f"JOIN {usable} AS u USING ({BY_KEYS}) GROUP BY 1, 2, 3, round({log} / {RATIO_STEP})",
+        )
+        .rows()
+    )
+
+
+def _changes(now: Query, before: Query, most: int) -> list[Row]:
+    """List the events that are newly flagged or cleared, by the shortest window that shows it."""
+    was = before.select(
+        f"{_EVENT}, `window`, verdict AS was, {AT_STAKE} AS at_stake", f"WHERE {IS_OFF}"
+    )
+    new = now.where(IS_OFF).select(
+        f"'new' AS change, {_SHOWN}, CAST(NULL AS string) AS was, {AT_STAKE} AS at_stake",
+        f"ANTI JOIN {before.where(IS_OFF)} AS k USING ({_EVENT}, verdict)",
+    )
+    cleared = now.select("*", f"ANTI JOIN {now.where(IS_OFF)} AS n USING ({_EVENT})").select(
+        f"'cleared' AS change, {_SHOWN}, was, at_stake",
+        f"JOIN {was} AS w USING ({_EVENT}, `window`)",
+    )
+    shortest = f"row_number() OVER (PARTITION BY change, {_EVENT} ORDER BY `window`) AS length"
+    ranked = (
+        new.union(cleared)
+        .select(f"*, {shortest}")
+        .select(
+            "*, count(*) OVER (PARTITION BY change) AS total, "
+            f"row_number() OVER (PARTITION BY change ORDER BY at_stake DESC, {_EVENT}) AS nth",
+            "WHERE length = 1",
+        )
+    )
+    count = "CASE WHEN nth = 1 THEN total ELSE 0 END AS count"
+    return ranked.select(f"*, {count}", f"WHERE nth <= {most} ORDER BY nth").rows()
+
+
+def summarise(
+    tables: Mapping[str, Query], days: Sequence[Query], most: int
+) -> dict[str, list[Row]]:
+    """Summarise stored tables. `days` are the verdicts of the last day and of the one before."""
+    verdicts, evalues, pairs = tables["verdicts"], tables["evalues"], tables["delta_pairs"]
+    by = "`window`, verdict, status, flags, likely_cause, tolerance"
+    counts = _tally(verdicts, by, "count(*) AS count")
+    by = "method, status, flags, excludes_one, level"
+    methods = _tally(evalues, by, "count(*) AS events, max(evalue_lower) AS lower")
+    lead, worst = in_order({row["method"] for row in methods})[0], []
+    for window in {row["window"] for row in counts if row["verdict"] in OFF}:
+        top = (
+            f"WHERE `window` = {window} AND {IS_OFF} ORDER BY at_stake DESC, {BY_KEYS} LIMIT {most}"
+        )
+        worst += verdicts.select(f"*, {AT_STAKE} AS at_stake", top).rows()
+    top = f"AND excludes_one ORDER BY evalue DESC, {BY_KEYS} LIMIT {most}"
+    largest = evalues.select(BY_KEYS, f"WHERE method = {sql.text(lead)} {top}").rows()
+    rows, sources = (
+        _rows_of(evalues, [*worst, *largest]),
+        _rows_of(pairs, largest * (lead != "direct")),
+    )
+    for event in worst:  # the E-value is of the period's own day, whatever the window
+        own = next((row for row in rows[_keys(event)] if row["method"] == lead), {})
+        event |= {name: own.get(name) for name in OF_LEAD}
+        event.pop("run_id", None)
+
+    def with_benchmark(row: Row) -> Row:
+        given = [p["benchmark"] for p in sources.get(_keys(row), ()) if p["benchmark"] is not None]
+        return row | {"benchmark": fmean(given) if given else None}
+
+    return {
+        "verdict_counts": counts,
+        "method_counts": methods,
+        "worst": worst,
+        "largest": [with_benchmark(row) for event in largest for row in rows[_keys(event)]],
+        "ratios": _ratios(tables["estimates"], pairs),
+        "changes": _changes(days[0], days[1], most) if days else [],
+        "pairing": pairs.select("count(delta) AS compared").rows(),
+    }

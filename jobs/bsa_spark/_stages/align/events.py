@@ -1,0 +1,66 @@
+"""Which names, in the unit data and in the benchmarks, mean one event."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+from bsa_spark._inputs import meta
+from bsa_spark._text.names import fold
+
+_ALSO = {"revenue": "Purchase Value"}  # in the unit data
+
+
+class Match(NamedTuple):
+    event: str
+    spelling: str  # names with one spelling differ only in case, spaces and underscores
+    rank: int  # where an event has several spellings, the lowest is taken
+
+
+def _rank(name: str, prefer: Sequence[str]) -> int:
+    for rank, wish in enumerate(prefer):
+        for spelling in (fold(name), meta.without_value(name)):
+            is_prefix = wish.endswith(("_", ".")) and spelling.startswith(fold(wish))
+            is_suffix = wish.startswith("_") and spelling.endswith(fold(wish))
+            if is_prefix or is_suffix or spelling == fold(wish):
+                return rank
+    return len(prefer)
+
+
+class EventNames:
+    """The unit data defines the events, and each is called by its commonest spelling there."""
+
+    def __init__(
+        self, unit_rows: Mapping[str, int], aliases: Mapping[str, str], rename: bool = True
+    ) -> None:
+        self._aliases = {fold(theirs): ours for theirs, ours in aliases.items()}
+        self._events: dict[str, str] = {}
+        for name in sorted(unit_rows, key=lambda name: (-unit_rows[name], name)):
+            aliased = self._aliased(name)
+            self._events.setdefault(fold(aliased), aliased if rename else name)
+        self.of_units = {
+            name: Match(self._events[fold(self._aliased(name))] if rename else name, fold(name), 0)
+            for name in unit_rows
+        }
+        self._by_standard = defaultdict(list)
+        for event in self._events.values():
+            name = self._aliased(event)
+            self._by_standard[meta.standard_event(_ALSO.get(fold(name), name))].append(event)
+
+    def _aliased(self, name: str) -> str:
+        return self._aliases.get(fold(name), name)
+
+    def is_wanted(self, name: str, match: Match) -> bool:
+        """Whether the unit data has a benchmark's event, or an alias names it."""
+        return fold(match.event) in self._events or fold(name) in self._aliases
+
+    def of_benchmarks(self, names: Iterable[str], prefer: Sequence[str]) -> dict[str, Match]:
+        events, found = dict(self._events), {}
+        for name in sorted(names):
+            target, rank = self._aliased(name), _rank(name, prefer)
+            if fold(target) not in self._events and (standard := meta.standard_event(target)):
+                # Meta's further views of an event give way to its main ones.
+                rank += rank == len(prefer) and not meta.main_event(target)
+                partners = self._by_standard[standard]
+                target = self._aliased(partners[0] if len(partners) == 1 else standard)
+            found[name] = Match(events.setdefault(fold(target), target), fold(name), rank)
+        return found

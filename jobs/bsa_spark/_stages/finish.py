@@ -1,0 +1,50 @@
+"""The table `verdicts`: the rows of the run's periods, and the stored rows that they change."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+import bsa_udfs as udfs
+from bsa_spark._history import History
+from bsa_spark._runtime.frames import TableRows
+from bsa_spark._runtime.queries import Row
+from bsa_spark._stages import passes
+from bsa_udfs import tables
+
+
+@dataclass(frozen=True)
+class Finished:
+    tables: Mapping[str, TableRows]
+    revised: list[str]  # the stored periods that the revisable tables replace too
+    summaries: Mapping[str, list[Row]]
+    compared: Sequence[str]  # the last day, and the one that its changes are from
+
+
+def finish(judged: DataFrame, buckets: int, history: History) -> Finished:
+    """Control the false discovery rate over all buckets, and run the pass `finish`.
+
+    Stored verdicts that an unfinished run has overwritten are put back, changed or not.
+    """
+    timeline, stored, displaced = history.timeline, history.verdicts, history.displaced
+    q_values, inputs = {}, [passes.only(judged, "lead")]
+    if history.rules:
+        found = passes.by_period(
+            udfs.fit_q_values, passes.only(judged, "p_values"), len(history.rules)
+        )
+        q_values = udfs.to_q_values(found["q_values"].to_pandas()) if found else {}
+        inputs = [passes.only(judged, "lead", "tests")]
+    if stored is not None:
+        inputs.append(passes.pack("stored", stored, buckets))
+    function = partial(udfs.finish_bucket, q_values=q_values, timeline=timeline)
+    packed = passes.by_bucket(function, inputs, buckets)
+    summaries = passes.summarise(judged, packed)
+    moved = (row["period"] for row in summaries["moved"])
+    revised = sorted({*timeline.rejudged, *moved, *displaced.intersection(timeline.carried)})
+    written = packed.where(F.col("period").isin([*timeline.own, *revised]))
+    counted = timeline.own or revised
+    made = passes.tables_in(judged, summaries, counted, tables.EVALUES, tables.POSTERIORS)
+    made |= passes.tables_in(written, summaries, counted, tables.VERDICTS)
+    return Finished(made, revised, summaries, timeline.compared)

@@ -1,0 +1,82 @@
+"""Converting between the kernels' arrays and Arrow's columns, with no Python object for a cell.
+
+The kernels hold statuses, verdicts and causes as codes, and flags as bits. Tables hold names.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bsa_core import Cause, Flag, Status, Verdict
+from bsa_core._kernels import METHODS, Array, flag_names, group_sum
+from bsa_udfs.tables import Column
+
+NAMES: dict[str, list] = {
+    "method": list(METHODS),
+    "status": list(Status.__members__),
+    "verdict": list(Verdict.__members__),
+    "was": list(Verdict.__members__),
+    "likely_cause": [None, *list(Cause.__members__)[1:]],
+}
+_TYPES = {
+    "string": pa.string(),
+    "double": pa.float64(),
+    "int": pa.int32(),
+    "bigint": pa.int64(),
+    "boolean": pa.bool_(),
+    "timestamp": pa.timestamp("us", "UTC"),
+}
+
+
+def arrow_type(name: str) -> pa.DataType:
+    """Translate a type from Spark's spelling."""
+    kind, _, inner = name.removesuffix(">").partition("<")
+    if kind == "map":
+        return pa.map_(*map(arrow_type, inner.split(",")))
+    return pa.list_(arrow_type(inner)) if kind == "array" else _TYPES[kind]
+
+
+def as_lists(items: pa.Array, sizes: Array, is_null: Array | None = None) -> pa.Array:
+    """Cut items into lists of these sizes. A null list must have the size 0."""
+    mask = None if is_null is None else np.r_[is_null, False]
+    return pa.ListArray.from_arrays(
+        pa.array(np.r_[0, np.cumsum(sizes)], pa.int32(), mask=mask), items
+    )
+
+
+def decode(name: str, values: Any) -> pa.Array:
+    """Make a column for Arrow, with names for codes and bits, and null for NaN."""
+    if name == "flags":
+        index, bits = pd.factorize(np.asarray(values))
+        return pa.array([flag_names(int(b)) for b in bits], pa.list_(pa.string())).take(index)
+    array = pa.array(values, from_pandas=True)
+    return pa.array(NAMES[name]).take(array.cast(pa.int8())) if name in NAMES else array
+
+
+def encode(name: str, values: pd.Series) -> Array:
+    """Turn a stored column of names back into codes or bits."""
+    if name != "flags":
+        return pc.index_in(pa.array(values, pa.string()), pa.array(NAMES[name])).to_numpy()
+    lists = pa.array(values, pa.list_(pa.string()), from_pandas=True)
+    index = pc.index_in(lists.flatten(), pa.array(list(Flag.__members__))).fill_null(-1)
+    bits = np.array([*Flag.__members__.values(), 0])[index.to_numpy()]
+    return group_sum(pc.list_parent_indices(lists).to_numpy(), bits, len(lists)).astype(int)
+
+
+def to_table(values: Mapping[str, Any], columns: Sequence[Column]) -> pa.Table:
+    """Build a table with these columns. A scalar fills its column, and an absent one is null."""
+    arrays, rows = {}, len(values[columns[1].name])
+    for name, kind in ((column.name, arrow_type(column.type)) for column in columns):
+        if (value := values.get(name)) is None or not rows:
+            arrays[name] = pa.nulls(rows, kind)
+        elif np.isscalar(value):
+            arrays[name] = pa.repeat(pa.scalar(value, kind), rows)
+        else:
+            arrays[name] = (value if isinstance(value, pa.Array) else decode(name, value)).cast(
+                kind
+            )
+    return pa.table(arrays)

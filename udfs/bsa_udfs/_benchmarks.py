@@ -1,0 +1,100 @@
+"""One benchmark for each event and source, from however many rows the source has.
+
+Rows with one spelling of the event, at one level, are a *view* of its conversions. A view's parts,
+such as campaigns, add up. Different views show the same conversions, so they never do: they must
+agree, or a setting must choose.
+"""
+
+import numpy as np
+import pandas as pd
+
+from bsa_core._kernels import Array
+from bsa_udfs._groups import Groups, group_ids
+from bsa_udfs.tables import KEYS
+
+# `name` is the event as the source spells it, and the lowest `rank` among its spellings is taken.
+BENCHMARK_COLUMNS = [
+    *KEYS,
+    *("source", "input", "is_bad", "name", "spelling", "rank", "channel", "level", "part"),
+    *("value", "is_total", "is_nothing", "regrouped"),
+    *("noise_sd", "gaussian_noise", "suppressed_below"),
+]
+_ROUNDING = 0.005  # of a part that is given to two decimals
+
+
+def _add_parts(rows: pd.DataFrame, view: Groups) -> pd.DataFrame:
+    """Give each row its view's sums. One part that is hidden leaves the whole unknown."""
+    value, regrouped, sd = (rows[k].to_numpy(float) for k in ("value", "regrouped", "noise_sd"))
+    has_value = ~np.isnan(value)
+    has_any = view.over(np.logical_or, has_value)
+    is_known = view.over(np.logical_and, has_value | rows["is_nothing"].to_numpy(bool))
+    parts = view.over(np.add, np.ones(len(rows), int))
+
+    def total(values: Array) -> Array:
+        sums = view.over(np.add, np.where(has_value, values, 0))
+        return np.where(is_known & has_any, sums, np.nan)
+
+    return rows.assign(
+        own=value,
+        parts=parts,
+        is_partial=has_any & ~is_known,
+        value=total(value),
+        regrouped=total(np.where(np.isnan(regrouped), value, regrouped)),
+        noise_sd=np.sqrt(total(sd**2)),
+        suppressed_below=np.where(parts == 1, rows["suppressed_below"].to_numpy(float), np.nan),
+    )
+
+
+def _clashes(rows: pd.DataFrame, source: Groups) -> Array:
+    """Name what keeps a source's views of an event apart, or give "" where they agree."""
+    value = rows["value"].to_numpy()
+    has_value = ~np.isnan(value)
+
+    def varies(name: str) -> Array:
+        codes = np.where(has_value & rows[name].notna(), group_ids(rows, [name]), np.nan)
+        return source.over(np.fmin, codes) < source.over(np.fmax, codes)
+
+    most, least = source.over(np.fmax, value), source.over(np.fmin, value)
+    slack = _ROUNDING * (source.over(np.maximum, rows["parts"].to_numpy()) - 1)
+    differ = most - least > slack + 1e-9 * np.abs(most)
+    has_all_channels = source.over(np.logical_or, has_value & rows["channel"].isna().to_numpy())
+    cases = [varies("channel") & ~(has_all_channels & differ), differ & varies("spelling"), differ]
+    return np.select(cases, ["channels", "spellings", "levels"], "")
+
+
+def reconcile(benchmarks: pd.DataFrame) -> pd.DataFrame:
+    """Add up each source's parts, and compare its views.
+
+    The rows of the best rank all stay, for their faults: `is_repeat` and `clash`. The one with
+    `is_first` has the source's benchmark, provided that it `is_trusted`.
+    """
+    keys = [*KEYS, "source"]
+    rows = benchmarks.dropna(subset=keys)
+    rank, source = rows["rank"].to_numpy(float), Groups(rows, keys)
+    is_best = rank == source.over(np.minimum, rank)
+    rows = rows[is_best].reset_index(drop=True)
+    source = Groups(rows, [], source.ids[is_best])
+    view = Groups(rows, ["spelling", "level"], source.ids)
+    # Means do not add up, so two in one view are copies whatever their parts.
+    part = Groups(rows.assign(part=rows["part"].where(rows["is_total"], "")), ["part"], view.ids)
+    is_repeat = part.over(np.add, np.ones(len(rows), int)) > 1
+    is_sound = source.over(np.logical_and, ~(rows["is_bad"].to_numpy(bool) | is_repeat))
+    with np.errstate(over="ignore", invalid="ignore"):
+        rows = _add_parts(rows, view)
+        clash = np.where(is_sound, _clashes(rows, source), "")
+    by = ["is_empty", "parts", "name", "level", "part"]
+    order = np.argsort(group_ids(rows.assign(is_empty=rows["value"].isna()), by, source.ids))
+    is_first = np.zeros(len(rows), bool)
+    is_first[order[np.diff(source.ids[order], prepend=-1) != 0]] = True
+    return rows.assign(
+        is_repeat=is_repeat, clash=clash, is_trusted=is_sound & (clash == ""), is_first=is_first
+    )
+
+
+def is_misread(rows: pd.DataFrame, ipw_total: Array) -> Array:
+    """Find the totals such as 1.203 that are far too small, and fit the estimate as 1203."""
+    value, regrouped = rows["value"].to_numpy(float), rows["regrouped"].to_numpy(float)
+    with np.errstate(all="ignore"):
+        as_read, as_grouped = np.abs(np.log([value / ipw_total, regrouped / ipw_total]))
+    fits = (as_grouped < np.log(3)) & (as_grouped < as_read) & (value < ipw_total / 1.5)
+    return rows["is_total"].to_numpy(bool) & (regrouped > value) & fits

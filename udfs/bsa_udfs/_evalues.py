@@ -1,0 +1,174 @@
+"""From a bucket to its rows of `evalues` and `posteriors`, and their summaries."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from bsa_core import Prior, Result, Status
+from bsa_core._kernels import (
+    Array,
+    Batch,
+    GivenPriors,
+    Options,
+    PoolFits,
+    group_sum,
+    in_order,
+    infer,
+    route_of,
+    shared_prior,
+)
+from bsa_udfs._arrow import NAMES, as_lists, to_table
+from bsa_udfs._batches import Bucket, to_bucket
+from bsa_udfs._groups import EMPTY, find_rows
+from bsa_udfs._packing import Output
+from bsa_udfs._summaries import MOST_LISTED, summarise
+from bsa_udfs.tables import EVALUES, POOL, POSTERIORS
+
+STORED_PRIOR = ["source_names", "prior_location", "prior_nu", "prior_psi"]
+OF_LEAD = ["evalue", "evalue_lower", "evalue_upper"]  # which a summary gives beside a verdict
+
+
+@dataclass(frozen=True)
+class InferencePlan:
+    """The settings of the inference, as the driver has checked them."""
+
+    options: Options = field(default_factory=Options)
+    nu: float | None = None
+    prior: Prior | None = None
+    prior_sources: Sequence[str] = ()  # the names of the rows of its Ψ
+    has_stored_priors: bool = False
+    previous: Mapping[str, str] | None = None  # for each period, the one that gives its priors
+
+
+def _pools(bucket: Bucket) -> dict[str, pa.Array]:
+    first = np.unique(bucket.batch.events.pool, return_index=True)[1]
+    return {name: bucket.keys[name].take(first) for name in POOL}
+
+
+def _priors_of_pools(bucket: Bucket, priors: pd.DataFrame) -> GivenPriors:
+    """Serve rows of `posteriors` as priors. A null period serves every period."""
+    keys = POOL if len(priors) and priors["period"].notna().all() else POOL[1:]
+    at = find_rows(pa.table(_pools(bucket)).to_pandas(), priors, keys)
+    fitted_to = [tuple(names) for names in priors.get("source_names", ())]
+
+    def find(pools: Array, sources: Array) -> tuple[Array, Prior | None]:
+        names = tuple(bucket.sources[sources])
+        found = np.array([row >= 0 and fitted_to[row] == names for row in at[pools]])
+        if not found.any():
+            return found, None
+        rows = priors.iloc[at[pools[found]]]
+        psi = np.array(np.concatenate(rows["prior_psi"].to_numpy()).tolist())
+        return found, Prior(
+            rows["prior_location"], psi.reshape(len(rows), len(sources), -1), rows["prior_nu"]
+        )
+
+    return find
+
+
+def previous_priors(
+    estimates: pd.DataFrame, pairs: pd.DataFrame, plan: InferencePlan
+) -> pd.DataFrame:
+    """Fit the empirical priors of earlier periods, and label each with the period that follows."""
+    following = {old: new for new, old in (plan.previous or {}).items()}
+    sides = [
+        side[side["period"].isin(following)] if len(side) else side for side in (estimates, pairs)
+    ]
+    if not any(map(len, sides)):
+        return sides[0]
+    empirical = InferencePlan(replace(plan.options, methods=("subjective",), inference="exact"))
+    fits = infer_bucket(to_bucket(*sides), empirical)[POSTERIORS.name].to_pandas()
+    return fits.assign(period=[following[period] for period in fits["period"]]).dropna(
+        subset="prior_nu"
+    )
+
+
+def _with_plan(bucket: Bucket, plan: InferencePlan, priors: pd.DataFrame) -> Batch:
+    events, given = bucket.batch.events, None
+    if plan.options.inference == "simulation":
+        seeds = pd.util.hash_pandas_object(pa.table(bucket.keys).to_pandas(), index=False)
+        events = replace(events, keys=seeds.to_numpy())
+    if plan.prior is not None:
+        given = shared_prior(plan.prior, pd.Index(plan.prior_sources).get_indexer(bucket.sources))
+    elif plan.has_stored_priors or plan.previous is not None:
+        given = _priors_of_pools(bucket, priors)
+    return Batch(events, bucket.batch.benchmarks, plan.options.delta_scale, plan.nu, given)
+
+
+def _evalue_rows(bucket: Bucket, method: str, result: Result, options: Options) -> pa.Table:
+    values = {
+        **bucket.keys,
+        **vars(options),
+        **vars(result),
+        "method": method,
+        "inference": route_of(method, options),
+        "excludes_one": pa.array(result.excludes_one, mask=result.status != Status.ok),
+    }
+    return to_table(values, EVALUES.columns)
+
+
+def _posterior_rows(bucket: Bucket, method: str, fits: PoolFits, options: Options) -> pa.Table:
+    has_prior, k = ~np.isnan(fits.prior_nu), fits.sources
+    numbers = np.concatenate([np.zeros(0, int), *fits.source_numbers[k > 0]])
+    cells = np.concatenate([np.zeros(0), *fits.prior_psi[has_prior]], axis=None)
+    psi_rows = as_lists(pa.array(cells), np.repeat(k[has_prior], k[has_prior]))
+    values = {
+        **_pools(bucket),
+        **vars(fits),
+        "method": method,
+        "delta_scale": options.delta_scale,
+        "source_names": as_lists(pa.array(bucket.sources, pa.string()).take(numbers), k),
+        "prior_psi": as_lists(psi_rows, k * has_prior, ~has_prior),
+    }
+    return to_table(values, POSTERIORS.columns)
+
+
+def _summaries(bucket: Bucket, results: Mapping[str, Result], level: float) -> Output:
+    """Count each method's results, and keep all methods' rows of the lead's largest E-values."""
+    lead, size = results[in_order(results)[0]], bucket.batch.size
+    order = np.argsort(-np.where(lead.excludes_one, lead.evalue, 0), kind="stable")[:MOST_LISTED]
+    top = order[lead.excludes_one[order]]
+    b = bucket.batch.benchmarks.published(np.ones(size, bool))
+    count = np.bincount(b.event, minlength=size)
+    benchmark = group_sum(b.event, b.mean, size) / np.where(count, count, np.nan)
+    keys = {name: text.take(top).to_pylist() for name, text in bucket.keys.items()}
+    frames = [
+        pd.DataFrame(vars(result)).assign(
+            method=NAMES["method"].index(method), excludes_one=result.excludes_one, level=level
+        )
+        for method, result in results.items()
+    ]
+    largest = (
+        frame.iloc[top].assign(**keys, lead_evalue=lead.evalue[top], benchmark=benchmark[top])
+        for frame in frames
+    )
+    every = pd.concat(frames)
+    return summarise(
+        method_counts=every.assign(events=1, lower=every["evalue_lower"]),
+        largest=pd.concat(largest),
+    )
+
+
+def infer_bucket(bucket: Bucket, plan: InferencePlan, priors: pd.DataFrame = EMPTY) -> Output:
+    """Run each method. `lead` has the E-values of the one that a summary leads with."""
+    batch, options = _with_plan(bucket, plan, priors), plan.options
+    found = {method: infer(batch, method, options) for method in options.methods}
+    results = {method: result for method, (result, _) in found.items()}
+    lead = results[in_order(results)[0]]
+    of_lead = {name: getattr(lead, name) for name in OF_LEAD}
+    output = {
+        EVALUES.name: pa.concat_tables(
+            [_evalue_rows(bucket, *each, options) for each in results.items()]
+        ),
+        "lead": pa.table(
+            bucket.keys | of_lead | {"is_constant": batch.status == Status.constant_outcome}
+        ),
+        **_summaries(bucket, results, options.level),
+    }
+    if pooled := [
+        _posterior_rows(bucket, m, fits, options) for m, (_, fits) in found.items() if fits
+    ]:
+        output[POSTERIORS.name] = pa.concat_tables(pooled)
+    return output

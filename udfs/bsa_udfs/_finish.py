@@ -1,0 +1,190 @@
+"""The pass `finish`: q-values make tests into verdicts, which are then dated and summarised."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from bsa_core import Verdict, Verdicts
+from bsa_core._kernels import Array, EventTests, decide, members, q_values
+from bsa_udfs._arrow import encode, to_table
+from bsa_udfs._evalues import OF_LEAD
+from bsa_udfs._groups import EMPTY, concat, find_rows, group_ids, take
+from bsa_udfs._packing import Output
+from bsa_udfs._summaries import summarise, tally
+from bsa_udfs.tables import KEYS, VERDICTS
+
+# For each period and window: rising p-values, and the q-value of all up to each.
+QValues: TypeAlias = dict[tuple[str, int], tuple[Array, Array]]
+
+_EVENT = KEYS[1:]
+_COLUMNS = [column.name for column in VERDICTS.columns]
+OF_CHANGE = [*_EVENT, "window", "verdict", "bias", "bias_lower", "bias_upper", "likely_cause"]
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The periods that a run touches, by their part in it. Each list is oldest first."""
+
+    own: Sequence[str]  # those that the run summarises
+    days: Sequence[str] = ()  # every date that has been run, from the one before the first change
+    settled: Sequence[str] = ()  # stored days whose verdicts are read, and stay as they are
+    carried: Sequence[str] = ()  # stored days after a change, whose `since` may move
+    rejudged: Sequence[str] = ()  # those of the carried days with a window that holds a change
+    summed: Sequence[str] = ()  # stored days that those windows, and the run's own, hold
+
+    @property
+    def compared(self) -> Sequence[str]:
+        """Find the run's last day and the day before it, if that one has verdicts."""
+        at = max((at for at, day in enumerate(self.days) if day in self.own), default=0)
+        is_known = at and self.days[at - 1] in (*self.own, *self.settled, *self.carried)
+        return [self.days[at], self.days[at - 1]] if is_known else []
+
+
+def fit_q_values(p_values: pd.DataFrame) -> Output:
+    """Compute one period's q-values from all buckets' counts, and keep where they step up."""
+    counts, steps = tally(p_values, ["period", "window", "p_value"], count=np.add), []
+    for _, family in counts.groupby("window"):
+        q = q_values(family["p_value"].to_numpy(), family["count"].to_numpy())
+        steps.append(family.assign(q_value=q)[np.r_[q[1:] != q[:-1], True]])
+    return {"q_values": concat(*steps)}
+
+
+def to_q_values(steps: pd.DataFrame) -> QValues:
+    families = (steps.iloc[at] for at in members(group_ids(steps, ["period", "window"])))
+    return {
+        (rows["period"].iloc[0], rows["window"].iloc[0]): tuple(
+            rows[["p_value", "q_value"]].to_numpy().T
+        )
+        for rows in families
+    }
+
+
+def _decide(tests: pd.DataFrame, steps: QValues) -> pd.DataFrame:
+    p, q = tests["p_value"].to_numpy(), np.full(len(tests), np.nan)
+    for at in members(group_ids(tests, ["period", "window"])):
+        if len(at := at[~np.isnan(p[at])]):
+            limits, values = steps[tests["period"].iloc[at[0]], tests["window"].iloc[at[0]]]
+            q[at] = values[np.searchsorted(limits, p[at])]
+    alone = Verdicts(*(tests[f.name].to_numpy() for f in fields(Verdicts)))
+    rate = tests["false_discovery_rate"].to_numpy()
+    decided = decide(EventTests(alone, tests["direction"].to_numpy()), q, rate)
+    return tests.assign(**vars(decided), since=None)[_COLUMNS]
+
+
+def _in(rows: pd.DataFrame, periods: Sequence[str]) -> pd.DataFrame:
+    return rows[rows["period"].isin(periods)]
+
+
+def _with_since(rows: pd.DataFrame, days: Sequence[str]) -> pd.DataFrame:
+    """Fill in where each verdict's unbroken stretch of days began, unless a row says so already.
+
+    A day that was never run breaks no stretch. A period that is not among the `days` stands alone.
+    """
+    day, series = (
+        pd.Index(days, dtype=object).get_indexer(rows["period"]),
+        group_ids(rows, [*_EVENT, "window"]),
+    )
+    order = np.lexsort([day, series])
+    rows, day, series = rows.iloc[order], day[order], series[order]
+    goes_on = (np.diff(series) == 0) & (np.diff(day) == 1) & (np.diff(rows["verdict"]) == 0)
+    is_known = rows["since"].notna().to_numpy()
+    starts = is_known | ~np.r_[False, goes_on & (day[:-1] >= 0)]
+    start = np.maximum.accumulate(np.where(starts, np.arange(len(rows)), 0))
+    return rows.assign(since=np.where(is_known, rows["since"], rows["period"])[start])
+
+
+def _flagged(rows: pd.DataFrame) -> pd.DataFrame:
+    rows = rows[rows["verdict"].isin([Verdict.too_low, Verdict.too_high])]
+    return rows.assign(at_stake=(rows["ipw_total"] - rows["benchmark_total"]).abs())
+
+
+def _newly_flagged(rows: pd.DataFrame, known: pd.DataFrame) -> pd.DataFrame:
+    """Keep the flagged rows whose event is not flagged in that direction among the known rows."""
+    rows = _flagged(rows)
+    return rows[find_rows(rows, _flagged(known), [*_EVENT, "verdict"]) < 0]
+
+
+def _changes(now: pd.DataFrame, before: pd.DataFrame) -> pd.DataFrame:
+    """List the events that are newly flagged or cleared, by the shortest window that shows it.
+
+    An event counts as flagged if any of its windows is. A lasting fault comes and goes in the
+    verdicts of single days, and would otherwise be news again each time.
+    """
+    new, was = _newly_flagged(now, before).assign(change="new", was=np.nan), _flagged(before)
+    at = find_rows(now, was, [*_EVENT, "window"])
+    cleared = now.assign(
+        change="cleared", was=take(was, "verdict", at), at_stake=take(was, "at_stake", at)
+    )
+    both = concat(new, cleared[(at >= 0) & (find_rows(now, _flagged(now), _EVENT) < 0)])
+    both = both.sort_values("window")
+    first = np.unique(group_ids(both, ["change", *_EVENT]), return_index=True)[1]
+    return both.iloc[first][["change", *OF_CHANGE, "was", "at_stake"]].assign(count=1)
+
+
+def _count_unreported(rows: pd.DataFrame, stored: pd.DataFrame, line: Timeline) -> int:
+    """Count the flagged events that no stored day has reported, from the day before the first on.
+
+    The last period's own stored rows do not count, so that a retry trips the gate again.
+    """
+    stored = stored[~stored["period"].isin(line.own[-1:])]
+    known = stored[~stored["period"].isin(line.carried)]
+    new = (
+        _newly_flagged(_in(rows, line.own), known),
+        _newly_flagged(_in(rows, line.rejudged), stored),
+    )
+    return len(np.unique(group_ids(concat(*new), _EVENT)))
+
+
+def _summaries(
+    rows: pd.DataFrame, stored: pd.DataFrame, lead: pd.DataFrame, line: Timeline
+) -> Output:
+    own = _in(rows, line.own)
+    flagged = _flagged(own)
+    at = find_rows(
+        flagged, lead, KEYS
+    )  # the E-value is of the period's own day, whatever the window
+    constant = np.unique(at[take(lead, "is_constant", at) > 0])
+    alarms = {"unreported": _count_unreported(rows, stored, line), "constant": len(constant)}
+    days = [_in(rows, [day]) for day in line.compared]
+    return summarise(
+        verdict_counts=own.assign(count=1),
+        worst=flagged.assign(**{name: take(lead, name, at) for name in OF_LEAD}),
+        changes=_changes(*days) if days else EMPTY,
+        alarms=pd.DataFrame([alarms]),
+    )
+
+
+def finish_bucket(
+    tests: pd.DataFrame = EMPTY,
+    stored: pd.DataFrame = EMPTY,
+    lead: pd.DataFrame = EMPTY,
+    *,
+    q_values: QValues,
+    timeline: Timeline,
+) -> Output:
+    """Decide a bucket's tests, carry `since` on through its `stored` verdicts, and summarise.
+
+    It returns the verdicts of the run's own days and of the carried ones. `moved` names the carried
+    days on which some `since` has changed.
+    """
+    if not (len(tests) or len(stored)):
+        return {}
+    fresh = _decide(tests, q_values) if len(tests) else EMPTY
+    coded = ("verdict", "status", "flags", "likely_cause") if len(stored) else ()
+    stored = stored.assign(**{k: encode(k, stored[k]) for k in coded}) if coded else fresh[:0]
+    carried = _in(stored, timeline.carried)
+    carried = carried[(carried["window"] == 1) | ~carried["period"].isin(timeline.rejudged)]
+    carried = carried.assign(stored_since=carried["since"], since=None)
+    rows = concat(fresh, _in(stored, timeline.settled), carried)
+    if not len(rows):
+        return {}
+    rows = _with_since(rows, timeline.days)
+    old = rows.get("stored_since", rows["since"])
+    return {
+        VERDICTS.name: to_table(rows[~rows["period"].isin(timeline.settled)], VERDICTS.columns),
+        **summarise(moved=rows[old.notna() & (old != rows["since"])]),
+        **_summaries(rows[_COLUMNS], stored, lead, timeline),
+    }

@@ -1,0 +1,80 @@
+"""Grouping and joining a bucket's frames by their keys.
+
+pandas' own `groupby` and `merge` take texts that agree up to a NUL character for the same, and are
+slower on text. So keys are numbered through Arrow.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from bsa_core._kernels import Array
+
+EMPTY = pd.DataFrame()  # stands for a table of which a bucket has no row
+
+
+def with_columns(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    """Select these columns, which a frame with no rows need not have."""
+    return frame[list(names)] if len(frame) else pd.DataFrame(columns=list(names))
+
+
+def concat(*frames: pd.DataFrame) -> pd.DataFrame:
+    """Stack frames. Those with no rows are left out, so that they change no column's type."""
+    return pd.concat([frame for frame in frames if len(frame)] or frames, ignore_index=True)
+
+
+def as_text(values: pd.Series) -> pa.Array:
+    return pa.array(values.to_numpy(object), pa.string(), from_pandas=True)
+
+
+def numbered(text: pa.Array) -> tuple[Array, pa.Array]:
+    """Give each value its place among the distinct values, and return those in order too."""
+    encoded = text.dictionary_encode("encode")
+    order = pc.sort_indices(encoded.dictionary).to_numpy()
+    return np.argsort(order)[encoded.indices.to_numpy()], encoded.dictionary.take(order)
+
+
+def group_ids(frame: pd.DataFrame, keys: Sequence[str], within: Array | None = None) -> Array:
+    """Number the distinct combinations of keys in their sorted order, inside any coarser groups."""
+    ids = np.zeros(len(frame), int) if within is None else within
+    for values in (frame[key] for key in keys if len(frame)):
+        if values.dtype.kind in "biuf":
+            codes = np.unique(values.to_numpy(), return_inverse=True)[1]
+        else:
+            codes = numbered(as_text(values))[0]
+        ids = np.unique(ids * (codes.max() + 1) + codes, return_inverse=True)[1]
+    return ids
+
+
+def find_rows(left: pd.DataFrame, right: pd.DataFrame, keys: Sequence[str]) -> Array:
+    """Find, for each row on the left, a row on the right with the same keys, or -1."""
+    ids = group_ids(concat(with_columns(left, keys), with_columns(right, keys)), keys)
+    rows = np.full(len(ids), -1)
+    rows[ids[len(left) :]] = np.arange(len(right))
+    return rows[ids[: len(left)]]
+
+
+def take(frame: pd.DataFrame, name: str, rows: Array) -> Array:
+    """Take a column's numbers at the rows that `find_rows` gives, with NaN for -1."""
+    return np.r_[frame[name].to_numpy(float) if len(frame) else [], np.nan][rows]
+
+
+class Groups:
+    """The groups of a frame's rows, in the order of their keys."""
+
+    def __init__(self, frame: pd.DataFrame, keys: Sequence[str], within: Array | None = None):
+        self.ids = group_ids(frame, keys, within)
+        self._order = np.argsort(self.ids, kind="stable")
+        self._starts = np.flatnonzero(np.diff(self.ids[self._order], prepend=-1))
+        self.first = self._order[self._starts]
+
+    def reduce(self, operation: np.ufunc, values: Array) -> Array:
+        """Aggregate the values of each group."""
+        return operation.reduceat(values[self._order], self._starts) if len(values) else values
+
+    def over(self, operation: np.ufunc, values: Array) -> Array:
+        """Give each row its group's aggregate, as a window function does."""
+        return self.reduce(operation, values)[self.ids]

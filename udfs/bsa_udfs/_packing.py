@@ -1,0 +1,96 @@
+"""How tables travel between passes.
+
+A pandas UDF takes one frame and returns one, and a pass needs several of each. So Spark sees only
+*packed* rows: each holds one bucket's part of one table for one period, in Arrow's IPC format.
+"""
+
+import gc
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cache
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from bsa_core._kernels import members
+from bsa_udfs._groups import numbered
+
+PACKED = "name string, bucket int, period string, rows binary"
+_SCHEMA = pa.schema(
+    {"name": pa.string(), "bucket": pa.int32(), "period": pa.string(), "rows": pa.binary()}
+)
+_BATCH = 10_000
+
+# A pass takes a pandas frame for each table, as keywords. An Arrow table that it returns is a
+# result, which is split by period and counted. A pandas frame is a summary, and stays whole.
+Output: TypeAlias = Mapping[str, pa.Table | pd.DataFrame]
+Pass: TypeAlias = Callable[..., Output]
+
+
+def _serialize(table: pa.Table) -> bytes:
+    sink, options = (
+        pa.BufferOutputStream(),
+        pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False),
+    )
+    with pa.ipc.new_stream(sink, table.schema, options=options) as writer:
+        writer.write_table(table)
+    return sink.getvalue().to_pybytes()
+
+
+def deserialize(parts: Iterable[bytes]) -> pa.Table:
+    tables = [pa.ipc.open_stream(part).read_all() for part in parts]
+    return pa.concat_tables(tables, promote_options="permissive")
+
+
+def _by_period(table: pa.Table) -> Iterator[tuple[str, pa.Table]]:
+    codes, periods = numbered(table["period"].combine_chunks())
+    for period, rows in zip(periods.to_pylist(), members(codes), strict=True):
+        yield period, table if len(periods) == 1 else table.take(rows)
+
+
+def pack(batches: Iterable[pa.RecordBatch], name: str) -> Iterator[pa.RecordBatch]:
+    """Pack rows whose last column is their bucket."""
+    for batch in batches:
+        table, buckets = pa.Table.from_batches([batch]), batch.columns[-1].to_numpy()
+        table = table.remove_column(table.num_columns - 1)
+        parts = [
+            {"name": name, "bucket": buckets[rows[0]], "period": period, "rows": _serialize(part)}
+            for rows in members(buckets)
+            for period, part in _by_period(table.take(rows))
+        ]
+        yield pa.RecordBatch.from_pylist(parts, _SCHEMA)
+
+
+def unpack(batches: Iterable[pa.RecordBatch], columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+    """Unpack these columns of one table."""
+    for batch in batches:
+        for part in batch.column("rows"):
+            yield from deserialize([part.as_buffer()]).select(columns).to_batches(_BATCH)
+
+
+@cache
+def _freeze_gc() -> None:
+    """Exempt the libraries from the garbage collection that PySpark runs after each task."""
+    gc.freeze()
+
+
+def call_pass(function: Pass, packed: pd.DataFrame) -> pd.DataFrame:
+    """Call a pass on one group's packed rows, and pack what it returns, with its `row_counts`."""
+    _freeze_gc()
+    frames = {
+        name: deserialize(parts).to_pandas(use_threads=False)
+        for name, parts in packed.groupby("name")["rows"]
+    }
+    output, parts, counts = dict(function(**frames)), list[tuple](), []
+    for name, table in output.items():
+        for period, part in _by_period(table) if isinstance(table, pa.Table) else ():
+            parts.append((name, period, _serialize(part)))
+            counts.append((name, period, len(part)))
+    output.setdefault("row_counts", pd.DataFrame(counts, columns=["table", "period", "count"]))
+    for name, frame in output.items():
+        if isinstance(frame, pd.DataFrame) and len(frame):
+            columns = {key: pa.array(values, from_pandas=True) for key, values in frame.items()}
+            parts.append((name, None, _serialize(pa.table(columns))))
+    found = pd.DataFrame(parts, columns=["name", "period", "rows"], dtype=object)
+    return found.assign(bucket=np.int32(packed["bucket"].iloc[0]))[_SCHEMA.names]

@@ -1,0 +1,248 @@
+"""The stored tables. One declaration gives all that the passes, the store and the docs need."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from bsa_core._kernels import SLOTS
+
+FORMAT_VERSION = 2
+
+
+class Column(NamedTuple):
+    name: str
+    type: str  # as Spark's SQL spells it
+    comment: str
+    since: int = 1  # the format that added it to its table
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table that a pass makes. `keys` identify a row.
+
+    A run may rewrite the later periods of a `revisable` table, beside its own periods.
+    """
+
+    name: str
+    comment: str
+    keys: tuple[str, ...]
+    columns: tuple[Column, ...]
+    revisable: bool = False
+
+    @property
+    def stored_columns(self) -> list[Column]:
+        """Add `run_id`, and put later formats' columns last, as an upgrade does."""
+        run_id = [] if "run_id" in self.keys else [Column("run_id", "string", _RUN_ID)]
+        return sorted((*self.columns, *run_id), key=lambda column: column.since)
+
+
+def with_limits(name: str, comment: str) -> tuple[Column, ...]:
+    return (
+        Column(name, "double", comment),
+        Column(f"{name}_lower", "double", f"The lower limit of {name}."),
+        Column(f"{name}_upper", "double", f"The upper limit of {name}."),
+    )
+
+
+KEY_COLUMNS = (
+    Column("period", "string", "An ISO date or a label; 'all' where the inputs have none."),
+    Column("advertiser", "string", "The advertiser."),
+    Column("segment", "string", "A slice analysed apart; 'all' where the inputs have none."),
+    Column("event", "string", "The event, as the unit data spells it."),
+)
+KEYS = [column.name for column in KEY_COLUMNS]
+POOL = KEYS[:3]
+
+_RUN_ID = "The run that wrote the row."
+_METHOD = Column("method", "string", "The method.")
+_STATUS = Column("status", "string", "'ok', or why the numbers are null.")
+_DELTA_SCALE = Column("delta_scale", "string", "The scale that δ is on.")
+
+ESTIMATES = Table(
+    "estimates",
+    "IPW estimates, one row for each event.",
+    tuple(KEYS),
+    (
+        *KEY_COLUMNS,
+        Column("status", "string", "'ok' where the event is usable, and otherwise why it is not."),
+        Column("flags", "array<string>", "Warnings about the estimate."),
+        Column("units", "bigint", "n, the number of units."),
+        Column("observed", "bigint", "r, the number of observed units."),
+        Column("missing_rate", "double", "q = 1 - r/n."),
+        Column("mean", "double", "The IPW mean by the chosen estimator."),
+        Column("se", "double", "Its standard error, given this population of units."),
+        Column("ht_mean", "double", "The Horvitz-Thompson mean."),
+        Column("ht_se", "double", "Its Poisson-sampling error."),
+        Column("hajek_mean", "double", "The Hájek mean."),
+        Column("hajek_se", "double", "Its Taylor-series error."),
+        Column("hajek_design_se", "double", "Its error, given this population of units."),
+        Column("outcome_sd", "double", "σ, the weighted deviation of the outcome."),
+        Column("effective_units", "double", "(Σw)² / Σw²."),
+        Column("complete_case_mean", "double", "The unweighted mean of the observed units."),
+        Column("weight_ratio", "double", "Σw / n, which is near 1 where the scores are right."),
+        Column("max_weight", "double", "The largest weight."),
+        Column("nonzero", "bigint", "k, the number of observed outcomes that are not zero.", 2),
+        Column("min_outcome", "double", "The least observed outcome.", 2),
+        Column(
+            "sketch",
+            "array<double>",
+            f"{SLOTS} sums that show how far days share their units. "
+            "Kept with unit ids and a window.",
+            2,
+        ),
+    ),
+)
+
+DELTA_PAIRS = Table(
+    "delta_pairs",
+    "Estimates beside benchmarks, one row for each event and source.",
+    (*KEYS, "source"),
+    (
+        *KEY_COLUMNS,
+        Column("source", "string", "The benchmark's source."),
+        Column("estimate", "double", "The IPW mean; null where the event has none."),
+        Column(
+            "benchmark",
+            "double",
+            "The benchmark as a mean; null if suppressed, or a total with no units.",
+        ),
+        Column(
+            "benchmark_se", "double", "Its declared noise, as a mean; null if none is declared."
+        ),
+        Column("delta", "double", "estimate - benchmark, whatever delta_scale is."),
+        Column(
+            "suppressed_below",
+            "double",
+            "The total under which the source hides a value, if the settings or this cell say.",
+            2,
+        ),
+        Column("gaussian_noise", "boolean", "Whether the noise is declared to be Gaussian.", 2),
+    ),
+)
+
+EVALUES = Table(
+    "evalues",
+    "E-values, one row for each event and method.",
+    (*KEYS, "method"),
+    (
+        *KEY_COLUMNS,
+        _METHOD,
+        _STATUS,
+        Column("flags", "array<string>", "Warnings that do not withhold the result."),
+        Column("level", "double", "The level of the intervals."),
+        Column("threshold", "double", "The E-value that prob_above refers to."),
+        Column("inference", "string", "The route from δ to the intervals."),
+        _DELTA_SCALE,
+        Column("estimate", "double", "The IPW mean that the method judges."),
+        Column("gap", "double", "δ as a difference of means. Above 0, IPW is too high."),
+        *with_limits("delta", "The location of δ, on delta_scale."),
+        *with_limits("rr", "The risk ratio at that location."),
+        *with_limits("evalue", "The E-value. Larger means further from missing at random."),
+        *with_limits("adjusted_mean", "The best estimate of the true mean; hierarchical only."),
+        Column("excludes_one", "boolean", "Whether evalue_lower is above 1."),
+        Column("prob_above", "double", "The probability that the E-value is above threshold."),
+    ),
+)
+
+POSTERIORS = Table(
+    "posteriors",
+    "The pooled δ, one row for each period, advertiser, segment and pooled method.",
+    (*POOL, "method"),
+    (
+        *KEY_COLUMNS[: len(POOL)],
+        _METHOD,
+        _STATUS,
+        _DELTA_SCALE,
+        Column("events", "bigint", "m, the number of usable events that have every source."),
+        Column("sources", "bigint", "K, the number of sources."),
+        Column("source_names", "array<string>", "The sources, in the order of prior_psi."),
+        Column("location", "double", "The location of δ's Student's t posterior."),
+        Column("scale", "double", "Its scale."),
+        Column("df", "double", "Its degrees of freedom."),
+        Column("prior_location", "double", "δ₀; subjective only, like the columns after it."),
+        Column("prior_nu", "double", "ν."),
+        Column("prior_psi", "array<array<double>>", "Ψ, by rows."),
+        Column("log_marginal_likelihood", "double", "The log of the paper's marginal likelihood."),
+        Column("prior_convex", "boolean", "Whether δ₀ meets the condition of Proposition 1."),
+    ),
+)
+
+VERDICTS = Table(
+    "verdicts",
+    "Verdicts, one row for each event and window.",
+    (*KEYS, "window"),
+    (
+        *KEY_COLUMNS,
+        Column(
+            "window", "int", "The number of days, ending at the period, that are judged together."
+        ),
+        Column("days", "int", "The number of those days that went into the totals."),
+        Column("verdict", "string", "'too_low', 'too_high', 'sound', 'undecided' or 'untested'."),
+        Column("status", "string", "'ok', or why the event is untested."),
+        Column("flags", "array<string>", "Warnings that do not withhold the verdict."),
+        Column(
+            "likely_cause", "string", "A hint at why the total is too low or too high; else null."
+        ),
+        Column("ipw_total", "double", "The IPW total over the window."),
+        Column("benchmark_total", "double", "The sources' own totals, merged by their precision."),
+        Column("noise_sd", "double", "The deviation of its noise: declared, learned or estimated."),
+        *with_limits(
+            "bias", "ipw_total over benchmark_total, less 1; null if that is not above 0."
+        ),
+        *with_limits("missing_ratio", "How much the missing units convert, over what IPW assumes."),
+        *with_limits("ratio_evalue", "The least strength of a hidden trait that gives that ratio."),
+        Column("p_value", "double", "Of the hypothesis that the bias is within the tolerance."),
+        Column("q_value", "double", "Benjamini and Hochberg's, within the period and window."),
+        Column("tolerance", "double", "The bias that is too small to matter."),
+        Column("level", "double", "The level of the intervals."),
+        Column("since", "string", "The first period of the unbroken stretch with this verdict."),
+    ),
+    revisable=True,
+)
+
+REJECTED_ROWS = Table(
+    "rejected_rows",
+    "Input rows that quarantine set aside, one row for each.",
+    (),
+    (
+        *KEY_COLUMNS,
+        Column("unit", "string", "The unit, where the input has one."),
+        Column("input", "string", "The input, as the configuration names it."),
+        Column("input_column", "string", "The column that is at fault."),
+        Column("reason", "string", "What is wrong."),
+        Column("value", "string", "The offending value, up to 200 characters; null if empty."),
+    ),
+)
+
+RUNS = Table(
+    "runs",
+    "One row for each run that ended. A run that was killed has none.",
+    ("run_id",),
+    (
+        Column("run_id", "string", "The run's start in UTC, and a random part."),
+        Column("status", "string", "'succeeded' or 'failed'."),
+        Column("started_at", "timestamp", "When the run began."),
+        Column("finished_at", "timestamp", "When it ended."),
+        Column("periods", "array<string>", "The periods that it replaced, or set out to."),
+        Column("settings", "string", "The resolved configuration as JSON, without secrets."),
+        Column("versions", "map<string,string>", "The versions of the software, by package."),
+        Column("input_rows", "map<string,bigint>", "Rows read, by input."),
+        Column("row_counts", "map<string,bigint>", "Rows written, by table."),
+        Column(
+            "table_versions",
+            "map<string,bigint>",
+            "The Delta version that holds its rows, by table.",
+        ),
+        Column(
+            "propensity_fit",
+            "string",
+            "The fitted propensity model and its quality, as JSON by period.",
+        ),
+        Column("error", "string", "Why the run failed."),
+        Column("revised_periods", "array<string>", "Other periods whose verdicts it rewrote.", 2),
+    ),
+)
+
+PAIRED = (ESTIMATES, DELTA_PAIRS)  # all that the later passes need of a day
+# In the order of writing. All but the last are written in parallel.
+RESULTS = (ESTIMATES, DELTA_PAIRS, POSTERIORS, REJECTED_ROWS, VERDICTS, EVALUES)
+TABLES = (*RESULTS, RUNS)
