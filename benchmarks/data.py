@@ -6,8 +6,9 @@ from pathlib import Path
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from bsa_spark._text.events import PAPER_EVENTS
+from bsa_spark._inputs import meta
 
+PAPER_EVENTS = list(meta.EVENTS)
 EVENTS = len(PAPER_EVENTS)
 ROWS_PER_FILE = 5_000_000
 
@@ -48,7 +49,7 @@ class Data:
             *([day.alias("period")] if self.periods else []),
             F.concat(F.lit("user_"), unit).alias("unit"),
             F.concat(F.lit("advertiser_"), number).alias("advertiser"),
-            F.lit(list(PAPER_EVENTS))[(row % EVENTS).cast("int")].alias("event"),
+            F.lit(PAPER_EVENTS)[(row % EVENTS).cast("int")].alias("event"),
             (_uniform(unit, 5) < score).alias("observed"),
             score.alias("propensity"),
             F.coalesce(amount, F.lit(0)).cast("double").alias("conversions"),

@@ -147,7 +147,7 @@ def verdicts(b: Bench) -> None:
 
 
 def buckets(b: Bench) -> None:
-    both = work.stages(b.many(20_000))
+    both = work.paired(b.many(20_000))
     in_buckets = work.in_buckets(both, PAPER_METHODS)
     in_buckets()
     times = b.medians(work.by_advertiser(both, PAPER_METHODS), in_buckets, warm=True)
@@ -155,7 +155,7 @@ def buckets(b: Bench) -> None:
 
 
 def methods(b: Bench) -> None:
-    both = work.stages(b.many(100_000))
+    both = work.paired(b.many(100_000))
     times = b.medians(work.in_buckets(both, tuple(METHODS)), work.in_buckets(both, PAPER_METHODS))
     row("Six methods for 100,000 advertisers, against four", *times, "≤ 5")
 
@@ -215,6 +215,14 @@ def duckdb(b: Bench) -> None:
     )
 
 
+def small(b: Bench) -> None:
+    bare = work.process(b.scratch, "-c", work.BARE_SESSION, "{}")
+    times = b.medians(work.tutorial(b.scratch), bare, warm=True)
+    row("The tutorial's bsa run, against a bare session that writes one Delta table", *times, "≤ 2")
+    jobs = work.jobs_of_third_night(b.data(5_040, advertisers=3, periods=3), b.scratch, WINDOWS)
+    print(f"A small night with windows [1, 28] starts {jobs} Spark jobs, against a target of 70")
+
+
 def startup(b: Bench) -> None:
     (wrong := b.scratch / "wrong.yaml").write_text("inptus: {}")
     commands = (
@@ -237,6 +245,7 @@ def startup(b: Bench) -> None:
 MEASURES: dict[str, Callable[[Bench], None]] = {
     f.__name__: f
     for f in (
+        small,
         startup,
         scan,
         repeats,

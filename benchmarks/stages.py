@@ -15,12 +15,11 @@ PARTS = {
     "Opening": "opening",
     "Scanning": "scanning",
     "Checking": "checking benchmarks and keys",
-    "Estimating": "estimating",
+    "Reading": "reading earlier runs",
     "Pairing": "pairing",
     "Learning": "learning",
-    "Inferring": "inferring",
-    "Deciding": "deciding",
-    "Summarising": "summarising",
+    "Judging": "judging",
+    "Finishing": "finishing",
 }
 
 

@@ -4,6 +4,8 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import duckdb
@@ -14,21 +16,22 @@ from pyspark.sql import functions as F
 
 import bsa_spark as bsa
 import bsa_udfs as udfs
+from bsa_spark import _pipeline as pipeline
 from bsa_spark._config.inputs import Observations
 from bsa_spark._config.periods import Periods
 from bsa_spark._config.settings import Inference, Settings, Weighting
-from bsa_spark._findings.verdicts import tally, worst
+from bsa_spark._history import plan_history
 from bsa_spark._inputs.opened import Context, Input
-from bsa_spark._pipeline import Choices, Computed, conclude
-from bsa_spark._stages import grouping
-from bsa_spark._stages.infer import buckets, priors
+from bsa_spark._runtime.materialization import materialize_by_period
+from bsa_spark._stages import passes
 from bsa_spark._stages.scan import scan
 from bsa_spark._stages.scan.sums import summed
-from bsa_spark._store import RunRecord, Store, tables
+from bsa_spark._store import RunRecord, Store
 from bsa_spark._store.upgrade import upgrade
 from bsa_spark._store.writer import replace_periods
-from bsa_udfs import wire_schema
+from bsa_udfs import tables
 
+ROOT = Path(__file__).resolve().parent.parent
 Work = Callable[[], object]
 
 BARE_SESSION = """
@@ -122,54 +125,69 @@ def stored(data: Data, scratch: Path, windows: Sequence[int]) -> str:
     return str(config)
 
 
+def paired(data: Data) -> pipeline.Paired:
+    """The estimates and their pairs, computed and packed."""
+    found = bsa.ipw_estimates(data.read("observations"))
+    given = {"estimates": found, "delta_pairs": bsa.delta_pairs(found, data.read("benchmarks"))}
+    counts = [frame.count() for frame in given.values()]
+    start = pipeline.from_tables(given, counts, [found.first().period])
+    return replace(start, packed=materialize_by_period(start.packed))
+
+
 def verdicts(data: Data, scratch: Path) -> Work:
-    """All that the job does for its verdicts: learn, decide, summarise and write."""
-    settings, (found, pairs) = _settings(data, scratch), stages(data)
-    frames = {"estimates": found, "delta_pairs": pairs}
-    counts, period = {name: frame.count() for name, frame in frames.items()}, found.first().period
-    given = Computed(frames, counts, [period])
+    """All that the job does for its verdicts: learn, test, finish and write."""
+    settings, start = _settings(data, scratch), paired(data)
+    history = plan_history(dict.fromkeys(start.periods, settings.rules), {}, start.periods)
     store = Store(data.spark, settings.output)
     upgrade(store, [tables.VERDICTS])
 
     def run() -> None:
-        rows = conclude(given, Choices(rules=settings.rules, once=True)).frames["verdicts"]
-        tally(query := store.engine.query(rows)), worst(query, 1, 15)
-        record = RunRecord.begin(data.spark, settings, Periods.parse(period))
+        rows = pipeline.Analysis(start, history).finished.tables["verdicts"].frame
+        record = RunRecord.begin(data.spark, settings, Periods.parse(start.periods))
         replace_periods(store, tables.VERDICTS, rows, record)
 
     return run
 
 
-def stages(data: Data) -> tuple[DataFrame, DataFrame]:
-    found = bsa.ipw_estimates(data.read("observations"))
-    return found, bsa.delta_pairs(found, data.read("benchmarks"))
+def _inference(methods: Sequence[str]) -> udfs.Pass:
+    plan = udfs.InferencePlan(Inference(methods=methods).options)
+    return partial(udfs.judge_bucket, fits={}, rules={}, plan=plan)
 
 
-def in_buckets(both: tuple[DataFrame, DataFrame], methods: Sequence[str]) -> Work:
-    plan, rows = (
-        priors.make_plan(Inference(methods=methods), []),
-        sum(side.count() for side in both),
-    )
-    return lambda: _drain(buckets.evalues_of(buckets.infer(*both, plan, rows), plan))
+def in_buckets(start: pipeline.Paired, methods: Sequence[str]) -> Work:
+    return lambda: passes.by_bucket(_inference(methods), [start.packed], start.buckets)
 
 
-def by_advertiser(both: tuple[DataFrame, DataFrame], methods: Sequence[str]) -> Work:
-    """The same UDF, with the advertiser in place of the bucket."""
-    plan = priors.make_plan(Inference(methods=methods), [])
+def by_advertiser(start: pipeline.Paired, methods: Sequence[str]) -> Work:
+    """The same pass, called for each advertiser in place of each bucket."""
+    function = _inference(methods)
 
-    def infer(left: pd.DataFrame, right: pd.DataFrame) -> pd.DataFrame:
-        udfs.freeze_gc()
-        return udfs.infer_bucket(left, right, plan)
+    def call(estimates: pd.DataFrame, pairs: pd.DataFrame) -> pd.DataFrame:
+        return pd.DataFrame({"rows": [len(function(estimates, pairs)["evalues"])]})
 
     left, right = (
-        side.repartition(4, "advertiser").groupBy("advertiser")
-        for side in grouping.udf_inputs(*both)
+        rows.frame.repartition(4, "advertiser").groupBy("advertiser")
+        for rows in start.tables.values()
     )
-    return lambda: _drain(
-        buckets.evalues_of(
-            left.cogroup(right).applyInPandas(infer, wire_schema(udfs.INFERRED)), plan
-        )
-    )
+    return lambda: _drain(left.cogroup(right).applyInPandas(call, "rows long"))
+
+
+def tutorial(scratch: Path) -> Work:
+    """The tutorial's `bsa run` in a new process, with a new output each time."""
+    folder = Path(tempfile.mkdtemp(dir=scratch))
+    subprocess.run([sys.executable, ROOT / "examples" / "make_data.py", folder], check=True)
+    page = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
+    (config := folder / "config.yaml").write_text(page.split("```yaml\n")[1].split("```")[0])
+    return process(scratch, "-m", "bsa_spark", "run", str(config), "--set", "output.path={}")
+
+
+def jobs_of_third_night(data: Data, scratch: Path, windows: Sequence[int]) -> int:
+    """Count the Spark jobs of a night that follows two others."""
+    settings, scheduler = _settings(data, scratch, windows), data.spark._jsc.sc().dagScheduler()
+    for day in ("2026-01-01", "2026-01-02", "2026-01-03"):
+        before = scheduler.nextJobId()
+        bsa.run(settings, day, data.spark)
+    return scheduler.nextJobId() - before
 
 
 def process(scratch: Path, *arguments: str, status: int = 0) -> Work:
@@ -177,7 +195,10 @@ def process(scratch: Path, *arguments: str, status: int = 0) -> Work:
 
     def run() -> None:
         folder = tempfile.mkdtemp(dir=scratch)
-        command = [sys.executable, *(folder if part == "{}" else part for part in arguments)]
+        command = [
+            sys.executable,
+            *(part.replace("{}", folder) if part.endswith("{}") else part for part in arguments),
+        ]
         done = subprocess.run(command, capture_output=True, text=True)
         if done.returncode != status:
             raise RuntimeError(done.stderr)

@@ -28,7 +28,7 @@ def evalue_of_posterior(
     level: float = 0.95,
     delta_scale: str = "raw",
 ) -> EValue:
-    """The E-value and its exact interval, from the posterior of the gap δ.
+    """Compute the E-value and its exact interval from the posterior of the gap δ.
 
     Args:
         posterior: The posterior of δ, such as `objective_posterior` gives.
@@ -60,7 +60,7 @@ def dense_batch(
     suppressed_below: ArrayLike = np.nan,
     gaussian: ArrayLike = False,
 ) -> tuple[Batch, tuple[int, ...], int]:
-    """Checked arrays as a batch, with the shape of its events and the number of its sources."""
+    """Check dense arrays, and return their batch, its events' shape and the number of sources."""
     means, noise, floor, is_gaussian = floats(benchmarks, noise_sd, suppressed_below, gaussian)
     shape = np.shape(estimates.mean)
     if not shape or means.shape[:-1] != shape:
@@ -97,7 +97,7 @@ def analyze(
     nu: float | None = None,
     prior: Prior | None = None,
 ) -> dict[str, Result]:
-    """Each event's E-value by each method. Unlike a run, it does not learn undeclared noise.
+    """Compute each event's E-value by each method. Unlike a run, it learns no undeclared noise.
 
     Args:
         estimates: Of shape (..., events). Leading axes are pools, which are analysed apart.
@@ -139,7 +139,7 @@ def analyze(
 
 
 def verdicts_of(totals: Totals, shape: tuple[int, ...], criteria: Criteria) -> Verdicts:
-    """For one period and window, whose events have this shape and whose pools are advertisers."""
+    """Judge one period and window, whose events have this shape and whose pools are advertisers."""
     advertiser, name = np.divmod(np.arange(len(totals.seen)), shape[-1])
     baselines = fit_baselines(totals, name, advertiser, shape[-1])
     tests = judge(totals, baselines[name], criteria)
@@ -158,7 +158,7 @@ def verdicts(
     suppressed_below: ArrayLike = np.nan,
     gaussian: ArrayLike = False,
 ) -> Verdicts:
-    """Which of one period's IPW totals are too low, too high, sound, undecided or untested.
+    """Say which of one period's IPW totals are too low, too high, sound, undecided or untested.
 
     Args:
         estimates: Of shape (..., events). Leading axes are advertisers, who all have the same

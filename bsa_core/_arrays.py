@@ -11,7 +11,7 @@ Array: TypeAlias = NDArray[Any]
 
 
 def floats(*values: ArrayLike) -> list[Array]:
-    """The arguments as float arrays of one shape."""
+    """Broadcast the arguments to float arrays of one shape."""
     return list(np.broadcast_arrays(*(np.asarray(value, dtype=float) for value in values)))
 
 
@@ -32,7 +32,7 @@ def require_level(level: float) -> None:
 
 
 def joined(parts: Sequence[Any]) -> Any:
-    """Arrays end to end, or dataclasses of them field by field."""
+    """Concatenate arrays, or dataclasses of them field by field."""
     if not is_dataclass(parts[0]):
         return np.concatenate(parts)
     fields = zip(*(vars(part).values() for part in parts), strict=True)
@@ -44,7 +44,7 @@ def group_sum(group: Array, values: Array, groups: int) -> Array:
 
 
 def group_median(group: Array, values: Array, groups: int) -> Array:
-    """NaN for a group that has no values."""
+    """Take each group's median, which is NaN for a group with no values."""
     counts = np.bincount(group, minlength=groups)
     in_order, start = np.r_[values[np.lexsort([values, group])], np.nan], np.cumsum(counts) - counts
     middle = (in_order[start + (counts - 1) // 2] + in_order[start + counts // 2]) / 2
@@ -52,13 +52,13 @@ def group_median(group: Array, values: Array, groups: int) -> Array:
 
 
 def members(group: Array) -> Iterator[Array]:
-    """The positions of each group's elements, for the groups in order."""
+    """Yield the positions of each group's elements, for the groups in order."""
     order = np.argsort(group, kind="stable")
     return iter(np.split(order, np.flatnonzero(np.diff(group[order])) + 1) if len(group) else ())
 
 
 def equal_sized(group: Array) -> Iterator[Array]:
-    """Positions in the sorted `group`, as one (groups, size) matrix for each size that occurs.
+    """Yield the positions in the sorted `group`, as a (groups, size) matrix for each size.
 
     This turns ragged pools into dense batches, so loops run over sizes and never over pools.
     """
@@ -68,6 +68,6 @@ def equal_sized(group: Array) -> Iterator[Array]:
 
 
 def chunks(rows: int, row_size: int, limit: int) -> Iterator[slice]:
-    """Slices of `rows` that each hold about `limit` numbers, and at least one row."""
+    """Cut `rows` into slices that each hold about `limit` numbers, and at least one row."""
     step = max(1, limit // max(1, row_size))
     return (slice(start, start + step) for start in range(0, rows, step))

@@ -17,7 +17,7 @@ from bsa_core._paper.scales import scale_factors
 
 @dataclass(frozen=True)
 class BatchEvents:
-    """One element for each event, sorted by pool. What is not known is NaN."""
+    """A batch's estimates, with one element for each event, sorted by pool. Unknowns are NaN."""
 
     pool: Array  # 0, 1, …
     name: Array  # 0, 1, …, alike for the events of one name in all pools
@@ -42,7 +42,7 @@ class BatchEvents:
 
 @dataclass(frozen=True)
 class BatchBenchmarks:
-    """One element for each event and source, sorted so, on the scale of means."""
+    """A batch's benchmarks as means, with one element for each event and source, sorted so."""
 
     event: Array  # position in `BatchEvents`
     source: Array  # 0, 1, …
@@ -56,7 +56,7 @@ class BatchBenchmarks:
         return BatchBenchmarks(*(value[kept] for value in vars(self).values()))
 
     def published(self, events: Array) -> "BatchBenchmarks":
-        """Those that have a value, for the events of this mask."""
+        """Keep those that have a value, for the events of this mask."""
         return self[~np.isnan(self.mean) & events[self.event]]
 
 
@@ -66,7 +66,7 @@ GivenPriors: TypeAlias = Callable[[Array, Array], tuple[Array, Prior | None]]
 
 
 def shared_prior(prior: Prior, rows: Array) -> GivenPriors:
-    """One prior for all pools. Source number i has row `rows[i]` of its Ψ."""
+    """Give all pools one prior. Source number i has row `rows[i]` of its Ψ."""
     return lambda pools, sources: (np.ones(len(pools), bool), marginal_prior(prior, rows[sources]))
 
 
@@ -118,7 +118,7 @@ class Batch:
 
 @dataclass(frozen=True)
 class PoolFits:
-    """One element for each pool. `prior_psi` and `source_numbers` hold an array or None each."""
+    """Each pool's posterior. `prior_psi` and `source_numbers` hold an array or None each."""
 
     status: Array
     events: Array
@@ -136,7 +136,7 @@ class PoolFits:
 
 @dataclass(frozen=True)
 class MethodFit:
-    """δ for each event. It is NaN where the method has none, and `failure` then says why."""
+    """A method's δ for each event. It is NaN where there is none, and `failure` then says why."""
 
     delta: Posterior
     estimate: Array

@@ -70,5 +70,5 @@ def flag_where(condition: Array, flag: Flag) -> Array:
 
 
 def first_status(*cases: tuple[Array, Status | Array]) -> Array:
-    """The status of the first case that holds, else `ok`."""
+    """Give the status of the first case that holds, or else `ok`."""
     return np.select([when for when, _ in cases], [np.asarray(then) for _, then in cases], 0)

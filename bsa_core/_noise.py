@@ -14,7 +14,7 @@ _ANOTHER_SCALE = 100
 
 @dataclass(frozen=True)
 class MergedBenchmarks:
-    """NaN for an event that has no benchmark. The last two have an element for each benchmark."""
+    """Each event's one benchmark, or NaN. The last two fields have an element for each source's."""
 
     mean: Array
     sd: Array
@@ -24,12 +24,12 @@ class MergedBenchmarks:
 
 
 def laplace_sd(epsilon: float, sensitivity: float) -> float:
-    """The deviation of the Laplace mechanism's noise."""
+    """Compute the deviation of the Laplace mechanism's noise."""
     return 2**0.5 * sensitivity / epsilon
 
 
 def _disagreement(batch: Batch, b: BatchBenchmarks, count: Array) -> tuple[Array, Array]:
-    """Each event's variance for an undeclared benchmark, and whether its pool could tell."""
+    """Estimate each event's undeclared variance from its sources, and say if its pool could."""
     pool, units = batch.events.pool, batch.events.units
     average = group_sum(b.event, b.mean, batch.size) / np.maximum(count, 1)
     squares = group_sum(b.event, ((b.mean - average[b.event]) * units[b.event]) ** 2, batch.size)

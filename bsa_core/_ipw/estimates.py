@@ -104,7 +104,7 @@ def estimates_from_sums(s: Sums, estimator: str = "ht") -> Estimates:
 
 
 def _has_few_conversions(s: Sums) -> Array:
-    """Conversions of uneven size, such as spend, take far more to make a mean nearly normal.
+    """Tell where a mean is far from normal. Uneven conversions, such as spend, need far more.
 
     They are counted as effective units are. That count means nothing for outcomes of both signs.
     """

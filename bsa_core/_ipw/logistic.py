@@ -12,7 +12,7 @@ _LONGEST_STEP = 3  # in any cell's log odds
 def fit_logistic(
     marks: Array, terms: int, units: Array, observed: Array, penalty: float
 ) -> tuple[Array, Array]:
-    """The coefficients with the intercept first, and each cell's score.
+    """Fit a logistic regression on cells, and return its coefficients and each cell's score.
 
     `marks` has a row for each cell. For each covariate it holds the number of the term that is 1,
     counted from 1, or else 0. The result is that of Spark ML's reweighted least squares, in

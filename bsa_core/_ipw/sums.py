@@ -77,7 +77,7 @@ SUMS: dict[str, Sum] = {name: hint.__metadata__[0] for name, hint in Sums.__anno
 
 
 def sums_of(y: Array, score: Array, seen: Array) -> Sums:
-    """Sums along the last axis of checked arrays of one shape."""
+    """Take the sums along the last axis of checked arrays of one shape."""
     factor = {"y": np.where(seen, y, 0), "w": seen / np.where(seen, score, 1)}
 
     @cache

@@ -17,7 +17,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
 class _EValueDistribution(ABC):
-    """Arguments broadcast against the parameters, as in `scipy.stats`."""
+    """A distribution of the E-value. Arguments broadcast, as in `scipy.stats`."""
 
     _shape: tuple[int, ...]
 
@@ -34,7 +34,7 @@ class _EValueDistribution(ABC):
     def _draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array: ...
 
     def pdf(self, v: ArrayLike) -> Array:
-        """The density at the E-value `v`."""
+        """Give the density at the E-value `v`."""
         v = np.asarray(v, dtype=float)
         outside = (v <= 1) | np.isinf(v)
         v = np.where(outside, 2, v)
@@ -42,20 +42,20 @@ class _EValueDistribution(ABC):
             return np.where(outside, 0, self._pdf(log_rr_at(v)) * ((v - 1) / v) / (v - 0.5))[()]
 
     def cdf(self, v: ArrayLike) -> Array:
-        """The chance that the E-value is at most `v`."""
+        """Give the chance that the E-value is at most `v`."""
         return self._cdf(log_rr_at(np.maximum(v, 1)))[()]
 
     def sf(self, v: ArrayLike) -> Array:
-        """The chance that the E-value is above `v`."""
+        """Give the chance that the E-value is above `v`."""
         return self._sf(log_rr_at(np.maximum(v, 1)))[()]
 
     def ppf(self, p: ArrayLike) -> Array:
-        """The E-value that has the chance `p` below it."""
+        """Find the E-value that has the chance `p` below it."""
         p = np.asarray(p, dtype=float)
         return self._quantile(p, 1 - p)
 
     def isf(self, p: ArrayLike) -> Array:
-        """The E-value that has the chance `p` above it."""
+        """Find the E-value that has the chance `p` above it."""
         p = np.asarray(p, dtype=float)
         return self._quantile(1 - p, p)
 
@@ -64,7 +64,7 @@ class _EValueDistribution(ABC):
         size: int | tuple[int, ...] | None = None,
         random_state: int | np.random.Generator | None = None,
     ) -> Array:
-        """Random E-values of the shape `size`, from the seed or generator `random_state`."""
+        """Draw E-values of the shape `size`, from the seed or generator `random_state`."""
         shape = self._shape if size is None else np.broadcast_shapes(size)
         if np.broadcast_shapes(shape, self._shape) != shape:
             raise ValueError(f"size {shape} does not hold the parameters' shape {self._shape}")
@@ -84,7 +84,7 @@ class _EValueDistribution(ABC):
 
 
 class _Folded(_EValueDistribution):
-    """log RR is Student's t or normal, and its two signs fold onto one V."""
+    """The distribution where log RR is Student's t or normal, and its signs fold onto one V."""
 
     def __init__(self, log_rr: Posterior) -> None:
         self._log_rr = log_rr

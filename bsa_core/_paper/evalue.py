@@ -37,21 +37,21 @@ class EValue:
 
 
 def evalue_at(log_rr: Array) -> Array:
-    """R + √(R(R−1)) with R = exp|log RR|, in a form that is exact near 1 and overflows last."""
+    """Compute R + √(R(R−1)) with R = exp|log RR|, so that it is exact near 1 and overflows last."""
     size = np.abs(log_rr)
     with np.errstate(over="ignore"):
         return np.exp(size) * (1 + np.sqrt(-np.expm1(-size)))
 
 
 def log_rr_at(evalue: ArrayLike) -> Array:
-    """The |log RR| whose E-value this is: log(E² / (2E − 1))."""
+    """Find the |log RR| whose E-value this is: log(E² / (2E − 1))."""
     excess = np.asarray(evalue, dtype=float) - 1
     with np.errstate(divide="ignore", over="ignore"):
         return np.log1p(excess / (2 + 1 / excess))
 
 
 def evalue_interval(log_rr: Array, lower: Array, upper: Array) -> EValue:
-    """The image of an interval for log RR. Quantiles of E itself could never hold 1."""
+    """Map an interval for log RR to E-values. Quantiles of E itself could never hold 1."""
     at_lower, at_upper = evalue_at(lower), evalue_at(upper)
     nearer = np.where((lower <= 0) & (upper >= 0), 1.0, np.minimum(at_lower, at_upper))
     with np.errstate(over="ignore"):
@@ -62,7 +62,7 @@ def evalue_interval(log_rr: Array, lower: Array, upper: Array) -> EValue:
 def evalue_of_risk_ratio(
     rr: ArrayLike, lower: ArrayLike | None = None, upper: ArrayLike | None = None
 ) -> EValue:
-    """The E-value of a risk ratio, and of its interval where both limits are given.
+    """Compute the E-value of a risk ratio, and of its interval where both limits are given.
 
     Args:
         rr: The risk ratio, above 0.
@@ -90,7 +90,7 @@ def evalue_of_risk_ratio(
 
 
 def evalue_of_difference(d: ArrayLike, se: ArrayLike | None = None, level: float = 0.95) -> EValue:
-    """The E-value of a standardized difference, whose risk ratio is taken as exp(0.91·d).
+    """Compute the E-value of a standardized difference d, taking its risk ratio as exp(0.91·d).
 
     Args:
         d: The difference between two means, in standard deviations of the outcome.

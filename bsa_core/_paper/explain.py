@@ -9,7 +9,7 @@ from bsa_core._paper.scales import scale_factors
 
 
 def confounder_curve(rr: ArrayLike, missingness_rr: ArrayLike) -> Array:
-    """The risk ratio with the outcome that a hidden trait needs in order to explain `rr`.
+    """Find the risk ratio with the outcome that a hidden trait needs in order to explain `rr`.
 
     Args:
         rr: A real ratio of means, such as a verdict's `missing_ratio`. The `rr` of the paper's
@@ -40,7 +40,7 @@ def tipping_point(
     threshold: ArrayLike = 1.25,
     delta_scale: str = "raw",
 ) -> Array:
-    """How far the missing units' mean must lie from what IPW assumes for E to reach `threshold`.
+    """Find how far the missing units' mean must be from IPW's for E to reach `threshold`.
 
     Args:
         missing_rate: The share of the units that are missing.

@@ -77,7 +77,7 @@ class _Regression:
         self.log_density = (log_prior - (log_det + misfit) / 2)[..., 0]
 
     def moments(self) -> list[tuple[Array, Array]]:
-        """Mean and variance of b − x, then of ε."""
+        """Compute the mean and variance of b − x, and then of ε."""
         c = self.cases
         px = self.a * (self.x - self.f_mean * self.s)
         shrink, noise_share = c.d * self.a, c.e * self.a
@@ -92,7 +92,7 @@ class _Regression:
 
 
 def _window(cases: _Cases) -> tuple[Array, Array]:
-    """The range of t that holds the posterior, by grids that zoom until it fills half of one."""
+    """Find the range of t that holds the posterior, by grids that zoom until it fills half."""
     rows, _, m = cases.x.shape
     reach = np.ptp(cases.x, axis=-1) ** 2 + (cases.s**2 + cases.e).max(-1)
     upper = np.log1p(reach / cases.d0[..., 0])[:, 0] + 2 + 2 * _NEGLIGIBLE / (m + 1)
@@ -116,7 +116,7 @@ def _window(cases: _Cases) -> tuple[Array, Array]:
 
 
 def _mix(log_mass: Array, moments: list[tuple[Array, Array]]) -> tuple[Array, Array]:
-    """The log total, and the stacked (mean, variance) pairs, of a mixture along axis 1."""
+    """Mix along axis 1, and return the log total and the stacked (mean, variance) pairs."""
     peak = log_mass.max(1, keepdims=True)
     weight = np.exp(log_mass - peak)
     total = weight.sum(1, keepdims=True)
@@ -129,7 +129,7 @@ def _mix(log_mass: Array, moments: list[tuple[Array, Array]]) -> tuple[Array, Ar
 
 
 def _integrate(cases: _Cases) -> tuple[Array, Array]:
-    """Gauss-Legendre over each row's window. A row's nodes depend on that row alone."""
+    """Integrate by Gauss-Legendre over each row's window, with nodes that are the row's own."""
     rows, _, m = cases.x.shape
     lower, upper = _window(cases)
     half = (upper - lower)[:, None] / 2
@@ -148,7 +148,7 @@ def _integrate(cases: _Cases) -> tuple[Array, Array]:
 
 
 def _fit(x: Array, s: Array, e: Array) -> Array:
-    """Moments of shape (2, 2, pools, m)."""
+    """Fit the model, and return moments of shape (2, 2, pools, m)."""
     pools, m = x.shape
     x, s, e = (np.repeat(value, len(_SHARES), axis=0)[:, None, :] for value in (x, s, e))
     rho = np.tile(_SHARES, pools)[:, None, None]
@@ -170,7 +170,7 @@ def _fit(x: Array, s: Array, e: Array) -> Array:
 def hierarchical_posterior(
     gap: ArrayLike, se: ArrayLike, noise_sd: ArrayLike
 ) -> HierarchicalPosterior:
-    """Each event's own bias, drawn toward the bias that its pool's events share.
+    """Infer each event's own bias, drawn toward the bias that its pool's events share.
 
     Events lie along the last axis, and pools before it. Every argument is in standard deviations
     of the outcome.

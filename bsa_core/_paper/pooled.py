@@ -56,13 +56,13 @@ class Prior:
 
 
 def marginal_prior(prior: Prior, sources: Array) -> Prior:
-    """The prior for some of the sources: ν falls by one for each that is dropped."""
+    """Restrict a prior to some of the sources: ν falls by one for each that is dropped."""
     dropped = prior.psi.shape[-1] - len(sources)
     return Prior(prior.location, prior.psi[..., sources[:, None], sources], prior.nu - dropped)
 
 
 def prior_of_delta(prior: Prior) -> Posterior:
-    """δ before the data, with Σ integrated out."""
+    """Integrate Σ out of the prior, which leaves that of δ."""
     z = _solve(prior.psi, np.ones(prior.psi.shape[:-1])).sum(-1)
     return Posterior(prior.location, 1 / np.sqrt(prior.nu * z), prior.nu)
 
@@ -97,7 +97,7 @@ class _Summary:
         return self.mean - np.asarray(location)[..., None]
 
     def scatter_about(self, location: Array) -> Array:
-        """S₀."""
+        """Compute S₀, the scatter matrix about the prior's location."""
         return self.scatter + self.m / (self.m + 1) * _outer(self.offset(location))
 
     def is_singular(self) -> Array:
@@ -143,7 +143,7 @@ def _student(y: Array, matrix: Array, count: int, df: ArrayLike) -> Posterior:
 
 
 def objective_posterior(deltas: ArrayLike) -> Posterior:
-    """The posterior of a gap δ that all events share, under the independence Jeffreys prior.
+    """Infer a gap δ that all events share, under the independence Jeffreys prior.
 
     Args:
         deltas: The gaps between IPW and the benchmarks, of shape (..., events, sources).
@@ -161,7 +161,7 @@ def objective_posterior(deltas: ArrayLike) -> Posterior:
 
 
 def subjective_posterior(deltas: ArrayLike, prior: Prior | None = None) -> Posterior:
-    """The posterior of a gap δ that all events share, under a normal-inverse-Wishart prior.
+    """Infer a gap δ that all events share, under a normal-inverse-Wishart prior.
 
     Args:
         deltas: The gaps between IPW and the benchmarks, of shape (..., events, sources).
@@ -183,7 +183,7 @@ def subjective_posterior(deltas: ArrayLike, prior: Prior | None = None) -> Poste
 
 
 def empirical_prior(deltas: ArrayLike, nu: float | None = None) -> Prior:
-    """The prior whose δ₀ and Ψ maximise the marginal likelihood.
+    """Fit the prior whose δ₀ and Ψ maximise the marginal likelihood.
 
     Args:
         deltas: The gaps between IPW and the benchmarks, of shape (..., events, sources).
@@ -212,7 +212,7 @@ def _log_gamma_ratio(nu: Array, m: int, sources: int) -> Array:
 
 @cache
 def knee(m: int, sources: int) -> int:
-    """The whole ν in [K, 10m] at which the profiled objective lies farthest below its chord."""
+    """Find the whole ν in [K, 10m] where the profiled objective is farthest below its chord."""
     nu = np.arange(sources, 10 * m + 1)
     loss = sources / 2 * (nu * np.log1p(m / nu) + m * np.log1p(nu / m))
     loss -= _log_gamma_ratio(nu, m, sources)
@@ -220,7 +220,7 @@ def knee(m: int, sources: int) -> int:
 
 
 def log_marginal_likelihood(deltas: ArrayLike, prior: Prior) -> Array:
-    """The log of the paper's marginal likelihood, its equation 2, for any number of sources.
+    """Compute the log of the paper's marginal likelihood, its equation 2, for any sources.
 
     Args:
         deltas: The gaps between IPW and the benchmarks, of shape (..., events, sources).
@@ -247,7 +247,7 @@ def log_marginal_likelihood(deltas: ArrayLike, prior: Prior) -> Array:
 
 
 def is_convex_at(deltas: ArrayLike, location: ArrayLike) -> Array:
-    """Whether the condition of the paper's Proposition 1 holds at a prior's centre.
+    """Tell whether the condition of the paper's Proposition 1 holds at a prior's centre.
 
     The condition is (δ̄ − δ₀1)′S⁻¹(δ̄ − δ₀1) ≤ (m + 1)/m, for m events with the scatter matrix S.
 

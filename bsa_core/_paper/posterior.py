@@ -10,7 +10,7 @@ from bsa_core._arrays import Array, require_level
 
 
 def t_cdf(z: Array, df: ArrayLike) -> Array:
-    """Student's distribution function, which is the normal's where `df` is infinite."""
+    """Evaluate Student's distribution function, which is the normal's where `df` is infinite."""
     normal = np.isinf(df)
     if normal.all():
         return scipy.special.ndtr(z)
@@ -44,11 +44,11 @@ class Posterior:
     df: Array
 
     def pdf(self, x: ArrayLike) -> Array:
-        """The density at `x`."""
+        """Give the density at `x`."""
         return t_pdf((np.asarray(x) - self.location) / self.scale, self.df) / self.scale
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """The lower and upper limits that hold the share `level`, with equal tails."""
+        """Give the lower and upper limits that hold the share `level`, with equal tails."""
         require_level(level)
         # The quantile is slow, and few distinct degrees of freedom occur.
         distinct, index = np.unique(self.df, return_inverse=True)
@@ -65,7 +65,7 @@ def normal(location: Array, scale: Array) -> Posterior:
 
 
 def prob_outside(posterior: Posterior, bound: ArrayLike) -> Array:
-    """P(|X| > bound), summed from both tails. A scale of zero is a point mass."""
+    """Compute P(|X| > bound) from both tails. A scale of zero is a point mass."""
     location, scale, df = posterior.location, posterior.scale, posterior.df
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         tails = t_cdf((location - bound) / scale, df) + t_cdf((-location - bound) / scale, df)

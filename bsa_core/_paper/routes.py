@@ -55,7 +55,7 @@ def _closed_form(effect: Effect, delta: Posterior, log_rr: Posterior, holds: Arr
 
 
 def _matched_normal(delta: Posterior) -> Posterior:
-    """The normal with δ's mean and variance. Its scale is NaN where there is no variance."""
+    """Approximate δ by the normal of its mean and variance. With no variance the scale is NaN."""
     return normal(
         delta.location, delta.scale / np.sqrt(np.where(delta.df > 2, 1 - 2 / delta.df, np.nan))
     )
@@ -89,7 +89,7 @@ def theorem3(effect: Effect) -> Limits:
 
 
 def simulation(effect: Effect) -> Limits:
-    """Each event has a generator of its own, so its draws do not depend on its neighbours."""
+    """Simulate the limits. Each event has its own generator, so its neighbours do not matter."""
     rows, draws = len(effect.keys), effect.draws
     tails = [(1 - effect.level) / 2, (1 + effect.level) / 2]
     delta_limits, limits, above = np.empty((2, rows)), np.empty((2, rows)), np.empty(rows)

@@ -30,7 +30,7 @@ class SignedGamma:
         return np.minimum(*ends), np.maximum(*ends)
 
     def size_pdf(self, size: Array) -> Array:
-        """The density of the absolute value."""
+        """Evaluate the density of the absolute value."""
         return scipy.stats.gamma.pdf(size, self.shape, scale=np.abs(self.unit))
 
     def prob_inside(self, bound: ArrayLike) -> Array:
@@ -41,16 +41,16 @@ class SignedGamma:
 
 
 def with_known_rate(delta: Posterior, factor: Array) -> Posterior:
-    """q and σ are known. For a normal δ this is Theorem 1."""
+    """Give log RR's distribution for a known q and σ. For a normal δ this is Theorem 1."""
     return Posterior(factor * delta.location, factor * delta.scale, delta.df)
 
 
 def with_uncertain_rate(delta: Posterior, factor: Array | float, rho: Array) -> Posterior:
-    """Theorem 2: δ is normal, and so is q, with a deviation of `rho` times its mean."""
+    """Apply Theorem 2: δ is normal, and so is q, with a deviation of `rho` times its mean."""
     eta, tau = delta.location, delta.scale
     return normal(factor * eta, factor * np.sqrt(tau**2 + (eta * rho) ** 2 + (rho * tau) ** 2))
 
 
 def with_uncertain_sd(eta: Array, factor: Array, alpha: Array, beta: Array) -> SignedGamma:
-    """Theorem 3: δ is `eta`, and σ over the value that is in `factor` is InverseGamma(α, β)."""
+    """Apply Theorem 3: δ is `eta`, and σ over its value in `factor` is InverseGamma(α, β)."""
     return SignedGamma(alpha, factor * eta / beta)

@@ -88,7 +88,7 @@ def benchmarked(
     variant: str,
     miscount: Array | None = None,
 ) -> Batch:
-    """The day beside its benchmarks, with what the run shows of their sources filled in."""
+    """Draw a day's benchmarks, and fill in what a run would learn of their sources."""
     shape = benchmark_shape(fleet, variant)
     # Revenue gets as much noise, in conversions of the mean amount, as the counts do.
     sd = NOISE_SD * np.where(fleet.is_revenue, MEAN_AMOUNT, 1)[:, None]
@@ -118,7 +118,7 @@ def is_off(found: Verdicts) -> Array:
 
 
 def scores(found: Verdicts, fault: Array, bias: Array) -> dict[str, float]:
-    """A verdict in the wrong direction is false, and finds nothing."""
+    """Score verdicts against the truth. One in the wrong direction is false, and finds nothing."""
     tested, sound = found.verdict != Verdict.untested, found.verdict == Verdict.sound
     right = (fault != Fault.none) & (
         found.verdict == np.where(bias < 0, Verdict.too_low, Verdict.too_high)
@@ -134,7 +134,7 @@ def scores(found: Verdicts, fault: Array, bias: Array) -> dict[str, float]:
 
 
 def run(advertisers: int, variant: str, trials: int, seed: int, progress: Progress) -> list[Row]:
-    """A trial draws one fleet with faults and one without, and benchmarks both in every setting."""
+    """Run the trials. Each benchmarks one fleet with faults and one without, in every setting."""
     found: dict[str, list[dict[str, float]]] = defaultdict(list)
     for trial in range(trials):
         rng = np.random.default_rng([seed, trial])

@@ -35,7 +35,7 @@ SCENARIOS = {
 
 @dataclass(frozen=True)
 class Row:
-    """As `fleet.Row` has them."""
+    """One line of the study's table, with shares as in `fleet.Row`."""
 
     scenario: str
     variance: str

@@ -60,7 +60,7 @@ def _block(rng: np.random.Generator, trials: int) -> Sums:
 
 
 def _intervals(estimates: Estimates, deltas: Array) -> dict[str, EValue]:
-    """The δ pairs are the data of all four methods. The units supply q, σ and the errors."""
+    """Compute all four methods' intervals from the δ pairs. The units give q, σ and the errors."""
     q, sd = estimates.missing_rate, estimates.outcome_sd
     d = q / sd * deltas.mean((-2, -1))
     return {
@@ -72,7 +72,7 @@ def _intervals(estimates: Estimates, deltas: Array) -> dict[str, EValue]:
 
 
 def run(trials: int, seed: int, progress: Progress) -> list[Row]:
-    """Each trial keeps its δ pairs and grows one sample, as the paper's flat columns imply."""
+    """Run the trials. Each keeps its δ pairs and grows one sample, as the paper's tables imply."""
     rng = np.random.default_rng(seed)
     found: dict[tuple[int, str], list[EValue]] = {}
     for size in batches(trials, 4 * UNITS, progress):

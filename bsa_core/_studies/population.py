@@ -30,7 +30,7 @@ class Fault(IntEnum):
 
 @dataclass(frozen=True)
 class Advertisers:
-    """Arrays of shape (advertisers, events), but for `units` and `is_revenue`."""
+    """A fleet's truth, in arrays of shape (advertisers, events), but `units` and `is_revenue`."""
 
     units: Array
     rate: Array
@@ -51,16 +51,14 @@ def draw_advertisers(
     revenue: bool = False,
     sizes: tuple[int, int, int] = (300, 4_000, 200_000),
 ) -> Advertisers:
-    """`sizes` are the least, the median and the greatest number of units."""
+    """Draw a fleet. `sizes` are the least, the median and the greatest number of units."""
     units = np.clip(sizes[1] * np.exp(rng.normal(0, 1.3, count)), sizes[0], sizes[2]).astype(int)
     is_revenue = np.arange(len(rates) + revenue) == len(rates)
     shape = count, len(is_revenue)
     rate = np.r_[rates, [REVENUE_RATE] * revenue] * np.exp(rng.normal(0, 0.5, shape))
-    shared, lone, dead = (
-        rng.random((count, 1)) < 0.08,
-        rng.random(shape) < 0.03,
-        rng.random(shape) < 0.005,
-    )
+    shared = rng.random((count, 1)) < 0.08
+    lone = rng.random(shape) < 0.03
+    dead = rng.random(shape) < 0.005
     shift = rng.choice([-1, 1], (count, 1)) * rng.uniform(0.3, 0.6, (count, 1))
     cases = [dead, np.broadcast_to(shared, shape), lone]
     fault = np.select(cases, [Fault.dead, Fault.shared, Fault.lone], Fault.none)
@@ -97,7 +95,7 @@ def outcomes(rng: np.random.Generator, mean: Array, is_revenue: bool) -> Array:
 
 
 def _sums_by(group: Array, groups: int, factors: dict[str, Array]) -> dict[str, Array]:
-    """The declared sums that take just these factors. `group` is sorted."""
+    """Compute the declared sums that take just these factors. `group` is sorted."""
     counts = np.bincount(group, minlength=groups)
     starts, found = (np.cumsum(counts) - counts)[counts > 0], {}
     for name, declared in SUMS.items():

@@ -16,7 +16,7 @@ from bsa_core._studies.trials import Mean, Progress, batches, mean_over_trials
 
 @dataclass(frozen=True)
 class Row:
-    """Shares are of the events that got a result, and NaN where there are none."""
+    """One line of the study's table. Shares are of the events that got a result, or NaN."""
 
     scenario: str
     method: str
@@ -29,7 +29,7 @@ class Row:
 
 
 def _true_bias(sample: Sample, scenario: Scenario) -> Array:
-    """For each event, the batch's mean error of the IPW estimate, or 0 where it has no bias."""
+    """Measure each event's mean error of IPW over the batch, or give 0 where it has no bias."""
     error = (sample.y * (sample.observed / sample.score - 1)).mean((0, 2))
     return np.where(scenario.biased, error, 0)
 

@@ -28,7 +28,7 @@ def batches(trials: int, numbers_per_trial: int, progress: Progress) -> Iterator
 
 
 def mean_over_trials(values: Array, counted: Array) -> Mean:
-    """The mean of `values` where `counted`. Both are (trials, events).
+    """Average `values` where `counted`. Both are (trials, events).
 
     A trial's events are dependent, so the error takes whole trials as its units.
     """
@@ -41,7 +41,7 @@ def mean_over_trials(values: Array, counted: Array) -> Mean:
 
 
 def mean_of(values: Sequence[float]) -> Mean:
-    """Of one value for each trial. A trial that has none gives NaN, and is left out."""
+    """Average one value for each trial. A trial that has none gives NaN, and is left out."""
     kept = np.array([value for value in values if not np.isnan(value)], float)
     error = kept.std(ddof=1) / np.sqrt(len(kept)) if len(kept) > 1 else np.nan
     return Mean(float(kept.mean()) if len(kept) else np.nan, float(error))

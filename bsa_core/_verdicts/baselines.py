@@ -14,7 +14,7 @@ _SHARE_ALIKE, _SIGN_TEST = 0.75, 2.5
 
 @dataclass(frozen=True)
 class Baselines:
-    """One element for each name, or for each event. NaN where the run does not show it."""
+    """What the fleet shows of each event's name. NaN where it does not show it."""
 
     typical: Array  # the size of a conversion
     common_bias: Array  # the bias that most advertisers share
@@ -24,7 +24,7 @@ class Baselines:
 
 
 def _own_size(t: Totals) -> Array:
-    """The variance over the mean of what IPW adds. Without either, the weighted mean conversion."""
+    """Estimate a conversion's size: the variance over the mean of what IPW adds, or its mean."""
     with np.errstate(all="ignore"):
         return np.where(
             (t.missing > 0) & (t.variance > 0), t.variance / t.missing, np.abs(t.ipw) / t.nonzero
@@ -38,7 +38,7 @@ def typical_sizes(t: Totals, name: Array, names: int) -> Array:
 
 
 def conversion_size(t: Totals, typical: Array) -> Array:
-    """Few conversions understate their size, so it is raised, and drawn towards a larger norm."""
+    """Raise the size that few conversions understate, and draw it towards a larger baseline."""
     own, k = _own_size(t), t.nonzero
     with np.errstate(all="ignore"):
         raised = own * np.fmax(1 + 4 / k, (typical / own) ** (20 / (k + 20)))
@@ -46,7 +46,7 @@ def conversion_size(t: Totals, typical: Array) -> Array:
 
 
 def _common_bias(t: Totals, advertiser: Array) -> float:
-    """Judged by the largest pools. Their number of units owes nothing to either side's error."""
+    """Find the bias that the largest pools share. Their size owes nothing to either's error."""
     if len(np.unique(advertiser)) < _LEAST_ADVERTISERS:
         return np.nan
     largest = np.lexsort([t.benchmark, -t.units])[: min(_MOST_ADVERTISERS, (len(t.units) + 1) // 2)]

@@ -17,7 +17,7 @@ _FAR = 100  # deviations
 
 
 def _solve(miss: Callable[[Array, Array], Array], v: Array, slope: Array, low: Array) -> Array:
-    """The root above `low` of a rising function, by secants from `v`, kept inside a bracket."""
+    """Find the root above `low` of a rising function, by secants from `v` inside a bracket."""
     at: Array = np.arange(len(v))
     high: Array = np.full(len(v), np.inf)
     root, first_step, last = np.full(len(v), np.nan), 1 / slope, None
@@ -46,7 +46,7 @@ def _solve(miss: Callable[[Array, Array], Array], v: Array, slope: Array, low: A
 
 
 def _limit(p: Prediction, tail: float, upper: bool) -> Array:
-    """One limit of ρ. The search is in v, the benchmark that is expected over IPW's total.
+    """Find one limit of ρ. The search is in v, the benchmark that is expected over IPW's total.
 
     In v a tail's normal score is nearly a line. For a normal prediction v is 2 − ρ.
     """
@@ -85,7 +85,7 @@ def _limit(p: Prediction, tail: float, upper: bool) -> Array:
 
 
 def bias_limits(p: Prediction, level: float) -> tuple[Array, Array]:
-    """The upper limit is infinite where the truth may be 0. Both are NaN where no total fits."""
+    """Find the bias's limits: the upper infinite if the truth may be 0, both NaN if none fits."""
     tail, count = (1 - level) / 2, len(p.seen)
     p = replace(p, unit=np.abs(p.benchmark))
     nothing, zeros = np.zeros(count, bool), np.zeros(count)

@@ -82,14 +82,14 @@ class EventTests:
 
 
 def _rounded(p: Array) -> Array:
-    """Four digits, and one below 1e-12. So a run of any size has a bounded number of values."""
+    """Round to four digits, and to one below 1e-12, so that distinct p-values are bounded."""
     p = np.maximum(p, 1e-300)
     power = np.floor(np.log10(p)) - np.where(p < 1e-12, 0, 3)
     return np.round(p * 10**-power) / 10**-power
 
 
 def _tests(p: Prediction, tolerance: float) -> tuple[Array, Array, Array]:
-    """The p-value, whether it is that of being too low, and whether the total is sound.
+    """Test each event: its p-value, whether that is of being too low, and whether it is sound.
 
     A tail is computed only where it can be under a half.
     """
@@ -108,7 +108,7 @@ def _tests(p: Prediction, tolerance: float) -> tuple[Array, Array, Array]:
 
 
 def _cause(t: Totals, nearest: Array, common: Array, tolerance: float) -> Array:
-    """`nearest` is the limit of the bias that is nearer to 0."""
+    """Choose each event's likely cause. `nearest` is the limit of the bias that is nearer to 0."""
     gap = t.ipw - t.benchmark
     # A shared bias must lie on this side of the tolerance, and account for half of the least gap.
     run_wide = (common * np.sign(gap) > tolerance) & ~(np.abs(common) < np.abs(nearest) / 2)
@@ -125,7 +125,7 @@ def _cause(t: Totals, nearest: Array, common: Array, tolerance: float) -> Array:
 
 
 def _ratios(t: Totals, lower: Array, upper: Array) -> dict[str, Array]:
-    """How much the missing units convert, against what IPW assumes of them."""
+    """Compute how much the missing units convert, against what IPW assumes of them."""
     ratio = (t.benchmark - t.seen) / t.missing
     ratio = np.where((t.signed == 0) & (t.missing > 0) & (ratio > 0), ratio, np.nan)
     least, most = (
@@ -144,7 +144,7 @@ def _ratios(t: Totals, lower: Array, upper: Array) -> dict[str, Array]:
 
 
 def judge(totals: Totals, baselines: Baselines, criteria: Criteria) -> EventTests:
-    """`baselines` has an element for each event."""
+    """Test each event alone, and find its intervals. `baselines` has an element for each."""
     ok = totals.testable
     t, baselines = totals[ok], baselines[ok]
     prediction = Prediction.of(t, baselines.typical)
@@ -179,7 +179,7 @@ def judge(totals: Totals, baselines: Baselines, criteria: Criteria) -> EventTest
 
 
 def q_values(p: Array, counts: Array) -> Array:
-    """Benjamini and Hochberg's, for rising distinct p-values that each occur so many times."""
+    """Compute Benjamini and Hochberg's q for rising distinct p-values with these counts."""
     return np.minimum.accumulate((p * counts.sum() / np.cumsum(counts))[::-1])[::-1]
 
 

@@ -37,7 +37,7 @@ class Prediction:
         return Prediction(*(value[kept] for value in vars(self).values()))
 
     def excess(self, rho: Array | float, value: Array | None = None) -> Array:
-        """How far a benchmark lies above the total that is expected at this ρ."""
+        """Measure how far a benchmark lies above the total that is expected at this ρ."""
         value, ipw = self.benchmark if value is None else value, self.seen + self.missing
         return np.where(self.is_normal, value - ipw + (rho - 1) * self.unit, rho * value - ipw)
 
@@ -53,7 +53,7 @@ class Prediction:
         return found
 
     def tails(self, rho: Array | float, more: float = 0, slack: float = 0) -> Array:
-        """The chances of a smaller benchmark and of one as large, given that it was published.
+        """Compute the chances of a smaller benchmark and of one as large, given its publication.
 
         The missing units get `more` conversions, and the benchmark gets `slack` conversions.
         """
@@ -70,7 +70,7 @@ class Prediction:
         return found
 
     def p_too_low(self, rho: Array | float) -> Array:
-        """Small where IPW's total is under ρ times the truth. It allows one more conversion."""
+        """Test whether IPW's total is under ρ times the truth, allowing one more conversion."""
         return self.tails(rho, more=1)[1]
 
     def p_too_high(self, rho: Array | float) -> Array:

@@ -14,7 +14,7 @@ _POWER = 0.8  # the chance of the verdict, once that much data is in
 
 
 def needed_to_flag(p_value: Array, flagged_share: float, criteria: Criteria) -> Array:
-    """If the gap is as it looks. It is NaN where there is no gap beyond the tolerance.
+    """Estimate the multiple of the data that would flag this gap. NaN within the tolerance.
 
     `flagged_share` is the share of the tested events that are flagged, with this one among them.
     It gives the p-value that Benjamini and Hochberg's rule would ask for.
@@ -25,7 +25,7 @@ def needed_to_flag(p_value: Array, flagged_share: float, criteria: Criteria) -> 
 
 
 def needed_to_clear(bias_lower: Array, bias_upper: Array, criteria: Criteria) -> Array:
-    """If IPW is right. It is NaN where the interval shows no error, as with no conversions."""
+    """Estimate the multiple of the data that would show IPW sound. NaN where no error shows."""
     with np.errstate(divide="ignore", invalid="ignore"):
         # The truth over IPW's total has a nearly even interval, unless it is cut off at 0.
         least, most = 1 / (1 + bias_upper), 1 / (1 + bias_lower)

@@ -23,7 +23,7 @@ _LAPLACE_SD = np.sqrt(2) / np.log(2)  # over its median size
 
 @dataclass(frozen=True)
 class SourceFit:
-    """Totals, of shape (sources, names of events). NaN where the run does not show one."""
+    """Each source's noise and floor as totals, of shape (sources, events' names), or NaN."""
 
     noise_sd: Array
     floor: Array
@@ -46,7 +46,7 @@ def with_learned(
 
 
 def _floors(batch: Batch, shape: tuple[int, int]) -> Array:
-    """The event's stated bound, else its source's least, else the least value if many lack one."""
+    """Take the stated floor, else the source's least, else its least value if many lack one."""
     e, b = batch.events, batch.benchmarks
     stated = np.full(shape, np.nan)
     np.fmax.at(stated, (b.source, e.name[b.event]), b.floor)
@@ -62,7 +62,7 @@ def _floors(batch: Batch, shape: tuple[int, int]) -> Array:
 
 
 def _fit_noise(p: Prediction) -> float:
-    """The deviation at which half of the smaller events' benchmarks are in their middle halves."""
+    """Find the deviation that puts half of the smaller benchmarks in their middle halves."""
     ipw = p.seen + p.missing
     smaller, larger = np.array_split(np.lexsort([p.seen, ipw]), 2)
     # A bias that all share must not pass as noise. Near a floor the benchmarks are no fair sample.
@@ -106,7 +106,7 @@ def _noise_of_source(p: Prediction, name: Array, typical: Array) -> Array:
 
 
 def _bound_by_differences(noise: Array, values: Array, name: Array) -> Array:
-    """No source's noise is above the deviation of its difference from another's."""
+    """Hold each source's noise to the deviation of its difference from another's."""
     noise = noise.copy()
     for one, other in zip(*np.triu_indices(len(values), 1), strict=True):
         difference = np.abs(values[one] - values[other])
@@ -118,7 +118,7 @@ def _bound_by_differences(noise: Array, values: Array, name: Array) -> Array:
 
 
 def fit_sources(batch: Batch, sources: int, names: int) -> SourceFit:
-    """From one period's events, or a sample of them."""
+    """Learn the sources' noise and floors from one period's events, or a sample of them."""
     floors, noise = _floors(batch, (sources, names)), np.full((sources, names), np.nan)
     unknown = batch.benchmarks[np.isnan(batch.benchmarks.se) & ~np.isnan(batch.benchmarks.mean)]
     if len(unknown.event) < ENOUGH_VALUES:

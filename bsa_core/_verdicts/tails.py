@@ -51,12 +51,12 @@ def _standard_normal(z: Array) -> Tails:
 
 
 def _log_front(a: Array, x: Array) -> Array:
-    """log(xᵃe⁻ˣ / Γ(a)), which both of a gamma's tails have as a factor."""
+    """Compute log(xᵃe⁻ˣ / Γ(a)), which both of a gamma's tails have as a factor."""
     return a * np.log(x) - x - scipy.special.gammaln(a)
 
 
 def _lower_fraction(a: Array, z: Array) -> Array:
-    """γ(a, z) / (zᵃe⁻ᶻ), for z far below a. It holds for a negative z too."""
+    """Compute γ(a, z) / (zᵃe⁻ᶻ), for z far below a. It holds for a negative z too."""
     rest = np.zeros(len(a))
     for n in range(_DEPTH, 0, -1):
         rest = n * z / (a - z + n + rest)
@@ -64,7 +64,7 @@ def _lower_fraction(a: Array, z: Array) -> Array:
 
 
 def _upper_fraction(a: Array, z: Array) -> Array:
-    """Γ(a, z) / (zᵃe⁻ᶻ), for z far above a."""
+    """Compute Γ(a, z) / (zᵃe⁻ᶻ), for z far above a."""
     rest = np.zeros(len(a))
     for n in range(_DEPTH, 0, -1):
         rest = n * (a - n) / (z - a + 2 * n + 1 + rest)
@@ -72,7 +72,7 @@ def _upper_fraction(a: Array, z: Array) -> Array:
 
 
 def _log_tilted(a: Array, x: Array, tilt: Array, front: Array, upper: bool) -> Array:
-    """log E[exp(−tilt·|G − x|)] over G ≥ x if `upper`, and otherwise over G < x.
+    """Compute log E[exp(−tilt·|G − x|)] over G ≥ x if `upper`, and otherwise over G < x.
 
     G is a standard gamma of shape a, and `front` is `_log_front(a, x)`.
     """
@@ -123,13 +123,13 @@ def _gamma_and_laplace(x: Array, a: Array, sd: Array) -> Tails:
 
 
 def _laplace_alone(x: Array, a: Array, sd: Array) -> Tails:
-    """Where the gamma is 0, or x is not above 0, only the noise can cross x."""
+    """Compute the tails where only the noise can cross x: the gamma is 0, or x is not above 0."""
     tilt = np.sqrt(2) / sd
     return _from_smaller(_HALF - np.abs(x) * tilt - a * np.log1p(tilt), x <= 0)
 
 
 def _saddlepoint(x: Array, a: Array, sd: Array) -> Tails:
-    """A gamma and a normal, by Barndorff-Nielsen's r*. From a shape of 2 it is within 2%."""
+    """Approximate a gamma plus a normal by Barndorff-Nielsen's r*: within 2% from a shape of 2."""
     v = sd * sd
     root = np.sqrt((x - v) ** 2 + 4 * a * v)
     y = np.where(x > v, 2 * a / (x - v + root), (root - x + v) / (2 * v))
@@ -140,7 +140,7 @@ def _saddlepoint(x: Array, a: Array, sd: Array) -> Tails:
 
 
 def _quadrature(x: Array, a: Array, sd: Array) -> Tails:
-    """A gamma of small shape and a normal, by integrating the gamma's tail over the noise."""
+    """Integrate the tail of a gamma of small shape over normal noise."""
     is_below = x < scipy.special.gammaincinv(a, 0.5)
     peak = np.where(is_below, x, x - sd * sd)
     start = np.maximum(peak - 7 * sd, 0)
@@ -165,7 +165,7 @@ def _nothing(x: Array, *_: Array) -> Tails:
 
 
 def gamma_tails(x: Array, shape: Array, scale: Array, sd: Array, gaussian: Array) -> Tails:
-    """Of a gamma plus noise of deviation `sd`, which is Laplace unless `gaussian`."""
+    """Compute both tails of a gamma plus noise of deviation `sd`, Laplace unless `gaussian`."""
     x, sd = x / scale, sd / scale
     quiet, empty = sd < _NEGLIGIBLE_NOISE, shape == 0
     return _by_case(
@@ -192,7 +192,7 @@ def _normal_and_laplace(x: Array, spread: Array, sd: Array) -> Tails:
 
 
 def normal_tails(x: Array, spread: Array, sd: Array, gaussian: Array) -> Tails:
-    """Of a centred normal of deviation `spread`, plus such noise."""
+    """Compute both tails of a centred normal of deviation `spread`, plus such noise."""
     return _by_case(
         (x, spread, sd),
         ((spread == 0) & (sd == 0), _nothing),

@@ -18,7 +18,7 @@ _FLOOR_SLACK = 0.02
 
 @dataclass(frozen=True)
 class Totals:
-    """One element for each event. What is not known is NaN."""
+    """Each event's totals, as its test needs them. What is not known is NaN."""
 
     status: Array
     flags: Array
@@ -42,7 +42,7 @@ class Totals:
 
     @property
     def testable(self) -> Array:
-        """A window whose benchmark is too often hidden has none, though its status is ok."""
+        """Whether each has a benchmark to test. One too often hidden has none, though it is ok."""
         return (self.status == Status.ok) & ~np.isnan(self.benchmark)
 
     def __getitem__(self, kept: Array | slice) -> "Totals":
@@ -77,7 +77,7 @@ def _unit_side(e: BatchEvents) -> dict[str, Array]:
 
 
 def floors_that_apply(floor: Array, value: Array) -> Array:
-    """A source that publishes a value well under its floor does not hide by that value."""
+    """Drop the floors of sources that publish a value well under them."""
     return np.where(value >= floor - _FLOOR_SLACK * np.abs(floor), np.minimum(floor, value), np.nan)
 
 

@@ -38,7 +38,7 @@ class Days:
 
     @classmethod
     def of(cls, batch: Batch, series: Array, sketch: Array, floor: Array) -> "Days":
-        """`floor` is each source's on that day, for the events that state none of their own."""
+        """Lay a batch out by day. `floor` is each source's, for the events that state none."""
         b, units, floor = batch.benchmarks, batch.events.units, floor.copy()
         listed, gaussian = np.zeros((2, *floor.shape), bool)
         value, noise_sd = np.full((2, *floor.shape), np.nan)
@@ -68,7 +68,7 @@ class _Adder:
 
 
 def _filled(d: Days, count: int) -> tuple[Array, Array, Array]:
-    """The values that count, with their noise, and the series that are too often hidden.
+    """Fill in hidden days. Return the values, their noise, and the series too often hidden.
 
     Leaving out a hidden day would keep only those that noise has raised. So it counts at its
     expected value, which holds if the truth is above the floor: if most days are published.
@@ -93,7 +93,7 @@ def _filled(d: Days, count: int) -> tuple[Array, Array, Array]:
 
 
 def _benchmark_side(d: Days, value: Array, noise_sd: Array, add: _Adder) -> dict[str, Array]:
-    """Each day's sources are merged by precision, as for one day, and the days are added."""
+    """Merge each day's sources by precision, as for one day, and add the days."""
     counts = ~np.isnan(value)
     exact = counts & (noise_sd == 0)
     has_exact = exact.any(1, keepdims=True)
@@ -116,7 +116,7 @@ def _benchmark_side(d: Days, value: Array, noise_sd: Array, add: _Adder) -> dict
 
 
 def _variance(d: Days, add: _Adder) -> tuple[Array, Array]:
-    """The variance of the sum, and whether it is the bound for want of a sketch."""
+    """Estimate the variance of the sum, and say whether it is the bound for want of a sketch."""
     least, most = add(d.totals.variance), add(np.sqrt(d.totals.variance)) ** 2
     shared = (add(d.sketch) ** 2).sum(1) - add(np.einsum("ij,ij->i", d.sketch, d.sketch))
     unknown = np.isnan(shared)
@@ -124,7 +124,7 @@ def _variance(d: Days, add: _Adder) -> tuple[Array, Array]:
 
 
 def sum_window(d: Days, count: int) -> tuple[Totals, Array]:
-    """The totals of each of `count` series over these days, and how many days went into them.
+    """Total each of `count` series over these days, and count the days that went in.
 
     A series with no such day keeps the status of its last row.
     """

@@ -13,7 +13,7 @@ class InputError(BsaError, ValueError):
 
 
 def listed(values: Iterable[object], most: int = 8) -> str:
-    """A short list for a message, with each value quoted."""
+    """Make a short list for a message, with each value quoted."""
     shown = [repr(value) for value in values]
     more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + more
@@ -30,7 +30,7 @@ def did_you_mean(word: str, choices: Iterable[str]) -> str:
 
 
 def plain_message(error: BaseException) -> str:
-    """An error's text, without the stack traces that Spark puts in it."""
+    """Give an error's text, without the stack traces that Spark puts in it."""
     if isinstance(error, BsaError):
         return str(error)
     text = str(error).split("JVM stacktrace:")[0]

@@ -8,7 +8,6 @@ from functools import cache
 from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import functions as F
 
 from bsa_spark import _pipeline as pipeline
 from bsa_spark._config.file import Config, load
@@ -20,7 +19,6 @@ from bsa_spark._history import plan_history
 from bsa_spark._inputs import Context, Faults, Input, nanoseconds_allowed
 from bsa_spark._reporting import gate, summary
 from bsa_spark._reporting.findings import findings
-from bsa_spark._runtime.frames import TableRows, empty_frame
 from bsa_spark._runtime.progress import stage
 from bsa_spark._store import (
     RunRecord,
@@ -79,12 +77,7 @@ class _LazyTables(Mapping[str, DataFrame]):
 
 def _stored_tables(stored: Snapshot[Store], periods: Sequence[str]) -> _LazyTables:
     declared = {table.name: table for table in tables.TABLES}
-
-    def read(name: str) -> DataFrame:
-        rows = stored.store.read_parts(declared[name], stored.locate(declared[name], periods))
-        return rows.where(F.col("run_id").isin(stored.run_ids(periods))) if name == "runs" else rows
-
-    return _LazyTables(list(declared), periods, read)
+    return _LazyTables(list(declared), periods, lambda name: stored.frame(declared[name], periods))
 
 
 def _open(spark: SparkSession, settings: Settings, periods: Periods) -> pipeline.RunInputs:
@@ -105,11 +98,8 @@ def _analyse(
     stored: Snapshot[Store], settings: Settings, periods: Periods
 ) -> tuple[pipeline.Aligned, pipeline.Analysis]:
     """Make every check, and run the stages up to the learning."""
-    spark, analysis, sketched = (
-        stored.store.spark,
-        settings.analysis,
-        bool(settings.rules.long_windows),
-    )
+    spark, analysis = stored.store.spark, settings.analysis
+    sketched = bool(settings.rules.long_windows)
     with nanoseconds_allowed(spark):
         inputs = _open(spark, settings, periods)
         aligned = pipeline.scan_and_align(inputs, analysis, settings.events, sketched, strict=True)
@@ -136,12 +126,7 @@ def _reconcile_concurrent_runs(
         if not (any(map(is_date, theirs)) and history.timeline.carried):
             break
         history = read_rows(now, history)
-        nothing = {
-            table.name: TableRows(empty_frame(store.spark, table.columns), 0)
-            for table in tables.RESULTS
-        }
-        paired = pipeline.from_tables(nothing, (), stored_rows=history.verdict_rows)
-        if not (finished := pipeline.Analysis(paired, history).finished).revised:
+        if not (finished := pipeline.revise(store.spark, history)).revised:
             break
         record = RunRecord.begin(store.spark, settings, Periods())
         record.revised_periods = finished.revised
@@ -230,23 +215,16 @@ def run(config: Config, periods: PeriodSpec = None, spark: SparkSession | None =
         finished = analysis.finish_after(read_as_stored(written, record.periods))
     summaries = defaultdict(list, {**analysis.paired.summaries, **finished.summaries})
     found = findings(summaries, finished.compared)
-    tripped = settings.gate and gate.apply(settings.gate, found, *summaries["alarms"])
-    results = {
-        "run_id": record.run_id,
-        "revised_periods": revised,
-        "verdicts": found,
-        "gate": tripped,
-    }
-    return Outcome(
-        summary.of_run(aligned, analysis, store.place, results),
-        _stored_tables(written, record.periods),
-    )
+    gated = settings.gate and gate.apply(settings.gate, found, *summaries["alarms"])
+    facts = summary.of_check(aligned, analysis, store.place)
+    facts = summary.of_run(facts, record.run_id, revised, found, gated)
+    return Outcome(facts, _stored_tables(written, record.periods))
 
 
 def read(
     config: Config, period: PeriodSpec = None, spark: SparkSession | None = None
 ) -> Mapping[str, DataFrame]:
-    """The stored tables, as the last successful run of a period left them. Nothing is written.
+    """Read the stored tables, as the last successful run of a period left them.
 
     Args:
         config: The configuration, as a path, a URI or a dict.

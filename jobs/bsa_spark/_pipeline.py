@@ -1,16 +1,16 @@
 """The order of the stages. The job and the session functions both come through here."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 
 from bsa_core._kernels import ENOUGH_VALUES
 from bsa_spark._config.settings import Events, Inference, Weighting
 from bsa_spark._history import History
 from bsa_spark._inputs import Input
-from bsa_spark._runtime.frames import TableRows, conform, union
+from bsa_spark._runtime.frames import TableRows, conform, empty_frame, union
 from bsa_spark._runtime.progress import stage
 from bsa_spark._runtime.shipping import ship_code
 from bsa_spark._stages import passes
@@ -51,9 +51,8 @@ def scan_and_align(
         else:
             scanned = scan_keys(units, inputs.estimates)
     with stage(spark, "Checking rows and matching keys"):
-        return align(
-            scanned, inputs.benchmarks, benchmarks, events, strict, inputs.estimates is None
-        )
+        rename = inputs.estimates is None
+        return align(scanned, inputs.benchmarks, benchmarks, events, strict, rename)
 
 
 def bucket_count(rows: int, inference: Inference | None) -> int:
@@ -75,21 +74,21 @@ def estimate_and_pair(
 
 
 def from_tables(
-    given: Mapping[str, TableRows],
+    given: Mapping[str, DataFrame],
+    counts: Sequence[int],
     periods: Sequence[str],
     sources: Sequence[str] = (),
     inference: Inference | None = None,
-    stored_rows: int = 0,
 ) -> Paired:
-    """Enter the pipeline after the pairing, with rows of `estimates` and `delta_pairs`."""
-    given = {
-        table.name: TableRows(conform(given[table.name].frame, table), given[table.name].count)
-        for table in tables.PAIRED
+    """Enter the pipeline after the pairing, with `estimates` and `delta_pairs` and their rows."""
+    ship_code(given["estimates"].sparkSession)
+    made = {
+        t.name: TableRows(conform(given[t.name], t), n)
+        for t, n in zip(tables.PAIRED, counts, strict=True)
     }
-    ship_code(given["estimates"].frame.sparkSession)
-    buckets = bucket_count(sum(rows.count for rows in given.values()) + stored_rows, inference)
-    packed = union(passes.pack(name, rows.frame, buckets) for name, rows in given.items())
-    return Paired(packed, buckets, periods, sources, given)
+    buckets = bucket_count(sum(counts), inference)
+    packed = union(passes.pack(name, rows.frame, buckets) for name, rows in made.items())
+    return Paired(packed, buckets, periods, sources, made)
 
 
 class Analysis:
@@ -121,3 +120,12 @@ class Analysis:
         judged = self.judged
         with stage(self._spark, "Finishing the verdicts"):
             return finish(judged, self.paired.buckets, history)
+
+
+def revise(spark: SparkSession, history: History) -> Finished:
+    """Judge stored days again, from their stored rows alone."""
+    nothing = {table.name: empty_frame(spark, table.columns) for table in tables.PAIRED}
+    paired = replace(
+        from_tables(nothing, (0, 0), ()), buckets=passes.bucket_count(history.verdict_rows)
+    )
+    return Analysis(paired, history).finished

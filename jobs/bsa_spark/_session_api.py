@@ -19,28 +19,14 @@ from bsa_spark._history import History, plan_history
 from bsa_spark._inputs import Context, Input
 from bsa_spark._pipeline import Analysis, Paired, RunInputs
 from bsa_spark._reporting import wording
-from bsa_spark._runtime.frames import TableRows
 from bsa_spark._runtime.progress import log
 from bsa_udfs import KEYS, Timeline, tables
 
 P = ParamSpec("P")
 
-_OF_UNITS = ("columns", "propensity_model", "check_duplicates", "time_zone")
-_OF_BENCHMARKS = (
-    "source",
-    "noise",
-    "suppressed_below",
-    "wide",
-    "arrays",
-    "attribution_window",
-    "channels",
-    "sum_over",
-    "time_zone",
-)
-
 
 def _with_hints(function: Callable[P, DataFrame]) -> Callable[P, DataFrame]:
-    """A keyword that the function lacks is an `InputError`, which names the nearest that it has."""
+    """Make an unknown keyword an `InputError`, which names the nearest that the function has."""
     known = inspect.signature(function).parameters
 
     @wraps(function)
@@ -60,8 +46,8 @@ class _Keywords:
         self.place, self.context = f"bsa_spark.{function}", Context()
         self.given = {name: value for name, value in given.items() if value is not None}
 
-    def section(self, section: Any, names: tuple[str, ...] | None = None) -> Any:
-        chosen = {k: v for k, v in self.given.items() if k in (names or section.model_fields)}
+    def section(self, section: Any, but: str = "") -> Any:
+        chosen = {k: v for k, v in self.given.items() if k in section.model_fields and k != but}
         return validated(section, chosen, self.place)
 
     def unit_inputs(
@@ -69,22 +55,19 @@ class _Keywords:
     ) -> tuple[Input, Input | None]:
         if conversions is None and self.given.get("conversion_id"):
             raise InputError(f"{self.place}: conversion_id can have no effect without conversions.")
+        name, spec = ("observations", Observations) if conversions is None else ("units", Units)
+        units = Input.of(frame, name, self.section(spec), self.context)
         if conversions is None:
-            return Input.of(
-                frame, "observations", self.section(Observations, _OF_UNITS), self.context
-            ), None
-        units = Input.of(frame, "units", self.section(Units, _OF_UNITS), self.context)
-        named = (
-            {"conversion_id": self.given["conversion_id"]} if "conversion_id" in self.given else {}
+            return units, None
+        named = {key: self.given[key] for key in ["conversion_id"] if key in self.given}
+        log = {"columns": named, "time_zone": units.spec.time_zone}
+        return units, Input.of(
+            conversions, "conversions", validated(Conversions, log, self.place), self.context
         )
-        log = validated(
-            Conversions, {"columns": named, "time_zone": units.spec.time_zone}, self.place
-        )
-        return units, Input.of(conversions, "conversions", log, self.context)
 
     def benchmarks(self, frame: DataFrame) -> list[Input]:
         return [
-            Input.of(frame, "benchmarks", self.section(Benchmarks, _OF_BENCHMARKS), self.context)
+            Input.of(frame, "benchmarks", self.section(Benchmarks, but="columns"), self.context)
         ]
 
     def inference(self) -> tuple[Inference, History]:
@@ -105,7 +88,7 @@ class _Keywords:
         return self.section(Judging).rules(self.section(Inference).level)
 
     def estimates(self, frame: DataFrame) -> DataFrame:
-        """Our own table as it is. Estimates made elsewhere are checked and completed."""
+        """Take our own table as it is, or check and complete estimates made elsewhere."""
         given = Input.of(frame, "estimates", GivenEstimates(), self.context)
         if {column.name for column in tables.ESTIMATES.columns if column.since == 1} <= set(
             frame.columns
@@ -124,7 +107,7 @@ class _Keywords:
 
 
 def _count_once(frame: DataFrame, name: str, keys: list[str]) -> Row:
-    """The frame's `rows`, `periods` and `sources`, provided that no key stands twice."""
+    """Count a frame's `rows`, `periods` and `sources`, and refuse a key that stands twice."""
     copies = frame.groupBy(*keys).count()
     [found] = copies.agg(
         F.coalesce(F.sum("count"), F.lit(0)).alias("rows"),
@@ -140,23 +123,21 @@ def _count_once(frame: DataFrame, name: str, keys: list[str]) -> Row:
 
 
 def _given(estimates: DataFrame, pairs: DataFrame, inference: Inference | None = None) -> Paired:
-    """The pipeline as it stands after pairing, from a caller's own tables."""
+    """Enter the pipeline after the pairing, with a caller's own tables."""
     if missing := [
         name for name in (*KEYS, "source", "benchmark", "benchmark_se") if name not in pairs.columns
     ]:
         raise InputError(
             f"pairs lacks the columns {listed(missing)}. Pass what delta_pairs returns."
         )
-    ours, theirs = (
-        _count_once(estimates, "estimates", KEYS),
-        _count_once(pairs, "pairs", [*KEYS, "source"]),
+    ours = _count_once(estimates, "estimates", KEYS)
+    theirs = _count_once(pairs, "pairs", [*KEYS, "source"])
+    given, periods = (
+        {"estimates": estimates, "delta_pairs": pairs},
+        {*ours.periods, *theirs.periods},
     )
-    given = {
-        "estimates": TableRows(estimates, ours.rows),
-        "delta_pairs": TableRows(pairs, theirs.rows),
-    }
-    periods = sorted({*ours.periods, *theirs.periods})
-    return pipeline.from_tables(given, periods, theirs.sources, inference)
+    counts = ours.rows, theirs.rows
+    return pipeline.from_tables(given, counts, sorted(periods), theirs.sources, inference)
 
 
 @_with_hints
@@ -269,7 +250,7 @@ def evalues(
     seed: int = Options.seed,
     prior: Mapping[str, Any] | DataFrame | None = None,
 ) -> DataFrame:
-    """Each event's E-value and its interval. They are computed now.
+    """Compute each event's E-value and its interval.
 
     Args:
         estimates: What `ipw_estimates` returns, or estimates made elsewhere.
@@ -293,9 +274,9 @@ def evalues(
         'Purchase'
     """
     keywords = _Keywords("evalues", locals())
-    inference_settings, history = keywords.inference()
-    paired = _given(keywords.estimates(estimates), pairs, inference_settings)
-    return Analysis(paired, history, inference_settings).evalues
+    settings, history = keywords.inference()
+    paired = _given(keywords.estimates(estimates), pairs, settings)
+    return Analysis(paired, history, settings).evalues
 
 
 @_with_hints
@@ -394,9 +375,7 @@ def analyze(
         20
     """
     keywords = _Keywords("analyze", locals())
-    inference_settings, history = keywords.inference()
+    settings, history = keywords.inference()
     units, logged = keywords.unit_inputs(observations, conversions)
-    paired = keywords.pair(
-        RunInputs(units, logged, keywords.benchmarks(benchmarks)), inference_settings
-    )
-    return Analysis(paired, history, inference_settings).evalues
+    paired = keywords.pair(RunInputs(units, logged, keywords.benchmarks(benchmarks)), settings)
+    return Analysis(paired, history, settings).evalues

@@ -158,15 +158,10 @@ def infer_bucket(bucket: Bucket, plan: InferencePlan, priors: pd.DataFrame = EMP
     results = {method: result for method, (result, _) in found.items()}
     lead = results[in_order(results)[0]]
     of_lead = {name: getattr(lead, name) for name in OF_LEAD}
-    output = {
-        EVALUES.name: pa.concat_tables(
-            [_evalue_rows(bucket, *each, options) for each in results.items()]
-        ),
-        "lead": pa.table(
-            bucket.keys | of_lead | {"is_constant": batch.status == Status.constant_outcome}
-        ),
-        **_summaries(bucket, results, options.level),
-    }
+    of_lead["is_constant"] = batch.status == Status.constant_outcome
+    rows = [_evalue_rows(bucket, method, result, options) for method, result in results.items()]
+    output = {EVALUES.name: pa.concat_tables(rows), "lead": pa.table(bucket.keys | of_lead)}
+    output |= _summaries(bucket, results, options.level)
     if pooled := [
         _posterior_rows(bucket, m, fits, options) for m, (_, fits) in found.items() if fits
     ]:

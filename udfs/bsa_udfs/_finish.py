@@ -53,13 +53,11 @@ def fit_q_values(p_values: pd.DataFrame) -> Output:
 
 
 def to_q_values(steps: pd.DataFrame) -> QValues:
-    families = (steps.iloc[at] for at in members(group_ids(steps, ["period", "window"])))
-    return {
-        (rows["period"].iloc[0], rows["window"].iloc[0]): tuple(
-            rows[["p_value", "q_value"]].to_numpy().T
-        )
-        for rows in families
-    }
+    found = {}
+    for rows in (steps.iloc[at] for at in members(group_ids(steps, ["period", "window"]))):
+        family = rows["period"].iloc[0], rows["window"].iloc[0]
+        found[family] = rows["p_value"].to_numpy(), rows["q_value"].to_numpy()
+    return found
 
 
 def _decide(tests: pd.DataFrame, steps: QValues) -> pd.DataFrame:
@@ -83,10 +81,8 @@ def _with_since(rows: pd.DataFrame, days: Sequence[str]) -> pd.DataFrame:
 
     A day that was never run breaks no stretch. A period that is not among the `days` stands alone.
     """
-    day, series = (
-        pd.Index(days, dtype=object).get_indexer(rows["period"]),
-        group_ids(rows, [*_EVENT, "window"]),
-    )
+    day = pd.Index(days, dtype=object).get_indexer(rows["period"])
+    series = group_ids(rows, [*_EVENT, "window"])
     order = np.lexsort([day, series])
     rows, day, series = rows.iloc[order], day[order], series[order]
     goes_on = (np.diff(series) == 0) & (np.diff(day) == 1) & (np.diff(rows["verdict"]) == 0)

@@ -29,10 +29,8 @@ Pass: TypeAlias = Callable[..., Output]
 
 
 def _serialize(table: pa.Table) -> bytes:
-    sink, options = (
-        pa.BufferOutputStream(),
-        pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False),
-    )
+    sink = pa.BufferOutputStream()
+    options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
     with pa.ipc.new_stream(sink, table.schema, options=options) as writer:
         writer.write_table(table)
     return sink.getvalue().to_pybytes()

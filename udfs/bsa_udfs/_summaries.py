@@ -56,26 +56,17 @@ def _keys(rows: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([first, rows[~is_advertiser]])
 
 
-_PAIRING = ("matched", "partial", "compared", "faults")
+_OF_METHOD = ["method", "status", "flags", "excludes_one", "level"]
+_OF_VERDICT = ["window", "verdict", "status", "flags", "likely_cause", "tolerance"]
+_OF_RATIO = ["source", "period", "is_precise", "bin"]
 _REDUCERS: dict[str, Callable[[pd.DataFrame], pd.DataFrame]] = {
     "row_counts": partial(tally, by=["table", "period"], count=np.add),
-    "pairing": lambda rows: tally(rows, [], **dict.fromkeys(_PAIRING, np.add)),
+    "pairing": lambda rows: rows.sum().to_frame().T,
     "keys": _keys,
-    "ratios": partial(
-        tally, by=["source", "period", "is_precise", "bin"], events=np.add, log_sum=np.add
-    ),
-    "method_counts": partial(
-        tally,
-        by=["method", "status", "flags", "excludes_one", "level"],
-        events=np.add,
-        lower=np.fmax,
-    ),
+    "ratios": partial(tally, by=_OF_RATIO, events=np.add, log_sum=np.add),
+    "method_counts": partial(tally, by=_OF_METHOD, events=np.add, lower=np.fmax),
     "largest": partial(_top, by=["method"], size="lead_evalue", ties=KEYS),
-    "verdict_counts": partial(
-        tally,
-        by=["window", "verdict", "status", "flags", "likely_cause", "tolerance"],
-        count=np.add,
-    ),
+    "verdict_counts": partial(tally, by=_OF_VERDICT, count=np.add),
     "worst": partial(_top, by=["window"], size="at_stake", ties=KEYS),
     "changes": lambda rows: _counted_top(rows, ["change"], "at_stake", KEYS[1:]),
     "alarms": partial(tally, by=[], unreported=np.add, constant=np.add),

@@ -36,6 +36,6 @@ METHODS = {
 
 
 def in_order(methods: Container[str]) -> list[str]:
-    """The methods that hold their error rate come first."""
+    """Sort methods so that those that hold their error rate come first."""
     known = [method for method in METHODS if method in methods]
     return sorted(known, key=lambda method: not METHODS[method].calibrated)

@@ -28,7 +28,7 @@ class _Group:
 
 
 def _each(rows: Array) -> Array:
-    """The first axis as objects, so that pools of different sizes can share an array."""
+    """Turn the first axis into objects, so that pools of different sizes can share an array."""
     return np.fromiter(rows, dtype=object, count=len(rows))
 
 

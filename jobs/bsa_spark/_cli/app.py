@@ -323,6 +323,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def script() -> None:
-    """The entry point. Some platforms ignore what it returns, and fail a task on any SystemExit."""
+    """Serve as the entry point. Some platforms fail a task on any SystemExit, even of status 0."""
     if status := main():
         raise SystemExit(status)

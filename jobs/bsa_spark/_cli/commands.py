@@ -49,7 +49,7 @@ def check(settings: Settings, periods: PeriodSpec) -> None:
 
 
 def demo(settings: Settings, planted: Mapping[tuple[str, str], str], out: Path) -> None:
-    """`planted` names the fault of each advertiser's event that has one."""
+    """Run the demo, and score it. `planted` names the fault of each event that has one."""
     outcome = _job.run(settings, None, _session(settings))
     print_summary(outcome.summary)
     off = outcome.tables["verdicts"].where(IS_OFF).select("advertiser", "event").collect()

@@ -64,7 +64,7 @@ def _claim(folder: Path) -> Path:
 
 
 def _keys(advertiser: Array) -> pd.DataFrame:
-    """A row for each of these advertisers and each event."""
+    """Make a row for each of these advertisers and each event."""
     events = np.tile(np.arange(len(RATES)), len(advertiser))
     return pd.DataFrame(
         {
@@ -113,13 +113,13 @@ def write_example(folder: Path, seed: int) -> Path:
 
 
 def read_planted(folder: Path) -> dict[tuple[str, str], str]:
-    """The fault of each advertiser's event that has one."""
+    """Read the fault of each advertiser's event that has one."""
     truth = pd.read_csv(folder / "truth.csv", index_col=["advertiser", "event"])["fault"]
     return truth[truth != "none"].to_dict()
 
 
 def print_score(planted: Mapping[tuple[str, str], str], off: Collection[tuple]) -> None:
-    """`off` holds the advertisers' events that were called too low or too high."""
+    """Print what was found. `off` holds the events that were called too low or too high."""
     all_of, found = Counter(planted.values()), Counter(planted.get(event) for event in off)
     say(
         f"\nThe data is generated: {len(ADVERTISERS)} advertisers, with the faults listed in "

@@ -23,7 +23,7 @@ def _csv_cell(value: Any) -> Any:
 
 
 def print_csv(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
-    """Text is always quoted, so that no other separator can start a new cell inside it."""
+    """Print CSV. Text is always quoted, so that no other separator can start a cell inside it."""
     writer = csv.writer(sys.stdout, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
     writer.writerow(columns)
     writer.writerows([_csv_cell(row[name]) for name in columns] for row in rows)
@@ -34,7 +34,7 @@ def to_json(value: Any, indent: int | None = None) -> str:
 
 
 def print_json(rows: Iterable[Mapping[str, Any]]) -> None:
-    """A list, written as its rows arrive."""
+    """Print a list as its rows arrive."""
     print("[", end="")
     for at, row in enumerate(rows):
         print("," * bool(at), to_json(row), sep="\n", end="")

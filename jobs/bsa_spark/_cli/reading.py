@@ -21,7 +21,7 @@ _MOST_ROWS_SHOWN = 1_500
 
 
 def _export(evalues: Query, verdicts: Query, style: str) -> None:
-    """Each row of `evalues`, with its event's verdict in further columns."""
+    """Print each row of `evalues`, with its event's verdict in further columns."""
     columns = {column.name: f"t.`{column.name}`" for column in tables.EVALUES.stored_columns}
     for name in (column.name for column in tables.VERDICTS.columns):
         if name not in (*KEYS, "level"):

@@ -1,10 +1,9 @@
 """`bsa study`: running the simulation studies, and laying out their tables."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict
-from itertools import groupby
+from itertools import chain, groupby
 from pathlib import Path
 from typing import Any
 
@@ -26,18 +25,22 @@ def _progress(trials: int) -> Iterator[Progress]:
 
 
 def _print_csv(rows: Sequence[Any]) -> None:
-    flat = []
-    for row in rows:
-        cells: dict[str, Any] = {}
-        for name, value in asdict(row).items():
-            is_mean = isinstance(value, dict)
-            cells |= (
-                {name: value["value"], f"{name}_error": value["error"]}
-                if is_mean
-                else {name: value}
-            )
-        flat.append(cells)
+    flat: list[dict[str, Any]] = [{} for _ in rows]
+    for cells, row in zip(flat, rows, strict=True):
+        for name, value in vars(row).items():
+            is_mean = isinstance(value, Mean)
+            cells |= {name: value.value, f"{name}_error": value.error} if is_mean else {name: value}
     print_csv(list(flat[0]), flat)
+
+
+def _print_rows(rows: Iterable[Any], columns: Mapping[str, str | Callable[[Any], str]]) -> None:
+    """Print a table whose columns each name a field of the rows, or make their own cell."""
+
+    def cell(row: Any, column: str | Callable[[Any], str]) -> str:
+        value = getattr(row, column) if isinstance(column, str) else column(row)
+        return _percent(value) if isinstance(value, Mean) else value
+
+    print_table(list(columns), ([cell(row, each) for each in columns.values()] for row in rows))
 
 
 def _percent(mean: Mean) -> str:
@@ -56,36 +59,16 @@ def run_paper(trials: int, seed: int, as_csv: bool) -> None:
         f"{trials:,} trials of {paper.UNITS:,} × k generated units, beside the paper's Tables 1 "
         "and 2."
     )
-    say("\nCoverage of the 95% interval, in % (± Monte Carlo error)")
-    print_table(
-        headings,
-        (
-            [
-                k,
-                *(
-                    cell
-                    for r in group
-                    for cell in (_percent(r.coverage), f"{100 * r.printed_coverage:.2f}")
-                ),
-            ]
-            for k, group in by_multiple
+    tables: dict[str, Callable[[Any], tuple[str, str]]] = {
+        "Coverage of the 95% interval, in % (± Monte Carlo error)": lambda r: (
+            _percent(r.coverage),
+            f"{100 * r.printed_coverage:.2f}",
         ),
-    )
-    say("\nMean width of the interval")
-    print_table(
-        headings,
-        (
-            [
-                k,
-                *(
-                    cell
-                    for r in group
-                    for cell in (f"{r.width.value:.4f}", f"{r.printed_width:.5g}")
-                ),
-            ]
-            for k, group in by_multiple
-        ),
-    )
+        "Mean width of the interval": lambda r: (f"{r.width.value:.4f}", f"{r.printed_width:.5g}"),
+    }
+    for title, cells in tables.items():
+        say(f"\n{title}")
+        print_table(headings, ([k, *chain(*map(cells, group))] for k, group in by_multiple))
     say(
         "\nThe Bayesian coverage depends on the δ pairs alone, and the paper's formulas do not "
         "give the\ncoverage that it prints. The rest depends on its private unit data, and is "
@@ -119,35 +102,24 @@ def run_stress(
     )
     say("Coverage is of the true bias. Width is of the E-value's interval.")
     say("Warned events have the flag few_conversions.")
+    columns: dict[str, Any] = {"method": "method", "false alarms": "false_alarms", "power": "power"}
+    columns |= {
+        "coverage": "coverage",
+        "width": lambda r: f"{r.width.value:.3f} ± {r.width.error:.3f}",
+    }
+    columns |= {"warned": "warned", "unwarned false alarms": "unwarned_false_alarms"}
     for name, group in groupby(rows, lambda row: row.scenario):
-        of_scenario = list(group)
         say(f"\n{name}")
-        print_table(
-            [
-                "method",
-                "false alarms",
-                "power",
-                "coverage",
-                "width",
-                "warned",
-                "unwarned false alarms",
-            ],
-            (
-                [
-                    r.method,
-                    *map(_percent, (r.false_alarms, r.power, r.coverage)),
-                    f"{r.width.value:.3f} ± {r.width.error:.3f}",
-                    *map(_percent, (r.warned, r.unwarned_false_alarms)),
-                ]
-                for r in of_scenario
-                if not math.isnan(r.coverage.value)
-            ),
-        )
+        _print_rows((row for row in group if not math.isnan(row.coverage.value)), columns)
 
 
 def _finds(row: Any) -> str:
     shares = (row.shared.value, row.lone.value, row.dead.value)
     return " / ".join("–" if math.isnan(share) else f"{100 * share:.0f}" for share in shares)
+
+
+_FINDS: dict[str, Any] = {"finds shared / lone / dead": _finds}
+_INTERVALS = {"interval covers": "coverage", "called sound": "sound"}
 
 
 def run_fleet(advertisers: int, variant: str, trials: int, seed: int, as_csv: bool) -> None:
@@ -161,36 +133,13 @@ def run_fleet(advertisers: int, variant: str, trials: int, seed: int, as_csv: bo
     )
     say("An alarm is an interval that excludes 1, or the verdict too low or too high.")
     say("Finds are of the faulty events that have a benchmark.\n")
-    print_table(
-        [
-            "benchmark",
-            "direct: false alarms",
-            "finds dead",
-            "verdicts: false alarms",
-            "finds shared / lone / dead",
-        ],
-        (
-            [r.setting, *map(_percent, (r.direct_false, r.direct_dead, r.false)), _finds(r)]
-            for r in rows
-        ),
+    direct = {"direct: false alarms": "direct_false", "finds dead": "direct_dead"}
+    _print_rows(
+        rows, {"benchmark": "setting", **direct, "verdicts: false alarms": "false", **_FINDS}
     )
     say()
-    print_table(
-        [
-            "benchmark",
-            "interval covers",
-            "called sound",
-            "wrongly so",
-            "faultless runs with an alarm",
-        ],
-        (
-            [
-                r.setting,
-                *map(_percent, (r.coverage, r.sound, r.wrongly_sound, r.any_without_faults)),
-            ]
-            for r in rows
-        ),
-    )
+    wrong = {"wrongly so": "wrongly_sound", "faultless runs with an alarm": "any_without_faults"}
+    _print_rows(rows, {"benchmark": "setting", **_INTERVALS, **wrong})
 
 
 def run_nightly(
@@ -205,13 +154,7 @@ def run_nightly(
         f"({variant}), over {days} days. Figures are in % (± Monte Carlo error)."
     )
     say("A run takes the sketch where every day has one, and otherwise the bound.")
-    headings = ["variance of the sum", "false alarms", "finds shared / lone / dead"]
+    columns = {"variance of the sum": "variance", "false alarms": "false", **_FINDS, **_INTERVALS}
     for scenario, group in groupby(rows, lambda row: row.scenario):
         say(f"\n{scenario}")
-        print_table(
-            [*headings, "interval covers", "called sound"],
-            (
-                [r.variance, _percent(r.false), _finds(r), _percent(r.coverage), _percent(r.sound)]
-                for r in group
-            ),
-        )
+        _print_rows(group, columns)

@@ -83,18 +83,11 @@ def print_findings(found: Mapping[str, Any], several_periods: bool) -> None:
         say(f"Events with warnings: {_tally(flags)}.")
     say(f"\n{words.LARGER_IS_WORSE}")
     say(words.headline(found))
-    print_table(
-        ["method", "tested", "excludes 1", "not tested"],
-        (
-            [
-                name,
-                f"{c['tested']:,}",
-                f"{c['flagged']:,}",
-                _tally({s: n for s, n in c["statuses"].items() if s != "ok"}),
-            ]
-            for name, c in found["methods"].items()
-        ),
-    )
+    rows = []
+    for name, counts in found["methods"].items():
+        others = _tally({status: n for status, n in counts["statuses"].items() if status != "ok"})
+        rows.append([name, f"{counts['tested']:,}", f"{counts['flagged']:,}", others])
+    print_table(["method", "tested", "excludes 1", "not tested"], rows)
     say()
 
 
@@ -147,46 +140,30 @@ def _by_pool(rows: Sequence[Mapping[str, Any]]) -> dict[tuple, list[Mapping[str,
 def print_pools(
     verdicts: Sequence[Mapping[str, Any]], evalues: Sequence[Mapping[str, Any]]
 ) -> None:
-    """For each pool, its events' verdicts, and then their E-value intervals."""
+    """Print each pool's verdicts, and then its E-value intervals."""
     judged = _by_pool(sorted(verdicts, key=lambda row: row["window"]))
-    long = any(row["window"] > 1 for row in verdicts)
+    columns: dict[str, Callable[[Mapping[str, Any]], str]] = {
+        "event": lambda row: row["event"],
+        "days": lambda row: f"{row['days']} of {row['window']}",
+        "verdict": lambda row: words.spaced(row["verdict"]),
+        "IPW": lambda row: words.total(row["ipw_total"]),
+        "benchmark": lambda row: words.total(row["benchmark_total"]),
+        "bias (interval)": words.bias,
+        "cause or status": lambda row: row["likely_cause"] or row["status"].removeprefix("ok"),
+        "warnings": lambda row: ", ".join(row["flags"]),
+    }
+    if not (long := any(row["window"] > 1 for row in verdicts)):
+        del columns["days"]
     for pool, rows in _by_pool(evalues).items():
         period, advertiser, segment = pool
         say(", ".join([advertiser, *(name for name in (segment, period) if name != "all")]))
-        print_table(
-            [
-                "event",
-                *["days"] * long,
-                "verdict",
-                "IPW",
-                "benchmark",
-                "bias (interval)",
-                "cause or status",
-                "warnings",
-            ],
-            (
-                [
-                    row["event"],
-                    *[f"{row['days']} of {row['window']}"] * long,
-                    words.spaced(row["verdict"]),
-                    words.total(row["ipw_total"]),
-                    words.total(row["benchmark_total"]),
-                    words.bias(row),
-                    row["likely_cause"] or row["status"].removeprefix("ok"),
-                    ", ".join(row["flags"]),
-                ]
-                for row in judged.get(pool, ())
-            ),
-            left=2 + long,
+        lines = ([cell(row) for cell in columns.values()] for row in judged.get(pool, ()))
+        print_table(list(columns), lines, left=2 + long)
+        cells = {(row["event"], row["method"]): words.interval(row) for row in rows}
+        methods, events = (
+            in_order({row["method"] for row in rows}),
+            dict.fromkeys(e for e, _ in cells),
         )
-        cells = {(row["event"], row["method"]): row for row in rows}
-        methods = in_order({method for _, method in cells})
         say()
-        print_table(
-            ["E-value", *methods],
-            (
-                [event, *(words.interval(cells[event, method]) for method in methods)]
-                for event in dict.fromkeys(event for event, _ in cells)
-            ),
-        )
+        print_table(["E-value", *methods], ([e, *(cells[e, m] for m in methods)] for e in events))
         say()

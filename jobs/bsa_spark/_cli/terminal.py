@@ -30,7 +30,7 @@ def complain(text: str) -> None:
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> None:
-    """The first `left` columns are text. A narrow terminal wraps cells, and never cuts a number."""
+    """Print a table whose first `left` columns are text. Cells wrap, and no number is cut."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for at, heading in enumerate(headings):
         table.add_column(Text(heading), justify="left" if at < left else "right", overflow="fold")

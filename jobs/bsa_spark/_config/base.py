@@ -48,7 +48,7 @@ class Section(BaseModel):
     )
 
     def changed(self, *names: str) -> list[str]:
-        """Those of the settings that are not at their defaults."""
+        """List those of the settings that are not at their defaults."""
         fields = type(self).model_fields
         return [
             n for n in names if getattr(self, n) != fields[n].get_default(call_default_factory=True)

@@ -92,7 +92,7 @@ def _override(tree: dict[str, Any], assignment: str) -> None:
 
 
 def _filled(value: Any, where: str, unset: list[str]) -> Any:
-    """A copy with environment variables filled in, and without the keys that hold nothing."""
+    """Copy settings with environment variables filled in, and without keys that hold nothing."""
     if isinstance(value, list):
         return [_filled(item, f"{where}.{i}", unset) for i, item in enumerate(value)]
     if isinstance(value, dict):
@@ -128,7 +128,7 @@ def _anchor_paths(value: Any, folder: str) -> None:
 
 
 def _as_yaml_gives(value: Any, counter: Iterator[int], depth: int = 0) -> Any:
-    """A copy of a program's own settings in which every value is text, as it is in a file."""
+    """Copy a program's own settings so that every value is text, as it is in a file."""
     if depth > nesting.DEEPEST:
         raise nesting.too_deep("The configuration")
     if next(counter) > nesting.MOST_VALUES:
@@ -153,7 +153,7 @@ def _read_local(file: str) -> bytes:
 
 
 def _read_file(file: str, spark: "SparkSession | None") -> tuple[Any, str]:
-    """What the file holds, and its folder."""
+    """Read a configuration file, and return what it holds and its folder."""
     if local := re.fullmatch(r"file:(?://(?:localhost)?)?(/(?!/).*)", file, re.DOTALL):
         file = local[1] if os.path.exists(local[1]) else unquote(local[1])
     if is_uri(file):
@@ -176,7 +176,7 @@ def _read_file(file: str, spark: "SparkSession | None") -> tuple[Any, str]:
 def load(
     config: Config, overrides: Sequence[str] = (), spark: "SparkSession | None" = None
 ) -> Settings:
-    """`spark` reads a URI. Relative paths start at the file's folder, or at the working one."""
+    """Load and check settings. Relative paths start at the file's folder, or the working one."""
     if isinstance(config, Settings):
         return config
     if isinstance(config, Mapping):

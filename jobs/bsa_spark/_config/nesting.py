@@ -37,7 +37,7 @@ def require_shallow_json(text: str, place: str) -> None:
 
 
 def require_modest_yaml(text: str, place: str) -> None:
-    """It reads the parser's events, so nothing is built. Bad syntax raises PyYAML's error."""
+    """Refuse YAML past the limits, without building it. Bad syntax raises PyYAML's error."""
     try:
         _measure(text, place, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
     except yaml.YAMLError as error:

@@ -14,7 +14,7 @@ def is_uri(path: str) -> bool:
 
 
 def anchored(path: str, folder: str) -> str:
-    """A relative path starts at `folder`, which may be a URI."""
+    """Make a path absolute. A relative one starts at `folder`, which may be a URI."""
     if is_uri(path):
         return path
     path = os.path.expanduser(path)

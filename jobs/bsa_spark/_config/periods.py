@@ -30,18 +30,18 @@ def require_dates(periods: Iterable[str], what: str, otherwise: str) -> None:
 
 
 def oldest_first(periods: Iterable[str]) -> list[str]:
-    """Dates are the latest periods. Labels come before them in text order, and `all` first."""
+    """Sort periods: `all`, then labels in text order, and then dates."""
     return sorted(periods, key=lambda period: (is_date(period), period != ALL, period))
 
 
 def earlier_than(period: str, periods: Iterable[str]) -> list[str]:
-    """The dates before a date, or the labels before a label, oldest first."""
+    """List the dates before a date, or the labels before a label, oldest first."""
     alike = (other for other in periods if other != ALL and is_date(other) == is_date(period))
     return [] if period == ALL else sorted({other for other in alike if other < period})
 
 
 def period_name(text: str) -> str:
-    """A period as the tables spell it: an ISO date where it is a date, and otherwise as given."""
+    """Spell a period as the tables do: as an ISO date where it is one, and otherwise as given."""
     text = text.strip()
     found = dates.readings(text)
     if len(found) > 1:
@@ -57,7 +57,7 @@ def period_name(text: str) -> str:
 
 @dataclass(frozen=True)
 class Periods:
-    """Named periods must all have rows. Days of a range are taken where they are present."""
+    """The periods asked for. Named ones must have rows, and a range takes the days present."""
 
     named: tuple[str, ...] = ()
     ranged: tuple[str, ...] = ()

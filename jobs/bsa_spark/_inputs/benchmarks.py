@@ -32,7 +32,7 @@ def _made_long(table: Table, frame: DataFrame, spec: Benchmarks, layout: Layout)
 
 
 def _by_source(noise: Noise | None, trait: Callable[[SourceNoise], Any], kind: str) -> Column:
-    """What the settings declare of each row's noise. A source's own word comes first."""
+    """Look up what the settings declare of each row's noise. A source's own word comes first."""
     found = F.lit(noise and trait(noise)).cast(kind)
     for name, own in noise.sources.items() if noise else ():
         if trait(own) is not None:
@@ -85,7 +85,7 @@ def _note_layout(entry: Input, table: Table, spec: Benchmarks, layout: Layout) -
 def _keys(
     table: Table, spec: Benchmarks, export: Export | None, long: LongTable
 ) -> dict[str, Column]:
-    """Those that stand in no column."""
+    """Gather the keys that stand in no column, and require the others."""
     keys = dict(long.keys)
     if spec.source and table.has("source"):
         raise InputError(
@@ -102,7 +102,7 @@ def _keys(
 
 
 def benchmark_rows(entry: Input, spec: Benchmarks, dated: bool) -> DataFrame:
-    """Clean keys, `source`, `value`, `is_total`, `fault`, and what is known of noise and hiding.
+    """Read clean keys, `source`, `value`, `is_total`, `fault`, and any noise and floor.
 
     `covers`, `level` and `part` are as `Layout` gives them. Absent keys are left out. `dated` says
     whether the unit data's periods may be dates.
@@ -134,30 +134,26 @@ def benchmark_rows(entry: Input, spec: Benchmarks, dated: bool) -> DataFrame:
             *value.checks(~value.finite, "it is not a finite number", fix, ~value.suppressed),
         ]
         if noise:
-            cause, fix = (
-                "it is not a finite number of 0 or more",
-                "Leave it empty where it is unknown.",
-            )
+            cause = "it is not a finite number of 0 or more"
+            fix = "Leave it empty where it is unknown."
             checks += noise.checks(
                 ~(noise.finite & (noise.value >= 0)), cause, fix, ~noise.suppressed
             )
-        return long.frame.select(
-            *((keys[role] if role in keys else table.key(role)).alias(role) for role in roles),
-            F.when(value.finite, value.value).alias("value"),
-            F.lit(long.is_total).alias("is_total"),
-            (F.when(noise.finite, noise.value) if noise else F.lit(None).cast("double")).alias(
-                "noise_sd"
-            ),
-            _floor(spec, value).alias("suppressed_below"),
-            value.regrouped.alias("regrouped"),
-            (F.lit(bool(layout.export and layout.export.empty_is_zero)) & _is_nothing(value)).alias(
-                "is_nothing"
-            ),
-            layout.days_covered().alias("covers"),
-            level.alias("level"),
-            part.alias("part"),
-            entry.mark(table, checks),
-        )
+        empty_is_zero = bool(layout.export and layout.export.empty_is_zero)
+        columns = {
+            **{role: keys[role] if role in keys else table.key(role) for role in roles},
+            "value": F.when(value.finite, value.value),
+            "is_total": F.lit(long.is_total),
+            "noise_sd": F.when(noise.finite, noise.value) if noise else F.lit(None).cast("double"),
+            "suppressed_below": _floor(spec, value),
+            "regrouped": value.regrouped,
+            "is_nothing": _is_nothing(value) if empty_is_zero else F.lit(False),
+            "covers": layout.days_covered(),
+            "level": level,
+            "part": part,
+        }
+        named = (column.alias(name) for name, column in columns.items())
+        return long.frame.select(*named, entry.mark(table, checks))
 
     rows = entry.cleaned(entry.rows(build), roles)
     declared = _by_source(spec.noise, lambda noise: noise.deviation, "double")

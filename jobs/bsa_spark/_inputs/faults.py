@@ -44,7 +44,7 @@ def is_good() -> Column:
 
 
 def rule_number() -> Column:
-    """Null for a good row. `try_cast` would throw and catch an exception for each of them."""
+    """Extract a bad row's rule. `try_cast` would throw and catch an exception for each good row."""
     return F.when(~is_good(), F.substring_index("fault", SEPARATOR, 1).cast("int"))
 
 
@@ -70,7 +70,7 @@ class Faults:
         otherwise: Column | None = None,
         in_scan: bool = False,
     ) -> Column:
-        """The `fault` of the first check that a row fails."""
+        """Register checks, and give the `fault` of the first that a row fails."""
         cases = F.when(F.lit(False), "")
         for check in checks:
             details = [F.lit("") if unit is None else unit, check.value]

@@ -10,7 +10,7 @@ from bsa_udfs import GIVEN, KEYS
 
 
 def estimate_rows(opened: Input) -> DataFrame:
-    """Clean keys, the five numbers, and `fault`."""
+    """Read clean keys, the five numbers, and `fault`."""
     keys = opened.present(*KEYS)
 
     def build(table: Table, frame: DataFrame) -> DataFrame:
@@ -35,10 +35,8 @@ def estimate_rows(opened: Input) -> DataFrame:
             ~mean.finite, "it is not a finite number", "Give the IPW mean.", needed
         )
         for cell in (cells["se"], cells["outcome_sd"]):
-            cause, fix = (
-                "it is not a finite number of 0 or more",
-                "Give it on the scale of the mean.",
-            )
+            cause = "it is not a finite number of 0 or more"
+            fix = "Give it on the scale of the mean."
             checks += cell.checks(~(cell.finite & (cell.value >= 0)), cause, fix, needed)
         return without_totals(table, frame, keys).select(
             *(table.key(key).alias(key) for key in keys),

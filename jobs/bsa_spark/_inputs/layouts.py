@@ -114,7 +114,7 @@ def find_layout(table: Table, spec: Benchmarks, dated: bool) -> Layout:
 
 
 def from_wide(table: Table, frame: DataFrame, wide: Wide, others: Collection[int]) -> LongTable:
-    """`others` are the columns that hold no benchmark, beside those that have a role."""
+    """Unpivot a wide table. `others` hold no benchmark, like the columns that have a role."""
     header = table.raw.header
     if table.has(wide.by):
         raise InputError(

@@ -6,6 +6,7 @@ from functools import cached_property
 
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
+from pyspark.sql import types as T
 
 from bsa_spark._config.inputs import InputSpec
 from bsa_spark._config.periods import ALL, Periods, period_name
@@ -63,7 +64,7 @@ class Input:
         return bool(having)
 
     def rows(self, build: Callable[[Table, DataFrame], DataFrame]) -> DataFrame:
-        """The union of what `build` makes of each table, less what is surely of other periods."""
+        """Unite what `build` makes of each table, less what is surely of other periods."""
         periods = self.context.periods
         if len(periods.wanted) > 1 and not self.has("period"):
             raise InputError(
@@ -111,14 +112,7 @@ class Input:
         empty = (text if role == "period" else F.col(f"clean_{role}")).isNull()
         checks = [
             Check(empty, heading, f"the {role} is empty", f"Give every row its {role}.", raw),
-            Check(
-                values.lost_digits(raw, kind),
-                heading,
-                "the id was stored as a number, and has lost digits",
-                "Export the column as text.",
-                raw,
-                fatal=True,
-            ),
+            check_digits(raw, kind, heading),
         ]
         if self.tables[0].raw.delimiter:
             fix = "Save the file as UTF-8, or set `encoding`."
@@ -135,7 +129,7 @@ class Input:
         return day, [*checks, Check(F.col("clean_period").isNull(), heading, cause, fix, raw, True)]
 
     def cleaned(self, frame: DataFrame, keys: Sequence[str]) -> DataFrame:
-        """`frame` with its keys as checked text, and only the wanted periods."""
+        """Clean and check a frame's keys as text, and keep only the wanted periods."""
         found = {role: self._key(role, frame) for role in keys}
         checks = [check for _, of_role in found.values() for check in of_role]
         unit = F.col("clean_unit") if "unit" in keys else None
@@ -153,6 +147,11 @@ class Input:
 
     def present(self, *roles: str) -> list[str]:
         return [role for role in roles if self.has(role)]
+
+
+def check_digits(raw: Column, kind: T.DataType, heading: str) -> Check:
+    cause, fix = "the id was stored as a number, and has lost digits", "Export the column as text."
+    return Check(values.lost_digits(raw, kind), heading, cause, fix, raw, fatal=True)
 
 
 def with_default_keys(frame: DataFrame, context: Context) -> DataFrame:

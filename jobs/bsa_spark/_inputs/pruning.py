@@ -16,7 +16,7 @@ _YEARS_AROUND = 10
 
 
 def may_be_in(value: Column, kind: T.DataType, periods: list[str], shifts: bool = False) -> Column:
-    """Empty periods are kept too, to be reported. The exact filter comes once dates are read.
+    """Filter roughly by period, keeping empty ones to be reported. The exact filter comes later.
 
     `shifts` says whether a time zone may move text to the day before or after the one it spells.
     """
@@ -45,7 +45,7 @@ def may_be_in(value: Column, kind: T.DataType, periods: list[str], shifts: bool 
 
 
 def _is_another_day(value: Column, days: list[date]) -> Column:
-    """Text can spell a day in many ways, so this names only what surely spells another one.
+    """Tell where text surely spells another day. A day has many spellings, so it names few.
 
     That is ISO text of nearby years, of other months of the wanted years, and of other days of
     the wanted months. These are all tests that Parquet's statistics can answer.

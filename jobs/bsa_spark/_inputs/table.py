@@ -47,7 +47,7 @@ class Number:
     regrouped: Column  # its value if its point grouped thousands, where nothing rules that out
 
     def checks(self, bad: Column, cause: str, fix: str, where: Column | None = None) -> list[Check]:
-        """A null `bad` counts as bad, so that a bound also catches what has no value."""
+        """Make this column's checks. A null `bad` counts as bad, so a bound catches empty cells."""
         failed = F.coalesce(bad, F.lit(True))
         failed = failed if where is None else where & failed
         two_ways = "the number can be read two ways"
@@ -98,7 +98,7 @@ class Table:
                 )
 
     def notes(self) -> Iterator[str]:
-        """What is read otherwise than its user may think."""
+        """Say what is read otherwise than its user may think."""
         yield from self.raw.notes
         for role, theirs in self.spec.columns.items():
             for at in self.called(role) if theirs else ():
@@ -118,7 +118,7 @@ class Table:
             yield f"{where} have no zone of their own, so they are taken to be in {self.zone}."
 
     def called(self, name: str) -> list[int]:
-        """The columns of this name, whatever their case and spacing."""
+        """Find the columns of this name, whatever their case and spacing."""
         return [at for at, theirs in enumerate(self._folded) if theirs == fold_header(name)]
 
     @cached_property
@@ -126,7 +126,7 @@ class Table:
         return list(map(fold_header, self.raw.header))
 
     def find(self, name: str, chosen: bool = False) -> int | None:
-        """Only a name that the user has `chosen` tells spellings of one name apart."""
+        """Find the one column of a name. Only a name that is `chosen` tells spellings apart."""
         header, found = self.raw.header, self.called(name)
         found = [at for at in found if chosen and header[at] == name] or found
         if len(found) > 1:
@@ -174,7 +174,7 @@ class Table:
         return F.col(f"c{at}").cast("string") if isinstance(kind, T.NullType) else F.col(f"c{at}")
 
     def key(self, role: str) -> Column:
-        """As it stands. Cleaning is left until there are fewer rows."""
+        """Select a key as it stands. Cleaning is left until there are fewer rows."""
         if role in self.spec.constants:
             return F.lit(self.spec.constants[role])
         cell, kind = self.scalar(at := self.positions[role]), self.types[at]
@@ -201,35 +201,27 @@ class Table:
         )
 
     def numbers(self, positions: Mapping[str, int]) -> dict[str, Number]:
-        """Numeric columns. They are read together, since one may show the others' decimal mark."""
+        """Read numeric columns together, since one may show the others' decimal mark."""
         shown = {at: self.marks_shown(at) for at in positions.values()}
         overall = set().union(*shown.values())
         found = {}
         for label, at in positions.items():
-            raw, name = (
-                self.cell(at, (T.NumericType, T.BooleanType), "numbers"),
-                self.raw.header[at],
-            )
+            raw = self.cell(at, (T.NumericType, T.BooleanType), "numbers")
+            name = self.raw.header[at]
             if isinstance(self.types[at], T.StringType | T.NullType):
                 found[label] = self.text_number(name, raw, shown[at] or overall)
             else:
                 value = raw.cast("double")
-                found[label] = Number(
-                    name,
-                    value,
-                    raw,
-                    raw.isNull(),
-                    raw.isNull() | F.isnan(value),
-                    F.lit(False),
-                    F.lit(None).cast("double"),
-                )
+                empty, unknown = raw.isNull(), F.lit(None).cast("double")
+                hidden = empty | F.isnan(value)
+                found[label] = Number(name, value, raw, empty, hidden, F.lit(False), unknown)
         return found
 
     def marks_shown(self, *positions: int) -> set[str]:
         return numbers.marks_shown(c for at in positions for c in self.raw.samples.get(at, ()))
 
     def number_as_text(self, at: int) -> Column:
-        """A numeric column as text that no convention can misread: 1.234 becomes 1.234e0."""
+        """Spell a numeric column so that no convention can misread it: 1.234 becomes 1.234e0."""
         cell = self.cell(at, (T.NumericType,), "numbers")
         if not isinstance(self.types[at], T.NumericType):
             return cell
@@ -242,18 +234,14 @@ class Table:
         marks: set[str] = {self.spec.decimal} if self.spec.decimal else shown
         decimal, unresolved = numbers.convention(marks, self.raw.delimiter)
         value = values.number(raw, decimal, unresolved)
+        empty, hidden = values.is_empty(raw), values.is_suppressed(raw)
+        regrouped = F.when(values.is_ambiguous(raw, "" if marks else "."), 1000 * value)
         return Number(
-            name,
-            value,
-            raw,
-            values.is_empty(raw),
-            values.is_suppressed(raw),
-            values.is_ambiguous(raw, unresolved),
-            F.when(values.is_ambiguous(raw, "" if marks else "."), 1000 * value),
+            name, value, raw, empty, hidden, values.is_ambiguous(raw, unresolved), regrouped
         )
 
     def shape_checks(self) -> list[Check]:
-        """A delimited row with more cells than the header has been split in the wrong place."""
+        """Check for delimited rows with more cells than the header, which were split wrongly."""
         if "overflow" not in self.raw.frame.columns:
             return []
         cause = "the row has more cells than the header"

@@ -8,7 +8,7 @@ from bsa_spark._config.settings import Weighting
 from bsa_spark._errors import InputError
 from bsa_spark._inputs import values
 from bsa_spark._inputs.faults import Check
-from bsa_spark._inputs.opened import Input
+from bsa_spark._inputs.opened import Input, check_digits
 from bsa_spark._inputs.table import Number, Table
 from bsa_spark._text.names import is_conversion_id
 from bsa_udfs import KEYS
@@ -32,7 +32,7 @@ def _score_role(table: Table, spec: Units, weighting: Weighting) -> str | None:
 def _score(
     role: str, cell: Number, weighting: Weighting, observed: Column
 ) -> tuple[Column, list[Check]]:
-    """The probability of being observed."""
+    """Read and check the probability of being observed."""
     x = cell.value
     if role == "weight":
         cause = "an observed unit's weight is empty, below 1 or not a finite number"
@@ -61,7 +61,7 @@ def _outcome_checks(cell: Number, observed: Column | None) -> list[Check]:
 
 
 def unit_rows(opened: Input, spec: Units, weighting: Weighting) -> DataFrame:
-    """Keys, `observed`, `fault`, and `score` or covariates. Observations have their outcome `y`."""
+    """Read keys, `observed`, `fault`, `score` or covariates, and an observation's outcome `y`."""
     has_outcome, model = "conversions" in spec.roles, spec.propensity_model
 
     def build(table: Table, frame: DataFrame) -> DataFrame:
@@ -96,10 +96,8 @@ def unit_rows(opened: Input, spec: Units, weighting: Weighting) -> DataFrame:
         for label in numeric:
             cell = cells[label]
             columns[label] = F.when(cell.finite, cell.value)
-            cause, fix = (
-                "a covariate is not a finite number",
-                "Mend it, or list it under categorical.",
-            )
+            cause = "a covariate is not a finite number"
+            fix = "Mend it, or list it under categorical."
             checks += cell.checks(~cell.finite, cause, fix, ~cell.suppressed)
         for i, name in enumerate(model.categorical if model else ()):
             at = table.require_column(name, "propensity_model")
@@ -116,16 +114,15 @@ def unit_rows(opened: Input, spec: Units, weighting: Weighting) -> DataFrame:
 
 
 def _conversion_id(table: Table, checks: list[Check]) -> Column:
-    """Null where it is empty. It adds its check to `checks`."""
+    """Read a conversion's id, which is null if empty, and add its check to `checks`."""
     raw, kind = table.key("conversion_id"), table.types[table.positions["conversion_id"]]
-    cause, fix = "the id was stored as a number, and has lost digits", "Export the column as text."
-    heading, text = table.heading("conversion_id"), values.key(raw, kind)
-    checks.append(Check(values.lost_digits(raw, kind), heading, cause, fix, raw, fatal=True))
+    checks.append(check_digits(raw, kind, table.heading("conversion_id")))
+    text = values.key(raw, kind)
     return F.when(~values.is_empty(text) & ~F.lower(text).isin(*_NO_ID), text)
 
 
 def log_rows(opened: Input) -> DataFrame:
-    """Keys, `y` and `fault`, and `conversion_id` where one is named."""
+    """Read keys, `y` and `fault`, and `conversion_id` where one is named."""
 
     def build(table: Table, frame: DataFrame) -> DataFrame:
         table.require("unit", "advertiser", "event")

@@ -10,37 +10,8 @@ from pyspark.sql import types as T
 from bsa_spark._text import dates, names, numbers
 
 _PADDING = " \t\r\n\u00a0\u202f\u200b\ufeff"
-_TRUE = (
-    "true",
-    "t",
-    "yes",
-    "y",
-    "1",
-    "1.0",
-    "1,0",
-    "1.00",
-    "wahr",
-    "ja",
-    "vrai",
-    "oui",
-    "sí",
-    "verdadero",
-)
-_FALSE = (
-    "false",
-    "f",
-    "no",
-    "n",
-    "0",
-    "0.0",
-    "0,0",
-    "0.00",
-    "falsch",
-    "nein",
-    "faux",
-    "non",
-    "falso",
-)
+_TRUE = "true t yes y 1 1.0 1,0 1.00 wahr ja vrai oui sí verdadero"
+_FALSE = "false f no n 0 0.0 0,0 0.00 falsch nein faux non falso"
 # With a single point, it could as well be a fraction.
 _GROUPED = r"^[1-9]\d{0,2}(([, '’\u202f\u2009]\d{3})+|(\.\d{3}){2,})$"
 _WITH_OFFSET = r"^\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:[\d.]+)? ?(Z|UTC|[+-]\d\d(:?\d\d)?)$"
@@ -65,7 +36,7 @@ def is_suppressed(text: Column) -> Column:
 
 
 def bound(text: Column) -> Column:
-    """The 50 of `<50`, and null for any other cell."""
+    """Read the 50 of `<50`, and null for any other cell."""
     text = trimmed(text)
     whole = F.translate(F.regexp_extract(text, numbers.WHOLE_BOUND, 1), ".,", "")
     other = F.translate(F.regexp_extract(text, numbers.OTHER_BOUND, 1), ",", ".")
@@ -79,12 +50,12 @@ def _bare(text: Column) -> Column:
 
 
 def is_ambiguous(text: Column, marks: str) -> Column:
-    """Whether the number's one separator is among `marks`, and could be of either kind."""
+    """Tell whether the number's one separator is among `marks`, and could be of either kind."""
     return _bare(text).rlike(numbers.AMBIGUOUS % marks) if marks else F.lit(False)
 
 
 def number(text: Column, decimal: str, unresolved: str) -> Column:
-    """`decimal` decides where either mark would do, unless the mark is among `unresolved`."""
+    """Parse a number. `decimal` decides where either mark would do, unless it is `unresolved`."""
     bare = _bare(text)
     readable = F.when(is_ambiguous(text, unresolved), None)
     for mark in (decimal, numbers.other_mark(decimal)):
@@ -97,17 +68,17 @@ def number(text: Column, decimal: str, unresolved: str) -> Column:
 
 
 def plain_number(text: Column) -> Column:
-    """A number as programs write it."""
+    """Parse a number as programs write it."""
     return F.when(text.rlike(r"^\s*[+-]?" + numbers.plain(".") + _END), text.cast("double"))
 
 
 def truth(value: Column) -> Column:
     word = F.lower(trimmed(value.cast("string")))
-    return F.when(word.isin(*_TRUE), True).when(word.isin(*_FALSE), False)
+    return F.when(word.isin(_TRUE.split()), True).when(word.isin(_FALSE.split()), False)
 
 
 def key(value: Column, kind: T.DataType) -> Column:
-    """An id as text. `2019.0` is `2019`, and leading zeros and long ids stay whole."""
+    """Clean an id as text. `2019.0` is `2019`, and leading zeros and long ids stay whole."""
     if isinstance(kind, T.IntegralType):
         return value.cast("string")
     if kind in _EXACT_BELOW:
@@ -128,7 +99,7 @@ def key(value: Column, kind: T.DataType) -> Column:
 
 
 def lost_digits(value: Column, kind: T.DataType) -> Column:
-    """Whether an id has been through floating point, and may now stand for several."""
+    """Tell whether an id has been through floating point, and may now stand for several."""
     if kind in _EXACT_BELOW:
         return F.abs(value) >= _EXACT_BELOW[kind]
     if isinstance(kind, T.StringType):
@@ -141,19 +112,19 @@ def folded(event: Column) -> Column:
 
 
 def day_in_zone(instant: Column, zone: str) -> Column:
-    """Casting would take the session's zone."""
+    """Find an instant's day in this zone. Casting would take the session's."""
     shifted = F.unix_micros(F.from_utc_timestamp(instant, zone))
     return F.date_from_unix_date(F.floor(shifted / _MICROSECONDS_IN_DAY).cast("int"))
 
 
 def text_in_zone(text: Column, zone: str) -> Column:
-    """Text that gives a time with its offset becomes the day in this zone."""
+    """Turn text that gives a time with its offset into the day in this zone."""
     instant = F.try_to_timestamp(F.when(trimmed(text).rlike(_WITH_OFFSET), trimmed(text)))
     return F.coalesce(day_in_zone(instant, zone).cast("string"), text)
 
 
 def _iso_date(text: Column) -> Column:
-    """Null for a day that the calendar lacks."""
+    """Spell a date as ISO text, or null for a day that the calendar lacks."""
     return F.try_to_timestamp(text).cast("date").cast("string")
 
 
@@ -169,7 +140,7 @@ def _reading(text: Column, pattern: str, roles: str) -> Column:
 
 
 def period(value: Column, kind: T.DataType, order: str | None) -> Column:
-    """An ISO date where the value is a date, and otherwise its label.
+    """Clean a period: to an ISO date where the value is a date, and otherwise to its label.
 
     It is null where it looks like a date but has no reading, or two.
     """
@@ -182,11 +153,6 @@ def period(value: Column, kind: T.DataType, order: str | None) -> Column:
     for pattern, roles in dates.patterns(order):
         readings.setdefault(pattern, []).append(_reading(raw, pattern, roles))
     for pattern, found in readings.items():
-        first, last = found[0], found[-1]
-        sole = (
-            first
-            if first is last
-            else F.when(F.least(*found) == F.greatest(*found), F.least(*found))
-        )
-        result = result.when(raw.rlike(pattern), sole)
+        is_sole = F.least(*found) == F.greatest(*found) if found[1:] else F.lit(True)
+        result = result.when(raw.rlike(pattern), F.when(is_sole, F.coalesce(*found)))
     return result.otherwise(text)

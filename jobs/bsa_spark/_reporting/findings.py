@@ -18,6 +18,7 @@ from bsa_udfs import KEYS, OF_CHANGE, OF_LEAD
 
 OFF = (Verdict.too_low.name, Verdict.too_high.name)
 _LEAST_FACTOR, _ALIKE, _NEARLY_ALL = 1.5, 1.35, 0.8
+_ADJUSTED = ("adjusted_mean", "adjusted_mean_lower", "adjusted_mean_upper")
 _ENOUGH_PRECISE = 20  # estimates, for those alone to decide on a common factor
 
 
@@ -79,10 +80,7 @@ def _describe_event(by_method: Mapping[str, Row], lead: Row) -> dict[str, Any]:
         "model_mean": lead["estimate"] - lead["gap"],
         "direction": "too high" if gap > 0 else "too low",
         "relative_gap": gap / benchmark if benchmark and benchmark > 0 else None,
-        **{
-            name: adjusted.get(name)
-            for name in ("adjusted_mean", "adjusted_mean_lower", "adjusted_mean_upper")
-        },
+        **{name: adjusted.get(name) for name in _ADJUSTED},
         "excludes_one": {
             method: row["excludes_one"] if (row := by_method[method])["status"] == "ok" else None
             for method in in_order(by_method)

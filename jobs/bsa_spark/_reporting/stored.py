@@ -41,14 +41,9 @@ def _ratios(estimates: Query, pairs: Query) -> list[Row]:
     usable = estimates.select(
         f"{BY_KEYS}, {error} <= {PRECISE} AS is_precise", f"WHERE {error} <= {USABLE}"
     )
-    return (
-        pairs.where("delta IS NOT NULL")
-        .select(
-            f"source, period, is_precise, count(*) AS events, sum({log}) AS log_sum",
-            f"JOIN {usable} AS u USING ({BY_KEYS}) GROUP BY 1, 2, 3, round({log} / {RATIO_STEP})",
-        )
-        .rows()
-    )
+    columns = f"source, period, is_precise, count(*) AS events, sum({log}) AS log_sum"
+    bins = f"JOIN {usable} AS u USING ({BY_KEYS}) GROUP BY 1, 2, 3, round({log} / {RATIO_STEP})"
+    return pairs.where("delta IS NOT NULL").select(columns, bins).rows()
 
 
 def _changes(now: Query, before: Query, most: int) -> list[Row]:
@@ -65,15 +60,9 @@ def _changes(now: Query, before: Query, most: int) -> list[Row]:
         f"JOIN {was} AS w USING ({_EVENT}, `window`)",
     )
     shortest = f"row_number() OVER (PARTITION BY change, {_EVENT} ORDER BY `window`) AS length"
-    ranked = (
-        new.union(cleared)
-        .select(f"*, {shortest}")
-        .select(
-            "*, count(*) OVER (PARTITION BY change) AS total, "
-            f"row_number() OVER (PARTITION BY change ORDER BY at_stake DESC, {_EVENT}) AS nth",
-            "WHERE length = 1",
-        )
-    )
+    nth = f"row_number() OVER (PARTITION BY change ORDER BY at_stake DESC, {_EVENT}) AS nth"
+    both = new.union(cleared).select(f"*, {shortest}").where("length = 1")
+    ranked = both.select(f"*, count(*) OVER (PARTITION BY change) AS total, {nth}")
     count = "CASE WHEN nth = 1 THEN total ELSE 0 END AS count"
     return ranked.select(f"*, {count}", f"WHERE nth <= {most} ORDER BY nth").rows()
 
@@ -95,10 +84,8 @@ def summarise(
         worst += verdicts.select(f"*, {AT_STAKE} AS at_stake", top).rows()
     top = f"AND excludes_one ORDER BY evalue DESC, {BY_KEYS} LIMIT {most}"
     largest = evalues.select(BY_KEYS, f"WHERE method = {sql.text(lead)} {top}").rows()
-    rows, sources = (
-        _rows_of(evalues, [*worst, *largest]),
-        _rows_of(pairs, largest * (lead != "direct")),
-    )
+    rows = _rows_of(evalues, [*worst, *largest])
+    sources = _rows_of(pairs, largest * (lead != "direct"))
     for event in worst:  # the E-value is of the period's own day, whatever the window
         own = next((row for row in rows[_keys(event)] if row["method"] == lead), {})
         event |= {name: own.get(name) for name in OF_LEAD}

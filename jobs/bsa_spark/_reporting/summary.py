@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def finite(value: Any) -> Any:
-    """JSON has no infinity, so an E-value that overflowed becomes the largest number."""
+    """Turn E-values that overflowed into the largest number, since JSON has no infinity."""
     if isinstance(value, Mapping):
         return {key: finite(item) for key, item in value.items()}
     if isinstance(value, list):
@@ -69,7 +69,8 @@ def of_check(aligned: "Aligned", analysis: "Analysis", output: str) -> dict[str,
 
 
 def of_run(
-    aligned: "Aligned", analysis: "Analysis", output: str, results: Mapping[str, Any]
+    checked: dict[str, Any], run_id: str, revised: list[str], verdicts: Any, gate: Any
 ) -> dict[str, Any]:
-    """Add the `results` of a run, which are `run_id`, `revised_periods`, `verdicts` and `gate`."""
-    return of_check(aligned, analysis, output) | finite(redact_settings(results))
+    """Add a run's results to what its checks found."""
+    results = {"run_id": run_id, "revised_periods": revised, "verdicts": verdicts, "gate": gate}
+    return checked | finite(redact_settings(results))

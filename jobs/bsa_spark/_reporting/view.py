@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from pyspark.sql import DataFrame
-
 from bsa_core._kernels import Rules
 from bsa_spark._config.paths import is_uri
 from bsa_spark._config.periods import Periods, earlier_than, is_date
@@ -15,11 +13,11 @@ from bsa_spark._history import plan_history
 from bsa_spark._reporting import stored
 from bsa_spark._reporting.findings import findings
 from bsa_spark._runtime import sql
-from bsa_spark._runtime.frames import TableRows, union
+from bsa_spark._runtime.frames import union
 from bsa_spark._runtime.progress import log
 from bsa_spark._runtime.queries import Query
 from bsa_spark._store import LocalStore, NeedsSpark, Snapshot, Store, parallel_map
-from bsa_udfs import MOST_LISTED, Table, tables
+from bsa_udfs import MOST_LISTED, tables
 
 _SUMMARISED = ("evalues", "verdicts", "estimates", "delta_pairs")
 
@@ -28,9 +26,7 @@ _SUMMARISED = ("evalues", "verdicts", "estimates", "delta_pairs")
 class View:
     tables: dict[str, Query]
     notes: list[str]
-    days: dict[
-        str, Query
-    ]  # the verdicts of the last day and of the one before, where both have any
+    days: dict[str, Query]  # the verdicts of the last day and of the one before, if any
 
     def findings(self, most: int = MOST_LISTED) -> dict[str, Any]:
         summaries = stored.summarise(self.tables, list(self.days.values()), most)
@@ -38,7 +34,7 @@ class View:
 
 
 def open_results(settings: Settings, asked: Periods) -> Snapshot:
-    """Without Java, where the tables are in a local folder and hold all that is to be shown."""
+    """Open stored results, without Java where they are local and hold all that is to be shown."""
     if (path := settings.output.path) and not is_uri(path):
         try:
             (store := LocalStore(path)).require_plain()
@@ -54,16 +50,14 @@ def open_results(settings: Settings, asked: Periods) -> Snapshot:
 def _judged_now(
     results: Snapshot[Store], periods: Sequence[str], old: Sequence[str], settings: Settings
 ) -> Query:
-    """The verdicts of `periods`, of which the `old` have none stored."""
+    """Gather the verdicts of `periods`, and judge the `old` ones, which have none stored."""
     from bsa_spark._pipeline import Analysis, from_tables  # which is slow to import
 
-    def read(table: Table, wanted: Sequence[str]) -> DataFrame:
-        return results.store.read_parts(table, results.locate(table, wanted))
-
-    given = {t.name: TableRows(read(t, old), results.estimate_rows(t, old)) for t in tables.PAIRED}
+    given = {t.name: results.frame(t, old) for t in tables.PAIRED}
+    counts = [results.estimate_rows(table, old) for table in tables.PAIRED]
     rules = dict.fromkeys(old, Rules(settings.rules.criteria))
-    fresh = Analysis(from_tables(given, old), plan_history(rules, {}, old)).finished.tables
-    both = union([read(tables.VERDICTS, periods), fresh["verdicts"].frame])
+    fresh = Analysis(from_tables(given, counts, old), plan_history(rules, {}, old)).finished.tables
+    both = union([results.frame(tables.VERDICTS, periods), fresh["verdicts"].frame])
     return results.store.engine.query(both)
 
 
@@ -115,7 +109,7 @@ def view(
     *more: str,
     window: int | None = None,
 ) -> View:
-    """The tables that `findings` takes, and those named in `more`. Verdicts may be of one `window`.
+    """Select the tables that a summary needs, and `more`. Verdicts may be of one `window`.
 
     A period of format 1 has no verdicts. They are worked out from its stored sums, and not kept.
     """

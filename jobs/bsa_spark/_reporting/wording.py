@@ -134,13 +134,9 @@ def evalue(value: float | None) -> str:
     if value == 1:
         return "1"
     # An interval that only just excludes 1 must not print as if it held it.
-    return (
-        f"{max(value, 1.001):.3f}"
-        if value < 1.005
-        else f"{value:.2f}"
-        if value < 1000
-        else f"{value:.2g}"
-    )
+    if value < 1.005:
+        return f"{max(value, 1.001):.3f}"
+    return f"{value:.2f}" if value < 1000 else f"{value:.2g}"
 
 
 def interval(row: Mapping[str, Any]) -> str:
@@ -180,7 +176,7 @@ def limits(row: Mapping[str, Any]) -> str:
 
 
 def bias(row: Mapping[str, Any]) -> str:
-    """Such as "-25.0% (-31.2%, -18.0%)"."""
+    """Spell a bias with its interval, such as "-25.0% (-31.2%, -18.0%)"."""
     return f"{percent(row['bias'])} {limits(row)}".rstrip()
 
 
@@ -189,7 +185,7 @@ def spaced(name: str | None) -> str:
 
 
 def span(window: Mapping[str, Any], windows: Sequence[Any]) -> str:
-    """Which window is meant, where that needs saying."""
+    """Say which window is meant, where that needs saying."""
     days = window["window"]
     return f" over {days} days" if days > 1 else " in one day" * (len(windows) > 1)
 
@@ -214,7 +210,7 @@ def change_line(changes: Mapping[str, Any]) -> str:
 
 
 def change(event: Mapping[str, Any]) -> str:
-    """Such as "was too low, now undecided"."""
+    """Describe a change, such as "was too low, now undecided"."""
     now = spaced(event["verdict"])
     return f"was {spaced(event['was'])}, now {now}" if event["was"] else f"newly {now}"
 
@@ -256,7 +252,7 @@ def common_factor(found: Mapping[str, Any]) -> str:
 
 
 def caveats(found: Mapping[str, Any]) -> list[str]:
-    """What a reader must know before any verdict."""
+    """List what a reader must know before any verdict."""
     if nothing := nothing_tested(found):
         return [nothing]
     said = list(map(common_factor, found["common_factors"]))
@@ -288,7 +284,7 @@ def learned(source: Mapping[str, Any]) -> list[str]:
 
 
 def headline(found: Mapping[str, Any]) -> str:
-    """Of the E-values, which test each event alone and have no tolerance."""
+    """Sum up the E-values, which test each event alone and have no tolerance."""
     lead, counts = found["lead"], found["methods"][found["lead"]]
     if not counts["tested"]:
         return f"No event has an E-value by {lead}."
@@ -339,7 +335,7 @@ def share(value: float) -> str:
 
 
 def how_far(row: Row) -> str:
-    """Such as "about 18% too low"."""
+    """Describe a flagged total, such as "about 18% too low"."""
     size = "" if row["bias"] is None else f"about {share(row['bias'])} "
     return size + spaced(row["verdict"])
 
@@ -364,7 +360,7 @@ def _flagged(row: Row) -> Explanation:
 
 
 def _wait(multiple: float, row: Row) -> str:
-    """Rounded up, and to two digits, since it is rough."""
+    """Say how much data is needed, rounded up and to two digits, since it is rough."""
     dated = is_date(row["period"])
     amount = max(math.ceil(min(multiple * row["days"], 1e6)), row["days"] + 1)
     if amount > _YEAR:
@@ -394,7 +390,7 @@ def _undecided(row: Row, flagged_share: float, criteria: Criteria) -> Explanatio
 
 
 def about_event(row: Row, windows: Mapping[int, Any], criteria: Criteria) -> Explanation:
-    """`windows` holds what was found in each."""
+    """Explain one event's verdict. `windows` holds what was found in each."""
     if row["verdict"] in OFF:
         return _flagged(row)
     if row["verdict"] == "sound":
@@ -409,7 +405,7 @@ def about_event(row: Row, windows: Mapping[int, Any], criteria: Criteria) -> Exp
 
 
 def trust(m: "ReportData") -> str:
-    """The short answer to whether the numbers can be trusted."""
+    """Answer briefly whether the numbers can be trusted."""
     found, counts = m.findings, m.counts
     if nothing_tested(found):
         return "Unknown: nothing was tested."
@@ -423,7 +419,7 @@ def trust(m: "ReportData") -> str:
 
 
 def warnings(m: "ReportData") -> list[str]:
-    """What a reader must know before any verdict."""
+    """List the caveats, and those on the weights, which only the report looks into."""
     said, weights = caveats(m.findings), m.weights
     if weights.widely_off or any("scores" in w["causes"] for w in windows_of(m.findings)):
         said.append(

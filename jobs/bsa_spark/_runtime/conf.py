@@ -8,7 +8,7 @@ from pyspark.sql import SparkSession
 
 
 def setting(spark: SparkSession, key: str, if_hidden: str | None = None) -> str | None:
-    """None where it is unset."""
+    """Read a session's setting, which is None where it is unset."""
     try:
         return spark.conf.get(key, None)
     except PySparkException:
@@ -17,7 +17,7 @@ def setting(spark: SparkSession, key: str, if_hidden: str | None = None) -> str 
 
 @contextmanager
 def restored(spark: SparkSession, key: str) -> Iterator[None]:
-    """Whatever the block sets it to, the caller's session gets its own value back."""
+    """Give the caller's session its own value back, whatever the block sets it to."""
     before = setting(spark, key)
     try:
         yield

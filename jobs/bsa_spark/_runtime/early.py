@@ -24,7 +24,7 @@ def _through_hadoop(uri: str, most: int) -> bytes:
 
 
 def read_uri(uri: str, most: int, spark: SparkSession | None) -> bytes:
-    """Up to `most` bytes of one file."""
+    """Read up to `most` bytes of one file."""
     spark = spark or session.existing_session()
     if spark is None and os.environ.get("SPARK_REMOTE"):
         spark = session.get_session({})

@@ -23,7 +23,7 @@ class TableRows:
 def small_frame(
     spark: SparkSession, rows: Iterable[Sequence[Any]], types: Mapping[str, str]
 ) -> DataFrame:
-    """A frame from the driver. Going through Arrow spares it a round of Python workers."""
+    """Make a frame of the driver's rows. Going through Arrow spares it Python workers."""
     if not (columns := list(zip(*rows, strict=True))):
         # Spark Connect takes no empty Arrow table.
         nulls = (f"CAST(NULL AS {kind}) AS `{name}`" for name, kind in types.items())
@@ -40,11 +40,13 @@ def empty_frame(spark: SparkSession, columns: Sequence[Column]) -> DataFrame:
 
 
 def conform(frame: DataFrame, table: Table) -> DataFrame:
-    """Select a table's columns in their types. One that an older format lacks is null."""
-    present = {name: f"`{name}`" for name in frame.columns}
-    return frame.selectExpr(
-        *(f"CAST({present.get(c.name, 'NULL')} AS {c.type}) AS `{c.name}`" for c in table.columns)
-    )
+    """Select a table's columns, with all numbers as doubles. One that the frame lacks is null."""
+
+    def cast(name: str, kind: str) -> str:
+        value = f"`{name}`" if name in frame.columns else "NULL"
+        return f"CAST({value} AS {'double' if kind in ('bigint', 'boolean') else kind}) AS `{name}`"
+
+    return frame.selectExpr(*(cast(column.name, column.type) for column in table.columns))
 
 
 def union(frames: Iterable[DataFrame]) -> DataFrame:

@@ -28,7 +28,7 @@ def _spark_home() -> Path:
 
 
 def local_build() -> Build:
-    """The Spark that this process would start. `SPARK_HOME` may name another than pip's."""
+    """Find the Spark that this process would start. `SPARK_HOME` may name another than pip's."""
     for jar in _spark_home().glob("jars/spark-core_*.jar"):
         scala, _, spark = jar.stem.removeprefix("spark-core_").partition("-")
         return Build(spark, scala)
@@ -86,7 +86,7 @@ def delta_jars(spark_settings: Mapping[str, str], build: Build | None = None) ->
 
 
 def maven_mirror(settings: Path) -> str | None:
-    """The mirror of Maven Central that a `settings.xml` names. Spark does not read that file."""
+    """Find the mirror of Maven Central in a `settings.xml`. Spark does not read that file."""
     try:
         mirrors = ElementTree.parse(settings).findall(".//{*}mirror")
     except (OSError, ElementTree.ParseError):

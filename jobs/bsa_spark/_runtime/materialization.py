@@ -32,7 +32,7 @@ def _from_checkpoint(frame: DataFrame) -> DataFrame:
 
 
 def _from_cache(frame: DataFrame) -> DataFrame:
-    """Spark finds a cache by its plan. The mark keeps a later run from this one's rows."""
+    """Cache a frame. Spark finds a cache by its plan, so a mark keeps later runs from its rows."""
     mark = f"pinned_{token_hex(8)}"
     cached = frame.withColumn(mark, F.lit(mark).isNull()).persist()
     cached.count()
@@ -44,7 +44,7 @@ _chosen: WeakKeyDictionary[SparkSession, Strategy] = WeakKeyDictionary()
 
 
 def _first_allowed(spark: SparkSession) -> Strategy:
-    """Tried on a frame that cannot fail, so that no fault of the input passes for a refusal."""
+    """Try each strategy on a frame that cannot fail, so no bad input passes for a refusal."""
     for way in _STRATEGIES:
         try:
             way(spark.range(0, 1, 1, 1))
@@ -60,7 +60,7 @@ def _first_allowed(spark: SparkSession) -> Strategy:
 
 
 def materialize(frame: DataFrame) -> DataFrame:
-    """A frame with the same rows, whose uses do not repeat the work up to its last shuffle."""
+    """Compute a frame up to its last shuffle, so that its uses do not repeat that work."""
     spark = frame.sparkSession
     if spark not in _chosen:
         _chosen[spark] = _first_allowed(spark)

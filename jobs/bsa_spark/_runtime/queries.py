@@ -19,13 +19,13 @@ Row = dict[str, Any]
 class Engine(ABC):
     @abstractmethod
     def stream(self, sql: str) -> Iterator[Row]:
-        """The rows as they come, for an answer of any size."""
+        """Yield the rows as they come, for an answer of any size."""
 
     def rows(self, sql: str) -> list[Row]:
         return list(self.stream(sql))
 
     def kept(self, sql: str) -> str:
-        """A query with the same few rows, which may be cheaper to ask again."""
+        """Keep a query's few rows, where that makes them cheaper to ask for again."""
         return sql
 
 
@@ -40,14 +40,14 @@ class Query:
         return f"({self.sql})"
 
     def select(self, columns: str, rest: str = "") -> "Query":
-        """`rest` is all that follows FROM's first table, which goes by the name `t`."""
+        """Select from this query, as the table `t`. `rest` is all that follows that table."""
         return Query(self.engine, f"SELECT {columns} FROM {self} AS t {rest}")
 
     def where(self, condition: str) -> "Query":
         return self.select("*", f"WHERE {condition}")
 
     def union(self, other: "Query") -> "Query":
-        """Columns are matched by position."""
+        """Append another query's rows. Columns are matched by position."""
         return Query(self.engine, f"{self} UNION ALL {other}")
 
     def kept(self) -> "Query":
@@ -62,9 +62,6 @@ class Query:
     def count(self) -> int:
         return int(self.select("count(*) AS n").rows()[0]["n"])
 
-    def is_empty(self) -> bool:
-        return not self.select("1 AS one", "LIMIT 1").rows()
-
 
 class SparkEngine(Engine):
     def __init__(self, spark: "SparkSession") -> None:
@@ -77,7 +74,7 @@ class SparkEngine(Engine):
 
     @contextmanager
     def _asked(self, sql: str) -> Iterator["DataFrame"]:
-        """The frames are views for this one question, so none stays in the caller's session."""
+        """Run a query on temporary views, of which none stays in the caller's session."""
         views = {name: f"{name}_{token_hex(4)}" for name in list(self._frames) if name in sql}
         try:
             for name, view in views.items():

@@ -37,7 +37,7 @@ _have_delta: WeakSet[SparkSession] = WeakSet()
 
 
 def existing_session() -> SparkSession | None:
-    """This thread's session or else the process's, as in a scheduler's worker thread."""
+    """Find this thread's session or else the process's, as in a scheduler's worker thread."""
     try:
         return SparkSession.active()
     except PySparkRuntimeError:
@@ -77,7 +77,7 @@ def _is_submitted() -> bool:
 
 
 def start_java() -> Any:
-    """Java with no session yet, so that a configuration can still choose its settings."""
+    """Start Java with no session yet, so that a configuration can still choose its settings."""
     global _started_early
     launch = None
     if not (_is_submitted() or SparkContext._jvm):
@@ -100,7 +100,7 @@ def _connect(remote: str, settings: Mapping[str, str]) -> SparkSession:
 
 
 def _with_delta(settings: Mapping[str, str]) -> dict[str, str]:
-    """Delta's extension joins any others. A catalog that is set stays."""
+    """Add Delta's extension to any others, and its catalog unless one is set."""
     names = [name.strip() for name in settings.get(_EXTENSIONS, "").split(",") if name.strip()]
     extensions = ",".join(dict.fromkeys([*names, _EXTENSION]))
     return DELTA_SETTINGS | dict(settings) | {_EXTENSIONS: extensions}
@@ -115,7 +115,7 @@ def _succeeds(call: Callable[[], object]) -> bool:
 
 
 def _add_delta_jars(java: Any, settings: Mapping[str, str]) -> dict[str, str]:
-    """Put them on the running driver's path, and return the setting that sends them on."""
+    """Put Delta's jars on the running driver's path, and return the setting that sends them on."""
     scala = ".".join(java.scala.util.Properties.versionNumberString().split(".")[:2])
     spark = getattr(getattr(java.org.apache.spark, "package$"), "MODULE$").SPARK_VERSION()
     build = Build(spark, scala)
@@ -131,7 +131,7 @@ def _add_delta_jars(java: Any, settings: Mapping[str, str]) -> dict[str, str]:
 
 
 def _submitted(settings: dict[str, str]) -> SparkSession:
-    """Under spark-submit Java is running, and already holds the caller's settings."""
+    """Build the session under spark-submit, whose Java already holds the caller's settings."""
     SparkContext._ensure_initialized()
     theirs = dict(SparkConf().getAll())
     for key, value in theirs.items():
@@ -149,7 +149,7 @@ def _submitted(settings: dict[str, str]) -> SparkSession:
 
 
 def local_settings() -> dict[str, str]:
-    """Settings for one machine, where a run's fixed cost matters."""
+    """Give the settings for one machine, where a run's fixed cost matters."""
     cores = os.cpu_count() or 1
     logging = Path(__file__).with_name("log4j2.properties").as_uri()
     return DELTA_SETTINGS | {
@@ -175,7 +175,7 @@ def local_settings() -> dict[str, str]:
 
 
 def _embedded(settings: dict[str, str]) -> dict[str, str]:
-    """All the settings of a session that this process starts."""
+    """Gather all the settings of a session that this process starts."""
     jars.require_java()
     found = [] if jars.local_spark_has_delta() else [str(jar) for jar in jars.delta_jars(settings)]
     log.info("Starting Spark")

@@ -13,7 +13,7 @@ def identifier(name: str) -> str:
 
 
 def dotted(name: str) -> str:
-    """A name such as `catalog.schema`, whose parts may be in backticks already."""
+    """Quote a name such as `catalog.schema`, whose parts may be in backticks already."""
     if not re.fullmatch(rf"(?:{_PART})(?:\.(?:{_PART}))*", name):
         raise InputError(f"output.schema must be a name such as catalog.schema, not {name!r}.")
     return ".".join(
@@ -22,20 +22,20 @@ def dotted(name: str) -> str:
 
 
 def text(value: str) -> str:
-    """Anything but plain text goes in hex: escapes depend on settings, and `${…}` is filled."""
+    """Quote text. Odd text goes in hex: escapes depend on settings, and `${…}` is filled in."""
     if re.fullmatch(r"[\w .:/-]*", value, re.ASCII):
         return f"'{value}'"
     return f"string(unhex('{value.encode().hex()}'))"
 
 
 def among(column: str, values: Iterable[str]) -> str:
-    """The condition that a column has one of these values."""
+    """Spell the condition that a column has one of these values."""
     texts = ", ".join(map(text, values))
     return f"{column} IN ({texts})" if texts else "false"
 
 
 def matching(columns: Sequence[str], rows: Collection[Sequence[str]]) -> str:
-    """The condition that the columns have the values of one of a few rows."""
+    """Spell the condition that the columns have the values of one of a few rows."""
     # The first part alone can skip files and pages.
     near = (among(name, sorted({row[at] for row in rows})) for at, name in enumerate(columns))
     exact = (
@@ -46,7 +46,7 @@ def matching(columns: Sequence[str], rows: Collection[Sequence[str]]) -> str:
 
 
 def joined(parts: Sequence[str], operator: str) -> str:
-    """As a balanced tree, since a long chain is deeper than a parser goes."""
+    """Join parts as a balanced tree, since a long chain is deeper than a parser goes."""
     if len(parts) == 1:
         return parts[0]
     half = len(parts) // 2
@@ -54,5 +54,5 @@ def joined(parts: Sequence[str], operator: str) -> str:
 
 
 def own_text(value: str) -> str:
-    """A comment or property of ours, where only a literal will do."""
+    """Quote a comment or property of ours, where only a literal will do."""
     return "'" + value.replace("'", "’") + "'"

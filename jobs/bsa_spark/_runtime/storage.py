@@ -35,12 +35,12 @@ class File:
 
 
 def location(path: str) -> str:
-    """A path for Spark, whose default file system need not be the local one."""
+    """Spell a path for Spark, whose default file system need not be the local one."""
     return path if is_uri(path) else f"file:{path}"
 
 
 def literal(path: str) -> str:
-    """A location for Spark's file readers, which would take some characters for a glob."""
+    """Escape a location for Spark's file readers, which would take some characters for a glob."""
     return re.sub(r"([\\*?\[\]{}])", r"\\\1", location(path))
 
 
@@ -55,7 +55,7 @@ def nearest_existing(path: str) -> str:
 
 
 def _local_matches(path: str) -> list[str]:
-    """The path itself if it exists, and otherwise what it matches as a glob."""
+    """List the path itself if it exists, and otherwise what it matches as a glob."""
     root = nearest_existing(path)
     return sorted(glob.glob(glob.escape(root) + path[len(root) :], recursive=True))
 
@@ -80,7 +80,7 @@ def is_small(paths: Sequence[str | None], limit: int) -> bool:
 
 
 def list_files(spark: SparkSession, path: str, most: int | None = None) -> list[File]:
-    """The data files at a file, folder or glob, without hidden and bookkeeping files."""
+    """List the data files at a file, folder or glob, without hidden and bookkeeping files."""
     if not is_uri(path):
         matches = _local_matches(path)
         shown = (m for m in matches if m == path or not _HIDDEN.match(os.path.basename(m)))
@@ -96,7 +96,7 @@ def list_files(spark: SparkSession, path: str, most: int | None = None) -> list[
 
 
 def has_files(spark: SparkSession, path: str, pattern: str = "") -> bool:
-    """Whether there are data files at a path that is no glob. `pattern` narrows a URI."""
+    """Tell whether there are data files at a path that is no glob. `pattern` narrows a URI."""
     if is_uri(path):
         return bool(list_files(spark, literal(path.rstrip("/")) + pattern, 1))
     return any(_walk(path))
@@ -118,7 +118,7 @@ def read_whole(spark: SparkSession, file: File) -> bytes:
 
 
 def read_tail(spark: SparkSession, file: File) -> bytes:
-    """The end of a remote file. Only that much comes to the driver."""
+    """Read the end of a remote file. Only that much comes to the driver."""
     tail = f"substring(content, -{min(file.size, _TAIL)})"
     return bytes(_binary_files(spark, literal(file.path)).selectExpr(tail).collect()[0][0])
 
@@ -128,7 +128,7 @@ def describe(files: Sequence[File]) -> str:
 
 
 def read_head(spark: SparkSession, file: File, size: int) -> tuple[bytes, bool]:
-    """The file's first bytes, unpacked, and whether that is all of it."""
+    """Read a file's first bytes, unpacked, and say whether that is all of it."""
     compressed = file.name.endswith(COMPRESSED)
     if not compressed and file.size <= size:
         return read_whole(spark, file), True

@@ -26,7 +26,7 @@ Version = tuple[int, ...]
 
 
 def parse(version: str) -> Version:
-    """The leading numbers, since vendors add their own, as in `3.5.6-amzn-1`."""
+    """Parse a version's leading numbers, since vendors add their own, as in `3.5.6-amzn-1`."""
     return tuple(int(number) for number in re.findall(r"\d+", version)[:3])
 
 
@@ -67,7 +67,7 @@ class Build:
         return self._line.javas
 
     def delta_coordinate(self, installed: str | None) -> str:
-        """Delta's name in Maven. `installed` is pip's delta-spark, which is taken if it fits."""
+        """Name Delta in Maven. `installed` is pip's delta-spark, which is taken if it fits."""
         spark, (first, beyond) = parse(self.spark), self._line.deltas
         if spark >= _FIRST_UNKNOWN:
             raise BsaError(
@@ -86,7 +86,7 @@ def require_supported(spark: str) -> None:
 
 
 def error_class(error: Exception) -> str:
-    """Such as PATH_NOT_FOUND. Spark 3.5's Connect client has it only in the message."""
+    """Name an error's class, such as PATH_NOT_FOUND. Connect 3.5 has it only in the message."""
     named = re.match(r"\s*\[([A-Z][\w.]+)\]", str(error))
     return named[1] if named else type(error).__name__
 
@@ -98,7 +98,7 @@ _turn = Lock()
 
 @contextmanager
 def _meanwhile(spark: SparkSession, key: str, value: str) -> Iterator[None]:
-    """Threads take turns, or one would restore what another has set."""
+    """Change a setting for a block. Threads take turns, or one would undo another's change."""
     with _turn, restored(spark, key):
         spark.conf.set(key, value)
         yield
@@ -127,7 +127,7 @@ def from_arrow(spark: SparkSession, table: "pa.Table") -> DataFrame:
 
 
 def rebalanced_by_period(frame: DataFrame) -> DataFrame:
-    """Shuffled so that small periods share a partition, and a large one takes several."""
+    """Shuffle so that small periods share a partition, and a large one takes several."""
     spark = frame.sparkSession
     if parse(pyspark.__version__) >= (4,):
         return frame.hint("rebalance", "period")
@@ -138,12 +138,12 @@ def rebalanced_by_period(frame: DataFrame) -> DataFrame:
 
 
 def overwrites_saved_tables(spark: SparkSession) -> bool:
-    """Whether `saveAsTable` can overwrite part of a Delta table. Spark 3.5.6 refuses to."""
+    """Tell whether `saveAsTable` can overwrite part of a Delta table. Spark 3.5.6 refuses to."""
     return parse(spark.version) >= (4,)
 
 
 def overwrite_periods(rows: DataFrame, table: str, periods: list[str], **options: str) -> None:
-    """For a Spark that `overwrites_saved_tables` rules out."""
+    """Replace periods in a catalog's table, on a Spark where `saveAsTable` cannot."""
     # Delta turns the condition into SQL and parses it again, which would fill in a `${…}`.
     as_written = _meanwhile(rows.sparkSession, _VARIABLES_SETTING, "false")
     with as_written if any("${" in period for period in periods) else nullcontext():

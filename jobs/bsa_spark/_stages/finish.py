@@ -31,9 +31,8 @@ def finish(judged: DataFrame, buckets: int, history: History) -> Finished:
     timeline, stored, displaced = history.timeline, history.verdicts, history.displaced
     q_values, inputs = {}, [passes.only(judged, "lead")]
     if history.rules:
-        found = passes.by_period(
-            udfs.fit_q_values, passes.only(judged, "p_values"), len(history.rules)
-        )
+        counts = passes.only(judged, "p_values")
+        found = passes.by_period(udfs.fit_q_values, counts, len(history.rules))
         q_values = udfs.to_q_values(found["q_values"].to_pandas()) if found else {}
         inputs = [passes.only(judged, "lead", "tests")]
     if stored is not None:

@@ -43,9 +43,8 @@ def _plan_prior(settings: Inference, sources: Collection[str]) -> InferencePlan:
 
 def _stored_priors(posteriors: DataFrame, delta_scale: str) -> DataFrame:
     """Check that one period of `posteriors` has a prior for each pool, and select those."""
-    if missing := sorted(
-        {"advertiser", "segment", "delta_scale", *STORED_PRIOR} - set(posteriors.columns)
-    ):
+    needed = {"advertiser", "segment", "delta_scale", *STORED_PRIOR}
+    if missing := sorted(needed - set(posteriors.columns)):
         raise InputError(
             f"The prior lacks the columns {listed(missing)}. Give rows of the table posteriors."
         )
@@ -90,10 +89,7 @@ def judge(
     priors: dict[str, DataFrame],
 ) -> DataFrame:
     """Run the pass `judge`, and return what it makes, packed."""
-    inputs = [
-        passes.only(paired.packed, *(table.name for table in tables.PAIRED)),
-        *learned.totals,
-        *(passes.pack(name, rows, paired.buckets) for name, rows in priors.items()),
-    ]
+    inputs = [passes.only(paired.packed, *tables.PAIRED), *learned.totals]
+    inputs += [passes.pack(name, rows, paired.buckets) for name, rows in priors.items()]
     function = partial(udfs.judge_bucket, fits=learned.fits, rules=history.rules, plan=plan)
     return passes.by_bucket(function, inputs, paired.buckets)

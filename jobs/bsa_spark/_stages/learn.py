@@ -46,7 +46,7 @@ def _sample(packed: DataFrame, of: Sequence[Table], rows: int) -> DataFrame:
         counts = events.groupBy("period", "event").count().collect()
         shares = sample_shares({(period, event): count for period, event, count in counts})
     if not shares:
-        return passes.only(packed, *(table.name for table in of))
+        return passes.only(packed, *of)
     types = {"period": "string", "event": "string", "share": "double"}
     lookup = small_frame(packed.sparkSession, [(*key, n) for key, n in shares.items()], types)
     draw = F.pmod(F.xxhash64("segment", "advertiser"), _DRAWS) / _DRAWS
@@ -70,20 +70,16 @@ def learn(paired: Paired, history: History) -> Learned:
     if stored := history.summed:
         # An advertiser's days must meet, so the buckets are split further.
         buckets *= passes.bucket_count(rows // buckets)
-        frames = {
-            t.name: union([paired.tables[t.name].frame, stored[t.name]]) for t in tables.PAIRED
-        }
-        days = materialize_by_period(union(passes.pack(*each, buckets) for each in frames.items()))
-    fits = _fit(
-        _sample(days, tables.PAIRED, rows), len(paired.periods) + len(history.timeline.summed), {}
-    )
-    if not (
-        windows := {p: its.long_windows for p, its in history.rules.items() if its.long_windows}
-    ):
+        both = {name: union([paired.tables[name].frame, stored[name]]) for name in stored}
+        days = materialize_by_period(union(passes.pack(*each, buckets) for each in both.items()))
+    periods = len(paired.periods) + len(history.timeline.summed)
+    fits = _fit(_sample(days, tables.PAIRED, rows), periods, {})
+    windows = {
+        day: rules.long_windows for day, rules in history.rules.items() if rules.long_windows
+    }
+    if not windows:
         return Learned(fits)
     function = partial(udfs.sum_windows, fits=fits, windows=windows)
-    totals = passes.by_bucket(
-        function, [passes.only(days, *(t.name for t in tables.PAIRED))], buckets
-    )
+    totals = passes.by_bucket(function, [passes.only(days, *tables.PAIRED)], buckets)
     fits = _fit(_sample(totals, [udfs.TOTALS], rows), len(windows), fits)
-    return Learned(fits, [passes.only(totals, udfs.TOTALS.name)])
+    return Learned(fits, [passes.only(totals, udfs.TOTALS)])

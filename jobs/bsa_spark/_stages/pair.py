@@ -97,17 +97,11 @@ def _settle_faults(packed: DataFrame, aligned: Aligned) -> None:
     faults, fault = aligned.scanned.opened.context.faults, F.lit("")
     shown = F.concat_ws(": ", "source", F.concat_ws(" = ", "name", "own"))
     for entry in aligned.entries:
-        checks = [
-            Check(
-                (F.col("input") == entry.name) & (F.col("problem") == problem),
-                entry.tables[0].heading(role),
-                cause,
-                fix,
-                shown,
-                fatal=problem != "repeat",
-            )
-            for problem, (role, cause, fix) in _PROBLEMS.items()
-        ]
+        checks = []
+        for problem, (role, cause, fix) in _PROBLEMS.items():
+            bad = (F.col("input") == entry.name) & (F.col("problem") == problem)
+            heading, is_fatal = entry.tables[0].heading(role), problem != "repeat"
+            checks.append(Check(bad, heading, cause, fix, shown, is_fatal))
         fault = faults.mark(entry.name, entry.place, checks, otherwise=fault)
     rows = passes.unpack(packed, udfs.FAULTS).withColumns({"fault": fault, "rows": F.lit(1)})
     broken = {row[0]: row[1] for row in rows.groupBy(rule_number()).count().collect()}
@@ -134,15 +128,14 @@ def find_unmatched(keys: Sequence[Row]) -> list[dict[str, Any]]:
         )
         for at, value in enumerate(values[:_MOST_UNMATCHED] if ours != theirs else (), 1):
             alike = [v for v in sorted(lonely + shared) if key == "event" or fold(v) == fold(value)]
-            found.append(
-                {
-                    "key": key,
-                    "value": value,
-                    "only_in": "the unit data" if ours else "the benchmarks",
-                    "likely": _likely_match(value, lonely) or _likely_match(value, alike),
-                    "others": (totals[key, ours, theirs] - at) * (at == _MOST_UNMATCHED),
-                }
-            )
+            item = {
+                "key": key,
+                "value": value,
+                "only_in": "the unit data" if ours else "the benchmarks",
+            }
+            likely = _likely_match(value, lonely) or _likely_match(value, alike)
+            others = (totals[key, ours, theirs] - at) * (at == _MOST_UNMATCHED)
+            found.append(item | {"likely": likely, "others": others})
     return sorted(found, key=lambda item: item["likely"] is None)
 
 

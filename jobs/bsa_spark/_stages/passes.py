@@ -5,7 +5,7 @@ part of one table.
 """
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 import pandas as pd
@@ -39,8 +39,8 @@ def pack(name: str, frame: DataFrame, buckets: int) -> DataFrame:
     return rows.mapInArrow(call, udfs.PACKED)
 
 
-def only(packed: DataFrame, *names: str) -> DataFrame:
-    return packed.where(F.col("name").isin(*names))
+def only(packed: DataFrame, *tables: Table | str) -> DataFrame:
+    return packed.where(F.col("name").isin([getattr(each, "name", each) for each in tables]))
 
 
 def unpack(packed: DataFrame, table: Table, names: Collection[str] = ()) -> DataFrame:
@@ -52,7 +52,7 @@ def unpack(packed: DataFrame, table: Table, names: Collection[str] = ()) -> Data
         return udfs.unpack(batches, wanted)
 
     schema = ", ".join(f"`{column.name}` {column.type}" for column in columns)
-    return only(packed, table.name).select("rows").mapInArrow(call, schema)
+    return only(packed, table).select("rows").mapInArrow(call, schema)
 
 
 def _apply(
@@ -94,10 +94,7 @@ def tables_in(
     packed: DataFrame, summaries: Mapping[str, list[Row]], periods: Collection[str], *tables: Table
 ) -> dict[str, TableRows]:
     """Unpack these tables, each with the number of rows that its pass made for `periods`."""
-    counts = [row for row in summaries["row_counts"] if row["period"] in periods]
-    return {
-        table.name: TableRows(
-            unpack(packed, table), sum(row["count"] for row in counts if row["table"] == table.name)
-        )
-        for table in tables
-    }
+    counts = Counter[str]()
+    for row in summaries["row_counts"]:
+        counts[row["table"]] += row["count"] * (row["period"] in periods)
+    return {table.name: TableRows(unpack(packed, table), counts[table.name]) for table in tables}

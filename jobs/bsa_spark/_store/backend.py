@@ -51,15 +51,15 @@ class Backend(ABC):
 
     @abstractmethod
     def properties(self, table: Table) -> dict[str, str] | None:
-        """None if our table is absent. Anything else in its place is refused."""
+        """Read our table's properties, or None if it is absent. Anything else there is refused."""
 
     @abstractmethod
     def history(self, table: Table, most: int | None = None) -> list[Commit]:
-        """The latest commits, newest first."""
+        """List the latest commits, newest first."""
 
     @abstractmethod
     def query(self, table: Table, parts: Sequence[Part]) -> Query:
-        """The rows of these parts. A column that an older format lacks is null."""
+        """Select the rows of these parts. A column that an older format lacks is null."""
 
 
 def require_ours(where: str, table: Table, properties: dict[str, str]) -> dict[str, str]:

@@ -53,12 +53,12 @@ class DuckEngine(Engine):
 
 
 def type_of(name: str) -> str:
-    """From Spark's spelling."""
+    """Translate a type from Spark's spelling."""
     kind, _, inner = name.removesuffix(">").partition("<")
     return f"{type_of(inner)}[]" if kind == "array" else f"map({inner})" if inner else kind
 
 
 def parquet(files: Sequence[str]) -> str:
-    """The files as a table. Their paths stay text, whatever they say of globs and partitions."""
+    """Spell files as a table. Their paths stay text, whatever they say of globs and partitions."""
     paths = ", ".join(spelled.text(glob.escape(file)) for file in files)
     return f"read_parquet([{paths}], union_by_name = true, hive_partitioning = false)"

@@ -16,7 +16,7 @@ from bsa_udfs import Table, tables
 
 def _read_daily(stored: Snapshot[Store], periods: Sequence[str]) -> dict[str, DataFrame]:
     def read(table: Table) -> DataFrame:
-        return stored.store.read_parts(table, stored.locate(table, periods)).drop("run_id")
+        return stored.frame(table, periods).drop("run_id")
 
     frames = parallel_map(read, tables.PAIRED) if periods else []
     return {table.name: frame for table, frame in zip(tables.PAIRED, frames, strict=False)}
@@ -56,8 +56,7 @@ def read_history(stored: Snapshot[Store], periods: Sequence[str], settings: Sett
             f"analysis.prior.period: {stored.store.place} has no results for {period}. Run that "
             "period first, or remove `prior`."
         )
-    parts = stored.locate(tables.POSTERIORS, [period])
-    return replace(history, posteriors=stored.store.read_parts(tables.POSTERIORS, parts))
+    return replace(history, posteriors=stored.frame(tables.POSTERIORS, [period]))
 
 
 def read_as_stored(stored: Snapshot[Store], periods: Sequence[str]) -> History:

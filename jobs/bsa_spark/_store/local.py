@@ -39,7 +39,7 @@ class LocalStore(Backend):
         return is_local_delta(str(self._folder(table)))
 
     def require_plain(self) -> None:
-        """`runs` is opened first, so that no table is older than the runs that it lists."""
+        """Open all tables, `runs` first, so that no table is older than the runs that it lists."""
         for table in filter(self._is_there, reversed(tables.TABLES)):
             self._open(table)
 
@@ -77,7 +77,7 @@ class LocalStore(Backend):
         return [Commit.of(commit["version"], commit.get("userMetadata")) for commit in commits]
 
     def _files(self, table: Table, part: Part) -> Iterator[tuple[str, str]]:
-        """Each with its period, which is empty for `runs`."""
+        """Yield a part's files, each with its period, which is empty for `runs`."""
         added = self._open(table, part.version).get_add_actions(flatten=True)
         paths = added["path"].to_pylist()
         periods = (

@@ -12,6 +12,9 @@ from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from typing import Any, Generic, TypeVar
 
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
 from bsa_core._kernels import Rules
 from bsa_spark._config.periods import ALL, Periods, oldest_first
 from bsa_spark._config.settings import Judging
@@ -20,6 +23,7 @@ from bsa_spark._runtime import sql
 from bsa_spark._runtime.progress import log
 from bsa_spark._runtime.queries import Query
 from bsa_spark._store.backend import Backend, Part
+from bsa_spark._store.spark import Store
 from bsa_spark._store.writer import RunRecord
 from bsa_udfs import Table, tables
 
@@ -112,7 +116,7 @@ class Snapshot(Generic[B]):
         return found
 
     def _writers(self, table: Table, period: str) -> list[SuccessfulRun]:
-        """The runs whose rows may stand for the period, the latest last."""
+        """List the runs whose rows may stand for the period, the latest last."""
         return self._revisers[period] if table.revisable else [self.runs[period]]
 
     def _written(self, table: Table, period: str) -> int:
@@ -123,7 +127,7 @@ class Snapshot(Generic[B]):
         return oldest_first(self.runs)
 
     def choose(self, asked: Periods) -> list[str]:
-        """The periods asked for, or else the latest."""
+        """Choose the periods asked for, or else the latest."""
         if not self.periods:
             raise InputError(f"{self.store.place} holds no results. Make some with `bsa run`.")
         chosen = [period for period in asked.wanted if period in self.runs]
@@ -138,25 +142,26 @@ class Snapshot(Generic[B]):
     def query(self, table: Table, periods: Sequence[str]) -> Query:
         return self.store.query(table, self.locate(table, periods))
 
+    def frame(self: "Snapshot[Store]", table: Table, periods: Sequence[str]) -> DataFrame:
+        rows = self.store.read_parts(table, self.locate(table, periods))
+        ids = {run.run_id for period in periods for run in self._revisers[period]}
+        return rows.where(F.col("run_id").isin(list(ids))) if table is tables.RUNS else rows
+
     def estimate_rows(self, table: Table, periods: Sequence[str]) -> int:
         """Estimate a table's rows in these periods, from the counts of the runs that wrote them."""
         runs = [self.runs[period] for period in periods]
         return sum(run.row_counts.get(table.name, 0) // len(run.periods) for run in runs)
 
     def fit(self, period: str) -> dict[str, Any] | None:
-        """What was recorded of the period's propensity model, if its scores were fitted."""
+        """Read what was recorded of the period's propensity model, if its scores were fitted."""
         own = f"WHERE status = 'succeeded' AND run_id = {sql.text(self.runs[period].run_id)}"
         fits = self.store.query(tables.RUNS, [Part()]).select("propensity_fit", own).rows()[0]
         by_period = json.loads(fits["propensity_fit"] or "{}")
         # Units with no period have one fit, which serves every day of their log.
         return by_period.get(period, by_period.get(ALL))
 
-    def run_ids(self, periods: Sequence[str]) -> list[str]:
-        """Of the runs whose rows stand in these periods."""
-        return list({run.run_id for period in periods for run in self._revisers[period]})
-
     def locate(self, table: Table, periods: Sequence[str]) -> list[Part]:
-        """The parts name their versions, so a later run does not change them."""
+        """Find the versions that hold these periods, so that a later run does not change them."""
         parts, gone = self.locate_surviving(table, periods)
         if gone:
             raise BsaError(
@@ -169,7 +174,7 @@ class Snapshot(Generic[B]):
     def locate_surviving(
         self, table: Table, periods: Sequence[str]
     ) -> tuple[list[Part], list[str]]:
-        """Where the periods are that can still be read, and the names of the others."""
+        """Locate the periods that can still be read, and name the others."""
         if table is tables.RUNS:
             return [Part()], []
         left = [
@@ -182,18 +187,14 @@ class Snapshot(Generic[B]):
             if whole := self._intact(table, version, some, at == 0):
                 if at:
                     self.displaced[table].update(whole)
-                    log.warning(
-                        "%s for %s has changed since its last successful run. Using version %d.",
-                        table.name,
-                        listed(whole),
-                        version,
-                    )
+                    changed = f"{table.name} for {listed(whole)} has changed since its last"
+                    log.warning("%s successful run. Using version %d.", changed, version)
                 parts.append(Part(version, whole))
                 left[:] = [period for period in left if period not in whole]
         return parts, left
 
     def _candidates(self, table: Table, left: list[str]) -> Iterator[tuple[int, list[str]]]:
-        """Versions that may hold the periods that are still `left`, the likeliest to be kept first.
+        """Yield versions that may hold the periods still `left`, the likeliest to be kept first.
 
         They are the current one, the last before another run replaced the period, and the one that
         the period's run wrote. The last may be months old, and so past the table's retention.
@@ -218,7 +219,7 @@ class Snapshot(Generic[B]):
     def _intact(
         self, table: Table, version: int, periods: list[str], is_current: bool
     ) -> list[str]:
-        """The periods whose rows, in this version, are those of their last successful run."""
+        """Find the periods whose rows, in this version, are those of their last successful run."""
         if is_current and all(self._log_vouches(table, period) for period in periods):
             return periods
         writers = defaultdict[str, list[str]](list)
@@ -232,11 +233,8 @@ class Snapshot(Generic[B]):
             return []
         # A run of several periods may have had rows for only some, in `rejected_rows` above all.
         suspects = [p for p in periods if p not in writers and self._may_be_empty(table, p)]
-        whole = [
-            p
-            for p in periods
-            if writers.get(p, []) in ([r.run_id] for r in self._writers(table, p))
-        ]
+        allowed = {p: [[run.run_id] for run in self._writers(table, p)] for p in periods}
+        whole = [p for p in periods if writers.get(p) in allowed[p]]
         return whole + [p for p in suspects if self._untouched(table, version, p)]
 
     def _log_vouches(self, table: Table, period: str) -> bool:
@@ -254,7 +252,7 @@ class Snapshot(Generic[B]):
         return periods > 1 or not run.row_counts.get(table.name)
 
     def _untouched(self, table: Table, version: int, period: str) -> bool:
-        """Whether no run has replaced a period that has no rows, up to this version."""
+        """Tell whether no run has replaced a period that has no rows, up to this version."""
         written = self._written(table, period)
         later = [c for c in self.store.history(table) if written < c.version <= version]
         return not any(commit.replaced(period) for commit in later)

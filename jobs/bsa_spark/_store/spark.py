@@ -28,7 +28,7 @@ _DATASET_ENTRY = re.compile(r"part-.*|[^=]+=.*")
 
 
 def parallel_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
-    """Delta's calls mostly wait, so threads overlap them. All have ended when this returns."""
+    """Map over threads, since Delta's calls mostly wait. All have ended when this returns."""
     with ThreadPoolExecutor(len(tables.TABLES)) as threads:
         return list(threads.map(function, items))
 
@@ -50,7 +50,7 @@ class Store(Backend):
         return f"{self.place}{'.' if self._schema else '/'}{table.name}"
 
     def name(self, table: Table) -> str:
-        """The table in SQL."""
+        """Spell the table in SQL."""
         if self._schema:
             return f"{self._schema}.{table.name}"
         return f"delta.{sql.identifier(storage.location(self.where(table)))}"
@@ -126,7 +126,7 @@ class Store(Backend):
                 ) from None
 
     def _require_free_root(self, root: str) -> None:
-        """Tables inside someone's dataset would be read as part of it."""
+        """Refuse an output inside someone's dataset, as part of which the tables would be read."""
         if is_uri(root):
             taken = storage.has_files(self.spark, root, "/{part-*,*=*}")
         else:

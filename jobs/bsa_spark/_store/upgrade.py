@@ -60,7 +60,7 @@ def _assignments(properties: Mapping[str, object]) -> str:
 
 
 def _lacking(properties: Mapping[str, str]) -> dict[str, str]:
-    """The properties that a table still needs. A retention that its owner has set stays."""
+    """Find the properties that a table still needs. A retention that its owner has set stays."""
     lacking = {key: value for key, value in _RETENTION.items() if key not in properties}
     if int(properties[FORMAT_PROPERTY]) < tables.FORMAT_VERSION:
         lacking[FORMAT_PROPERTY] = str(tables.FORMAT_VERSION)
@@ -68,14 +68,14 @@ def _lacking(properties: Mapping[str, str]) -> dict[str, str]:
 
 
 def outdated(store: Store) -> dict[Table, bool]:
-    """The tables that need creating or upgrading, each with whether it is there."""
+    """Find the tables that need creating or upgrading, each with whether it is there."""
     store.require_writable()
     found = zip(tables.TABLES, parallel_map(store.properties, tables.TABLES), strict=True)
     return {table: bool(has) for table, has in found if not has or _lacking(has)}
 
 
 def _create(store: Store, table: Table) -> None:
-    """Tables start empty, so that a run killed at any point leaves no data file without a log."""
+    """Create a table empty, so that a run killed at any point leaves no data file without a log."""
     properties = {
         FORMAT_PROPERTY: tables.FORMAT_VERSION,
         NAME_PROPERTY: table.name,

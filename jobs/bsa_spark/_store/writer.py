@@ -77,7 +77,7 @@ def replace_periods(store: Store, table: Table, frame: DataFrame, run: RunRecord
 
 
 def _version_written(store: Store, table: Table, run: RunRecord) -> int:
-    """The version that holds the run's rows, provided that no other run has replaced them."""
+    """Find the version that holds the run's rows, and fail if another run has replaced them."""
     for most in (_RECENT_COMMITS, None):
         history, rival = store.history(table, most), None
         for commit in history:

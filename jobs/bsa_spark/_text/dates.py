@@ -4,20 +4,8 @@ import re
 from collections.abc import Iterable, Sequence
 from datetime import date
 
-MONTH_NAMES = [
-    "January",
-    "February",
-    "March",
-    "April",
-    "May",
-    "June",
-    "July",
-    "August",
-    "September",
-    "October",
-    "November",
-    "December",
-]
+_NAMES = "January February March April May June July August September October November December"
+MONTH_NAMES = _NAMES.split()
 MONTHS = [name[:3].lower() for name in MONTH_NAMES]
 
 _MONTH = "(" + "|".join(f"{name[:3]}(?:{name[3:]})?" for name in MONTH_NAMES) + r"|Sept)\.?"
@@ -32,7 +20,7 @@ DOTTED = rf"^(\d{{1,2}})\. ?(\d{{1,2}})\. ?{_YEAR}{_TIME}"
 
 
 def patterns(order: str | None) -> list[tuple[str, str]]:
-    """Each pattern with the order of its three groups. With no `order`, both readings are tried."""
+    """List the patterns, each with its groups' order. With no `order`, both readings are tried."""
     return [
         (rf"^(\d{{4}})[-/.](\d{{1,2}})[-/.](\d{{1,2}}){_TIME}", "ymd"),
         (r"^((?:19|20)\d{2})(0[1-9]|1[0-2])([0-2]\d|3[01])(?:\.0)?$", "ymd"),
@@ -48,7 +36,7 @@ def names_month(pattern: str) -> bool:
 
 
 def readings(text: str, order: str | None = None) -> set[date]:
-    """Every date that the text can mean."""
+    """Find every date that the text can mean."""
     found = set()
     for pattern, roles in patterns(order):
         if match := re.match(pattern, text.strip()):
@@ -65,7 +53,7 @@ def readings(text: str, order: str | None = None) -> set[date]:
 
 
 def order_shown(cells: Iterable[str]) -> str | None:
-    """The order of day and month, where the cells show one and only one."""
+    """Find the order of day and month, where the cells show one and only one."""
     cells = [cell for cell in cells if re.match(UNORDERED, cell.strip())]
     fits = [order for order in ("dmy", "mdy") if all(readings(cell, order) for cell in cells)]
     return fits[0] if len(fits) == 1 else None
@@ -76,7 +64,7 @@ _BETWEEN = re.compile(r"(?i) *[–—] *| +(?:-|to) +|(?<=^\d{8})-")
 
 
 def title_range(above: Iterable[Sequence[str]], order: str | None) -> tuple[str, str] | None:
-    """The first and last day that the rows above a header name, as they spell them."""
+    """Find the first and last day that the rows above a header name, as they spell them."""
     ends: dict[str, str] = {}
     for row in above:
         line = ", ".join(cell.strip() for cell in row if cell.strip())[:200]

@@ -22,7 +22,7 @@ _OTHER_SCRIPT = re.compile(rb"[\x80-\xff]{4}")
 def decode(
     data: bytes, place: str, given: str | None = None, whole: bool = True
 ) -> tuple[str, str]:
-    """The text and its encoding. Unless `whole`, the data may end inside a character."""
+    """Decode text, and name its encoding. Unless `whole`, the data may end inside a character."""
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     encoding = marked or given or _unmarked(data, place)
     try:

@@ -49,7 +49,7 @@ def find_header(first_rows: Sequence[Row], known: Collection[str]) -> HeaderMatc
 def _find_delimiter(
     text: str, known: Collection[str], given: str | None = None
 ) -> tuple[str, HeaderMatch]:
-    """The delimiter that shows the best header."""
+    """Find the delimiter that shows the best header."""
     matches = {
         mark: find_header(list(islice(rows(text[: 2**20], mark), HEADER_WITHIN)), known)
         for mark in given or _DELIMITERS
@@ -71,7 +71,7 @@ class Grid:
     def of(
         cls, cells: Sequence[Row], at: int, delimiter: str | None = None, ends: bool = True
     ) -> "Grid":
-        """`at` is the header's row. `ends` says whether the cells reach the end of their file."""
+        """Split cells at the header's row `at`. `ends` says if they reach the end of their file."""
         header, below = list(cells[at]), cells[at + 1 :]
         while not header[-1].strip():
             header.pop()
@@ -87,7 +87,7 @@ def split(
     most: int | None = None,
     whole: bool = True,
 ) -> Grid | None:
-    """Delimited text as a table, or None if it is blank.
+    """Split delimited text into a table, or give None if it is blank.
 
     The body stops at `most` rows. Unless the text is `whole`, it is a file's start and has no
     footer.
@@ -105,7 +105,7 @@ def split(
 
 
 def _footer_start(header: Row, body: Sequence[Row]) -> int:
-    """Where the closing notes and totals begin."""
+    """Find where the closing notes and totals begin."""
     end, width, skipped = len(body), len(filled(header)), 0
     while end > 1 and skipped < _MOST_FOOTER_ROWS:
         if cells := filled(row := body[end - 1]):

@@ -29,14 +29,14 @@ def fold(name: str) -> str:
 
 
 def commonest_spellings(counts: Mapping[str, int]) -> dict[str, str]:
-    """For each name, the most frequent of those that fold as it does."""
+    """Map each name to the most frequent of those that fold as it does."""
     chosen: dict[str, str] = {}
     in_order = sorted(counts, key=lambda name: (-counts[name], name))
     return {name: chosen.setdefault(fold(name), name) for name in in_order}
 
 
 def near_misses(counts: Mapping[str, int]) -> list[tuple[str, str]]:
-    """Each name that looks like a slip for a commoner one, with that one."""
+    """Pair each name that looks like a slip for a commoner one with that one."""
 
     def letters(name: str) -> str:
         return "".join(filter(str.isalnum, fold(name)))
@@ -51,7 +51,7 @@ def near_misses(counts: Mapping[str, int]) -> list[tuple[str, str]]:
 
 
 def require_distinct(meanings: Mapping[str, object], setting: str) -> None:
-    """Two spellings of one name may not mean different things."""
+    """Refuse two spellings of one name that mean different things."""
     first: dict[str, str] = {}
     for name, meaning in meanings.items():
         if meanings[other := first.setdefault(fold(name), name)] != meaning:

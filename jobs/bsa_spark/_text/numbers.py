@@ -19,12 +19,12 @@ OTHER_BOUND = r"^(?:<=?|≤) ?(\d*[.,]\d+)$"
 
 
 def plain(mark: str) -> str:
-    """The digits of a number with no sign and no grouping."""
+    """Give the pattern of a number with no sign and no grouping."""
     return rf"(?=[{mark}]?\d)\d*([{mark}]\d*)?([eE][+-]?\d+)?"
 
 
 def pattern(mark: str) -> str:
-    """Numbers whose decimal mark is `mark`, with or without grouping by the other."""
+    """Give the pattern of numbers whose decimal mark is `mark`, grouped by the other or not."""
     group = other_mark(mark)
     grouped = rf"[1-9]\d{{0,2}}([{group}]\d{{2,3}})*[{group}]\d{{3}}([{mark}]\d*)?"
     return rf"^[+-]?({plain(mark)}|{grouped})$"
@@ -39,7 +39,7 @@ def _bare(cell: str) -> str:
 
 
 def marks_shown(cells: Iterable[str]) -> set[str]:
-    """The decimal marks that some cell can only be read with."""
+    """Find the decimal marks that some cell can only be read with."""
     point, comma = re.compile(pattern(".")), re.compile(pattern(","))
     shown = set()
     for bare in map(_bare, cells):
@@ -49,7 +49,7 @@ def marks_shown(cells: Iterable[str]) -> set[str]:
 
 
 def convention(marks: set[str], delimiter: str | None) -> tuple[str, str]:
-    """The decimal mark for numbers that could have either, and the marks that stay undecided."""
+    """Choose the decimal mark for numbers that could have either, and name those undecided."""
     if len(marks) == 1:
         return min(marks), ""
     # A comma-separated file would not group by points, nor would JSON or Parquet.
@@ -57,7 +57,7 @@ def convention(marks: set[str], delimiter: str | None) -> tuple[str, str]:
 
 
 def parse(cell: str, decimal: str, unresolved: str) -> float | None:
-    """For the studies, which have no Spark. Tests hold this and Spark's reader together."""
+    """Parse a number without Spark, for the studies. Tests hold it to Spark's reader."""
     bare = _bare(cell)
     if unresolved and re.match(AMBIGUOUS % unresolved, bare):
         return None

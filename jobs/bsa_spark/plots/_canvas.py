@@ -60,7 +60,7 @@ def look_of(method: str) -> dict[str, Any]:
 
 
 def label(name: str, most: int = 24) -> str:
-    """A name on one line, with its middle left out if it is long. Wide characters count twice."""
+    """Fit a name on one line, leaving out its middle if it is long. Wide characters count twice."""
 
     name = "".join(c if c.isprintable() else " " for c in name)
     wide = sum(unicodedata.east_asian_width(c) in "WF" for c in name)
@@ -69,7 +69,7 @@ def label(name: str, most: int = 24) -> str:
 
 
 class _Shown(Figure):
-    """A notebook shows a plain figure only once pyplot has been used. It always shows this one."""
+    """A figure that a notebook always shows. A plain one shows only once pyplot has been used."""
 
     def _repr_png_(self) -> bytes:
         self.savefig(stream := io.BytesIO(), format="png")
@@ -105,7 +105,7 @@ def event_rows(axes: Axes, events: Sequence[str]) -> None:
 def panels_by_period(
     count: int, height: float, ends: Mapping[int, str], same_scale: bool
 ) -> tuple[Figure, list[Axes]]:
-    """Panels in two columns, of which the lowest name the periods at the two `ends`."""
+    """Make panels in two columns, of which the lowest name the periods at the two `ends`."""
     lines = math.ceil(count / 2)
     figure = canvas(0.6 + height * lines)
     panels = figure.subplots(lines, 2, sharex=True, sharey=same_scale, squeeze=False).ravel()
@@ -120,7 +120,7 @@ def panels_by_period(
 
 
 def one_pool(rows: Any, keys: Sequence[str] = POOL) -> pd.DataFrame:
-    """The rows in pandas, with nulls as NaN. A Spark frame is checked before it is collected."""
+    """Bring rows to pandas, with nulls as NaN. A Spark frame is checked before it is collected."""
     in_pandas = isinstance(rows, pd.DataFrame)
     pools = (
         len(rows[list(keys)].drop_duplicates())

@@ -21,7 +21,7 @@ def _dots(index: int) -> dict[str, Any]:
 
 
 def _draw(axes: Axes, verdict: Any, pairs: pd.DataFrame, sources: list[str]) -> None:
-    """Along the axis, 0 is the verdict's period."""
+    """Draw one verdict's panel. Along the axis, 0 is the verdict's period."""
     if not pd.isna(verdict.bias_lower):
         limits = np.minimum([verdict.bias_lower, verdict.bias_upper], _LARGEST_BIAS)
         axes.fill_between([0.5 - verdict.window, 0.5], *limits, color=_BAND, linewidth=0)
@@ -37,7 +37,7 @@ def _draw(axes: Axes, verdict: Any, pairs: pd.DataFrame, sources: list[str]) -> 
 
 @styled
 def daily_bias(verdicts: pd.DataFrame, pairs: pd.DataFrame) -> Figure:
-    """A panel for each verdict: its interval, and the bias against each source on each day."""
+    """Draw a panel for each verdict: its interval, and the bias against each source each day."""
     end = pd.Timestamp(verdicts["period"].iloc[0])
     benchmark = pairs["benchmark"].astype(float)
     pairs = pairs.assign(

@@ -37,7 +37,7 @@ def _line(style: dict[str, Any]) -> dict[str, Any]:
 
 
 def _deltas(estimates: pd.DataFrame, pairs: pd.DataFrame, fit: pd.Series) -> pd.DataFrame:
-    """The δ that went into the fit: events by sources."""
+    """Gather the δ that went into the fit, as events by sources."""
     usable = estimates[estimates["status"] == "ok"].set_index("event")
     gaps = pairs.pivot(index="event", columns="source", values="delta")
     gaps = gaps.reindex(index=usable.index, columns=list(fit["source_names"]))
@@ -160,7 +160,7 @@ def evalue_density(evalues: Any, event: str, posteriors: Any = None) -> Figure:
 
 
 def _literal_ratio(rows: pd.DataFrame, event: str) -> float:
-    """The ratio that a hidden trait has to account for, or NaN."""
+    """Find the ratio that a hidden trait has to account for, or NaN."""
     if "missing_ratio" not in rows:
         row = _of_event(rows, event).iloc[0]
         return 1 - row.gap / row.estimate if row.estimate > 0 else np.nan

@@ -87,7 +87,7 @@ def forest(evalues: Any) -> Figure:
 
 
 def _against_ipw(estimates: Any) -> tuple[Figure, Axes, pd.DataFrame]:
-    """Axes of percentages from each event's IPW mean, with its 95% sampling error as a bar."""
+    """Make axes of percentages from each event's IPW mean, with its 95% sampling error as a bar."""
     rows = one_pool(estimates)
     rows = rows[rows["mean"].abs() > 0].set_index("event")
     rows = rows.assign(row=range(len(rows)), percent=100 / rows["mean"].abs())

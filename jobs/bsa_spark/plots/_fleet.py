@@ -100,7 +100,7 @@ def verdicts_by_event(counts: pd.DataFrame) -> Figure:
 
 @styled
 def balance(rows: Sequence[Mapping[str, Any]], bound: float) -> Figure:
-    """Each covariate's standardized difference, before and after weighting."""
+    """Draw each covariate's standardized difference, before and after weighting."""
     figure = canvas(1.3 + 0.25 * len(rows))
     axes = figure.subplots()
     names = (

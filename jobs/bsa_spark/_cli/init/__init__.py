@@ -15,7 +15,7 @@ def _taken(out: Path) -> InputError:
 
 
 def write_config(files: Sequence[str], out: Path) -> list[Guess]:
-    """What can be refused without Spark is refused before it starts."""
+    """Guess and write a configuration. What can be refused without Spark is refused first."""
     if os.path.lexists(out):
         raise _taken(out)
     from bsa_spark._cli.init.looks import profile_file

@@ -64,7 +64,7 @@ _MOST_LEVELS = 50
 
 @dataclass(frozen=True)
 class Profile:
-    """Of a column's cells that are not empty. What holds of no cell is None."""
+    """Facts on a column's cells that are not empty. What holds of no cell is None."""
 
     filled: int
     distinct: int
@@ -83,7 +83,7 @@ class FileProfile:
     export: Export | None
 
     def named(self, role: str, taken: Sequence[str] = ()) -> list[str]:
-        """The columns whose names fit the role best."""
+        """Find the columns whose names fit the role best."""
         free = [name for name in self.columns if name not in taken]
         for pattern in (fold_header(role), *_NAMES.get(role, ())):
             if found := [name for name in free if re.fullmatch(pattern, fold_header(name))]:
@@ -228,7 +228,7 @@ def _guess(look: FileProfile) -> Guess:
 
 
 def _only_advertiser(guesses: Sequence[Guess]) -> str | None:
-    """The name for files that have none, provided that the others have at most one."""
+    """Choose the name for files that have none, provided that the others have at most one."""
     names = set()
     for guess in guesses:
         own = guess.look.export.columns["advertiser"] if guess.look.export else ()
@@ -260,7 +260,7 @@ def guess_all(looks: Sequence[FileProfile]) -> list[Guess]:
 
 
 def lacking(guesses: Sequence[Guess]) -> list[str]:
-    """A sentence for each thing that keeps the files from making a whole run."""
+    """Say what keeps the files from making a whole run, in a sentence for each thing."""
     kinds = sorted(guess.input for guess in guesses if guess.input != "benchmarks")
     said = []
     if kinds not in (["observations"], ["conversions", "units"], ["estimates"]):

@@ -48,7 +48,7 @@ def _comment(text: str) -> list[str]:
 
 
 def _flow(value: Any) -> str:
-    """On one line. `${` would be taken for a variable."""
+    """Spell a value as YAML on one line. `${` would be taken for a variable."""
     style = {"default_flow_style": True, "allow_unicode": True, "sort_keys": False}
     text = yaml.safe_dump([value], width=sys.maxsize, **style)  # type: ignore[call-overload]
     if "\n" in text.strip():

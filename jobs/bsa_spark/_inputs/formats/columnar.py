@@ -32,7 +32,7 @@ def _unreadable(path: str, kind: str) -> InputError:
 
 
 def _footer(spark: SparkSession, kind: str, file: File) -> tuple[pa.Schema, int]:
-    """The file's columns and its number of rows. No row is read."""
+    """Read a file's columns and its number of rows from its footer."""
     try:
         if kind == "orc":
             from pyarrow import orc
@@ -51,13 +51,13 @@ def _footer(spark: SparkSession, kind: str, file: File) -> tuple[pa.Schema, int]
 
 
 def _nanoseconds(schema: pa.Schema) -> dict[str, bool]:
-    """For each column of such times, whether they are instants."""
+    """Find the columns of times in nanoseconds, and whether each holds instants."""
     times = (field for field in schema if pa.types.is_timestamp(field.type))
     return {field.name: field.type.tz is not None for field in times if field.type.unit == "ns"}
 
 
 def nanoseconds_allowed(spark: SparkSession) -> AbstractContextManager[None]:
-    """Reading may set the session to take nanoseconds for numbers. This sets it back."""
+    """Restore the session afterwards, since reading may set it to take nanoseconds for numbers."""
     return restored(spark, _NANOSECONDS_AS_LONG)
 
 
@@ -72,7 +72,7 @@ def _allow_nanoseconds(spark: SparkSession, path: str) -> None:
 
 
 def _may_take_times_for_numbers(spark: SparkSession, files: list[File]) -> bool:
-    """Where nanoseconds are allowed already, Spark reads them as numbers and says nothing."""
+    """Tell whether the session may silently read nanoseconds as numbers."""
     allowed = setting(spark, _NANOSECONDS_AS_LONG, if_hidden="hidden")
     if allowed == "hidden":
         return any(_nanoseconds(_footer(spark, "parquet", f)[0]) for f in {files[0], files[-1]})
@@ -80,7 +80,7 @@ def _may_take_times_for_numbers(spark: SparkSession, files: list[File]) -> bool:
 
 
 def _with_times(table: RawTable, nanoseconds: Mapping[str, bool]) -> RawTable:
-    """Spark has them as numbers. An old kind of timestamp, which it does read, is left alone."""
+    """Turn nanoseconds from numbers into times. An old kind that Spark does read is left alone."""
     frame = table.frame
     for at, name in enumerate(table.header):
         if name in nanoseconds and isinstance(frame.schema[at].dataType, T.LongType):
@@ -94,7 +94,7 @@ def _with_times(table: RawTable, nanoseconds: Mapping[str, bool]) -> RawTable:
 def _load(
     spark: SparkSession, kind: str, files: list[File], path: str, whole: bool, **options: Any
 ) -> DataFrame:
-    """`whole` says whether these are all the files at the path."""
+    """Load files with Spark. `whole` says whether they are all the files at the path."""
     local = not is_uri(path)
     reader = spark.read.format(kind).options(**options)
     root = path if local and os.path.exists(path) else folders.glob_root(path)
@@ -147,7 +147,7 @@ def _by_layout(spark: SparkSession, kind: str, files: list[File], path: str) -> 
 
 
 def read(spark: SparkSession, kind: str, files: list[File], path: str) -> list[RawTable]:
-    """A table for each set of columns. Spark merges remote files, whose footers are dear."""
+    """Read a table for each set of columns. Spark merges remote files, whose footers are dear."""
     if not is_uri(path):
         return _by_layout(spark, kind, files, path)
     try:

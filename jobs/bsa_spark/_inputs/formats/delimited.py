@@ -27,7 +27,7 @@ _IGNORED = ' \t\r\n"\ufeff\u00a0\x1a\0'
 
 @dataclass(frozen=True)
 class _Layout:
-    """Files that share one are read together. Spark binds columns by position alone."""
+    """A CSV file's layout. Spark binds columns by position, so like files are read together."""
 
     encoding: str
     delimiter: str
@@ -86,14 +86,14 @@ def _look(spark: SparkSession, file: File, spec: InputSpec, size: int) -> _FileH
 
 
 def _code_page(encoding: str) -> tuple[str, str] | None:
-    """Spark reads a one-byte code page as Latin-1, and these characters are then swapped."""
+    """List the characters to swap after Spark has read a one-byte code page as Latin-1."""
     upper = bytes(range(128, 256))
     decoded = upper.decode(encoding, "replace")
     return (upper.decode("latin-1"), decoded) if len(decoded) == len(upper) else None
 
 
 def _on_driver(spark: SparkSession, file: File, spec: InputSpec, limit: int) -> RawTable | None:
-    """For encodings such as Shift JIS, which Spark cannot read."""
+    """Read a file on the driver, for encodings such as Shift JIS that Spark cannot read."""
     data, whole = storage.read_head(spark, file, limit)
     if not whole:
         raise InputError(
@@ -151,7 +151,7 @@ def _frame(
 
 
 def read(spark: SparkSession, files: list[File], spec: InputSpec, budget: int) -> list[RawTable]:
-    """One table for each layout. The driver looks at about `budget` bytes in all."""
+    """Read one table for each layout. The driver looks at about `budget` bytes in all."""
     if spec.encoding and not spec.encoding.startswith("utf") and not _code_page(spec.encoding):
         return [t for file in files if (t := _on_driver(spark, file, spec, budget // len(files)))]
     size = max(_LEAST_HEAD, budget // len(files))

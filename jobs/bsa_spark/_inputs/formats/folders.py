@@ -14,7 +14,7 @@ _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 
 
 def glob_root(path: str) -> str:
-    """The folder above the first wildcard, or the path itself."""
+    """Find the folder above the first wildcard, or the path itself."""
     return re.sub(r"/[^/]*[*?\[{].*$", "", path).rstrip("/")
 
 
@@ -25,7 +25,7 @@ def folder_values(file: File, root: str) -> dict[str, str]:
 
 
 def with_folder_columns(table: RawTable, files: Sequence[File], path: str) -> RawTable:
-    """Add them as text. Spark would make a number of `007`."""
+    """Add the columns in folder names as text. Spark would make a number of `007`."""
     frame, header, samples = table.frame, list(table.header), dict(table.samples)
     found = [folder_values(file, glob_root(path)) for file in files]
     for name in found[0]:

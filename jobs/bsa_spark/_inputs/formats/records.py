@@ -22,7 +22,7 @@ _BETWEEN = re.compile(r"\s*")
 
 
 def _documents(text: str, place: str) -> Iterator[Any]:
-    """Numbers stay as they are spelled, so that long ids keep their digits."""
+    """Parse JSON documents. Numbers stay as they are spelled, so that long ids stay whole."""
 
     def each_once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         if len(found := dict(pairs)) < len(pairs):
@@ -50,7 +50,7 @@ def _documents(text: str, place: str) -> Iterator[Any]:
 def _records(
     document: Any, known: set[str], place: str, pages: list[Page]
 ) -> Iterator[dict[str, Any]]:
-    """Rows may stand in a list, in an envelope such as `{"data": […]}`, or in pages of these."""
+    """Yield the rows of a list, of an envelope such as `{"data": […]}`, or of pages of these."""
     if isinstance(document, list):
         for item in document:
             yield from _records(item, known, place, pages)
@@ -81,7 +81,7 @@ def _text(value: Any) -> str:
 def read(
     spark: SparkSession, data: bytes, place: str, spec: InputSpec, pages: list[Page]
 ) -> RawTable | None:
-    """It adds the file's envelopes to `pages`. A last page may have no rows, and so no table."""
+    """Read a JSON file, and add its envelopes to `pages`. A last page may have no table."""
     before = len(pages)
     documents = list(_documents(decode(data, place, spec.encoding)[0], place))
     header: dict[str, str] = {}

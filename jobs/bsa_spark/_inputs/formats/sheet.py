@@ -28,13 +28,13 @@ def known_headers(spec: InputSpec) -> set[str]:
 
 
 def grid_headers(spec: InputSpec) -> set[str]:
-    """The names by which a header is told from the title above it."""
+    """Gather the names by which a header is told from the title above it."""
     theirs = HEADINGS if isinstance(spec, Benchmarks) else ()
     return known_headers(spec) | set(map(fold_header, theirs))
 
 
 def days_in_title(grid: Grid, spec: InputSpec) -> tuple[str, str] | None:
-    """A report that has no column of days may name its first and last above the header."""
+    """Read the first and last day from the title of a report that has no column of days."""
     names = "period", spec.columns.get("period") or "period", *DAYS, *(a for a, _ in DAY_RANGES)
     has_days = set(map(fold_header, grid.header)) & set(map(fold_header, names))
     if has_days or not isinstance(spec, Benchmarks):
@@ -84,7 +84,7 @@ def text_columns(width: int) -> dict[str, str]:
 
 
 def from_grid(spark: SparkSession, grid: Grid, place: str, spec: InputSpec) -> RawTable:
-    """A table of cells that the driver has read."""
+    """Make a table of cells that the driver has read."""
     header, width = [cell.strip() for cell in grid.header], len(grid.header)
     require_modest(len(grid.body), width, place)
     padded = ([*row, *[""] * width][:width] for row in grid.body)

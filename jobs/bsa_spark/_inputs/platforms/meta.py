@@ -120,7 +120,7 @@ INSIGHTS = Insights()
 
 
 def without_value(name: str) -> str:
-    """A folded name, without the ending that makes it the value of those conversions."""
+    """Fold a name, and drop the ending that makes it the value of those conversions."""
     return _VALUE.sub("", fold(name))
 
 
@@ -130,7 +130,7 @@ def main_event(name: str) -> str | None:
 
 
 def standard_event(name: str) -> str | None:
-    """The one of the paper's events that this is Meta's spelling of, or that event's value."""
+    """Find the standard event that this is Meta's spelling of, or that event's value."""
     further = _FURTHER.fullmatch(without_value(name))
     event = main_event(name) or (further and (_STANDARD | _PLURALS).get(further[1]))
     return f"{event} Value" if event and is_value(name) else event or None
@@ -141,7 +141,7 @@ def is_value(name: str) -> bool:
 
 
 def channel_of(name: str) -> str | None:
-    """Whether one of Meta's names counts only the app's conversions, or only the website's."""
+    """Tell whether a name counts only the app's conversions, or only the website's."""
     if standard_event(name) or fold(name).startswith(("appcustomevent.", "offsiteconversion.")):
         return next(
             (key for key, sign in _CHANNELS.items() if sign.match(without_value(name))), None
@@ -150,12 +150,12 @@ def channel_of(name: str) -> str | None:
 
 
 def channel_segments(segments: Iterable[str]) -> dict[str, str]:
-    """The segments whose names say that they are a channel."""
+    """Find the segments whose names say that they are a channel."""
     return {key: name for name in segments for key in _SEGMENTS if fold(name) in _SEGMENTS[key]}
 
 
 def action_columns(table: Table, spec: Benchmarks) -> dict[str, int]:
-    """The columns that hold lists of `{action_type, value}`."""
+    """Find the columns that hold lists of `{action_type, value}`."""
     if spec.arrays:
         return {name: table.require_column(name, "arrays") for name in spec.arrays}
     if spec.wide or table.has("event"):
@@ -182,7 +182,7 @@ def _actions(text: Column) -> Column:
 
 
 def _figure(windows: Sequence[str], actions: Column) -> Column:
-    """Meta leaves out a window whose figure is 0. A row with no window at all says nothing."""
+    """Take an action's figure. A window that is left out is 0, unless the row has no window."""
     cells = [F.try_element_at("action", F.lit(window)) for window in windows or ["value"]]
     if list(windows) in ([], ["value"]):
         return cells[0]
@@ -196,12 +196,10 @@ def _figure(windows: Sequence[str], actions: Column) -> Column:
 
 
 def from_actions(table: Table, frame: DataFrame, spec: Benchmarks) -> LongTable:
-    """Beside counts, a list of values serves the event "… value". Alone it serves the event."""
+    """Make a row for each action. Beside counts, a list of values serves the event "… value"."""
     found, lists, checks = action_columns(table, spec), [], []
-    cause, fix = (
-        "it is not a list of {action_type, value}",
-        "Export the rows as the API gives them.",
-    )
+    cause = "it is not a list of {action_type, value}"
+    fix = "Export the rows as the API gives them."
     for name, at in found.items():
         actions = _actions(text := _text(table, at))
         bad = (F.trim(text) != "") & actions.isNull()
@@ -262,7 +260,7 @@ def window_notes(name: str, place: str, tables: Sequence[Table], spec: Benchmark
 
 @dataclass(frozen=True)
 class Page:
-    """It keeps no link, since a link holds an access token."""
+    """One page of a response. It keeps no link, since a link holds an access token."""
 
     place: str
     has_next: bool
@@ -292,7 +290,7 @@ class Page:
         )
 
     def may_end(self, earlier: "Page") -> bool:
-        """A whole response for another account, or for an earlier day, ends no other."""
+        """Tell whether it can end another page. One of another account or earlier day cannot."""
         apart = self.accounts and earlier.accounts and not self.accounts & earlier.accounts
         is_older = self.days and earlier.days and self.days[-1] < earlier.days[0]
         is_first = self.start and self.start == earlier.start

@@ -35,7 +35,7 @@ class Scatter:
 
 
 def one_for_each_event(verdicts: Query, windows: int) -> Query:
-    """The flagged window with the most at stake in a day. Else a sound one, and the longest."""
+    """Pick each event's flagged window with most at stake a day, else a sound or the longest."""
     rows = verdicts.select(f"{_COLUMNS}, {AT_STAKE} / greatest(days, 1) AS stake")
     if windows == 1:
         return rows
@@ -50,7 +50,7 @@ def counts(events: Query) -> dict[str, int]:
 
 
 def listed(events: Query, there: dict[str, int]) -> list[Row]:
-    """The flagged events with the most at stake, the undecided nearest to an alarm, and so on."""
+    """Fetch the flagged events with most at stake, the undecided nearest an alarm, and so on."""
     return [
         row | {"kind": kind}
         for kind, (condition, most, order) in LISTED.items()
@@ -62,7 +62,7 @@ def listed(events: Query, there: dict[str, int]) -> list[Row]:
 
 
 def by_event(events: Query) -> pd.DataFrame:
-    """Verdicts counted by the event's name, for the names that are flagged most often."""
+    """Count verdicts by the event's name, for the names that are flagged most often."""
     verdicts = ("too_low", "too_high", "sound", "undecided", "untested")
     counted = ", ".join(f"count_if(verdict = '{name}') AS {name}" for name in verdicts)
     names = events.select(f"event, {counted}, count(*) AS events", "GROUP BY event")
@@ -71,7 +71,7 @@ def by_event(events: Query) -> pd.DataFrame:
 
 
 def scatter(verdicts: Query, window: int) -> Scatter:
-    """Sums of doubles depend on their order, so these take minima and medians alone."""
+    """Bin one window's events. It takes minima and medians, since sums depend on their order."""
     drawn = verdicts.select(
         "verdict, benchmark_total AS size, bias, bias_lower, bias_upper",
         f"WHERE `window` = {window} AND benchmark_total >= 1 AND bias IS NOT NULL",

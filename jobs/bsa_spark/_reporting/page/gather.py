@@ -63,7 +63,7 @@ def _ranked(events: Query, by: str, most: int | None = None) -> list[Row]:
 
 
 def _of_pools(pools: Sequence[tuple[str, str]], table: Table, rows: Query) -> pd.DataFrame:
-    """In one order, whichever engine has read them."""
+    """Fetch some pools' rows, in one order whichever engine has read them."""
     columns = [column.name for column in table.stored_columns]
     frame = pd.DataFrame(rows.where(sql.matching(KEYS[1:3], pools)).rows(), columns=columns)
     return frame.sort_values(list(table.keys), ignore_index=True)
@@ -72,7 +72,7 @@ def _of_pools(pools: Sequence[tuple[str, str]], table: Table, rows: Query) -> pd
 def gather(
     results: Snapshot, asked: Periods, advertisers: Sequence[str], settings: Settings
 ) -> ReportData:
-    """The last of the periods is shown in full. The earlier ones make the plots over time."""
+    """Fetch the last period in full, and the earlier ones for the plots over time."""
     periods = results.choose(asked)
     period = periods[-1]
     if len(periods) == 1:

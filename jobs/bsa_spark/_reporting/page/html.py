@@ -21,7 +21,7 @@ def _met(meanings: dict[str, str], *tallies: dict[str, int]) -> dict[str, str]:
 
 
 def _pictures(m: ReportData) -> dict[str | int, str]:
-    """Those of the whole fleet go by their window."""
+    """Draw the pictures. Those of the whole fleet go by their window."""
     tolerance, covariates = m.criteria.tolerance, m.weights.balance[: weights.MOST_COVARIATES]
     pictures: dict[str | int, str] = {
         scatter.window: image(_fleet.bias_by_size(scatter.points, scatter.funnel, tolerance))

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 
 def image(figure: Figure) -> str:
-    """Text stays text, so the browser's fonts draw any script. In an <img> an SVG is inert."""
+    """Embed a figure as an inert SVG. Text stays text, so the browser draws any script."""
     stream = io.BytesIO()
     with (
         mpl.rc_context({"svg.fonttype": "none", "text.parse_math": False}),

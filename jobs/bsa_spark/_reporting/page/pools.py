@@ -58,14 +58,10 @@ def in_detail(material: ReportData, advertiser: str, segment: str) -> Pool:
             "event", key=lambda column: column.map(events.index), kind="stable"
         )
 
-    every = (
-        material.verdicts,
-        material.evalues,
-        material.estimates,
-        material.delta_pairs,
-        material.posteriors,
+    names = "verdicts", "evalues", "estimates", "delta_pairs", "posteriors"
+    verdicts, evalues, all_estimates, pairs, posteriors = (
+        of_pool(getattr(material, n)) for n in names
     )
-    verdicts, evalues, all_estimates, pairs, posteriors = map(of_pool, every)
     stake = (verdicts["ipw_total"].astype(float) - verdicts["benchmark_total"].astype(float)).abs()
     ranked = verdicts.assign(off=verdicts["verdict"].isin(OFF), stake=stake).sort_values(
         ["off", "stake", "event"], ascending=[False, False, True]

@@ -33,7 +33,7 @@ class Weights:
 
 
 def _telling(row: Row) -> tuple[float, float]:
-    """A level that weighting leaves unbalanced, or else the one that most needed weighting."""
+    """Pick a level that weighting leaves unbalanced, or else the one that most needed it."""
     return abs(row["after"]) * (abs(row["after"]) > BALANCED), abs(row["before"])
 
 

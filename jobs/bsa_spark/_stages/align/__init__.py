@@ -27,7 +27,7 @@ from bsa_udfs import KEYS, POOL
 
 @dataclass(frozen=True)
 class Aligned:
-    """Both frames have `name`, `spelling` and `rank` beside the matched `event`.
+    """Both sides with matched keys. Beside `event` they have `name`, `spelling` and `rank`.
 
     The benchmarks also have `channel`.
     """
@@ -43,7 +43,7 @@ class Aligned:
 
 
 def read_benchmarks(entries: Sequence[Input], units: Input, log: Input | None) -> DataFrame | None:
-    """All the entries in one frame. A key that an entry lacks is null."""
+    """Read all the entries into one frame. A key that an entry lacks is null."""
     if not entries:
         return None
     if wanted := units.context.periods.wanted:
@@ -114,7 +114,7 @@ def _one_name_for_each_source(
 def _settle(
     scanned: Scanned, frames: Sequence[DataFrame], census: Census, periods: list[str]
 ) -> None:
-    """A bad row is stored under its period, so one with none needs the run to have just one."""
+    """Refuse bad rows, or set them aside. One with no period needs the run to have just one."""
     if broken := census.rows_by("rule"):
         rows = union(frame.select(*KEYS, "fault", "rows") for frame in frames)
         if len(periods) == 1:
@@ -156,7 +156,7 @@ def align(
     strict: bool,
     rename: bool = True,
 ) -> Aligned:
-    """`strict` is for runs that replace stored periods.
+    """Match both sides' keys. `strict` is for runs that replace stored periods.
 
     The unit data then decides the periods, and every input must have each. Otherwise a file of
     benchmarks' history would replace stored results with empty ones.
@@ -168,10 +168,8 @@ def align(
     everything = Census.of([frame for frame in (units, benchmarks) if frame is not None])
     census, periods = everything, sorted(everything.rows_by("period", scanned.dating.name))
     if strict and periods:
-        census, wanted = (
-            census.within(periods),
-            F.coalesce(F.col("period").isin(periods), F.lit(True)),
-        )
+        census = census.within(periods)
+        wanted = F.coalesce(F.col("period").isin(periods), F.lit(True))
         units = units.where(wanted)
         benchmarks = None if benchmarks is None else benchmarks.where(wanted)
 

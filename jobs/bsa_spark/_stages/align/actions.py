@@ -74,7 +74,7 @@ def routes(
 
 
 def routed(benchmarks: DataFrame, found: Mapping[tuple[str, str], Route]) -> DataFrame:
-    """With `channel`. `found` goes by input and name."""
+    """Apply the routes, which go by input and name, and add `channel`."""
     rows = [(*key, *route) for key, route in found.items() if route != Route(True)]
     if not rows:
         return benchmarks.withColumn("channel", F.lit(None).cast("string"))

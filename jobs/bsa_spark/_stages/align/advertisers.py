@@ -11,7 +11,7 @@ _MARKED = rf"^(?i:{meta.ACCOUNT_PREFIX})\d+$|^{google_ads.CUSTOMER_ID}$|^[1-9]\d
 
 
 def is_marked() -> Column:
-    """Whether an advertiser is a number with marks that the other side may lack."""
+    """Tell whether an advertiser is a number with marks that the other side may lack."""
     name = F.col("advertiser")
     # Most names fail one of the cheap tests.
     return ((name < ":") | (F.substring(name, 4, 1) == "_")) & name.rlike(_MARKED)
@@ -23,7 +23,7 @@ def _bare() -> Column:
 
 
 def respelled(benchmarks: DataFrame, units: DataFrame) -> DataFrame:
-    """A number that the unit data spells in two ways must be matched exactly."""
+    """Respell marked numbers as the unit data does, unless it spells one in two ways."""
     ours = units.groupBy(_bare().alias("bare")).agg(
         F.min("advertiser").alias("ours"), F.max("advertiser").alias("other")
     )
@@ -33,7 +33,7 @@ def respelled(benchmarks: DataFrame, units: DataFrame) -> DataFrame:
 
 
 def only_advertiser(units: DataFrame, entry: Input) -> str:
-    """For an export that names none."""
+    """Find the unit data's one advertiser, for an export that names none."""
     some = units.select("advertiser").dropna().distinct().limit(4).collect()
     names = sorted(row.advertiser for row in some)
     if len(names) > 1:

@@ -15,7 +15,7 @@ _BY = ("input", "period", "segment", "event", "source", "covers")
 
 
 class Census:
-    """It holds no advertisers, so its size does not grow with them."""
+    """Counts of the inputs' rows. It holds no advertisers, so it does not grow with them."""
 
     def __init__(self, rows: Sequence[Row]) -> None:
         self._rows = rows
@@ -41,7 +41,7 @@ class Census:
         return Census([row for row in self._rows if row.period is None or row.period in periods])
 
     def without(self, events: Collection[tuple[str, str]]) -> "Census":
-        """Less the rows of these inputs and event names."""
+        """Leave out the rows of these inputs and event names."""
         return Census([row for row in self._rows if (row.input, row.event) not in events])
 
     @property
@@ -54,7 +54,7 @@ class Census:
         return sum(row.size for row in self._rows if row.rule is None)
 
     def rows_by(self, column: str, *inputs: str) -> Counter[Any]:
-        """Rows by the column's values other than null, in the named inputs or in all."""
+        """Count rows by the column's values other than null, in the named inputs or in all."""
         counts: Counter[Any] = Counter()
         for row in self._rows:
             if row[column] is not None and (not inputs or row.input in inputs):

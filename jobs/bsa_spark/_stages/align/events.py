@@ -27,7 +27,7 @@ def _rank(name: str, prefer: Sequence[str]) -> int:
 
 
 class EventNames:
-    """The unit data defines the events, and each is called by its commonest spelling there."""
+    """Matches names to the unit data's events, each called by its commonest spelling there."""
 
     def __init__(
         self, unit_rows: Mapping[str, int], aliases: Mapping[str, str], rename: bool = True
@@ -50,7 +50,7 @@ class EventNames:
         return self._aliases.get(fold(name), name)
 
     def is_wanted(self, name: str, match: Match) -> bool:
-        """Whether the unit data has a benchmark's event, or an alias names it."""
+        """Tell whether the unit data has a benchmark's event, or an alias names it."""
         return fold(match.event) in self._events or fold(name) in self._aliases
 
     def of_benchmarks(self, names: Iterable[str], prefer: Sequence[str]) -> dict[str, Match]:

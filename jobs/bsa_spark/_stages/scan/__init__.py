@@ -64,13 +64,8 @@ def _given(opened: Input) -> Scanned:
         "If a row was loaded twice, remove the copy. If they are of different days or segments, "
         "name that column under `columns`."
     )
-    check = Check(
-        is_good() & (F.count("*").over(same) > 1),
-        opened.tables[0].heading("event"),
-        cause,
-        fix,
-        event,
-    )
+    repeated = is_good() & (F.count("*").over(same) > 1)
+    check = Check(repeated, opened.tables[0].heading("event"), cause, fix, event)
     fault = opened.context.faults.mark(opened.name, opened.place, [check], otherwise=F.col("fault"))
     frame: DataFrame = rows.withColumns(
         {"fault": fault, "rows": F.lit(1), "input": F.lit(opened.name)}
@@ -79,6 +74,6 @@ def _given(opened: Input) -> Scanned:
 
 
 def scan_keys(opened: Input, estimates: DataFrame) -> Scanned:
-    """Our own table `estimates` is checked already, so only its keys are needed."""
+    """Select the keys of our own table `estimates`, which is checked already."""
     marks = F.lit("").alias("fault"), F.lit(1).alias("rows"), F.lit(opened.name).alias("input")
     return Scanned(estimates.select(*KEYS, *marks), opened, ["period", "segment"])

@@ -18,7 +18,7 @@ from bsa_udfs import KEYS, POOL
 
 
 def _without_prefix(rows: DataFrame) -> DataFrame:
-    """For the join an advertiser goes without Meta's `act_`, which only one side may have."""
+    """Drop Meta's prefix from advertisers for the join, since only one side may have it."""
     has_prefix = F.col("advertiser").startswith(meta.ACCOUNT_PREFIX)
     bare = F.when(has_prefix, F.expr(f"substring(advertiser, {len(meta.ACCOUNT_PREFIX) + 1})"))
     return rows.withColumns(
@@ -29,7 +29,7 @@ def _without_prefix(rows: DataFrame) -> DataFrame:
 def _logged_by_unit(
     log: Input, rows: DataFrame, on: list[str], aliases: Mapping[str, str]
 ) -> tuple[DataFrame, list[str]]:
-    """For each unit, the list of its events with their amounts summed."""
+    """List each unit's events, with their amounts summed."""
     keys = log.present(*KEYS, "unit")
     rows, event = log.cleaned(rows, keys), F.col("event")
     if aliases:
@@ -54,7 +54,7 @@ def _logged_by_unit(
 
 
 def _with_faults(rows: DataFrame, opened: Input, log: Input) -> DataFrame:
-    """A logged row is sound only if its unit is known, sound and observed."""
+    """Mark the logged rows whose unit is unknown, bad or not observed."""
     unit, of_unit, is_logged = F.col("unit"), F.col("fault"), F.col("rows").isNotNull()
     cases = (
         (
@@ -89,11 +89,9 @@ def sum_log(
 ) -> Scanned:
     of_units = opened.present(*POOL)
     on = [key for key in of_units if log.has(key)] + ["unit"]
-    units, its_events, join = (
-        with_digest(_without_prefix(units), on),
-        F.col("logged"),
-        "shuffle_hash",
-    )
+    units = with_digest(_without_prefix(units), on)
+    its_events = F.col("logged")
+    join = "shuffle_hash"
     if check:
         fix = "Remove a row that was loaded twice, and give different units different ids."
         if lacking := [key for key in of_units if key not in on]:

@@ -24,7 +24,7 @@ _REPEATS = (
 
 @dataclass(frozen=True)
 class ObservationScan:
-    """`clean` says whether the keys of the rows to come have been cleaned already."""
+    """The scan of observations. `clean` says whether their keys have been cleaned already."""
 
     opened: Input
     weighting: Weighting
@@ -45,7 +45,7 @@ class ObservationScan:
         )
 
     def _compared(self, rows: DataFrame) -> DataFrame:
-        """The sums, after every row has been cleaned, shuffled and sorted."""
+        """Sum the rows after every one has been cleaned, shuffled and compared."""
         by = ["unit", *self.opened.present(*KEYS)]
         rows = with_digest(self._cleaned(rows, "unit"), by)
         return self._summed(mark_repeats(self.opened, rows, by, _REPEATS), clean=True)

@@ -9,7 +9,7 @@ from bsa_spark._runtime.materialization import materialize
 
 
 def with_digest(rows: DataFrame, keys: list[str]) -> DataFrame:
-    """Spark sorts fast by a leading number, and slowly by ids that all begin alike."""
+    """Add a hash of the keys. Spark sorts fast by a number, and slowly by ids that begin alike."""
     return rows.withColumn("digest", F.xxhash64(*map(_compared, keys)))
 
 
@@ -18,7 +18,7 @@ def _compared(key: str) -> Column:
 
 
 def mark_repeats(opened: Input, rows: DataFrame, by: list[str], fix: str) -> DataFrame:
-    """Every copy is bad, since nothing says which is right. `copy` numbers them from 1.
+    """Mark every copy as bad, since nothing says which is right. `copy` numbers them from 1.
 
     `rows` must have the digest of `by`.
     """
@@ -34,7 +34,7 @@ def mark_repeats(opened: Input, rows: DataFrame, by: list[str], fix: str) -> Dat
 
 
 def counted_once(log: Input, rows: DataFrame, keys: list[str]) -> tuple[DataFrame, str]:
-    """Of an event's rows that share a `conversion_id`, only one with the largest amount counts.
+    """Count only the largest amount among an event's rows that share a `conversion_id`.
 
     The others stay, with the amount 0, so that they are still counted as read.
     """

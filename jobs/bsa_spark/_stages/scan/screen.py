@@ -18,7 +18,7 @@ _BITS = 63
 
 
 class Screen:
-    """`sums` are those of all `rows`, with the same spellings. `clean` says if these are clean."""
+    """The screen of `rows`, whose `sums` have the same spellings, `clean` or not."""
 
     def __init__(self, opened: Input, rows: DataFrame, sums: DataFrame, clean: bool) -> None:
         self._opened, self._rows, self._clean = opened, rows, clean
@@ -26,7 +26,7 @@ class Screen:
         self._bits, self._expected = self._bits_of(sums)
 
     def _cleaned(self, frame: DataFrame, keys: list[str]) -> DataFrame:
-        """Only the faults of these keys are marked."""
+        """Clean these keys, and mark only their faults."""
         frame = frame.withColumn("fault", F.lit(""))
         return frame if self._clean else self._opened.cleaned(frame, keys)
 
@@ -35,7 +35,7 @@ class Screen:
         return F.xxhash64(*(x for at, key in enumerate(self._keys) for x in (F.lit(at), key)))
 
     def _bits_of(self, sums: DataFrame) -> tuple[DataFrame, int]:
-        """For each spelling that the run wants, which `word` has its `bit`; and all their rows.
+        """Give each wanted spelling a `bit` in a `word`, and count all their rows.
 
         A bad spelling has no bit.
         """
@@ -55,7 +55,7 @@ class Screen:
         )
 
     def _units(self, sample: bool) -> DataFrame:
-        """For each unit, the hash of its id as `suspect`, its `rows`, and whether it is one."""
+        """Give each unit the hash of its id as `suspect`, its `rows`, and whether it is one."""
         rows = self._rows.select("advertiser", "unit", self._spelling().alias("spelling"))
         if sample:
             rows = rows.where(F.xxhash64("unit").bitwiseAND(ONE_IN - 1) == 0)
@@ -69,7 +69,7 @@ class Screen:
         return not self._units(sample=True).where("is_suspect").count()
 
     def suspects(self) -> tuple[DataFrame | None, int]:
-        """Their hashes, and their number. With no hashes, all rows are to be compared."""
+        """Find the suspects' hashes and their number. With no hashes, all must be compared."""
         units = materialize(self._units(sample=False))
         [(count, seen)] = units.agg(F.count_if("is_suspect"), F.sum("rows")).collect()
         # The screen vouches for nothing unless it has met the rows that were summed.
@@ -77,7 +77,7 @@ class Screen:
         return units.where("is_suspect").select("suspect") if usable else None, count
 
     def split(self, suspects: DataFrame) -> tuple[DataFrame, DataFrame]:
-        """The rows of the other units, and those of the suspects."""
+        """Split the rows into those of the other units, and those of the suspects."""
         unit, kind = F.col("unit"), self._rows.schema["unit"].dataType
         same = F.xxhash64(unit if self._clean else values.key(unit, kind)) == F.col("suspect")
         others, theirs = (

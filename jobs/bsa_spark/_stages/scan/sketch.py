@@ -11,7 +11,7 @@ from bsa_udfs import SKETCH_SLOTS
 
 
 def with_slots(rows: DataFrame, ids: Column) -> DataFrame:
-    """Only a row that converts, and so has `z`, has its id hashed. The others have the slot -1."""
+    """Give each row that converts, and so has `z`, its slot and term. Others have the slot -1."""
     digest, w = F.col("unit_hash"), F.col("w")
     rows = rows.withColumn("unit_hash", F.when(F.col("z").isNotNull(), F.xxhash64(ids)))
     return rows.withColumns(
@@ -24,7 +24,7 @@ def with_slots(rows: DataFrame, ids: Column) -> DataFrame:
 
 
 def by_slot() -> list[Column]:
-    """Aggregates that turn the terms of each slot into a column."""
+    """Make the aggregates that turn the terms of each slot into a column."""
     return [
         F.expr(f"sum(if(slot = {at}, term, NULL)) AS {name}")
         for at, name in enumerate(SKETCH_SLOTS)

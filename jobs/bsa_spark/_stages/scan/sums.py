@@ -43,7 +43,7 @@ class Scanned:
 
 
 def _aggregate(declared: Sum) -> Column:
-    """Each factor is null where its sums do not run.
+    """Spell a declared sum for Spark. Each factor is null where its sums do not run.
 
     Outcomes that are not zero are few, and with the filter the other rows skip their sums whole.
     """
@@ -55,7 +55,7 @@ def _aggregate(declared: Sum) -> Column:
 def summed(
     rows: DataFrame, keys: list[str], weighting: Weighting, count: Column, ids: Column | None = None
 ) -> DataFrame:
-    """Given the units' `ids` as cleaned text, it also makes the sketch."""
+    """Sum rows by their keys. Given the units' `ids` as cleaned text, it also makes the sketch."""
     score, least = F.when(F.col("observed"), F.col("score")), weighting.min_propensity
     clipped = F.count_if(score < least) if least else F.lit(0)
     raised = F.when(score < least, least).otherwise(score) if least else score

@@ -30,7 +30,7 @@ def _cells(rows: DataFrame, by: list[str]) -> DataFrame:
 def _on_driver(
     opened: Input, model: PropensityModel, least: float, rows: DataFrame, by: list[str]
 ) -> Fitted | None:
-    """None where the cells are too many. Reading the rows twice is cheaper than keeping them."""
+    """Fit on the driver, unless the cells are too many. The rows are read twice, and not kept."""
     if (cells := _cells(rows, by)).count() > MOST_CELLS:
         return None
     counts = pd.DataFrame(sorted(cells.collect()), columns=cells.columns)
@@ -62,7 +62,7 @@ def _in_spark(
 def with_fitted_scores(
     opened: Input, model: PropensityModel, least: float, rows: DataFrame
 ) -> Fitted:
-    """`rows`, whose keys are clean, with a `score`; and each period's fit.
+    """Add a fitted `score` to `rows`, whose keys are clean.
 
     `least` is the score to which IPW will raise any that is smaller.
     """

@@ -17,7 +17,7 @@ _LEAST_SCORE = 1e-8
 
 @dataclass(frozen=True)
 class Term:
-    """Whether a column has a `level`, which is None for an empty number. Or the scaled number."""
+    """A model's term: an indicator of a `level` (None for an empty number), or a scaled number."""
 
     name: str
     column: str
@@ -45,7 +45,7 @@ class Tally(NamedTuple):
 
 
 class PropensityFit(ABC):
-    """It is made from cells that count units `n` and observed units `r`.
+    """One period's propensity model, fitted on cells of `n` units, of which `r` are observed.
 
     Weights are those that IPW will use, so no score counts as less than `least_score`.
     """
@@ -59,11 +59,11 @@ class PropensityFit(ABC):
 
     @abstractmethod
     def _levels(self, column: str) -> Sequence[Level]:
-        """The commonest first, and then by name. One past the limit is enough."""
+        """List a column's levels, commonest first, then by name, up to one past the limit."""
 
     @abstractmethod
     def _uncertain(self) -> tuple[int, int]:
-        """The units and the observed units outside the `certain` levels."""
+        """Count the units and the observed units outside the `certain` levels."""
 
     @abstractmethod
     def _regress(self) -> Sequence[float]:
@@ -71,11 +71,11 @@ class PropensityFit(ABC):
 
     @abstractmethod
     def _measure(self) -> dict[str, Any]:
-        """The counts, the scores' quality, and `residual`: the units expected less those seen."""
+        """Measure the counts, the scores' quality, and `residual`: units expected less seen."""
 
     @abstractmethod
     def _tallies(self) -> Sequence[Tally]:
-        """Of every level and number. One more, whose column is empty, has x = 1 for all units."""
+        """Tally every level and number. One more, with an empty column, has x = 1 throughout."""
 
     def _fail(self, cause: str) -> InputError:
         return InputError(f"{self.opened.place}, propensity_model: {cause}")
@@ -87,7 +87,7 @@ class PropensityFit(ABC):
         )
 
     def _categorical(self, column: str, name: str) -> list[Term]:
-        """An empty value is a level. The commonest level is the reference."""
+        """Make a covariate's terms. Empty is a level, and the commonest is the reference."""
         rows = self._levels(column)
         if len(rows) > MOST_LEVELS:
             raise self._fail(
@@ -113,7 +113,7 @@ class PropensityFit(ABC):
         return [Term(f"{name}={row.name}", column, row.name) for row in rows[1:]]
 
     def solve(self) -> dict[str, Any]:
-        """The fit's quality. Where all or none are observed, every score stays 1."""
+        """Fit the model, and describe it. Where all or none are observed, all scores stay 1."""
         for i, name in enumerate(self.model.categorical):
             self.terms += self._categorical(f"level{i}", name)
         if len(self.terms) > MOST_TERMS:
@@ -136,7 +136,7 @@ class PropensityFit(ABC):
         }
 
     def _balance(self) -> list[dict[str, Any]]:
-        """How far the observed units' mean is from that of all units, in all units' deviations."""
+        """Measure the standardized differences between the observed units and all units."""
         names = {f"x{i}": name for i, name in enumerate(self.model.numeric)}
         names |= {f"level{i}": name for i, name in enumerate(self.model.categorical)}
         whole, *terms = sorted(self._tallies(), key=lambda t: (t.column, t.level or ""))

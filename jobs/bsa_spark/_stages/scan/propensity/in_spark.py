@@ -32,7 +32,7 @@ class SparkFit(PropensityFit):
             self.terms += self._numeric(f"x{i}", name)
 
     def _numeric(self, column: str, name: str) -> list[Term]:
-        """An empty value takes the mean, and a term of its own."""
+        """Make a number's terms. An empty value takes the mean, and a term of its own."""
         x, n = F.col(column), F.col("n")
         [(mean, least, most, empty)] = self.cells.agg(
             F.try_divide(F.sum(n * x), F.sum(F.when(x.isNotNull(), n))),
@@ -92,18 +92,13 @@ class SparkFit(PropensityFit):
 
     def _measure(self) -> dict[str, Any]:
         n, r, p = F.col("n"), F.col("r"), F.col("p")
+        seen, unseen = F.when(r > 0, r * F.log(p)), F.when(r < n, (n - r) * F.log1p(-p))
         row = self.cells.withColumn("p", self.score).agg(
             F.sum(n).alias("rows"),
             F.sum(r).alias("observed"),
             F.min(p).alias("min_score"),
             F.max(p).alias("max_score"),
-            (
-                -F.sum(
-                    F.when(r > 0, r * F.log(p)).otherwise(0)
-                    + F.when(r < n, (n - r) * F.log1p(-p)).otherwise(0)
-                )
-                / F.sum(n)
-            ).alias("log_loss"),
+            (-F.sum(seen.otherwise(0) + unseen.otherwise(0)) / F.sum(n)).alias("log_loss"),
             (F.sum(F.try_divide(r, p)) / F.sum(n)).alias("weight_ratio"),
             (F.sum(n * p) - F.sum(r)).alias("residual"),
         )
