@@ -1,15 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 COVERED := $(BIN)/coverage run -m pytest
-SECOND_LANE := tests/spark/inputs tests/spark/operations
+SECOND_LANE := tests/spark/inputs tests/spark/test_session.py tests/spark/test_verdicts.py
 
 .PHONY: demo test slow drills matrix lint bench
 
 demo: .venv/installed
 	$(BIN)/bsa demo
 
-# With no ARGS there are two lanes: the tests without Spark and those of inputs and
-# operations, beside the rest.
+# With no ARGS there are two lanes of about equal length: the tests without Spark and then
+# those of SECOND_LANE, beside the rest.
 test: .venv/installed-dev
 ifdef ARGS
 	$(BIN)/pytest $(ARGS)

@@ -119,7 +119,7 @@ def _reconcile_concurrent_runs(
     Each run looks again once it is recorded, so of any two the later sees the other.
     """
     store, revised = seen.store, set[str]()
-    while any(map(is_date, own.periods)):
+    while any(map(is_date, own.periods)) and not seen.is_followed_by(own.run_id):
         now, known = Snapshot(store), {own.run_id, *(run.run_id for run in seen.successes)}
         theirs = {p for run in now.successes if run.run_id not in known for p in run.periods}
         history = plan_history({}, now.rules, {*theirs, *own.periods})

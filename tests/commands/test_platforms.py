@@ -9,6 +9,7 @@ import pytest
 
 from bsa_spark._config.file import load
 from bsa_spark._errors import BsaError
+from bsa_spark._runtime.session import INTERPRETER, QUICK_COMPILER, settings_for_size
 from bsa_spark._runtime.versions import Build
 from support import ROOT
 
@@ -92,3 +93,28 @@ def test_the_matrix_runs_the_oldest_libraries_that_are_allowed():
     pins = dict(re.findall(r"(\S+)==(\S+)", (ROOT / "tests/matrix/spark-3.5.txt").read_text()))
     for name in ("deltalake", "duckdb", "matplotlib", "numpy", "pandas", "pyarrow", "scipy"):
         assert pins[name] == floors[name]
+
+
+@pytest.mark.parametrize(
+    ("name", "megabytes", "is_quick", "is_interpreted"),
+    [
+        ("a.csv", 2, True, True),
+        ("a.csv", 4, True, False),
+        ("a.csv", 60, False, False),
+        ("a.parquet", 2, True, False),
+        ("a.csv.gz", 3, False, False),
+    ],
+)
+def test_a_session_compiles_less_for_smaller_inputs(
+    tmp_path, name, megabytes, is_quick, is_interpreted
+):
+    with open(tmp_path / name, "wb") as file:
+        file.truncate(megabytes * 10**6)
+    for path in (tmp_path, tmp_path / "a.*"):
+        found = settings_for_size([str(path)])
+        assert (QUICK_COMPILER in str(found), INTERPRETER.items() <= found.items()) == (
+            is_quick,
+            is_interpreted,
+        )
+    for unknown in (None, "s3a://bucket/a.csv"):
+        assert settings_for_size([str(tmp_path), unknown]) == {}

@@ -3,7 +3,7 @@ from pathlib import Path
 import pyarrow as pa
 import pytest
 
-from bsa_spark._runtime.session import QUICK_COMPILER, get_session
+from bsa_spark._runtime.session import INTERPRETER, QUICK_COMPILER, get_session
 from bsa_spark._runtime.versions import from_arrow
 from support import bsa, free_port, generate, write_project
 
@@ -16,9 +16,10 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(scope="session", autouse=True)
 def spark(tmp_path_factory):
-    """The one session that the tests share, with a Hive metastore of its own."""
+    """The one session that the tests share, set up as for tiny inputs, with its own metastore."""
     home = tmp_path_factory.mktemp("spark")
     settings = {
+        **INTERPRETER,
         "spark.master": "local[2]",
         "spark.sql.shuffle.partitions": "2",
         "spark.sql.warehouse.dir": str(home / "warehouse"),
@@ -30,6 +31,16 @@ def spark(tmp_path_factory):
     session = get_session(settings, catalog=True)
     yield session
     session.stop()
+
+
+@pytest.fixture(scope="module")
+def generated_code(spark):
+    """Spark generates code for this module's queries, as it does for all but tiny inputs."""
+    for key in INTERPRETER:
+        spark.conf.unset(key)
+    yield
+    for key, value in INTERPRETER.items():
+        spark.conf.set(key, value)
 
 
 @pytest.fixture(scope="session")

@@ -103,7 +103,7 @@ def test_the_period_and_the_columns_reach_the_scan(executions):
 
 def test_buckets_follow_the_data(spark, monkeypatch):
     buckets = passes.bucket_count(42_000_000)  # the rows of a million advertisers
-    packed = passes.pack("estimates", spark.sql("SELECT 'p' AS period, 'a' AS advertiser"), buckets)
+    packed = passes.pack("estimates", spark.range(9).selectExpr("string(id) advertiser"), buckets)
     monkeypatch.setattr(passes, "materialize_by_period", lambda frame: frame)
     plan = passes.by_bucket(dict, [packed], buckets)._jdf.queryExecution().executedPlan().toString()
     assert len(re.findall(r"hashpartitioning\((bucket|group)#\w+, 700\)", plan)) == 2

@@ -6,7 +6,8 @@ from pytest import approx
 import bsa_spark
 from support import stored
 
-pytestmark = pytest.mark.slow  # CI runs these on the oldest Spark
+# CI runs these on the oldest Spark.
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("generated_code")]
 
 
 @pytest.fixture(scope="module")

@@ -8,6 +8,7 @@ from pytest import approx
 import bsa_spark as bsa
 from support import assert_same, generate, in_numpy, ordered, stored
 
+pytestmark = pytest.mark.usefixtures("generated_code")
 NAN = np.nan
 
 

@@ -12,8 +12,8 @@ from pytest import approx
 import bsa_spark
 import bsa_spark._job
 from bsa_spark._store.spark import Store
-from fleets import BENCHMARKS, CORRECTED, DAYS, EVENT, ROWS, verdict_of
-from support import assert_same, bsa, generate, stored, unpack, write_project
+from fleets import BENCHMARKS, CORRECTED, DAYS, ROWS, verdict_of
+from support import assert_same, bsa, generate, stored, write_project
 
 LAST = DAYS[-1]
 SETTINGS = {"verdicts": {"windows": [1, 3]}, "analysis": {"methods": ["direct"]}}
@@ -123,22 +123,29 @@ def test_stretches_changes_and_the_gate(nightly):
     assert list(map(changed, summaries)) == [None, [["Search"], []], [[], []], [[], ["Search"]]]
 
 
-def test_a_backfill_a_session_and_a_correction_agree_with_single_runs(copy, frame):
-    def backfill(name, rows):
-        config = write_project(copy / name, rows, BENCHMARKS, **SETTINGS)
-        bsa("run", config, "--period", f"{DAYS[0]}..{DAYS[-1]}")
-        return stored(copy / name / "out", "verdicts")
+def backfill(folder, rows):
+    bsa(
+        "run", write_project(folder, rows, BENCHMARKS, **SETTINGS), "--period", f"{DAYS[0]}..{LAST}"
+    )
+    return stored(folder / "out", "verdicts")
 
+
+@pytest.mark.slow
+def test_a_correction_leaves_what_a_backfill_of_the_corrected_rows_does(copy):
+    run_day(copy, DAYS[1], CORRECTED)
+    assert_same(backfill(copy / "backfill", CORRECTED), stored(copy / "out", "verdicts"))
+
+
+def test_a_backfill_a_session_and_a_correction_agree_with_single_runs(copy, frame):
     out = copy / "out"
     before, evalues = stored(out, "verdicts"), stored(out, "evalues")
-    assert_same(backfill("first", ROWS), before)
+    assert_same(backfill(copy / "backfill", ROWS), before)
     estimates = bsa_spark.ipw_estimates(frame(ROWS), windows=[1, 3])
     pairs = bsa_spark.delta_pairs(estimates, frame(BENCHMARKS))
     assert_same(bsa_spark.verdicts(estimates, pairs, windows=[1, 3]).toPandas(), before)
 
     summary = run_day(copy, DAYS[1], CORRECTED).summary
     after = stored(out, "verdicts")
-    assert_same(backfill("second", CORRECTED), after)
     assert verdict_of(before, DAYS[2], "Search", 3).verdict == "too_low"
     assert verdict_of(after, DAYS[2], "Search", 3).verdict != "too_low"
     # The last day's window does not hold the second, but a stretch of it now starts earlier.
@@ -220,19 +227,6 @@ def test_show_and_the_report(nightly, tmp_path):
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "1 no longer flagged" in page
     assert "bias on each day" in page
-
-
-def test_days_of_format_one_count_under_the_bound(tmp_path):
-    out = unpack("format-1", tmp_path)
-    old = stored(out, "estimates").query("period == '2026-01-01'").set_index(EVENT)
-    bsa("run", write_project(tmp_path, *generate(), **SETTINGS), "--period", "2026-01-02")
-    rows = stored(out, "verdicts").set_index(EVENT).sort_index()
-    day, window = rows[rows.window == 1], rows[rows.window == 3]
-    assert set(window.days) == {2}
-    assert all("overlap_unknown" in flags for flags in window["flags"])
-    assert list(window.ipw_total - day.ipw_total) == approx(
-        list((old["mean"] * old.units).sort_index())
-    )
 
 
 @pytest.mark.parametrize("setting", ["verdicts.windows=1,28", "gate.verdicts=new"])

@@ -10,8 +10,9 @@ import bsa_core
 import cases
 import passes
 from bsa_spark._stages import learn
+from bsa_udfs import InferencePlan
 from fleets import assert_as_in_numpy, draw_fleet
-from support import ordered
+from support import generate_periods, ordered
 
 
 @pytest.fixture(scope="module")
@@ -74,3 +75,23 @@ def test_a_sample_takes_fewer_pools_where_events_are_many():
     }
     assert set(learn.sample_shares({("p", str(at)): 4_000 for at in range(100)}).values()) == {0.5}
     assert set(learn.sample_shares({("p", str(at)): 800 for at in range(9_000)}).values()) == {0.5}
+
+
+def test_each_period_takes_its_prior_from_the_one_before():
+    days = ["2026-01-01", "2026-01-02", "2026-01-03"]
+    rows, totals = generate_periods(days, advertisers=["acme"])
+    paired = passes.pair(passes.scanned(rows), passes.aligned(totals))
+    plan = InferencePlan(previous=dict(zip(days[1:], days, strict=False)))
+    run = passes.Run(paired, plan=plan)
+    deltas = passes.table(paired, "delta_pairs").pivot(
+        index="event", columns=["period", "source"], values="delta"
+    )
+    fits = run.posteriors.query("method == 'subjective'").set_index("period")
+    for day, fitted_to in zip(days, [days[0], *days], strict=False):
+        prior = bsa_core.empirical_prior(deltas[fitted_to])
+        assert np.stack(fits.prior_psi[day]) == approx(prior.psi)
+        assert fits.location[day] == approx(
+            bsa_core.subjective_posterior(deltas[day], prior).location
+        )
+    refitted = run.evalues[["prior_refitted" in flags for flags in run.evalues["flags"]]]
+    assert set(refitted.period) == {days[0]}

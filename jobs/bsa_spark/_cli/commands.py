@@ -14,18 +14,15 @@ from bsa_spark._cli.terminal import complain
 from bsa_spark._config.periods import PeriodSpec
 from bsa_spark._config.settings import Settings
 from bsa_spark._reporting.stored import IS_OFF
-from bsa_spark._runtime import storage, yarn
+from bsa_spark._runtime import yarn
 from bsa_spark._runtime.session import get_session
 
 GATE_STATUS = 3
-SMALL_INPUT = 10 * 10**6  # bytes, under which starting Java costs more than the scan
 
 
 def _session(settings: Settings) -> SparkSession:
-    is_small = storage.is_small(
-        [spec.path for spec in settings.inputs.named().values()], SMALL_INPUT
-    )
-    return get_session(settings.spark, settings.uses_catalog, short_lived=is_small)
+    paths = [spec.path for spec in settings.inputs.named().values()]
+    return get_session(settings.spark, settings.uses_catalog, paths)
 
 
 def run(settings: Settings, periods: PeriodSpec, as_json: bool) -> int:

@@ -8,9 +8,11 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from bsa_spark._errors import BsaError, plain_message
+from bsa_spark._runtime.conf import setting
 from bsa_spark._runtime.progress import log
 from bsa_spark._runtime.versions import rebalanced_by_period
 
+_READ_IN_TASKS = ("spark.sql.icu.caseMappings.enabled", "spark.sql.codegen.factoryMode")
 Strategy = Callable[[DataFrame], DataFrame]
 
 
@@ -22,9 +24,15 @@ def _from_shuffle(frame: DataFrame) -> DataFrame:
     loss of an executor. Its calls are not public.
     """
     spark = frame.sparkSession
-    rows = frame._jdf.queryExecution().toRdd()
-    pinned = spark._jsparkSession.internalCreateDataFrame(rows, frame._jdf.schema(), False)
-    return DataFrame(pinned, spark)
+    for key in _READ_IN_TASKS:  # outside a query, tasks see only the thread's properties
+        spark.sparkContext.setLocalProperty(key, setting(spark, key))  # type: ignore[arg-type]
+    try:
+        rows = frame._jdf.queryExecution().toRdd()
+    finally:
+        for key in _READ_IN_TASKS:
+            spark.sparkContext.setLocalProperty(key, None)  # type: ignore[arg-type]
+    kept = spark._jsparkSession.internalCreateDataFrame(rows, frame._jdf.schema(), False)
+    return DataFrame(kept, spark)
 
 
 def _from_checkpoint(frame: DataFrame) -> DataFrame:
@@ -33,7 +41,7 @@ def _from_checkpoint(frame: DataFrame) -> DataFrame:
 
 def _from_cache(frame: DataFrame) -> DataFrame:
     """Cache a frame. Spark finds a cache by its plan, so a mark keeps later runs from its rows."""
-    mark = f"pinned_{token_hex(8)}"
+    mark = f"kept_{token_hex(8)}"
     cached = frame.withColumn(mark, F.lit(mark).isNull()).persist()
     cached.count()
     return cached.drop(mark)

@@ -3,7 +3,7 @@
 import os
 import re
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -16,7 +16,7 @@ from pyspark.sql import SparkSession
 
 from bsa_spark._config import secrets
 from bsa_spark._errors import BsaError, InputError
-from bsa_spark._runtime import jars
+from bsa_spark._runtime import jars, storage
 from bsa_spark._runtime.progress import log
 from bsa_spark._runtime.versions import Build, require_supported
 
@@ -27,9 +27,14 @@ DELTA_SETTINGS = {
     "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
 }
 _JAVA_OPTIONS = "spark.driver.defaultJavaOptions"
-# Java's optimising compiler pays only in a long scan. Until then it competes for the cores.
+# Compiling pays only in a long scan. Under these sizes of input, in bytes of text, a session
+# does without Java's optimising compiler, and without Spark's generated code too.
+_SMALL, _TINY = 50 * 10**6, 3 * 10**6
 QUICK_COMPILER = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m -XX:MetaspaceSize=512m"
-_ICU = "spark.sql.icu.caseMappings.enabled"
+INTERPRETER = {
+    "spark.sql.codegen.wholeStage": "false",
+    "spark.sql.codegen.factoryMode": "NO_CODEGEN",
+}
 _AT_LAUNCH = re.compile(r"spark\.(driver\.(memory|extra\w+|defaultJavaOptions)|jars\.packages)")
 _NO_DELTA = re.compile(r"DELTA_CONFIGURE_SPARK_SESSION|Cannot find catalog plugin class")
 _started_early = False
@@ -45,12 +50,12 @@ def existing_session() -> SparkSession | None:
 
 
 def get_session(
-    settings: Mapping[str, str], catalog: bool = False, short_lived: bool = False
+    settings: Mapping[str, str], catalog: bool = False, inputs: Sequence[str | None] = (None,)
 ) -> SparkSession:
     """Return the session that there is, or start one. `settings` yield to what a caller has set.
 
-    `catalog` asks for a lasting metastore. `short_lived` says that a new local session will only
-    serve one small job.
+    `catalog` asks for a lasting metastore. Give the paths of the `inputs` where a new session will
+    serve them alone, so that it can start faster if they are small.
     """
     if active := existing_session():
         return active
@@ -64,12 +69,14 @@ def get_session(
             f"Java had to start before a configuration at a URI could be read, so {late[0]} can "
             "have no effect there. Use a local file, or pass it to spark-submit."
         )
-    if short_lived:
-        defaults[_JAVA_OPTIONS] = f"{local_settings()[_JAVA_OPTIONS]} {QUICK_COMPILER}"
-    spark = _build(_embedded(defaults | dict(settings)))
-    # The tasks of a materialized frame see no setting of the session, but only these properties.
-    spark.sparkContext.setLocalProperty(_ICU, spark.conf.get(_ICU) or "")
-    return spark
+    return _build(_embedded(defaults | settings_for_size(inputs) | dict(settings)))
+
+
+def settings_for_size(inputs: Sequence[str | None]) -> dict[str, str]:
+    if (size := storage.size_as_text(inputs, _SMALL)) >= _SMALL:
+        return {}
+    quick = {_JAVA_OPTIONS: f"{local_settings()[_JAVA_OPTIONS]} {QUICK_COMPILER}"}
+    return quick | INTERPRETER if size < _TINY else quick
 
 
 def _is_submitted() -> bool:
@@ -158,7 +165,7 @@ def local_settings() -> dict[str, str]:
         "spark.driver.host": "127.0.0.1",
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.driver.memory": "4g",
-        _JAVA_OPTIONS: (f"-XX:+UseParallelGC -Dlog4j2.configurationFile={logging}"),
+        _JAVA_OPTIONS: f"-XX:+UseParallelGC -Dlog4j2.configurationFile={logging}",
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.sql.session.timeZone": "UTC",
@@ -168,7 +175,7 @@ def local_settings() -> dict[str, str]:
         "spark.sql.codegen.hugeMethodLimit": "8000",
         "spark.sql.codegen.aggregate.fastHashMap.capacityBit": "18",
         # ICU takes seconds to load, and Spark 3.5 does without it.
-        _ICU: "false",
+        "spark.sql.icu.caseMappings.enabled": "false",
         "spark.python.sql.dataFrameDebugging.enabled": "false",
         "spark.databricks.delta.snapshotPartitions": "1",
     }

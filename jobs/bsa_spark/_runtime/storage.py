@@ -9,7 +9,7 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import accumulate, islice
+from itertools import islice
 from urllib.parse import unquote
 
 from pyspark.errors import AnalysisException
@@ -20,6 +20,7 @@ from bsa_spark._runtime.versions import error_class
 
 COMPRESSED = (".gz", ".bz2", ".zst", ".snappy", ".lz4", ".deflate")
 _HIDDEN = re.compile(r"\.|_[^=]*$|~\$|Thumbs\.db$|desktop\.ini$")
+_PLAIN_TEXT, _COMPRESSION = re.compile(r"(?i)\.([ct]sv|txt|jsonl?)$"), 20
 _HEAD_LINES = 20_000
 _TAIL = 2**23
 
@@ -69,14 +70,17 @@ def _walk(path: str) -> Iterator[File]:
         yield File(path, os.path.getsize(path))
 
 
-def is_small(paths: Sequence[str | None], limit: int) -> bool:
-    """Tell whether all these paths are local, and hold under `limit` bytes together."""
-    if not all(path and not is_uri(path) for path in paths):
-        return False
-    files = (
-        file for path in paths for match in _local_matches(path or "") for file in _walk(match)
-    )
-    return all(size < limit for size in accumulate(file.size for file in files))
+def size_as_text(paths: Sequence[str | None], limit: int) -> int:
+    """Estimate the bytes of these inputs as plain text, up to `limit`, which any remote one has."""
+    size = 0
+    for path in paths:
+        if not path or is_uri(path):
+            return limit
+        for file in (file for match in _local_matches(path) for file in _walk(match)):
+            size += file.size * (1 if _PLAIN_TEXT.search(file.name) else _COMPRESSION)
+            if size >= limit:
+                return limit
+    return size
 
 
 def list_files(spark: SparkSession, path: str, most: int | None = None) -> list[File]:

@@ -126,6 +126,12 @@ class Snapshot(Generic[B]):
     def periods(self) -> list[str]:
         return oldest_first(self.runs)
 
+    def is_followed_by(self, run_id: str) -> bool:
+        """Tell from the log of `runs` whether this run is the only one that has ended since."""
+        last, *before = self.store.history(tables.RUNS, 2)
+        known = {run.run_id for run in self.successes}
+        return last.run_id == run_id and any(c.version == 0 or c.run_id in known for c in before)
+
     def choose(self, asked: Periods) -> list[str]:
         """Choose the periods asked for, or else the latest."""
         if not self.periods:

@@ -123,10 +123,9 @@ def _record(store: Store, run: RunRecord) -> None:
     values = asdict(run) | ending
     types = {column.name: column.type for column in tables.RUNS.columns}
     row = small_frame(store.spark, [[values[name] for name in types]], types)
+    writer = row.write.mode("append").option("userMetadata", Commit.note(run.run_id, (), ()))
     with stage(store.spark, "Recording the run"):
-        with_retries(
-            lambda: store.save(tables.RUNS, row.write.mode("append")), store.where(tables.RUNS)
-        )
+        with_retries(lambda: store.save(tables.RUNS, writer), store.where(tables.RUNS))
 
 
 def write_run(

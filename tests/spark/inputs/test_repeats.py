@@ -8,6 +8,7 @@ from bsa_spark import InputError
 from bsa_spark._stages.scan import observations, screen
 from support import assert_same, generate_periods, write_project
 
+pytestmark = pytest.mark.usefixtures("generated_code")
 DAYS = ["2026-01-01", "2026-01-02"]
 
 

@@ -16,6 +16,8 @@ from bsa_spark._inputs import Context, Input
 from bsa_spark._stages.scan import propensity, scan
 from support import assert_same, bsa, generate, stored, write_project
 
+pytestmark = pytest.mark.usefixtures("generated_code")
+
 
 def as_log(rows):
     """Units, and a log with one row for each conversion."""
@@ -47,13 +49,9 @@ def test_a_log_gives_what_observations_give(tmp_path, frame):
         "conversions": {"path": "log.csv"},
         "benchmarks": {"path": "benchmarks.csv"},
     }
-    bsa(
-        "run",
-        write_project(
-            tmp_path, None, benchmarks, inputs=inputs, events={"aliases": {"order": "Purchase"}}
-        ),
-    )
-    estimates = stored(tmp_path / "out", "estimates")
+    aliases = {"aliases": {"order": "Purchase"}}
+    config = write_project(tmp_path, None, benchmarks, inputs=inputs, events=aliases)
+    estimates = bsa_spark.check(config).tables["estimates"].toPandas()
     assert_same(estimates, bsa_spark.ipw_estimates(frame(rows)).toPandas())
     assert set(estimates[estimates.status == "constant_outcome"].event) == {"Lead", "Search"}
 

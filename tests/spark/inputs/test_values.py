@@ -65,12 +65,22 @@ DATES = [
     "2026-03-25T23:00:00-08:00",
     "2026-03-25 00:00:00",
     "3/25/2026 12:00 AM",
+    "Wednesday 25. MAR 26, 9:05",
+    "25.03.2026\u2028",
 ]
 
 
 def read(spark, cells, expression):
-    column = small_frame(spark, [[cell] for cell in cells], {"x": "string"})
-    return [row[0] for row in column.select(expression(F.col("x"))).collect()]
+    """Spark's interpreter and its generated code must agree."""
+    found = []
+    for mode in ("NO_CODEGEN", "CODEGEN_ONLY"):
+        (session := spark.newSession()).conf.set("spark.sql.codegen.factoryMode", mode)
+        # Spark would work out a local table's rows while planning, with neither.
+        column = small_frame(session, list(enumerate(cells)), {"at": "int", "x": "string"})
+        rows = column.repartition(1).select("at", expression(F.col("x"))).collect()
+        found.append([value for _, value in sorted(rows, key=lambda row: row.at)])
+    assert found[0] == found[1]
+    return found[0]
 
 
 @pytest.mark.parametrize(

@@ -57,6 +57,7 @@ def test_different_periods_both_land_on_first_creation(together, tmp_path):
     assert list(stored(tmp_path / "out", "runs").status) == ["succeeded"] * 2
 
 
+@pytest.mark.drill
 def test_one_period_leaves_whole_results_or_clear_failures(together, tmp_path, finished):
     out = shutil.copytree(finished[0] / "out", tmp_path / "out")
     failures = [end for end in together("2026-01-31", "2026-01-31") if isinstance(end, BsaError)]

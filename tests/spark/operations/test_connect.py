@@ -9,7 +9,6 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from bsa_spark._runtime.session import QUICK_COMPILER
 from support import (
     TABLES,
     assert_same,
@@ -84,9 +83,7 @@ def test_a_driver_killed_at_any_write_loses_nothing_and_a_rerun_mends_all(
 
 @pytest.mark.drill
 def test_a_first_run_killed_with_its_java_is_mended_by_a_rerun(tmp_path, finished):
-    config = write_project(
-        tmp_path, *generate(), spark={"spark.driver.extraJavaOptions": QUICK_COMPILER}
-    )
+    config = write_project(tmp_path, *generate())
     python(
         KILLED,
         2,
