@@ -9,7 +9,7 @@ import pytest
 
 from bsa_spark._config.file import load
 from bsa_spark._errors import BsaError
-from bsa_spark._runtime.session import INTERPRETER, QUICK_COMPILER, settings_for_size
+from bsa_spark._runtime.session import INTERPRETER, QUICK_JAVA, settings_for_size
 from bsa_spark._runtime.versions import Build
 from support import ROOT
 
@@ -112,7 +112,7 @@ def test_a_session_compiles_less_for_smaller_inputs(
         file.truncate(megabytes * 10**6)
     for path in (tmp_path, tmp_path / "a.*"):
         found = settings_for_size([str(path)])
-        assert (QUICK_COMPILER in str(found), INTERPRETER.items() <= found.items()) == (
+        assert (QUICK_JAVA in str(found), INTERPRETER.items() <= found.items()) == (
             is_quick,
             is_interpreted,
         )

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from bsa_spark._runtime.session import QUICK_COMPILER
+from bsa_spark._runtime.session import QUICK_JAVA
 from support import ROOT, outside_environment, run_to_end
 
 
@@ -16,7 +16,7 @@ def call(tmp_path_factory):
     def call(version, program, *arguments, expect=0):
         programs = Path(ROOT, ".venv" if version == "4.2" else f".venvs/{version}", "bin")
         environment = outside_environment(
-            PYSPARK_PYTHON=str(programs / "python"), JAVA_TOOL_OPTIONS=QUICK_COMPILER
+            PYSPARK_PYTHON=str(programs / "python"), JAVA_TOOL_OPTIONS=QUICK_JAVA
         )
         return run_to_end([programs / program, *arguments], environment, folder, expect)
 

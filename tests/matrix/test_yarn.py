@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from bsa_spark._runtime.session import QUICK_COMPILER
+from bsa_spark._runtime.session import QUICK_JAVA
 from servers import background, wait_for
 from support import ROOT, generate, stored, write_project
 
@@ -38,7 +38,7 @@ def yarn(tmp_path, monkeypatch):
     (hosts := folder / "hosts").write_text(f"127.0.0.1 localhost {os.uname().nodename}\n")
     [jars] = VENV.glob("lib/*/site-packages/pyspark/jars")
     command = [
-        *("java", *QUICK_COMPILER.split(), f"-Djdk.net.hosts.file={hosts}"),
+        *("java", *QUICK_JAVA.split(), f"-Djdk.net.hosts.file={hosts}"),
         *("--add-opens=java.base/java.lang=ALL-UNNAMED", "-cp", f"{folder}/*:{jars}/*"),
         *(Path(__file__).with_name("MiniYarn.java"), conf / "yarn-site.xml"),
     ]
@@ -63,9 +63,7 @@ def submit(call, yarn):
         "databricks.delta.snapshotPartitions": 1,
     }
     for role, prefix in (("driver", "yarn.appMasterEnv"), ("executor", "executorEnv")):
-        settings[f"{role}.extraJavaOptions"] = (
-            f"{QUICK_COMPILER} -Djdk.net.hosts.file={folder}/hosts"
-        )
+        settings[f"{role}.extraJavaOptions"] = f"{QUICK_JAVA} -Djdk.net.hosts.file={folder}/hosts"
         settings[f"{prefix}.SPARK_LOCAL_IP"] = "127.0.0.1"
     cluster = ["--master", "yarn", "--deploy-mode", "cluster"]
     cluster += [f"--conf=spark.{key}={value}" for key, value in settings.items()]

@@ -3,7 +3,7 @@ from pathlib import Path
 import pyarrow as pa
 import pytest
 
-from bsa_spark._runtime.session import INTERPRETER, QUICK_COMPILER, get_session
+from bsa_spark._runtime.session import INTERPRETER, QUICK_JAVA, get_session
 from bsa_spark._runtime.versions import from_arrow
 from support import bsa, free_port, generate, write_project
 
@@ -24,7 +24,7 @@ def spark(tmp_path_factory):
         "spark.sql.shuffle.partitions": "2",
         "spark.sql.warehouse.dir": str(home / "warehouse"),
         "spark.hadoop.javax.jdo.option.ConnectionURL": f"jdbc:derby:{home}/metastore;create=true",
-        "spark.driver.extraJavaOptions": f"{QUICK_COMPILER} -Dderby.stream.error.file={home}/log",
+        "spark.driver.extraJavaOptions": f"{QUICK_JAVA} -Dderby.stream.error.file={home}/log",
         "spark.connect.grpc.binding.address": "127.0.0.1",
         "spark.connect.grpc.binding.port": str(free_port()),
     }

@@ -30,7 +30,10 @@ _JAVA_OPTIONS = "spark.driver.defaultJavaOptions"
 # Compiling pays only in a long scan. Under these sizes of input, in bytes of text, a session
 # does without Java's optimising compiler, and without Spark's generated code too.
 _SMALL, _TINY = 50 * 10**6, 3 * 10**6
-QUICK_COMPILER = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m -XX:MetaspaceSize=512m"
+# A small young generation reuses its pages, where a growing one keeps asking for new ones.
+QUICK_JAVA = (
+    "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m -XX:MetaspaceSize=512m -Xmn128m"
+)
 INTERPRETER = {
     "spark.sql.codegen.wholeStage": "false",
     "spark.sql.codegen.factoryMode": "NO_CODEGEN",
@@ -75,7 +78,7 @@ def get_session(
 def settings_for_size(inputs: Sequence[str | None]) -> dict[str, str]:
     if (size := storage.size_as_text(inputs, _SMALL)) >= _SMALL:
         return {}
-    quick = {_JAVA_OPTIONS: f"{local_settings()[_JAVA_OPTIONS]} {QUICK_COMPILER}"}
+    quick = {_JAVA_OPTIONS: f"{local_settings()[_JAVA_OPTIONS]} {QUICK_JAVA}"}
     return quick | INTERPRETER if size < _TINY else quick
 
 

@@ -11,7 +11,7 @@ import pyspark
 import pytest
 
 from bsa_spark._runtime import jars
-from bsa_spark._runtime.session import QUICK_COMPILER
+from bsa_spark._runtime.session import QUICK_JAVA
 from servers import background, is_listening, wait_for
 from support import ROOT, free_port, outside_environment
 
@@ -61,7 +61,7 @@ def cluster(tmp_path, bare_python):
         SPARK_HOME=str(Path(pyspark.__file__).parent),
         SPARK_CONF_DIR=str(conf),
         SPARK_SCALA_VERSION=jars.local_build().scala,
-        JAVA_TOOL_OPTIONS=f"{QUICK_COMPILER} -XX:+UseSerialGC",
+        JAVA_TOOL_OPTIONS=f"{QUICK_JAVA} -XX:+UseSerialGC",
         PYSPARK_PYTHON=str(bare_python),
     )
     with contextlib.ExitStack() as stack:
