@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from pytest import approx
 
+import bsa_core
 import bsa_spark as bsa
 from support import assert_same, generate, in_numpy, ordered, stored
 
@@ -107,6 +108,23 @@ def test_simulation_ignores_partitioning_and_order(stages, monkeypatch):
         "objective": "simulation",
         "taylor": "exact",
     }
+
+
+def test_a_stored_prior_serves_other_data(spark, frame, finished):
+    out, (rows, benchmarks) = finished[0] / "out", generate(seed=1)
+    [old] = (
+        stored(out, "posteriors")
+        .query("advertiser == 'zenith' and method == 'subjective'")
+        .itertuples()
+    )
+    posteriors = spark.read.format("delta").load(str(out / "posteriors"))
+    prior = posteriors.where("advertiser = 'zenith'")
+    found = bsa.analyze(frame(rows), frame(benchmarks), methods=["subjective"], prior=prior)
+    found = ordered(found.toPandas()).set_index("advertiser")
+    prior = bsa_core.Prior(old.prior_location, np.stack(old.prior_psi), old.prior_nu)
+    expected = in_numpy(rows, benchmarks, "zenith", prior=prior)["subjective"]
+    assert found.rr_upper["zenith"].to_numpy() == approx(expected.rr_upper)
+    assert all("prior_refitted" in flags for flags in found["flags"]["acme"])
 
 
 def test_estimates_made_elsewhere_serve_every_method(stages, frame):

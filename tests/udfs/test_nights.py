@@ -56,6 +56,22 @@ def test_days_in_any_order_give_what_a_backfill_gives(nights, order):
     assert_same(run.verdicts, nights[-1].verdicts)
 
 
+@settings(max_examples=5)
+@given(seed=st.integers(0, 1000), buckets=st.integers(2, 7))
+def test_buckets_change_nothing_where_advertisers_come_and_go(seed, buckets):
+    rng, keys = np.random.default_rng(seed), ["period", "advertiser"]
+    sides = generate_periods(DAYS, advertisers=list("abcde"), units=40)
+    rows, totals = (
+        side[(rng.random(len(DAYS) * 5) < 0.6)[side.groupby(keys).ngroup()]] for side in sides
+    )
+    one = run_days(DAYS, rows=rows, benchmarks=totals, plan=InferencePlan())
+    many = None
+    for days in (DAYS[2:], DAYS[:2]):
+        many = run_days(days, many, rows, totals, buckets=buckets, plan=InferencePlan())
+    assert_same(many.verdicts, one.verdicts)
+    assert_same(many.evalues, one.evalues[one.evalues.period.isin(DAYS[:2])])
+
+
 def test_a_correction_revises_the_days_that_rest_on_it(nights):
     run = run_days(DAYS[1:2], nights[-1], CORRECTED)
     assert_same(run.verdicts, run_days(DAYS, rows=CORRECTED).verdicts)

@@ -139,9 +139,8 @@ def _summaries(
 ) -> Output:
     own = _in(rows, line.own)
     flagged = _flagged(own)
-    at = find_rows(
-        flagged, lead, KEYS
-    )  # the E-value is of the period's own day, whatever the window
+    # The E-value is of the period's own day, whatever the window.
+    at = find_rows(flagged, lead, KEYS)
     constant = np.unique(at[take(lead, "is_constant", at) > 0])
     alarms = {"unreported": _count_unreported(rows, stored, line), "constant": len(constant)}
     days = [_in(rows, [day]) for day in line.compared]

@@ -59,9 +59,8 @@ def judge_bucket(
         if plan:
             output = dict(infer_bucket(bucket, plan, priors))
         days = totals_of(bucket.batch)
-        for period, at in zip(
-            bucket.distinct["period"], members(bucket.codes["period"]), strict=True
-        ):
+        places = members(bucket.codes["period"])
+        for period, at in zip(bucket.distinct["period"], places, strict=True):
             if period in rules and 1 in rules[period].windows:
                 keys, day = {name: text.take(at) for name, text in bucket.keys.items()}, days[at]
                 fit = fits.get(period, PeriodFit())

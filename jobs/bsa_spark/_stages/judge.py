@@ -65,7 +65,8 @@ def _stored_priors(posteriors: DataFrame, delta_scale: str) -> DataFrame:
             f"The stored priors are on the scale {listed(scales)}, and this run on "
             f"{delta_scale!r}. Use the same delta_scale, or another prior."
         )
-    return priors.selectExpr("string(NULL) AS period", *POOL[1:], *STORED_PRIOR)
+    pool = (f"string({key}) AS {key}" for key in POOL[1:])
+    return priors.selectExpr("string(NULL) AS period", *pool, *STORED_PRIOR)
 
 
 def plan_inference(

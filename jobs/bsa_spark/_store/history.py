@@ -62,10 +62,8 @@ def read_history(stored: Snapshot[Store], periods: Sequence[str], settings: Sett
 def read_as_stored(stored: Snapshot[Store], periods: Sequence[str]) -> History:
     """Read these periods' verdicts and those of the days before them, to be summarised again."""
     line = plan_history({}, stored.rules, periods).timeline
-    settled = [
-        *line.settled,
-        *(day for day in line.carried if day <= max(filter(is_date, periods))),
-    ]
+    last = max(filter(is_date, periods), default="")
+    settled = [*line.settled, *(day for day in line.carried if day <= last)]
     settled += [period for period in periods if not is_date(period)]
     line = replace(line, own=periods, settled=settled, carried=(), rejudged=(), summed=())
     return read_rows(stored, History(line))

@@ -62,10 +62,11 @@ def test_a_driver_killed_at_any_write_loses_nothing_and_a_rerun_mends_all(
     }
     config = write_project(tmp_path, *generate(advertisers=["acme"], seed=5))
     run = "run", config, "--period", DAY
-    for written in range(len(TABLES)):
+    writes = len(TABLES) - 1  # rejected_rows has never had a row, and is left alone
+    for written in range(writes):
         python(KILLED, written, *run, environment=connect, expect=-signal.SIGKILL)
         assert list(stored(out, "runs").run_id) == [good.run_id]
-        assert (set(stored(out, "evalues").run_id) == {good.run_id}) == (written < len(TABLES) - 1)
+        assert (set(stored(out, "evalues").run_id) == {good.run_id}) == (written < writes - 1)
         assert (set(stored(out, "estimates").run_id) == {good.run_id}) == (written < 1)
         for name, rows in earlier.items():
             assert_same(stored(out, name, dict(good.table_versions)[name]), rows)
