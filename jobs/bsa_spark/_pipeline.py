@@ -125,7 +125,6 @@ class Analysis:
 def revise(spark: SparkSession, history: History) -> Finished:
     """Judge stored days again, from their stored rows alone."""
     nothing = {table.name: empty_frame(spark, table.columns) for table in tables.PAIRED}
-    paired = replace(
-        from_tables(nothing, (0, 0), ()), buckets=passes.bucket_count(history.verdict_rows)
-    )
+    buckets = passes.bucket_count(history.verdict_rows)
+    paired = replace(from_tables(nothing, (0, 0), ()), buckets=buckets)
     return Analysis(paired, history).finished

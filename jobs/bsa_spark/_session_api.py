@@ -90,9 +90,8 @@ class _Keywords:
     def estimates(self, frame: DataFrame) -> DataFrame:
         """Take our own table as it is, or check and complete estimates made elsewhere."""
         given = Input.of(frame, "estimates", GivenEstimates(), self.context)
-        if {column.name for column in tables.ESTIMATES.columns if column.since == 1} <= set(
-            frame.columns
-        ):
+        ours = {column.name for column in tables.ESTIMATES.columns if column.since == 1}
+        if ours <= set(frame.columns):
             return frame
         return _Keywords("", {}).pair(RunInputs(given)).tables["estimates"].frame
 
@@ -124,20 +123,16 @@ def _count_once(frame: DataFrame, name: str, keys: list[str]) -> Row:
 
 def _given(estimates: DataFrame, pairs: DataFrame, inference: Inference | None = None) -> Paired:
     """Enter the pipeline after the pairing, with a caller's own tables."""
-    if missing := [
-        name for name in (*KEYS, "source", "benchmark", "benchmark_se") if name not in pairs.columns
-    ]:
+    needed = (*KEYS, "source", "benchmark", "benchmark_se")
+    if missing := [name for name in needed if name not in pairs.columns]:
         raise InputError(
             f"pairs lacks the columns {listed(missing)}. Pass what delta_pairs returns."
         )
     ours = _count_once(estimates, "estimates", KEYS)
     theirs = _count_once(pairs, "pairs", [*KEYS, "source"])
-    given, periods = (
-        {"estimates": estimates, "delta_pairs": pairs},
-        {*ours.periods, *theirs.periods},
-    )
-    counts = ours.rows, theirs.rows
-    return pipeline.from_tables(given, counts, sorted(periods), theirs.sources, inference)
+    given, counts = {"estimates": estimates, "delta_pairs": pairs}, (ours.rows, theirs.rows)
+    periods = sorted({*ours.periods, *theirs.periods})
+    return pipeline.from_tables(given, counts, periods, theirs.sources, inference)
 
 
 @_with_hints

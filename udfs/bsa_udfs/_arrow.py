@@ -76,7 +76,6 @@ def to_table(values: Mapping[str, Any], columns: Sequence[Column]) -> pa.Table:
         elif np.isscalar(value):
             arrays[name] = pa.repeat(pa.scalar(value, kind), rows)
         else:
-            arrays[name] = (value if isinstance(value, pa.Array) else decode(name, value)).cast(
-                kind
-            )
+            array = value if isinstance(value, pa.Array) else decode(name, value)
+            arrays[name] = array.cast(kind)
     return pa.table(arrays)

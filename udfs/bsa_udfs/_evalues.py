@@ -80,9 +80,8 @@ def previous_priors(
         return sides[0]
     empirical = InferencePlan(replace(plan.options, methods=("subjective",), inference="exact"))
     fits = infer_bucket(to_bucket(*sides), empirical)[POSTERIORS.name].to_pandas()
-    return fits.assign(period=[following[period] for period in fits["period"]]).dropna(
-        subset="prior_nu"
-    )
+    fits = fits.dropna(subset="prior_nu")
+    return fits.assign(period=[following[period] for period in fits["period"]])
 
 
 def _with_plan(bucket: Bucket, plan: InferencePlan, priors: pd.DataFrame) -> Batch:

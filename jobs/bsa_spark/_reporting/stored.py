@@ -77,10 +77,9 @@ def summarise(
     by = "method, status, flags, excludes_one, level"
     methods = _tally(evalues, by, "count(*) AS events, max(evalue_lower) AS lower")
     lead, worst = in_order({row["method"] for row in methods})[0], []
+    by_stake = f"ORDER BY at_stake DESC, {BY_KEYS} LIMIT {most}"
     for window in {row["window"] for row in counts if row["verdict"] in OFF}:
-        top = (
-            f"WHERE `window` = {window} AND {IS_OFF} ORDER BY at_stake DESC, {BY_KEYS} LIMIT {most}"
-        )
+        top = f"WHERE `window` = {window} AND {IS_OFF} {by_stake}"
         worst += verdicts.select(f"*, {AT_STAKE} AS at_stake", top).rows()
     top = f"AND excludes_one ORDER BY evalue DESC, {BY_KEYS} LIMIT {most}"
     largest = evalues.select(BY_KEYS, f"WHERE method = {sql.text(lead)} {top}").rows()
