@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from pyspark.sql import functions as F
 from pytest import approx
 
 import bsa_core
@@ -125,6 +126,15 @@ def test_a_stored_prior_serves_other_data(spark, frame, finished):
     expected = in_numpy(rows, benchmarks, "zenith", prior=prior)["subjective"]
     assert found.rr_upper["zenith"].to_numpy() == approx(expected.rr_upper)
     assert all("prior_refitted" in flags for flags in found["flags"]["acme"])
+
+
+def test_nan_stands_for_null_in_tables_that_went_through_pandas(stages):
+    def with_empty(value):
+        estimates = stages[0].withColumn("nonzero", F.lit(value).cast("double"))
+        pairs = stages[1].withColumn("gaussian_noise", F.lit(value).cast("double"))
+        return bsa.verdicts(estimates, pairs).toPandas()
+
+    assert_same(with_empty(NAN), with_empty(None))
 
 
 def test_estimates_made_elsewhere_serve_every_method(stages, frame):

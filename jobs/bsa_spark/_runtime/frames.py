@@ -40,11 +40,13 @@ def empty_frame(spark: SparkSession, columns: Sequence[Column]) -> DataFrame:
 
 
 def conform(frame: DataFrame, table: Table) -> DataFrame:
-    """Select a table's columns, with all numbers as doubles. One that the frame lacks is null."""
+    """Select a table's columns in their types. One that the frame lacks is null."""
 
     def cast(name: str, kind: str) -> str:
         value = f"`{name}`" if name in frame.columns else "NULL"
-        return f"CAST({value} AS {'double' if kind in ('bigint', 'boolean') else kind}) AS `{name}`"
+        if kind in ("bigint", "boolean"):  # after a trip through pandas, their nulls may be NaN
+            value = f"nanvl(double({value}), NULL)"
+        return f"CAST({value} AS {kind}) AS `{name}`"
 
     return frame.selectExpr(*(cast(column.name, column.type) for column in table.columns))
 

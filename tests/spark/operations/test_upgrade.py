@@ -50,13 +50,13 @@ def test_tables_of_format_one_open_and_take_more(tmp_path, finished):
     bsa("check", config)
     assert files_of(out) == files
 
-    bsa("run", config, "--period", "2026-01-02", "--set", "verdicts.windows=1,3")
+    bsa("run", config, "--period", "2026-01-03", "--set", "verdicts.windows=1,2")
     # The old day counts in the window, under the bound for want of a sketch.
     rows = stored(out, "verdicts").set_index(EVENT).sort_index()
-    day, window = rows[rows.window == 1], rows[rows.window == 3]
+    day, window = rows[rows.window == 1], rows[rows.window == 2]
     assert set(window.days) == {2}
     assert all("overlap_unknown" in flags for flags in window["flags"])
-    first = before["estimates"].query("period == '2026-01-01'").set_index(EVENT).sort_index()
+    first = before["estimates"].query("period == '2026-01-02'").set_index(EVENT).sort_index()
     assert list(window.ipw_total - day.ipw_total) == approx(list(first["mean"] * first.units))
     old = json.loads(bsa("show", config, "--period", "2026-01-01", "--format", "json").out)
     assert len(old) == 60
