@@ -39,7 +39,7 @@ class EValue:
 def evalue_at(log_rr: Array) -> Array:
     """Compute R + √(R(R−1)) with R = exp|log RR|, so that it is exact near 1 and overflows last."""
     size = np.abs(log_rr)
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore", invalid="ignore"):  # NumPy 1.23 warns of a NaN in expm1
         return np.exp(size) * (1 + np.sqrt(-np.expm1(-size)))
 
 
