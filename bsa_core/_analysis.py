@@ -77,7 +77,8 @@ def dense_batch(
         k: np.broadcast_to(v, shape).ravel() for k, v in vars(estimates).items() if k in known
     }
     event, source = np.divmod(np.arange(means.size), means.shape[-1])
-    values = (x.ravel() for x in (means, noise, floor, is_gaussian > 0, np.zeros(means.size, bool)))
+    no = np.zeros(means.size, bool)
+    values = (x.ravel() for x in (means, noise, floor, is_gaussian > 0, no, no))
     events = BatchEvents(pool=number // shape[-1], name=number % shape[-1], keys=number, **columns)
     return Batch(events, BatchBenchmarks(event, source, *values)), shape, means.shape[-1]
 

@@ -1,7 +1,7 @@
 """Many pools as flat arrays: what a method is given, and what it gives back."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
 
@@ -48,9 +48,10 @@ class BatchBenchmarks:
     source: Array  # 0, 1, …
     mean: Array  # NaN where suppressed
     se: Array  # NaN where not known
-    floor: Array  # the total under which the source hides a value; NaN where there is none
+    floor: Array  # the total under which the source hides a value; NaN if unknown, −∞ if none
     gaussian: Array  # whether the noise is, as against Laplace
     learned: Array  # whether `se` was learned from the run
+    provisional: Array  # whether the source may still add to it
 
     def __getitem__(self, kept: Array) -> "BatchBenchmarks":
         return BatchBenchmarks(*(value[kept] for value in vars(self).values()))
@@ -58,6 +59,9 @@ class BatchBenchmarks:
     def published(self, events: Array) -> "BatchBenchmarks":
         """Keep those that have a value, for the events of this mask."""
         return self[~np.isnan(self.mean) & events[self.event]]
+
+    def divided_by(self, scale: Array) -> "BatchBenchmarks":
+        return replace(self, mean=self.mean / scale, se=self.se / scale, floor=self.floor / scale)
 
 
 # Priors that replace the empirical one. The function takes pools that all have the same sources,
@@ -85,6 +89,10 @@ class Batch:
     @property
     def pools(self) -> int:
         return int(self.events.pool[-1]) + 1 if self.size else 0
+
+    def settled(self) -> "Batch":
+        """Leave out the provisional benchmarks."""
+        return replace(self, benchmarks=self.benchmarks[~self.benchmarks.provisional])
 
     @cached_property
     def status(self) -> Array:

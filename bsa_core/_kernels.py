@@ -17,11 +17,18 @@ from bsa_core._paper.options import Options, require_choice
 from bsa_core._paper.pooled import prior_of_delta, require_nu
 from bsa_core._paper.posterior import normal
 from bsa_core._paper.scales import scale_factors
-from bsa_core._studies import fleet, nightly, paper, population, scenarios, stress
-from bsa_core._studies.trials import Mean, Progress
+from bsa_core._studies import fleet, month, nightly, paper, population, scenarios, stress
+from bsa_core._studies.trials import Mean, Progress, mean_of
 from bsa_core._verdicts.baselines import Baselines, fit_baselines
 from bsa_core._verdicts.judge import Criteria, EventTests, Rules, decide, judge, q_values
+from bsa_core._verdicts.ratios import (
+    ENOUGH_ADVERTISERS,
+    Ratio,
+    fit_ratios,
+    learned_scale,
+    over_days,
+)
 from bsa_core._verdicts.settling import needed_to_clear, needed_to_flag
-from bsa_core._verdicts.sources import ENOUGH_VALUES, fit_sources, with_learned
+from bsa_core._verdicts.sources import fit_sources, with_learned
 from bsa_core._verdicts.totals import Totals, totals_of
 from bsa_core._verdicts.windows import SLOTS, Days, sum_window

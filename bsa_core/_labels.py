@@ -37,6 +37,9 @@ class Flag(IntFlag):
     noise_learned = auto()
     overlap_unknown = auto()
     often_suppressed = auto()
+    provisional = auto()
+    scale_unknown = auto()
+    source_stopped = auto()
 
 
 class Verdict(IntEnum):

@@ -1,12 +1,16 @@
-# For a scheduler: spark-submit jobs/submit.py run conf/nightly.yaml --period 2026-01-31 --json
+# For a scheduler: spark-submit jobs/submit.py run conf/nightly.yaml --period yesterday --json
 inputs:
   observations:
     table: ${BSA_SCHEMA}.observations
     check_duplicates: false # the warehouse guarantees it, so skip that check
   benchmarks:
-    path: ${BSA_LANDING}/benchmarks*.csv
+    path: ${BSA_LANDING}/benchmarks*.csv # each night's export holds the last week
+    copies: latest_file # where they overlap, the one with the latest name wins
+    settles_after: 3 # days for which the platform may still add to its figures
+    # scale: learn # if it counts more than your log. It hides a bias that all advertisers share
 output:
   schema: ${BSA_SCHEMA}
+time_zone: UTC # the ad account's, which decides what yesterday is
 on_bad_rows: quarantine
 max_bad_share: 0.001
 verdicts:

@@ -94,7 +94,7 @@ def outcomes(rng: np.random.Generator, mean: Array, is_revenue: bool) -> Array:
     )
 
 
-def _sums_by(group: Array, groups: int, factors: dict[str, Array]) -> dict[str, Array]:
+def sums_by(group: Array, groups: int, factors: dict[str, Array]) -> dict[str, Array]:
     """Compute the declared sums that take just these factors. `group` is sorted."""
     counts = np.bincount(group, minlength=groups)
     starts, found = (np.cumsum(counts) - counts)[counts > 0], {}
@@ -136,7 +136,7 @@ def draw_day(
         (fleet.lift, fleet.fault == Fault.dead) if faults else (1, np.zeros(fleet.rate.shape, bool))
     )
     hidden = group_sum(units.advertiser, units.activity * ~seen, count)[:, None] * fleet.rate * lift
-    of_units, columns, truth = _sums_by(owner, count, {"w": w}), [], np.empty(fleet.rate.shape)
+    of_units, columns, truth = sums_by(owner, count, {"w": w}), [], np.empty(fleet.rate.shape)
     for event, is_revenue in enumerate(fleet.is_revenue):
         y = outcomes(rng, fleet.rate[owner, event] * activity, is_revenue)
         at = np.flatnonzero(y)
@@ -144,7 +144,7 @@ def draw_day(
             rng, hidden[:, event], is_revenue
         )
         at = at[~dead[owner[at], event]]
-        of_outcomes = _sums_by(owner[at], count, {"w": w[at], "y": y[at].astype(float)})
+        of_outcomes = sums_by(owner[at], count, {"w": w[at], "y": y[at].astype(float)})
         if on_terms:
             on_terms(event, np.flatnonzero(seen)[at], np.sqrt(w[at] * (w[at] - 1)) * y[at])
         columns.append({"units": fleet.units, **of_units, **of_outcomes})

@@ -63,7 +63,7 @@ def _common_bias(t: Totals, advertiser: Array) -> float:
 
 
 def fit_baselines(t: Totals, name: Array, advertiser: Array, names: int) -> Baselines:
-    tested = np.flatnonzero(t.testable & (t.signed == 0))
+    tested = np.flatnonzero(t.testable & (t.signed == 0) & ~t.provisional)
     tested = tested[np.bincount(name[tested], minlength=names)[name[tested]] >= _LEAST_ADVERTISERS]
     common = np.full(names, np.nan)
     for at in members(name[tested]):

@@ -14,6 +14,7 @@ from bsa_core._verdicts.totals import Totals
 
 SOUND_AT = 0.05
 _BEYOND_NOISE = 3  # deviations
+_LARGEST_SCALE = 1.5  # that a provisional benchmark is allowed, until its scale is known
 
 
 @dataclass(frozen=True)
@@ -88,19 +89,21 @@ def _rounded(p: Array) -> Array:
     return np.round(p * 10**-power) / 10**-power
 
 
-def _tests(p: Prediction, tolerance: float) -> tuple[Array, Array, Array]:
+def _tests(p: Prediction, tolerance: float, t: Totals) -> tuple[Array, Array, Array]:
     """Test each event: its p-value, whether that is of being too low, and whether it is sound.
 
-    A tail is computed only where it can be under a half.
+    A tail is computed only where it can be under a half. A provisional benchmark can only grow, so
+    it can only show that IPW is too low.
     """
     least, most = 1 - tolerance, 1 + tolerance
     low, high, inside = np.ones((3, len(p.seen)))
-    at = p.excess(least) > 0
-    low[at] = p[at].p_too_low(least)
-    at = (p.excess(most) < 0) | ~np.isnan(p.floor)
+    bound = least / np.where(t.provisional & (t.flags & Flag.scale_unknown > 0), _LARGEST_SCALE, 1)
+    at = p.excess(bound) > 0
+    low[at] = p[at].p_too_low(bound[at])
+    at = ((p.excess(most) < 0) | ~np.isnan(p.floor)) & ~t.provisional
     at &= p.is_normal | (p.seen + p.missing > 0)  # a count of 0 cannot be too high
     high[at] = p[at].p_too_high(most)
-    at = (p.excess(most) > p.noise_sd) & (p.excess(least) < 0)
+    at = (p.excess(most) > p.noise_sd) & (p.excess(least) < 0) & ~t.provisional
     inside[at] = p[at].p_too_low(most)
     at = inside <= SOUND_AT
     inside[at] = p[at].p_too_high(least)
@@ -127,7 +130,7 @@ def _cause(t: Totals, nearest: Array, common: Array, tolerance: float) -> Array:
 def _ratios(t: Totals, lower: Array, upper: Array) -> dict[str, Array]:
     """Compute how much the missing units convert, against what IPW assumes of them."""
     ratio = (t.benchmark - t.seen) / t.missing
-    ratio = np.where((t.signed == 0) & (t.missing > 0) & (ratio > 0), ratio, np.nan)
+    ratio = np.where((t.signed == 0) & (t.missing > 0) & (ratio > t.provisional), ratio, np.nan)
     least, most = (
         np.maximum((t.ipw / (1 + bias) - t.seen) / t.missing, 0) for bias in (upper, lower)
     )
@@ -148,8 +151,10 @@ def judge(totals: Totals, baselines: Baselines, criteria: Criteria) -> EventTest
     ok = totals.testable
     t, baselines = totals[ok], baselines[ok]
     prediction = Prediction.of(t, baselines.typical)
-    p_value, is_low, is_sound = _tests(prediction, criteria.tolerance)
+    p_value, is_low, is_sound = _tests(prediction, criteria.tolerance, t)
     lower, upper = bias_limits(prediction, criteria.level)
+    lower = np.where(t.provisional, np.where(prediction.is_normal, -np.inf, -1), lower)
+    upper = np.where(t.provisional & np.isnan(upper), np.inf, upper)
 
     def spread(values: Array, otherwise: float = np.nan) -> Array:
         full = np.full(len(ok), otherwise)
@@ -158,6 +163,7 @@ def judge(totals: Totals, baselines: Baselines, criteria: Criteria) -> EventTest
 
     with np.errstate(all="ignore"):  # what is undefined becomes NaN
         defined = np.where(prediction.is_normal, t.benchmark != 0, t.benchmark > 0)
+        defined &= ~(t.provisional & (t.ipw > t.benchmark))
         bias = np.where(defined, (t.ipw - t.benchmark) / np.abs(t.benchmark), np.nan)
         numbers = {"bias": bias, "bias_lower": lower, "bias_upper": upper, "p_value": p_value}
         numbers |= _ratios(t, lower, upper)

@@ -56,9 +56,10 @@ def _floors(batch: Batch, shape: tuple[int, int]) -> Array:
     lacking = events - np.bincount(b.source, minlength=shape[0])
     least[(events < ENOUGH_VALUES) | (lacking <= _LACKING_SHARE * events)] = np.nan
     of_source = np.fmin.reduce(stated, axis=1)
-    return np.where(
+    floors = np.where(
         np.isnan(stated), np.where(np.isnan(of_source), least, of_source)[:, None], stated
     )
+    return np.where(np.isfinite(floors), floors, np.nan)
 
 
 def _fit_noise(p: Prediction) -> float:
@@ -119,6 +120,7 @@ def _bound_by_differences(noise: Array, values: Array, name: Array) -> Array:
 
 def fit_sources(batch: Batch, sources: int, names: int) -> SourceFit:
     """Learn the sources' noise and floors from one period's events, or a sample of them."""
+    batch = batch.settled()
     floors, noise = _floors(batch, (sources, names)), np.full((sources, names), np.nan)
     unknown = batch.benchmarks[np.isnan(batch.benchmarks.se) & ~np.isnan(batch.benchmarks.mean)]
     if len(unknown.event) < ENOUGH_VALUES:

@@ -6,7 +6,7 @@ import numpy as np
 
 from bsa_core._arrays import Array, group_sum
 from bsa_core._batch import Batch, BatchBenchmarks, BatchEvents
-from bsa_core._labels import Status, first_status
+from bsa_core._labels import Flag, Status, first_status, flag_where
 from bsa_core._noise import MergedBenchmarks, merge_benchmarks
 
 _ROUNDING = 1e-9
@@ -45,6 +45,10 @@ class Totals:
         """Whether each has a benchmark to test. One too often hidden has none, though it is ok."""
         return (self.status == Status.ok) & ~np.isnan(self.benchmark)
 
+    @property
+    def provisional(self) -> Array:
+        return self.flags & Flag.provisional > 0
+
     def __getitem__(self, kept: Array | slice) -> "Totals":
         return Totals(*(value[kept] for value in vars(self).values()))
 
@@ -78,7 +82,8 @@ def _unit_side(e: BatchEvents) -> dict[str, Array]:
 
 def floors_that_apply(floor: Array, value: Array) -> Array:
     """Drop the floors of sources that publish a value well under them."""
-    return np.where(value >= floor - _FLOOR_SLACK * np.abs(floor), np.minimum(floor, value), np.nan)
+    applies = np.isfinite(floor) & (value >= floor - _FLOOR_SLACK * np.abs(floor))
+    return np.where(applies, np.minimum(floor, value), np.nan)
 
 
 def _benchmark_side(batch: Batch, b: BatchBenchmarks, merged: MergedBenchmarks) -> dict[str, Array]:
@@ -101,8 +106,12 @@ def _benchmark_side(batch: Batch, b: BatchBenchmarks, merged: MergedBenchmarks) 
 
 
 def totals_of(batch: Batch) -> Totals:
-    e = batch.events
-    b = batch.benchmarks.published(e.units > 0)
+    """Merge each event's sources. Provisional ones count only where none has settled."""
+    e, listed = batch.events, batch.benchmarks
+    b = listed.published(e.units > 0)
+    has_settled = group_sum(b.event, ~b.provisional, batch.size) > 0
+    is_provisional = ~has_settled & (group_sum(listed.event, listed.provisional, batch.size) > 0)
+    b = b[~(b.provisional & has_settled[b.event])]
     merged = merge_benchmarks(batch, b)
     # Events with no units or no observed unit divide by zero here. `status` accounts for each NaN.
     with np.errstate(all="ignore"):
@@ -113,4 +122,5 @@ def totals_of(batch: Batch) -> Totals:
         (np.isnan(merged.mean), Status.no_benchmark),
         (~np.isfinite(numbers["missing"] + numbers["variance"]), Status.assumption_not_met),
     )
-    return Totals(status, e.flags | merged.flags, **numbers)
+    flags = e.flags | merged.flags | flag_where(is_provisional, Flag.provisional)
+    return Totals(status, flags, **numbers)

@@ -5,7 +5,7 @@ enough to estimate their covariance. A hash of a unit's id gives it a slot and a
 holds Σ sign·√(w² − w)·y.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
@@ -38,7 +38,8 @@ class Days:
 
     @classmethod
     def of(cls, batch: Batch, series: Array, sketch: Array, floor: Array) -> "Days":
-        """Lay a batch out by day. `floor` is each source's, for the events that state none."""
+        """Lay out a batch's settled values. `floor` is each source's, where an event has none."""
+        batch = batch.settled()
         b, units, floor = batch.benchmarks, batch.events.units, floor.copy()
         listed, gaussian = np.zeros((2, *floor.shape), bool)
         value, noise_sd = np.full((2, *floor.shape), np.nan)
@@ -52,6 +53,13 @@ class Days:
 
     def __getitem__(self, kept: Array | slice) -> "Days":
         return Days(*(value[kept] for value in vars(self).values()))
+
+    def divided_by(self, scale: Array) -> "Days":
+        """Divide each source's values. Of the merged totals, a window takes only the floor."""
+        least = np.min(scale, axis=1, initial=np.inf, where=self.listed)
+        totals = replace(self.totals, floor=self.totals.floor / np.where(least < np.inf, least, 1))
+        each = {name: getattr(self, name) / scale for name in ("value", "noise_sd", "floor")}
+        return replace(self, totals=totals, **each)
 
 
 class _Adder:
@@ -124,7 +132,7 @@ def _variance(d: Days, add: _Adder) -> tuple[Array, Array]:
 
 
 def sum_window(d: Days, count: int) -> tuple[Totals, Array]:
-    """Total each of `count` series over these days, and count the days that went in.
+    """Total each of `count` series over these days, and say which rows went in.
 
     A series with no such day keeps the status of its last row.
     """
@@ -151,4 +159,4 @@ def sum_window(d: Days, count: int) -> tuple[Totals, Array]:
     flags |= flag_where(unknown & ~often, Flag.overlap_unknown)
     flags |= flag_where(often, Flag.often_suppressed)
     numbers = {name: np.where(days > 0, values, np.nan) for name, values in numbers.items()}
-    return Totals(np.where(days > 0, Status.ok, status), flags, **numbers), days
+    return Totals(np.where(days > 0, Status.ok, status), flags, **numbers), kept

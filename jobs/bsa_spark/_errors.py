@@ -12,6 +12,10 @@ class InputError(BsaError, ValueError):
     """Bad settings or bad input. It is a `ValueError`, and exit status 2 on the command line."""
 
 
+class NoRows(InputError):
+    """An input has no file, or no row, which some benchmarks are allowed."""
+
+
 def listed(values: Iterable[object], most: int = 8) -> str:
     """Make a short list for a message, with each value quoted."""
     shown = [repr(value) for value in values]

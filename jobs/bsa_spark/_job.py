@@ -3,7 +3,7 @@
 import json
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -11,16 +11,19 @@ from pyspark.sql import DataFrame, SparkSession
 
 from bsa_spark import _pipeline as pipeline
 from bsa_spark._config.file import Config, load
-from bsa_spark._config.inputs import benchmark_names
+from bsa_spark._config.inputs import Benchmarks
 from bsa_spark._config.periods import Periods, PeriodSpec, is_date, require_dates
 from bsa_spark._config.settings import Settings
-from bsa_spark._errors import InputError, listed
+from bsa_spark._errors import InputError, NoRows, listed
 from bsa_spark._history import plan_history
 from bsa_spark._inputs import Context, Faults, Input, nanoseconds_allowed
 from bsa_spark._reporting import gate, summary
 from bsa_spark._reporting.findings import findings
-from bsa_spark._runtime.progress import stage
+from bsa_spark._reporting.sources import about_sources
+from bsa_spark._runtime import sql
+from bsa_spark._runtime.progress import log, stage
 from bsa_spark._store import (
+    Overtaken,
     RunRecord,
     Snapshot,
     Store,
@@ -28,10 +31,13 @@ from bsa_spark._store import (
     read_as_stored,
     read_history,
     read_rows,
+    recent_fits,
     record_failure,
     write_run,
 )
-from bsa_udfs import tables
+from bsa_udfs import KEYS, tables
+
+_ATTEMPTS = 3
 
 
 @dataclass(frozen=True)
@@ -80,35 +86,71 @@ def _stored_tables(stored: Snapshot[Store], periods: Sequence[str]) -> _LazyTabl
     return _LazyTables(list(declared), periods, lambda name: stored.frame(declared[name], periods))
 
 
-def _open(spark: SparkSession, settings: Settings, periods: Periods) -> pipeline.RunInputs:
-    share = settings.max_bad_share if settings.on_bad_rows == "quarantine" else None
-    context = Context(periods, Faults(share), time_zone=settings.time_zone)
-    with stage(spark, "Opening the inputs"):
-        inputs = {
-            name: Input.open(spark, name, spec, context)
-            for name, spec in settings.inputs.named().items()
-        }
-    benchmarks = [inputs.pop(name) for name in benchmark_names(len(settings.inputs.benchmarks))]
-    log = inputs.pop("conversions", None)
-    [units] = inputs.values()
-    return pipeline.RunInputs(units, log, benchmarks)
+@dataclass(frozen=True)
+class _Analysed:
+    aligned: pipeline.Aligned
+    analysis: pipeline.Analysis
+    provisional: list[str]  # the stored days that are so, once this run has been written
 
 
-def _analyse(
+def _benchmark_specs(settings: Settings) -> dict[str, Benchmarks]:
+    return {k: spec for k, spec in settings.inputs.named().items() if isinstance(spec, Benchmarks)}
+
+
+def _open(
     stored: Snapshot[Store], settings: Settings, periods: Periods
-) -> tuple[pipeline.Aligned, pipeline.Analysis]:
+) -> tuple[pipeline.RunInputs, dict[str, NoRows]]:
+    """Open the inputs, and name those that have no rows yet, where that may be allowed."""
+    spark, specs, today = stored.store.spark, _benchmark_specs(settings), settings.today
+    share = settings.max_bad_share if settings.on_bad_rows == "quarantine" else None
+    firsts = {
+        k: day
+        for k, spec in specs.items()
+        if (day := spec.first_provisional(today, bool(settings.as_of)))
+    }
+    inputs, absent = {}, {}
+    with stage(spark, "Opening the inputs"):
+        days = [day for day in stored.provisional if day not in periods.named]
+        context = Context(periods, Faults(share), settings.time_zone, firsts, days)
+        for name, spec in settings.inputs.named().items():
+            try:
+                inputs[name] = Input.open(spark, name, spec, context)
+            except NoRows as error:
+                if not (name in firsts or (name in specs and specs[name].optional)):
+                    raise
+                absent[name] = error
+        keys = stored.frame(tables.ESTIMATES, days).select(*KEYS) if days else None
+        pending = pipeline.Pending(stored.fits(days), keys)
+    benchmarks = [inputs.pop(name) for name in specs if name in inputs]
+    logged = inputs.pop("conversions", None)
+    [units] = inputs.values()
+    return pipeline.RunInputs(units, logged, benchmarks, pending=pending), absent
+
+
+def _analyse(stored: Snapshot[Store], settings: Settings, periods: Periods) -> _Analysed:
     """Make every check, and run the stages up to the learning."""
-    spark, analysis = stored.store.spark, settings.analysis
+    spark, analysis, specs = stored.store.spark, settings.analysis, _benchmark_specs(settings)
     sketched = bool(settings.rules.long_windows)
     with nanoseconds_allowed(spark):
-        inputs = _open(spark, settings, periods)
+        inputs, absent = _open(stored, settings, periods)
         aligned = pipeline.scan_and_align(inputs, analysis, settings.events, sketched, strict=True)
+    for name, error in absent.items():
+        is_waiting = all(inputs.units.context.is_waiting(day, name) for day in aligned.periods)
+        if not (is_waiting or specs[name].optional):
+            raise error
     if settings.gate and settings.gate.verdicts == "new":
         require_dates(aligned.periods, "gate.verdicts: new", "set it to true")
     with stage(spark, "Reading earlier runs"):
-        history = read_history(stored, aligned.periods, settings)
-    paired = pipeline.estimate_and_pair(aligned, analysis, analysis, None, history.verdict_rows)
-    return aligned, pipeline.Analysis(paired, history, analysis)
+        history = read_history(stored, aligned.periods, aligned.refreshed, settings)
+    paired = pipeline.estimate_and_pair(aligned, analysis, analysis, None, history)
+    analysed = pipeline.Analysis(paired, history, analysis)
+    provisional, notes = pipeline.still_provisional(aligned, analysed, specs, inputs.pending)
+    notes = [
+        *notes,
+        *(f"{error} The run goes on without it." for error in absent.values()),
+        *aligned.notes,
+    ]
+    return _Analysed(replace(aligned, notes=notes), analysed, provisional)
 
 
 def _reconcile_concurrent_runs(
@@ -125,11 +167,13 @@ def _reconcile_concurrent_runs(
         history = plan_history({}, now.rules, {*theirs, *own.periods})
         if not (any(map(is_date, theirs)) and history.timeline.carried):
             break
-        history = read_rows(now, history)
-        if not (finished := pipeline.revise(store.spark, history)).revised:
+        fits = recent_fits(now, history.timeline.carried[0], settings)
+        analysis = pipeline.revise(store.spark, replace(read_rows(now, history), fits=fits))
+        if not (finished := analysis.finished).revised:
             break
         record = RunRecord.begin(store.spark, settings, Periods())
         record.revised_periods = finished.revised
+        record.note_fits(analysis.learned.fits, history.rules)
         write_run(store, [], finished.tables, record)
         seen, revised = now, revised | set(finished.revised)
     return revised
@@ -152,18 +196,51 @@ def check(config: Config, periods: PeriodSpec = None, spark: SparkSession | None
         >>> bsa.check("config.yaml").summary["unmatched"]
         []
     """
-    settings, asked = load(config, spark=spark), Periods.parse(periods)
-    store = Store.open(settings, spark)
+    settings = load(config, spark=spark)
+    asked, store = Periods.parse(periods, settings.today), Store.open(settings, spark)
     outdated(store)
-    aligned, analysis = _analyse(Snapshot(store), settings, asked)
-    early = analysis.paired.tables
+    analysed = _analyse(Snapshot(store), settings, asked)
+    aligned, analysis = analysed.aligned, analysed.analysis
+    early = analysis.early_tables
 
     def compute(name: str) -> DataFrame:
-        return (early if name in early else analysis.finished.tables)[name].frame
+        frame = (early if name in early else analysis.finished.tables)[name].frame
+        return frame.where(sql.among("period", aligned.periods))
 
     names = [t.name for t in tables.RESULTS if t is not tables.REJECTED_ROWS or early[t.name].count]
-    found = summary.of_check(aligned, analysis, store.place)
+    found = summary.of_check(aligned, analysis, store.place, analysed.provisional)
     return Outcome(found, _LazyTables(names, aligned.periods, compute))
+
+
+def _compute_and_write(
+    stored: Snapshot[Store],
+    settings: Settings,
+    asked: Periods,
+    record: RunRecord,
+    pending: Sequence[tables.Table],
+) -> _Analysed:
+    analysed = _analyse(stored, settings, asked)
+    aligned, analysis = analysed.aligned, analysed.analysis
+    finished, periods = analysis.finished, list(analysis.paired.periods)
+    record.periods, record.revised_periods = periods, finished.revised
+    record.refreshed_periods = [day for day in periods if day not in aligned.periods]
+    record.provisional_periods = [day for day in analysed.provisional if day in periods]
+    record.input_rows = dict(aligned.census.rows_by("input"))
+    record.note_fits(analysis.learned.fits, analysis.history.rules)
+    if fits := aligned.scanned.fits:
+        record.propensity_fit = json.dumps(fits, ensure_ascii=False)
+
+    def require_current() -> None:
+        if record.refreshed_periods and (days := stored.replaced_since(record.refreshed_periods)):
+            raise Overtaken(
+                f"Another run replaced {listed(days)} while this one was refreshing it. Run this "
+                "one again, alone."
+            )
+
+    write_run(
+        stored.store, pending, {**analysis.early_tables, **finished.tables}, record, require_current
+    )
+    return analysed
 
 
 def run(config: Config, periods: PeriodSpec = None, spark: SparkSession | None = None) -> Outcome:
@@ -172,8 +249,8 @@ def run(config: Config, periods: PeriodSpec = None, spark: SparkSession | None =
     Args:
         config: The configuration, as a path, a URI or a dict. A dict's relative paths start at the
             working folder.
-        periods: A period, a range such as "2026-01-01..2026-01-31", or a list of these. By default
-            it is every period that the unit data has.
+        periods: A period, "yesterday", a range such as "2026-01-01..2026-01-31", or a list of
+            these. By default it is every period that the unit data has.
         spark: The session. By default it is the active one, or else a local one that is left
             running.
 
@@ -190,35 +267,42 @@ def run(config: Config, periods: PeriodSpec = None, spark: SparkSession | None =
         >>> outcome.summary["verdicts"]["counts"]["too_low"], outcome.tripped
         (1, False)
     """
-    settings, asked = load(config, spark=spark), Periods.parse(periods)
-    store = Store.open(settings, spark)
+    settings = load(config, spark=spark)
+    asked, store = Periods.parse(periods, settings.today), Store.open(settings, spark)
     record, pending = RunRecord.begin(store.spark, settings, asked), outdated(store)
-    stored = Snapshot(store)
     try:
-        aligned, analysis = _analyse(stored, settings, asked)
-        finished = analysis.finished
-        record.periods, record.revised_periods = aligned.periods, finished.revised
-        record.input_rows = dict(aligned.census.rows_by("input"))
-        if fits := aligned.scanned.fits:
-            record.propensity_fit = json.dumps(fits, ensure_ascii=False)
-        write_run(store, list(pending), {**analysis.paired.tables, **finished.tables}, record)
+        for attempt in range(1, _ATTEMPTS + 1):
+            try:
+                stored = Snapshot(store)
+                analysed = _compute_and_write(stored, settings, asked, record, list(pending))
+                break
+            except Overtaken:
+                if attempt == _ATTEMPTS or record.table_versions:
+                    raise
+                log.info("Another run has changed the provisional days. Starting again")
     except Exception as error:
         # Bad input makes no tables. Where there are some already, it is recorded like any failure.
         if not isinstance(error, InputError) or pending.get(tables.RUNS, True):
             record_failure(store, record, error)
         raise
+    aligned, analysis = analysed.aligned, analysed.analysis
     with stage(store.spark, "Looking for concurrent runs"):
         also = _reconcile_concurrent_runs(stored, settings, record)
-    written = Snapshot(store) if also else Snapshot.of_run(store, record)
-    revised = sorted({*finished.revised, *also} - set(record.periods))
-    if also & set(record.periods):
-        finished = analysis.finish_after(read_as_stored(written, record.periods))
+    written, finished = (
+        Snapshot(store) if also else Snapshot.of_run(store, record),
+        analysis.finished,
+    )
+    revised = sorted({*finished.revised, *record.refreshed_periods, *also} - set(aligned.periods))
+    if also & set(aligned.periods):
+        finished = analysis.finish_after(read_as_stored(written, aligned.periods))
     summaries = defaultdict(list, {**analysis.paired.summaries, **finished.summaries})
-    found = findings(summaries, finished.compared)
-    gated = settings.gate and gate.apply(settings.gate, found, *summaries["alarms"])
-    facts = summary.of_check(aligned, analysis, store.place)
+    sources = about_sources(analysis.learned.fits, aligned.periods, settings.rules)
+    found = findings(summaries, finished.compared, sources)
+    is_due = any(not analysis.learned.fits[day].is_waiting for day in record.periods)
+    gated = settings.gate and gate.apply(settings.gate, found, summaries, is_due)
+    facts = summary.of_check(aligned, analysis, store.place, analysed.provisional)
     facts = summary.of_run(facts, record.run_id, revised, found, gated)
-    return Outcome(facts, _stored_tables(written, record.periods))
+    return Outcome(facts, _stored_tables(written, aligned.periods))
 
 
 def read(
@@ -242,5 +326,6 @@ def read(
         >>> bsa.read("config.yaml")["verdicts"].count()
         10
     """
-    stored = Snapshot(Store.open(load(config, spark=spark), spark))
-    return _stored_tables(stored, stored.choose(Periods.parse(period)))
+    settings = load(config, spark=spark)
+    stored = Snapshot(Store.open(settings, spark))
+    return _stored_tables(stored, stored.choose(Periods.parse(period, settings.today)))

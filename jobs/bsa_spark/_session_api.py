@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from datetime import date
 from functools import wraps
 from typing import Any, Literal, ParamSpec
 
@@ -13,7 +14,7 @@ from bsa_spark import _pipeline as pipeline
 from bsa_spark._config.base import validated
 from bsa_spark._config.inputs import Benchmarks, Conversions, GivenEstimates, Observations, Units
 from bsa_spark._config.periods import ALL
-from bsa_spark._config.settings import Events, Inference, Judging, Weighting
+from bsa_spark._config.settings import Clock, Events, Inference, Judging, Weighting
 from bsa_spark._errors import InputError, did_you_mean, listed
 from bsa_spark._history import History, plan_history
 from bsa_spark._inputs import Context, Input
@@ -43,8 +44,11 @@ class _Keywords:
     """A call's arguments, handed out to the sections that take them. None means the default."""
 
     def __init__(self, function: str, given: Mapping[str, Any]) -> None:
-        self.place, self.context = f"bsa_spark.{function}", Context()
+        self.place = f"bsa_spark.{function}"
         self.given = {name: value for name, value in given.items() if value is not None}
+        clock, spec = self.section(Clock), self.section(Benchmarks, but="columns")
+        first = spec.first_provisional(clock.today, bool(clock.as_of))
+        self.context = Context(first_provisional={"benchmarks": first} if first else {})
 
     def section(self, section: Any, but: str = "") -> Any:
         chosen = {k: v for k, v in self.given.items() if k in section.model_fields and k != but}
@@ -196,6 +200,11 @@ def delta_pairs(
     channels: Mapping[str, str] | None = None,
     aliases: Mapping[str, str] | None = None,
     prefer: Sequence[str] = (),
+    settles_after: int | None = None,
+    as_of: date | str | None = None,
+    scale: float | Literal["learn"] | None = None,
+    omits_zeros: bool | None = None,
+    copies: Mapping[str, str] | None = None,
     time_zone: str | None = None,
 ) -> DataFrame:
     """Set each estimate beside its benchmarks. Keys that find no partner are logged as warnings.
@@ -213,6 +222,11 @@ def delta_pairs(
         channels: The segments of the app's and the website's conversions, as {"app": "ios"}.
         aliases: Other names for events, as {"order": "Purchase"}.
         prefer: Which to take where one event comes under several names, as ["omni_"].
+        settles_after: The days for which the source may still add to a figure.
+        as_of: The day on which the benchmarks were taken, by default today.
+        scale: How many times the truth the source counts, or "learn" to take that from the fleet.
+        omits_zeros: Whether an absent or empty figure is 0. By default the platform decides.
+        copies: Which of a figure's copies to take, as {"largest": "extracted_at"}.
         time_zone: The zone in which timestamps are cut into days, by default UTC.
 
     Returns:
@@ -340,6 +354,11 @@ def analyze(
     channels: Mapping[str, str] | None = None,
     aliases: Mapping[str, str] | None = None,
     prefer: Sequence[str] = (),
+    settles_after: int | None = None,
+    as_of: date | str | None = None,
+    scale: float | Literal["learn"] | None = None,
+    omits_zeros: bool | None = None,
+    copies: Mapping[str, str] | None = None,
     methods: Sequence[str] = Options.methods,
     level: float = Options.level,
     threshold: float = Options.threshold,
@@ -360,6 +379,7 @@ def analyze(
         check_duplicates, time_zone: As for `ipw_estimates`.
         benchmarks, source, noise, suppressed_below, wide, sum_over: As for `delta_pairs`.
         arrays, attribution_window, channels, aliases, prefer: As for `delta_pairs`.
+        settles_after, as_of, scale, omits_zeros, copies: As for `delta_pairs`.
         methods, level, threshold, delta_scale, inference, draws, seed, prior: As for `evalues`.
 
     Returns:

@@ -28,7 +28,8 @@ def day(totals, converters=30, noise=10, floor=NAN, sketch=NAN):
 
 
 def window(*days):
-    totals, [count] = sum_window(joined(days), 1)
+    totals, kept = sum_window(joined(days), 1)
+    count = kept.sum()
     return totals[0], count
 
 

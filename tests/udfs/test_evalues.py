@@ -39,6 +39,8 @@ def pool(rng, advertiser, events, sources, suppressed=0.0):
         benchmark_se=noise.ravel(),
         suppressed_below=np.nan,
         gaussian_noise=False,
+        **dict.fromkeys(["provisional", "omits_zeros", "learns_scale"], False),
+        scale=np.nan,
     )
     return (
         keys.assign(

@@ -21,7 +21,11 @@ def fleet():
     benchmarks = totals.assign(total=totals.total.where(totals.total >= 50))
     benchmarks["suppressed_below"] = np.where(benchmarks.total.isna(), 50, np.nan)
     paired = passes.pair(sums, passes.aligned(benchmarks), buckets=5)
-    return passes.Run(paired, tolerance=0.03), ordered(passes.table(paired, "estimates")), expected
+    return (
+        passes.judge(paired, tolerance=0.03),
+        ordered(passes.table(paired, "estimates")),
+        expected,
+    )
 
 
 def test_buckets_give_what_numpy_gives(fleet):
@@ -82,7 +86,7 @@ def test_each_period_takes_its_prior_from_the_one_before():
     rows, totals = generate_periods(days, advertisers=["acme"])
     paired = passes.pair(passes.scanned(rows), passes.aligned(totals))
     plan = InferencePlan(previous=dict(zip(days[1:], days, strict=False)))
-    run = passes.Run(paired, plan=plan)
+    run = passes.judge(paired, plan=plan)
     deltas = passes.table(paired, "delta_pairs").pivot(
         index="event", columns=["period", "source"], values="delta"
     )

@@ -37,7 +37,7 @@ def nights():
 
 
 def trips(run, verdicts="new"):
-    return gate.apply(Gate(verdicts=verdicts), run.findings, *run.summaries["alarms"])["reasons"]
+    return gate.apply(Gate(verdicts=verdicts), run.findings, run.summaries, True)["reasons"]
 
 
 def test_a_retry_trips_the_gate_again_and_a_known_fault_does_not(nights):
@@ -117,7 +117,7 @@ def test_the_passes_and_sql_summarise_alike(tmp_path, methods):
         ]
     )
     paired = passes.pair(passes.scanned(rows), passes.aligned(totals), buckets=3)
-    run = passes.Run(paired, windows=(1, 2), plan=InferencePlan(Options(methods)))
+    run = passes.judge(paired, windows=(1, 2), plan=InferencePlan(Options(methods)))
 
     frames = {t.name: passes.table(paired, t.name) for t in tables.PAIRED}
     frames |= {"verdicts": run.verdicts, "evalues": run.evalues}
@@ -129,7 +129,7 @@ def test_the_passes_and_sql_summarise_alike(tmp_path, methods):
         )
         queries[table.name] = Query(engine, f"SELECT * FROM {parquet([str(file)])}")
     days = [queries["verdicts"].where(f"period = '{day}'") for day in DAYS[1::-1]]
-    in_sql = findings(stored.summarise(queries, days, 15), DAYS[1::-1])
+    in_sql = findings(stored.summarise(queries, days, 15), DAYS[1::-1], run.findings["sources"])
     assert rounded(run.findings) == rounded(in_sql)
     assert min(in_sql["changes"][kind]["count"] for kind in ("new", "cleared")) > 0
     assert in_sql["changes"]["new"]["count"] > len(in_sql["changes"]["new"]["events"]) == 15

@@ -11,10 +11,11 @@ from bsa_udfs._benchmarks import BENCHMARK_COLUMNS
 from bsa_udfs._estimates import GIVEN, OF_OUTCOMES, OF_UNITS, SKETCH_SLOTS
 from bsa_udfs._evalues import OF_LEAD, STORED_PRIOR, InferencePlan
 from bsa_udfs._finish import OF_CHANGE, Timeline, finish_bucket, fit_q_values, to_q_values
+from bsa_udfs._fits import Delivery, Fits, PeriodFit, typical_ratios
 from bsa_udfs._judge import judge_bucket
-from bsa_udfs._learn import Fits, PeriodFit, learn_period, to_fits
+from bsa_udfs._learn import learn_period, to_fits
 from bsa_udfs._packing import PACKED, Pass, call_pass, deserialize, pack, unpack
-from bsa_udfs._pair import FAULTS, pair_bucket
+from bsa_udfs._pair import FAULTS, PairPlan, pair_bucket
 from bsa_udfs._summaries import (
     MOST_KEYS,
     MOST_LISTED,

@@ -8,21 +8,25 @@ import pyarrow as pa
 
 from bsa_core._kernels import Array, Batch, BatchBenchmarks, BatchEvents, Totals
 from bsa_udfs._arrow import encode
-from bsa_udfs._groups import as_text, concat, numbered, take, with_columns
+from bsa_udfs._groups import Groups, as_text, concat, group_ids, numbered, take, with_columns
 from bsa_udfs.tables import KEY_COLUMNS, KEYS, POOL, Column, Table
 
 EVENT_NUMBERS = [
     f.name for f in fields(BatchEvents) if f.name not in ("pool", "name", "keys", "flags")
 ]
-PAIR_NUMBERS = ["benchmark", "benchmark_se", "suppressed_below", "gaussian_noise"]
+PAIR_NUMBERS = [
+    *("benchmark", "benchmark_se", "suppressed_below", "gaussian_noise"),
+    *("provisional", "omits_zeros", "scale", "learns_scale"),
+]
 _CODES = {"status": "status_code", "flags": "flag_bits"}
 TOTALS = Table(
     "totals",
-    "Each event's totals over a window of several days, which ends at the period.",
+    "Each event's totals over a window of days, which ends at the period.",
     (*KEYS, "window"),
     (
         *KEY_COLUMNS,
         *(Column(name, "int", "") for name in ("window", "days", *_CODES.values())),
+        Column("has_benchmark", "boolean", "Whether the period's own day has one."),
         *(Column(f.name, "double", "") for f in fields(Totals) if f.name not in _CODES),
     ),
 )
@@ -47,19 +51,8 @@ class Bucket:
     distinct: dict[str, list[str]]  # the periods and the events' names
     sources: Array  # names, by number
     rows: Array  # each event's row of the estimates, or -1
-
-
-def _number_events(codes: list[Array]) -> tuple[Array, Array, Array]:
-    """Find each row's event, each event's first row, and each event's pool.
-
-    Events are numbered in the order of their keys, so the order of rows changes no sum.
-    """
-    order = np.lexsort(codes[::-1])
-    changes = np.diff(np.array(codes)[:, order], prepend=-1) != 0
-    starts = changes.any(0)
-    event = np.empty(len(order), int)
-    event[order] = np.cumsum(starts) - 1
-    return event, order[starts], np.cumsum(changes[: len(POOL), starts].any(0)) - 1
+    scale: Array  # each benchmark's, or NaN
+    learns_scale: Array
 
 
 def to_bucket(estimates: pd.DataFrame, pairs: pd.DataFrame) -> Bucket:
@@ -68,8 +61,12 @@ def to_bucket(estimates: pd.DataFrame, pairs: pd.DataFrame) -> Bucket:
     pairs = with_columns(pairs, [*KEYS, "source", *PAIR_NUMBERS])
     both = concat(estimates[KEYS], pairs[KEYS])
     places = {name: numbered(as_text(both[name])) for name in KEYS}
-    event, first, pool = _number_events([code for code, _ in places.values()])
+    # Events are numbered in the order of their keys, so the order of rows changes no sum.
+    coded = pd.DataFrame({name: code for name, (code, _) in places.items()})
+    groups = Groups(coded, KEYS)
+    event, first = groups.ids, groups.first
     codes = {name: code[first] for name, (code, _) in places.items()}
+    pool = group_ids(coded.iloc[first], POOL)
     of_estimate, of_pair = np.split(event, [len(estimates)])
     rows = np.full(len(first), -1)
     rows[of_estimate] = np.arange(len(estimates))
@@ -82,9 +79,18 @@ def to_bucket(estimates: pd.DataFrame, pairs: pd.DataFrame) -> Bucket:
     )
     source, sources = numbered(as_text(pairs["source"]))
     order = np.lexsort([source, of_pair])
-    mean, se, floor, gaussian = (take(pairs, name, order) for name in PAIR_NUMBERS)
+    mean, se, floor, gaussian, provisional, omits_zeros, scale, learns = (
+        take(pairs, name, order) for name in PAIR_NUMBERS
+    )
     benchmarks = BatchBenchmarks(
-        of_pair[order], source[order], mean, se, floor, gaussian > 0, np.zeros(len(order), bool)
+        event=of_pair[order],
+        source=source[order],
+        mean=mean,
+        se=se,
+        floor=np.where(omits_zeros > 0, -np.inf, floor),
+        gaussian=gaussian > 0,
+        learned=np.zeros(len(order), bool),
+        provisional=provisional > 0,
     )
     return Bucket(
         Batch(events, benchmarks),
@@ -93,4 +99,6 @@ def to_bucket(estimates: pd.DataFrame, pairs: pd.DataFrame) -> Bucket:
         {name: places[name][1].to_pylist() for name in ("period", "event")},
         sources.to_numpy(zero_copy_only=False),
         rows,
+        scale,
+        learns > 0,
     )

@@ -5,19 +5,24 @@ such as campaigns, add up. Different views show the same conversions, so they ne
 agree, or a setting must choose.
 """
 
+from collections.abc import Collection, Mapping
+
 import numpy as np
 import pandas as pd
 
-from bsa_core._kernels import Array
-from bsa_udfs._groups import Groups, group_ids
-from bsa_udfs.tables import KEYS
+from bsa_core._kernels import Array, members
+from bsa_udfs._groups import Groups, concat, find_rows, group_ids
+from bsa_udfs.tables import KEYS, POOL
 
 # `name` is the event as the source spells it, and the lowest `rank` among its spellings is taken.
+# Of an input's copies, that with the largest `copy` is taken: an event's rows together where it
+# `is_whole_copy`, and otherwise row by row.
 BENCHMARK_COLUMNS = [
     *KEYS,
     *("source", "input", "is_bad", "name", "spelling", "rank", "channel", "level", "part"),
     *("value", "is_total", "is_nothing", "regrouped"),
     *("noise_sd", "gaussian_noise", "suppressed_below"),
+    *("provisional", "scale", "learns_scale", "omits_zeros", "copy", "is_whole_copy"),
 ]
 _ROUNDING = 0.005  # of a part that is given to two decimals
 
@@ -62,6 +67,36 @@ def _clashes(rows: pd.DataFrame, source: Groups) -> Array:
     return np.select(cases, ["channels", "spellings", "levels"], "")
 
 
+def _latest_copies(rows: pd.DataFrame) -> pd.DataFrame:
+    copy = rows["copy"].to_numpy(float)
+    if np.isnan(copy).all():
+        return rows
+    own = {k: rows[k].where(~rows["is_whole_copy"], "") for k in ("spelling", "level", "part")}
+    copies = Groups(rows.assign(**own), [*KEYS, "source", "input", *own])
+    return rows[~(copy < copies.over(np.fmax, copy))]
+
+
+def with_zeros(
+    rows: pd.DataFrame, estimates: pd.DataFrame, events: Mapping[str, Collection[str]]
+) -> pd.DataFrame:
+    """Add the zeros that sources have omitted, in the pools that they have delivered.
+
+    `events` has those that each input names anywhere. Of any other it says nothing.
+    """
+    added = []
+    for name, named in events.items() if len(estimates) else ():
+        own = rows[(rows["input"] == name) & rows["omits_zeros"]].dropna(subset=[*POOL, "source"])
+        ours = estimates[estimates["event"].isin(named)][KEYS]
+        for at in members(group_ids(own, ["source"])):
+            delivered = own.iloc[at]
+            pool = find_rows(ours, delivered, POOL)
+            lacks = (pool >= 0) & (find_rows(ours, delivered, KEYS) < 0)
+            spelled = dict.fromkeys(("event", "name", "spelling"), ours["event"][lacks].to_numpy())
+            blank = {"value": 0.0, "regrouped": np.nan, "is_bad": False, "level": "", "part": ""}
+            added.append(delivered.iloc[pool[lacks]].assign(**spelled, **blank, channel=None))
+    return concat(rows, *added)
+
+
 def reconcile(benchmarks: pd.DataFrame) -> pd.DataFrame:
     """Add up each source's parts, and compare its views.
 
@@ -69,7 +104,7 @@ def reconcile(benchmarks: pd.DataFrame) -> pd.DataFrame:
     `is_first` has the source's benchmark, provided that it `is_trusted`.
     """
     keys = [*KEYS, "source"]
-    rows = benchmarks.dropna(subset=keys)
+    rows = _latest_copies(benchmarks.dropna(subset=keys))
     rank, source = rows["rank"].to_numpy(float), Groups(rows, keys)
     is_best = rank == source.over(np.minimum, rank)
     rows = rows[is_best].reset_index(drop=True)
@@ -79,9 +114,13 @@ def reconcile(benchmarks: pd.DataFrame) -> pd.DataFrame:
     part = Groups(rows.assign(part=rows["part"].where(rows["is_total"], "")), ["part"], view.ids)
     is_repeat = part.over(np.add, np.ones(len(rows), int)) > 1
     is_sound = source.over(np.logical_and, ~(rows["is_bad"].to_numpy(bool) | is_repeat))
+    stated_noise = rows["noise_sd"].to_numpy(float)
     with np.errstate(over="ignore", invalid="ignore"):
         rows = _add_parts(rows, view)
         clash = np.where(is_sound, _clashes(rows, source), "")
+    is_zero = source.over(np.logical_and, (rows["is_nothing"] & rows["omits_zeros"]).to_numpy(bool))
+    noise = np.where(is_zero, stated_noise, rows["noise_sd"])
+    rows = rows.assign(value=np.where(is_zero, 0, rows["value"]), noise_sd=noise)
     by = ["is_empty", "parts", "name", "level", "part"]
     order = np.argsort(group_ids(rows.assign(is_empty=rows["value"].isna()), by, source.ids))
     is_first = np.zeros(len(rows), bool)

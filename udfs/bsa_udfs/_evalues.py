@@ -1,19 +1,20 @@
 """From a bucket to its rows of `evalues` and `posteriors`, and their summaries."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bsa_core import Prior, Result, Status
+from bsa_core import Flag, Prior, Result, Status
 from bsa_core._kernels import (
     Array,
     Batch,
     GivenPriors,
     Options,
     PoolFits,
+    flag_where,
     group_sum,
     in_order,
     infer,
@@ -22,6 +23,7 @@ from bsa_core._kernels import (
 )
 from bsa_udfs._arrow import NAMES, as_lists, to_table
 from bsa_udfs._batches import Bucket, to_bucket
+from bsa_udfs._fits import Fits, apply_sources
 from bsa_udfs._groups import EMPTY, find_rows
 from bsa_udfs._packing import Output
 from bsa_udfs._summaries import MOST_LISTED, summarise
@@ -41,6 +43,7 @@ class InferencePlan:
     prior_sources: Sequence[str] = ()  # the names of the rows of its Ψ
     has_stored_priors: bool = False
     previous: Mapping[str, str] | None = None  # for each period, the one that gives its priors
+    refreshed: Collection[str] = ()  # the periods that a summary counts apart
 
 
 def _pools(bucket: Bucket) -> dict[str, pa.Array]:
@@ -69,7 +72,7 @@ def _priors_of_pools(bucket: Bucket, priors: pd.DataFrame) -> GivenPriors:
 
 
 def previous_priors(
-    estimates: pd.DataFrame, pairs: pd.DataFrame, plan: InferencePlan
+    estimates: pd.DataFrame, pairs: pd.DataFrame, plan: InferencePlan, fits: Fits
 ) -> pd.DataFrame:
     """Fit the empirical priors of earlier periods, and label each with the period that follows."""
     following = {old: new for new, old in (plan.previous or {}).items()}
@@ -79,9 +82,9 @@ def previous_priors(
     if not any(map(len, sides)):
         return sides[0]
     empirical = InferencePlan(replace(plan.options, methods=("subjective",), inference="exact"))
-    fits = infer_bucket(to_bucket(*sides), empirical)[POSTERIORS.name].to_pandas()
-    fits = fits.dropna(subset="prior_nu")
-    return fits.assign(period=[following[period] for period in fits["period"]])
+    bucket = apply_sources(to_bucket(*sides), fits)
+    rows = infer_bucket(bucket, empirical)[POSTERIORS.name].to_pandas().dropna(subset="prior_nu")
+    return rows.assign(period=[following[period] for period in rows["period"]])
 
 
 def _with_plan(bucket: Bucket, plan: InferencePlan, priors: pd.DataFrame) -> Batch:
@@ -124,11 +127,15 @@ def _posterior_rows(bucket: Bucket, method: str, fits: PoolFits, options: Option
     return to_table(values, POSTERIORS.columns)
 
 
-def _summaries(bucket: Bucket, results: Mapping[str, Result], level: float) -> Output:
+def _summaries(
+    bucket: Bucket, results: Mapping[str, Result], lead: Result, plan: InferencePlan
+) -> Output:
     """Count each method's results, and keep all methods' rows of the lead's largest E-values."""
-    lead, size = results[in_order(results)[0]], bucket.batch.size
-    order = np.argsort(-np.where(lead.excludes_one, lead.evalue, 0), kind="stable")[:MOST_LISTED]
-    top = order[lead.excludes_one[order]]
+    size, level = bucket.batch.size, plan.options.level
+    is_own = ~np.isin(bucket.distinct["period"], list(plan.refreshed))[bucket.codes["period"]]
+    is_listed = lead.excludes_one & is_own
+    order = np.argsort(-np.where(is_listed, lead.evalue, 0), kind="stable")[:MOST_LISTED]
+    top = order[is_listed[order]]
     b = bucket.batch.benchmarks.published(np.ones(size, bool))
     count = np.bincount(b.event, minlength=size)
     benchmark = group_sum(b.event, b.mean, size) / np.where(count, count, np.nan)
@@ -143,15 +150,26 @@ def _summaries(bucket: Bucket, results: Mapping[str, Result], level: float) -> O
         frame.iloc[top].assign(**keys, lead_evalue=lead.evalue[top], benchmark=benchmark[top])
         for frame in frames
     )
-    every = pd.concat(frames)
+    every, own = pd.concat(frames), np.tile(is_own, len(frames))
+    every = every.assign(events=1, lower=every["evalue_lower"])
     return summarise(
-        method_counts=every.assign(events=1, lower=every["evalue_lower"]),
+        method_counts=every[own],
+        refreshed_methods=every[~own],
         largest=pd.concat(largest),
     )
 
 
+def _settled(bucket: Bucket) -> Bucket:
+    """Leave out the provisional benchmarks, and warn on their events. E-values are two-sided."""
+    batch, b = bucket.batch.settled(), bucket.batch.benchmarks
+    waits = flag_where(group_sum(b.event, b.provisional, batch.size) > 0, Flag.provisional)
+    events = replace(batch.events, flags=batch.events.flags | waits)
+    return replace(bucket, batch=replace(batch, events=events))
+
+
 def infer_bucket(bucket: Bucket, plan: InferencePlan, priors: pd.DataFrame = EMPTY) -> Output:
     """Run each method. `lead` has the E-values of the one that a summary leads with."""
+    bucket = _settled(bucket)
     batch, options = _with_plan(bucket, plan, priors), plan.options
     found = {method: infer(batch, method, options) for method in options.methods}
     results = {method: result for method, (result, _) in found.items()}
@@ -160,7 +178,7 @@ def infer_bucket(bucket: Bucket, plan: InferencePlan, priors: pd.DataFrame = EMP
     of_lead["is_constant"] = batch.status == Status.constant_outcome
     rows = [_evalue_rows(bucket, method, result, options) for method, result in results.items()]
     output = {EVALUES.name: pa.concat_tables(rows), "lead": pa.table(bucket.keys | of_lead)}
-    output |= _summaries(bucket, results, options.level)
+    output |= _summaries(bucket, results, lead, plan)
     if pooled := [
         _posterior_rows(bucket, m, fits, options) for m, (_, fits) in found.items() if fits
     ]:

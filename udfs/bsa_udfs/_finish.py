@@ -1,18 +1,19 @@
 """The pass `finish`: q-values make tests into verdicts, which are then dated and summarised."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from bsa_core import Verdict, Verdicts
-from bsa_core._kernels import Array, EventTests, decide, members, q_values
+from bsa_core import Flag, Status, Verdict, Verdicts
+from bsa_core._kernels import Array, EventTests, decide, q_values
 from bsa_udfs._arrow import encode, to_table
 from bsa_udfs._evalues import OF_LEAD
-from bsa_udfs._groups import EMPTY, concat, find_rows, group_ids, take
+from bsa_udfs._groups import EMPTY, concat, families, find_rows, group_ids, take
 from bsa_udfs._packing import Output
+from bsa_udfs._stops import is_stopped, stopped_pools, with_stops
 from bsa_udfs._summaries import summarise, tally
 from bsa_udfs.tables import KEYS, VERDICTS
 
@@ -34,6 +35,12 @@ class Timeline:
     carried: Sequence[str] = ()  # stored days after a change, whose `since` may move
     rejudged: Sequence[str] = ()  # those of the carried days with a window that holds a change
     summed: Sequence[str] = ()  # stored days that those windows, and the run's own, hold
+    refreshed: Sequence[str] = ()  # those of the rejudged days whose pairs and E-values are new
+
+    @property
+    def replaced(self) -> list[str]:
+        """List the periods for which every table is made."""
+        return sorted({*self.own, *self.refreshed})
 
     @property
     def compared(self) -> Sequence[str]:
@@ -53,23 +60,22 @@ def fit_q_values(p_values: pd.DataFrame) -> Output:
 
 
 def to_q_values(steps: pd.DataFrame) -> QValues:
-    found = {}
-    for rows in (steps.iloc[at] for at in members(group_ids(steps, ["period", "window"]))):
-        family = rows["period"].iloc[0], rows["window"].iloc[0]
-        found[family] = rows["p_value"].to_numpy(), rows["q_value"].to_numpy()
-    return found
+    return {
+        (period, window): (steps["p_value"].to_numpy()[at], steps["q_value"].to_numpy()[at])
+        for period, window, at in families(steps)
+    }
 
 
 def _decide(tests: pd.DataFrame, steps: QValues) -> pd.DataFrame:
     p, q = tests["p_value"].to_numpy(), np.full(len(tests), np.nan)
-    for at in members(group_ids(tests, ["period", "window"])):
+    for period, window, at in families(tests):
         if len(at := at[~np.isnan(p[at])]):
-            limits, values = steps[tests["period"].iloc[at[0]], tests["window"].iloc[at[0]]]
+            limits, values = steps[period, window]
             q[at] = values[np.searchsorted(limits, p[at])]
     alone = Verdicts(*(tests[f.name].to_numpy() for f in fields(Verdicts)))
     rate = tests["false_discovery_rate"].to_numpy()
     decided = decide(EventTests(alone, tests["direction"].to_numpy()), q, rate)
-    return tests.assign(**vars(decided), since=None)[_COLUMNS]
+    return tests.assign(**vars(decided), since=None)[[*_COLUMNS, "has_benchmark"]]
 
 
 def _in(rows: pd.DataFrame, periods: Sequence[str]) -> pd.DataFrame:
@@ -120,18 +126,17 @@ def _changes(now: pd.DataFrame, before: pd.DataFrame) -> pd.DataFrame:
     return both.iloc[first][["change", *OF_CHANGE, "was", "at_stake"]].assign(count=1)
 
 
-def _count_unreported(rows: pd.DataFrame, stored: pd.DataFrame, line: Timeline) -> int:
-    """Count the flagged events that no stored day has reported, from the day before the first on.
+def _unreported(rows: pd.DataFrame, stored: pd.DataFrame, line: Timeline) -> list[pd.DataFrame]:
+    """Find the flagged rows that no stored day has reported: the run's own, and the revised.
 
     The last period's own stored rows do not count, so that a retry trips the gate again.
     """
     stored = stored[~stored["period"].isin(line.own[-1:])]
-    known = stored[~stored["period"].isin(line.carried)]
-    new = (
-        _newly_flagged(_in(rows, line.own), known),
+    later = [day for day in line.carried if line.own and day > line.own[-1]]
+    return [
+        _newly_flagged(_in(rows, line.own), stored[~stored["period"].isin(later)]),
         _newly_flagged(_in(rows, line.rejudged), stored),
-    )
-    return len(np.unique(group_ids(concat(*new), _EVENT)))
+    ]
 
 
 def _summaries(
@@ -142,14 +147,27 @@ def _summaries(
     # The E-value is of the period's own day, whatever the window.
     at = find_rows(flagged, lead, KEYS)
     constant = np.unique(at[take(lead, "is_constant", at) > 0])
-    alarms = {"unreported": _count_unreported(rows, stored, line), "constant": len(constant)}
+    new, revised = _unreported(rows, stored, line)
+    unreported = len(np.unique(group_ids(concat(new, revised), _EVENT)))
+    alarms = {"unreported": unreported, "constant": len(constant)}
+    late = _in(revised, line.refreshed).sort_values(["window", "period"])
+    late = late.iloc[np.unique(group_ids(late, _EVENT), return_index=True)[1]]
     days = [_in(rows, [day]) for day in line.compared]
     return summarise(
         verdict_counts=own.assign(count=1),
         worst=flagged.assign(**{name: take(lead, name, at) for name in OF_LEAD}),
         changes=_changes(*days) if days else EMPTY,
+        late=late[["period", *OF_CHANGE, "at_stake"]].assign(count=1),
+        stopped=stopped_pools(_in(rows, [day for day in line.days if day in line.own][-1:])),
         alarms=pd.DataFrame([alarms]),
     )
+
+
+def _unmarked(stored: pd.DataFrame) -> pd.DataFrame:
+    """Take from stored rows what rests on the days before them."""
+    is_added = is_stopped(stored) & stored["ipw_total"].isna() & (stored["days"] == 0)
+    rows = stored[~(is_added & (stored["status"] == Status.no_benchmark))]
+    return rows.assign(flags=rows["flags"] & ~int(Flag.source_stopped), since=None)
 
 
 def finish_bucket(
@@ -159,27 +177,30 @@ def finish_bucket(
     *,
     q_values: QValues,
     timeline: Timeline,
+    least_missed: Mapping[str, float],
 ) -> Output:
     """Decide a bucket's tests, carry `since` on through its `stored` verdicts, and summarise.
 
     It returns the verdicts of the run's own days and of the carried ones. `moved` names the carried
-    days on which some `since` has changed.
+    days on which a row has changed. `least_missed` is as `with_stops` takes it.
     """
     if not (len(tests) or len(stored)):
         return {}
     fresh = _decide(tests, q_values) if len(tests) else EMPTY
     coded = ("verdict", "status", "flags", "likely_cause") if len(stored) else ()
     stored = stored.assign(**{k: encode(k, stored[k]) for k in coded}) if coded else fresh[:0]
-    carried = _in(stored, timeline.carried)
-    carried = carried[(carried["window"] == 1) | ~carried["period"].isin(timeline.rejudged)]
-    carried = carried.assign(stored_since=carried["since"], since=None)
-    rows = concat(fresh, _in(stored, timeline.settled), carried)
+    stored = stored.assign(has_benchmark=stored["benchmark_total"].notna())
+    kept = [day for day in timeline.carried if day not in timeline.rejudged]
+    before = _in(stored, timeline.settled)
+    rows = concat(fresh, before.assign(silent_since=before["since"]), _unmarked(_in(stored, kept)))
     if not len(rows):
         return {}
-    rows = _with_since(rows, timeline.days)
-    old = rows.get("stored_since", rows["since"])
+    rows = rows.assign(silent_since=rows.get("silent_since"))
+    rows = _with_since(with_stops(rows, timeline.days, least_missed), timeline.days)
+    old, new, compared = _in(stored, kept), _in(rows, kept), [*VERDICTS.keys, "since", "flags"]
+    moved = concat(old[find_rows(old, new, compared) < 0], new[find_rows(new, old, compared) < 0])
     return {
         VERDICTS.name: to_table(rows[~rows["period"].isin(timeline.settled)], VERDICTS.columns),
-        **summarise(moved=rows[old.notna() & (old != rows["since"])]),
+        **summarise(moved=moved),
         **_summaries(rows[_COLUMNS], stored, lead, timeline),
     }

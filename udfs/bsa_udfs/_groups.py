@@ -4,14 +4,14 @@ pandas' own `groupby` and `merge` take texts that agree up to a NUL character fo
 slower on text. So keys are numbered through Arrow.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bsa_core._kernels import Array
+from bsa_core._kernels import Array, members
 
 EMPTY = pd.DataFrame()  # stands for a table of which a bucket has no row
 
@@ -47,6 +47,12 @@ def group_ids(frame: pd.DataFrame, keys: Sequence[str], within: Array | None = N
             codes = numbered(as_text(values))[0]
         ids = np.unique(ids * (codes.max() + 1) + codes, return_inverse=True)[1]
     return ids
+
+
+def families(rows: pd.DataFrame) -> Iterator[tuple[str, int, Array]]:
+    """Yield each period and window, with the positions of its rows."""
+    for at in members(group_ids(rows, ["period", "window"])):
+        yield rows["period"].iloc[at[0]], int(rows["window"].iloc[at[0]]), at
 
 
 def find_rows(left: pd.DataFrame, right: pd.DataFrame, keys: Sequence[str]) -> Array:

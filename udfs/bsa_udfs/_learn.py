@@ -2,107 +2,51 @@
 
 import pickle
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple, TypeAlias
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
-from bsa_core._kernels import (
-    Array,
-    Baselines,
-    Totals,
-    fit_baselines,
-    fit_sources,
-    totals_of,
-    with_learned,
-)
+from bsa_core._kernels import Rules, fit_baselines, fit_ratios, fit_sources
 from bsa_udfs._batches import Bucket, to_bucket, totals_in
-from bsa_udfs._groups import EMPTY, as_text, numbered
+from bsa_udfs._fits import Baseline, Delivery, Fits, PeriodFit, SourceTraits, apply_sources
+from bsa_udfs._groups import EMPTY, as_text, families, numbered
+from bsa_udfs._windows import day_totals
 
 
-class SourceTraits(NamedTuple):
-    """A source's undeclared noise and its floor, as totals. NaN where the period shows none."""
-
-    noise_sd: float = np.nan
-    floor: float = np.nan
-
-
-class Baseline(NamedTuple):
-    """The typical size of a conversion, and the bias that most advertisers share, or NaN."""
-
-    typical: float = np.nan
-    common_bias: float = np.nan
-
-
-@dataclass(frozen=True)
-class PeriodFit:
-    """All that is learned from one period. Fitting needs a sample, and applying only one bucket."""
-
-    sources: Mapping[tuple[str, str], SourceTraits] = field(default_factory=dict)  # event, source
-    baselines: Mapping[tuple[str, int], Baseline] = field(default_factory=dict)  # event, window
-
-    @classmethod
-    def fit(cls, estimates: pd.DataFrame, pairs: pd.DataFrame) -> "PeriodFit":
-        """Fit the sources, and then the baselines of the single period."""
-        bucket = to_bucket(estimates, pairs)
-        batch, events = bucket.batch, bucket.distinct["event"]
-        fitted = fit_sources(batch, len(bucket.sources), len(events))
-        shown = np.argwhere(~np.isnan(fitted.noise_sd) | ~np.isnan(fitted.floor))
-        sources = {
+def _fit_sources(bucket: Bucket) -> PeriodFit:
+    batch, events = bucket.batch, bucket.distinct["event"]
+    fitted = fit_sources(batch, len(bucket.sources), len(events))
+    shown = np.argwhere(~np.isnan(fitted.noise_sd) | ~np.isnan(fitted.floor))
+    ratios = fit_ratios(fitted.apply(batch), bucket.codes["advertiser"], len(events))
+    b, has_scale = batch.benchmarks, bucket.learns_scale | ~np.isnan(bucket.scale)
+    return PeriodFit(
+        {
             (events[e], bucket.sources[s]): SourceTraits(fitted.noise_sd[s, e], fitted.floor[s, e])
             for s, e in shown
-        }
-        totals, advertiser = totals_of(fitted.apply(batch)), bucket.codes["advertiser"]
-        return cls(sources)._with_window(1, totals, batch.events.name, advertiser, events)
-
-    def fit_windows(self, totals: pd.DataFrame) -> "PeriodFit":
-        """Add the baselines of the longer windows that end at the period."""
-        for window, rows in totals.groupby("window"):
-            (name, events), (advertiser, _) = (
-                numbered(as_text(rows[key])) for key in ("event", "advertiser")
+        },
+        {(None if e is None else events[e], bucket.sources[s]): r for (s, e), r in ratios.items()},
+        {
+            source: Delivery(
+                int(np.sum((at := b.source == s) & ~np.isnan(b.mean))),
+                *(bool(each[at].any()) for each in (b.provisional, bucket.learns_scale, has_scale)),
             )
-            self = self._with_window(window, totals_in(rows), name, advertiser, events.to_pylist())
-        return self
-
-    def baselines_for(self, events: pa.Array, window: int) -> Baselines:
-        """Look up each event's baseline over a window."""
-        codes, names = numbered(events)
-        found = [self.baselines.get((name, window), Baseline()) for name in names.to_pylist()]
-        return Baselines(*np.array(found, float)[codes].T)
-
-    def _with_window(
-        self, window: int, totals: Totals, name: Array, advertiser: Array, events: list[str]
-    ) -> "PeriodFit":
-        found = fit_baselines(totals, name, advertiser, len(events))
-        each = zip(events, found.typical, found.common_bias, strict=True)
-        more = {(event, int(window)): Baseline(*values) for event, *values in each}
-        return replace(self, baselines={**self.baselines, **more})
+            for s, source in enumerate(bucket.sources)
+        },
+    )
 
 
-Fits: TypeAlias = Mapping[str, PeriodFit]  # by period
-_NOTHING = PeriodFit()
-
-
-def source_traits(bucket: Bucket, fits: Fits, event: Array, source: Array) -> Array:
-    """Look up the noise and the floor of these sources for these events of a bucket."""
-    periods, events = bucket.distinct["period"], bucket.distinct["event"]
-    codes = bucket.codes["period"][event], bucket.codes["event"][event], source
-    shape = len(periods), len(events), max(len(bucket.sources), 1)
-    at, distinct = pd.factorize(np.ravel_multi_index(codes, shape))
-    found = [
-        fits.get(periods[p], _NOTHING).sources.get((events[e], bucket.sources[s]), SourceTraits())
-        for p, e, s in zip(*np.unravel_index(distinct, shape), strict=True)
-    ]
-    return np.array(found, float).reshape(-1, 2)[at].T
-
-
-def apply_sources(bucket: Bucket, fits: Fits) -> Bucket:
-    """Fill in the noise and the floors that a bucket's benchmarks do not declare."""
-    b, units = bucket.batch.benchmarks, bucket.batch.events.units
-    b = with_learned(b, units[b.event], *source_traits(bucket, fits, b.event, b.source))
-    return replace(bucket, batch=replace(bucket.batch, benchmarks=b))
+def _fit_windows(fit: PeriodFit, totals: pd.DataFrame) -> PeriodFit:
+    baselines: dict[tuple[str, int], Baseline] = {}
+    for _, window, at in families(totals):
+        rows = totals.iloc[at]
+        (name, events), (advertiser, _) = (
+            numbered(as_text(rows[k])) for k in ("event", "advertiser")
+        )
+        found = fit_baselines(totals_in(rows), name, advertiser, len(events))
+        each = zip(events.to_pylist(), found.typical, found.common_bias, strict=True)
+        baselines |= {(event, window): Baseline(*values) for event, *values in each}
+    return replace(fit, baselines=baselines)
 
 
 def to_fits(rows: pd.DataFrame, fits: Fits) -> Fits:
@@ -116,11 +60,19 @@ def learn_period(
     totals: pd.DataFrame = EMPTY,
     *,
     fits: Fits,
+    rules: Mapping[str, Rules],
 ) -> dict[str, pd.DataFrame]:
-    """Fit one period from a sample of its rows, or add to its fit from its windows' `totals`."""
+    """Fit a period's sources unless `fits` has them, and its windows if it has `rules`.
+
+    The windows' `totals` are by default those of the period alone.
+    """
     period = next(rows for rows in (totals, estimates, delta_pairs) if len(rows))["period"].iloc[0]
     if len(totals):
-        fit = fits.get(period, _NOTHING).fit_windows(totals)
+        fit = fits.get(period, PeriodFit())
     else:
-        fit = PeriodFit.fit(estimates, delta_pairs)
+        bucket = to_bucket(estimates, delta_pairs)
+        fit = fits.get(period) or _fit_sources(bucket).after((), 0)
+        if period in rules:
+            totals = day_totals(apply_sources(bucket, {period: fit}), {period: fit}).to_pandas()
+    fit = _fit_windows(fit, totals)
     return {"fits": pd.DataFrame({"period": [period], "fit": [pickle.dumps(fit)]})}

@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from bsa_udfs._arrow import decode
 from bsa_udfs._groups import Groups, group_ids
-from bsa_udfs.tables import KEYS
+from bsa_udfs.tables import KEYS, POOL
 
 MOST_LISTED = 15
 MOST_KEYS = 500  # of each kind, among which the likely match of an unmatched key is sought
@@ -56,19 +56,26 @@ def _keys(rows: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([first, rows[~is_advertiser]])
 
 
+OF_DELIVERY = ["provisional", "learns_scale", "is_scaled"]
 _OF_METHOD = ["method", "status", "flags", "excludes_one", "level"]
 _OF_VERDICT = ["window", "verdict", "status", "flags", "likely_cause", "tolerance"]
 _OF_RATIO = ["source", "period", "is_precise", "bin"]
 _REDUCERS: dict[str, Callable[[pd.DataFrame], pd.DataFrame]] = {
     "row_counts": partial(tally, by=["table", "period"], count=np.add),
     "pairing": lambda rows: rows.sum().to_frame().T,
+    "deliveries": partial(
+        tally, by=["period", "source"], values=np.add, **dict.fromkeys(OF_DELIVERY, np.maximum)
+    ),
     "keys": _keys,
     "ratios": partial(tally, by=_OF_RATIO, events=np.add, log_sum=np.add),
     "method_counts": partial(tally, by=_OF_METHOD, events=np.add, lower=np.fmax),
+    "refreshed_methods": partial(tally, by=["method"], lower=np.fmax),
     "largest": partial(_top, by=["method"], size="lead_evalue", ties=KEYS),
     "verdict_counts": partial(tally, by=_OF_VERDICT, count=np.add),
     "worst": partial(_top, by=["window"], size="at_stake", ties=KEYS),
     "changes": lambda rows: _counted_top(rows, ["change"], "at_stake", KEYS[1:]),
+    "late": lambda rows: _counted_top(rows, [], "at_stake", [*KEYS, "window"]),
+    "stopped": lambda rows: _counted_top(rows, [], "events", POOL[1:]),
     "alarms": partial(tally, by=[], unreported=np.add, constant=np.add),
     "moved": partial(tally, by=["period"]),
 }

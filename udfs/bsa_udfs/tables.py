@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from bsa_core._kernels import SLOTS
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class Column(NamedTuple):
@@ -116,6 +116,15 @@ DELTA_PAIRS = Table(
             2,
         ),
         Column("gaussian_noise", "boolean", "Whether the noise is declared to be Gaussian.", 2),
+        Column("provisional", "boolean", "Whether the source may still add to the benchmark.", 3),
+        Column(
+            "scale",
+            "double",
+            "The factor by which the results divide the benchmark; null if there is none.",
+            3,
+        ),
+        Column("learns_scale", "boolean", "Whether that factor is learned from the fleet.", 3),
+        Column("omits_zeros", "boolean", "Whether a figure that the source leaves out is 0.", 3),
     ),
 )
 
@@ -239,6 +248,19 @@ RUNS = Table(
         ),
         Column("error", "string", "Why the run failed."),
         Column("revised_periods", "array<string>", "Other periods whose verdicts it rewrote.", 2),
+        Column(
+            "refreshed_periods",
+            "array<string>",
+            "Those of its periods whose estimates came from the store, and not from unit rows.",
+            3,
+        ),
+        Column(
+            "provisional_periods",
+            "array<string>",
+            "Those of its periods whose benchmarks a later run is to take again.",
+            3,
+        ),
+        Column("learned", "string", "What it learned from the fleet, as JSON by period.", 3),
     ),
 )
 

@@ -57,7 +57,7 @@ Period = Annotated[
     typer.Option(
         "--period",
         metavar="P",
-        help="A period, or a range such as 2026-01-01..2026-01-31. Repeatable.",
+        help="A period, yesterday, or a range such as 2026-01-01..2026-01-31. Repeatable.",
     ),
 ]
 Set = Annotated[
@@ -306,6 +306,19 @@ def fleet(
         raise InputError(
             f"--advertisers times --days may be at most {_MOST_ADVERTISER_DAYS:,}. Lower either."
         )
+
+
+@study.command()
+def nights(
+    trials: Annotated[int, typer.Option(min=1, max=1_000, help="The number of months.")] = 5,
+    seed: Seed = 0,
+    style: StudyStyle = StudyFormat.table,
+    advertisers: Annotated[int, typer.Option(min=1, max=5_000, help="The size of a fleet.")] = 300,
+) -> None:
+    """A generated month, night by night, with benchmarks that are late and count a little more."""
+    from bsa_spark._cli.studies import run_nights
+
+    run_nights(advertisers, trials, seed, style is StudyFormat.csv)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -44,7 +44,7 @@ def show(
     style: str,
     window: int | None,
 ) -> None:
-    results = open_results(settings, asked := Periods.parse(periods))
+    results = open_results(settings, asked := Periods.parse(periods, settings.today))
     chosen = results.choose(asked)
     stored = view(results, chosen, advertisers, settings, window=window)
     evalues, verdicts = stored.tables["evalues"], stored.tables["verdicts"]
@@ -69,7 +69,7 @@ def show(
 def report(settings: Settings, periods: PeriodSpec, advertisers: Sequence[str], out: Path) -> None:
     from bsa_spark._reporting.page import gather, html  # matplotlib is slow to import
 
-    results = open_results(settings, asked := Periods.parse(periods))
+    results = open_results(settings, asked := Periods.parse(periods, settings.today))
     page = html.render(gather.gather(results, asked, advertisers, settings))
     try:
         out.parent.mkdir(parents=True, exist_ok=True)

@@ -158,3 +158,25 @@ def run_nightly(
     for scenario, group in groupby(rows, lambda row: row.scenario):
         say(f"\n{scenario}")
         _print_rows(group, columns)
+
+
+def run_nights(advertisers: int, trials: int, seed: int, as_csv: bool) -> None:
+    from bsa_spark import _nights  # which is slow to import
+
+    with _progress(trials * len(_nights.SETTINGS) * len(_nights.DAYS)) as progress:
+        rows = _nights.run(advertisers, trials, seed, progress)
+    if as_csv:
+        return _print_csv(rows)
+    say(
+        f"{counted(trials, 'generated month')} of {counted(advertisers, 'advertiser')}, night by "
+        "night. Shares are in % (± Monte Carlo error)."
+    )
+    say("A night flags an advertiser if any verdict that it writes is too low or too high.\n")
+    columns: dict[str, Any] = {
+        "settings": "settings",
+        "flagged a night": lambda row: f"{row.flagged.value:.1f}",
+        "healthy among them": "healthy",
+        "among those ever flagged": "ever_healthy",
+        "large dead events flagged at once": "dead_at_once",
+    }
+    _print_rows(rows, columns)

@@ -59,10 +59,29 @@ def _print_changes(changes: Mapping[str, Any], windows: Sequence[Any]) -> None:
         say(f"… and {more:,} more, with less at stake.")
 
 
+def _print_late(late: Mapping[str, Any], windows: Sequence[Any]) -> None:
+    say(f"\n{words.late_line(late['count'])}")
+    events = late["events"]
+    keys = [key for key in KEYS if key != "segment" or any(e[key] != "all" for e in events)]
+    rows = (
+        [
+            *(e[key] for key in keys),
+            words.spaced(e["verdict"]) + words.span(e, windows),
+            words.bias(e),
+        ]
+        for e in events
+    )
+    print_table([*keys, "IPW is", "bias (interval)"], rows, len(keys) + 1)
+
+
 def print_findings(found: Mapping[str, Any], several_periods: bool) -> None:
     windows = windows_of(found)
     for line in (*words.caveats(found), *(words.count_line(w, windows) for w in windows)):
         say(line)
+    for line in words.source_notes(found["sources"]):
+        say(line)
+    if found["late"]["count"]:
+        _print_late(found["late"], windows)
     if found["changes"]:
         _print_changes(found["changes"], windows)
     for window in windows:
@@ -95,9 +114,10 @@ def print_summary(summary: Mapping[str, Any]) -> None:
     if summary["verdicts"]:
         print_findings(summary["verdicts"], len(summary["periods"]) > 1)
     else:
-        for factor in summary["common_factors"]:
-            say(words.common_factor(factor))
-        state = "can be read" if summary["common_factors"] else "are sound"
+        doubts = words.source_caveats(summary["about_sources"], summary["common_factors"])
+        for line in (*doubts, *words.source_notes(summary["about_sources"])):
+            say(line)
+        state = "can be read" if doubts else "are sound"
         say(
             f"The configuration and inputs {state}: {counted(summary['events'], 'event')} in "
             f"{listed(summary['periods'])}."
@@ -106,7 +126,7 @@ def print_summary(summary: Mapping[str, Any]) -> None:
         for line in words.learned(source):
             say(line)
     say(f"Rows read: {_tally(summary['input_rows'])}.")
-    say(f"Benchmark rows by source: {_tally(summary['sources'])}.")
+    say(f"Benchmark rows by source: {_tally(summary['sources']) or 'none'}.")
     if summary["rejected_rows"]:
         say(f"Bad rows set aside in rejected_rows: {_tally(summary['rejected_rows'])}.")
     for item in summary["unmatched"][:_MOST_UNMATCHED]:
@@ -122,7 +142,9 @@ def print_summary(summary: Mapping[str, Any]) -> None:
             f"Run {summary['run_id']} wrote the period{'s' * (len(summary['periods']) > 1)} "
             f"{listed(summary['periods'], 4)}."
         )
-        if revised := summary["revised_periods"]:
+        if refreshed := summary["refreshed_periods"]:
+            say(f"It judged {listed(refreshed, 4)} again, from stored sums and today's benchmarks.")
+        if revised := [day for day in summary["revised_periods"] if day not in refreshed]:
             say(f"It also revised the verdicts of {listed(revised, 4)}, which rest on its days.")
         say(f"The Delta tables are in {redact(summary['output'])}")
     else:

@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Iterator, Mapping
+from datetime import date
 from typing import Annotated, Any, TypeVar, get_args, get_origin
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from bsa_spark._errors import InputError, did_you_mean
+from bsa_spark._text import dates
 from bsa_spark._text.numbers import AMBIGUOUS
 
 
@@ -37,6 +39,17 @@ def _bounded(value: float) -> float:
 Number = Annotated[
     float, BeforeValidator(_number), Field(allow_inf_nan=False), AfterValidator(_bounded)
 ]
+
+
+def _day(value: Any) -> Any:
+    if isinstance(value, date):
+        return value
+    if len(found := dates.readings(str(value))) != 1:
+        raise ValueError(f"must be a date such as 2026-01-31, not {value!r:.200}")
+    return found.pop()
+
+
+Day = Annotated[date, BeforeValidator(_day)]
 Name = Annotated[str, Field(min_length=1)]
 Names = Annotated[tuple[Name, ...], Field(max_length=1_000), SEVERAL]
 Word = Annotated[str, LOWER]

@@ -3,6 +3,7 @@
 import codecs
 import re
 import zoneinfo
+from datetime import date
 from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import (
@@ -19,12 +20,13 @@ from pydantic import (
 from bsa_core._kernels import laplace_sd, require_choice
 from bsa_spark._config.base import LARGEST, LOWER, SEVERAL, Name, Names, Number, Section, Word
 from bsa_spark._errors import did_you_mean
-from bsa_spark._text.names import require_distinct
+from bsa_spark._text.names import fold, require_distinct
 
 Format = Literal["parquet", "delta", "orc", "csv", "tsv", "xlsx", "json", "jsonl"]
 Arrays = Literal["actions", "conversions", "action_values", "conversion_values"]
 _UNIT_ROLES = ("unit", "observed", "propensity", "weight")
 MOST_ENTRIES = 200  # of benchmarks
+LONGEST_SETTLING = 120  # days
 
 
 def _zone(name: str) -> str:
@@ -196,6 +198,35 @@ class Wide(Section):
     values: Annotated[Literal["total", "mean"], LOWER] = "total"
 
 
+def _scale(value: object) -> float | str:
+    if isinstance(value, str) and value.strip().lower() == "learn":
+        return "learn"
+    try:
+        return TypeAdapter(Annotated[Number, Field(ge=1 / LARGEST)]).validate_python(value)
+    except ValidationError:
+        raise ValueError(
+            f"must be learn, or a number above 0 such as 1.12, not {value!r:.200}"
+        ) from None
+
+
+def _days(value: object) -> object:
+    return re.sub(r"(?i)\s*d(ays?)?\s*$", "", value) if isinstance(value, str) else value
+
+
+class Copies(Section):
+    """Which of several copies of a figure is taken. With no column, it is the latest file's."""
+
+    largest: Name | None = None
+
+
+def _copies(value: object) -> object:
+    if isinstance(value, str) and fold(value) == "latestfile":
+        return {}
+    if isinstance(value, Copies) or (isinstance(value, dict) and value):
+        return value
+    raise ValueError(f"must be latest_file, or {{largest: COLUMN}}, not {value!r:.200}")
+
+
 class Benchmarks(InputSpec):
     roles = (*InputSpec.roles, "event", "source", "total", "mean", "noise_sd", "period_end")
 
@@ -207,6 +238,19 @@ class Benchmarks(InputSpec):
     attribution_window: Annotated[tuple[Word, ...], Field(max_length=2), SEVERAL] = ()
     channels: dict[Literal["app", "website"], Name] = Field(default_factory=dict)
     sum_over: Names = ()
+    settles_after: (
+        Annotated[int, BeforeValidator(_days), Field(ge=0, le=LONGEST_SETTLING)] | None
+    ) = None
+    scale: Annotated[Any, PlainValidator(_scale)] = None
+    optional: bool = False
+    copies: Annotated[Copies, BeforeValidator(_copies)] | None = None
+    omits_zeros: bool | None = None
+
+    def first_provisional(self, today: date, is_given: bool) -> str | None:
+        """Find the first day that has not settled. With neither setting given, all days have."""
+        if self.settles_after is None and not is_given:
+            return None
+        return date.fromordinal(max(today.toordinal() - (self.settles_after or 0), 1)).isoformat()
 
     @model_validator(mode="after")
     def _coherent_layout(self) -> "Benchmarks":
@@ -216,6 +260,10 @@ class Benchmarks(InputSpec):
                 "attribution_window may add one click window to one view window, as in "
                 "[7d_click, 1d_view]. Other windows overlap"
             )
+        if self.omits_zeros and self.suppressed_below:
+            raise ValueError("omits_zeros and suppressed_below contradict each other. Remove one")
+        if self.table and self.copies and not self.copies.largest:
+            raise ValueError("a table has no latest file. Write `copies: {largest: COLUMN}`")
         if self.wide:
             self.refuse("arrays attribution_window", "with wide")
             if self.wide.by == "source":

@@ -3,8 +3,9 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
-from datetime import date, timedelta
+from datetime import date, datetime, timedelta, timezone
 from typing import TypeAlias
+from zoneinfo import ZoneInfo
 
 from bsa_spark._errors import InputError, listed
 from bsa_spark._text import dates
@@ -12,6 +13,7 @@ from bsa_spark._text import dates
 ALL = "all"  # the period, and the segment, of inputs that have none
 _LONGEST_RANGE = 3660
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_RELATIVE = re.compile(r"(?i)\s*(?:(today)|yesterday|(\d{1,4})[ _-]*days?[ _-]*ago)\s*")
 
 # A period, a range such as 2026-01-01..2026-01-31, or several of these.
 PeriodSpec: TypeAlias = str | date | Iterable[str | date] | None
@@ -19,6 +21,24 @@ PeriodSpec: TypeAlias = str | date | Iterable[str | date] | None
 
 def is_date(period: str) -> bool:
     return bool(_ISO_DATE.fullmatch(period))
+
+
+def today_in(zone: str | None) -> date:
+    if zone in (None, "UTC"):
+        return datetime.now(timezone.utc).date()
+    offset = datetime.strptime(zone, "%z").tzinfo if zone[0] in "+-" else ZoneInfo(zone)
+    return datetime.now(offset).date()
+
+
+def days_before(period: str, days: int) -> str:
+    return date.fromordinal(max(date.fromisoformat(period).toordinal() - days, 1)).isoformat()
+
+
+def _absolute(text: str, today: date) -> str:
+    """Spell `today`, `yesterday` or `3 days ago` as a date, and leave any other text."""
+    if not (match := _RELATIVE.fullmatch(text)):
+        return text
+    return days_before(today.isoformat(), 0 if match[1] else int(match[2] or 1))
 
 
 def require_dates(periods: Iterable[str], what: str, otherwise: str) -> None:
@@ -63,15 +83,16 @@ class Periods:
     ranged: tuple[str, ...] = ()
 
     @classmethod
-    def parse(cls, values: PeriodSpec) -> "Periods":
+    def parse(cls, values: PeriodSpec, today: date | None = None) -> "Periods":
+        today = today or today_in(None)
         named, ranged = set(), set()
         several = isinstance(values, Iterable) and not isinstance(values, str)
         for value in map(str, [] if values is None else values if several else [values]):  # type: ignore[arg-type]
-            first, dots, last = value.partition("..")
+            first, dots, last = (_absolute(part, today) for part in value.partition(".."))
             if dots and (dates.readings(first) or dates.readings(last)):
                 ranged.update(_days(value, first, last))
             else:
-                named.add(period_name(value))
+                named.add(period_name(value if dots else first))
         return cls(tuple(sorted(named)), tuple(sorted(ranged)))
 
     @property

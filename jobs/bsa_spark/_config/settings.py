@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import fields
+from datetime import date
 from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from bsa_core import Prior
 from bsa_core._kernels import METHODS, Criteria, Options, Rules, require_choice
-from bsa_spark._config.base import LOWER, SEVERAL, Name, Names, Number, Section, Word
+from bsa_spark._config.base import LOWER, SEVERAL, Day, Name, Names, Number, Section, Word
 from bsa_spark._config.inputs import Inputs, Zone
+from bsa_spark._config.periods import today_in
 from bsa_spark._errors import listed
 from bsa_spark._text.names import fold, require_distinct
 
@@ -156,13 +158,23 @@ class Gate(Section):
         return self
 
 
-class Settings(Section):
+class Clock(Section):
+    """The settings that say which day it is."""
+
+    time_zone: Zone | None = None
+    as_of: Day | None = None
+
+    @property
+    def today(self) -> date:
+        return self.as_of or today_in(self.time_zone)
+
+
+class Settings(Clock):
     inputs: Inputs
     output: Output
     analysis: Analysis = Field(default_factory=Analysis)
     verdicts: Judging = Field(default_factory=Judging)
     events: Events = Field(default_factory=Events)
-    time_zone: Zone | None = None
     on_bad_rows: Annotated[Literal["fail", "quarantine"], LOWER] = "fail"
     max_bad_share: Annotated[Number, Field(gt=0, le=1)] = 0.01
     gate: Gate | None = None

@@ -5,11 +5,14 @@ from typing import Any
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql import types as T
 
 from bsa_spark._config.inputs import Benchmarks, Noise, SourceNoise, Wide
 from bsa_spark._errors import InputError
 from bsa_spark._inputs import values
 from bsa_spark._inputs.aggregates import without_totals
+from bsa_spark._inputs.faults import Check
+from bsa_spark._inputs.formats import latest
 from bsa_spark._inputs.layouts import Layout, find_layout, from_long, from_wide
 from bsa_spark._inputs.opened import Input
 from bsa_spark._inputs.platforms import Export, meta
@@ -62,7 +65,33 @@ def _floor(spec: Benchmarks, value: Number) -> Column:
 
 
 def _is_nothing(value: Number) -> Column:
-    return value.empty | values.trimmed(value.raw.cast("string")).isin("-", "–", "—")
+    return value.empty | values.trimmed(value.raw.cast("string")).isin("-", "--", "–", "—")
+
+
+def _omits_zeros(spec: Benchmarks, export: Export | None) -> bool:
+    if spec.omits_zeros is not None:
+        return spec.omits_zeros
+    return bool(export and export.omits_zeros and not spec.suppressed_below)
+
+
+def _copy(table: Table, spec: Benchmarks) -> tuple[Column, list[Check]]:
+    """Give each row the number by which the latest of its copies is the largest."""
+    if not spec.copies:
+        return F.lit(None).cast("double"), []
+    if not spec.copies.largest:
+        if latest.RANK not in table.raw.frame.columns:
+            raise InputError(f"{table.place} has no files. Write `copies: {{largest: COLUMN}}`.")
+        rank, cause = F.col(latest.RANK).cast("double"), "the row's file is not among those listed"
+        return rank, [Check(rank.isNull(), "file", cause, latest.BY_COLUMN, rank, fatal=True)]
+    at = table.require_column(spec.copies.largest, "copies.largest")
+    cell = table.scalar(at)
+    text = values.trimmed(cell.cast("string"))
+    time = F.unix_micros(F.try_to_timestamp(F.regexp_replace(text, " UTC$", "Z"))).cast("double")
+    is_number = isinstance(table.types[at], T.NumericType)
+    order = cell.cast("double") if is_number else F.coalesce(values.plain_number(text), time)
+    cause = "it is neither a number nor a time, so the latest copy is not known"
+    fix = "Write times as 2026-01-31T06:00:00Z, or name another column under `copies`."
+    return order, [Check(order.isNull(), table.raw.header[at], cause, fix, text, fatal=True)]
 
 
 def _note_layout(entry: Input, table: Table, spec: Benchmarks, layout: Layout) -> None:
@@ -70,6 +99,7 @@ def _note_layout(entry: Input, table: Table, spec: Benchmarks, layout: Layout) -
         found = [f"{role} {table.heading(role)!r}" for role in _SHOWN if role in table.positions]
         columns = f", with {', '.join(found)}" if found else ""
         entry.notes.append(f"{entry.name}: read as {layout.export.name}{columns}.")
+        entry.notes += layout.export.notes(table)
     if (
         table.has("total")
         and table.has("mean")
@@ -111,6 +141,7 @@ def benchmark_rows(entry: Input, spec: Benchmarks, dated: bool) -> DataFrame:
     for table, layout in layouts.items():
         _require_one_noise(table, spec.noise)
         _note_layout(entry, table, spec, layout)
+    entry.omits_zeros = any(_omits_zeros(spec, layout.export) for layout in layouts.values())
     entry.notes += meta.window_notes(entry.name, entry.place, entry.tables, spec)
     roles = [*entry.present("period", "segment", "advertiser"), "event", "source"]
 
@@ -139,7 +170,8 @@ def benchmark_rows(entry: Input, spec: Benchmarks, dated: bool) -> DataFrame:
             checks += noise.checks(
                 ~(noise.finite & (noise.value >= 0)), cause, fix, ~noise.suppressed
             )
-        empty_is_zero = bool(layout.export and layout.export.empty_is_zero)
+        omits_zeros, (copy, of_copy) = _omits_zeros(spec, layout.export), _copy(table, spec)
+        empty_is_zero = omits_zeros or bool(layout.export and layout.export.omits_zeros)
         columns = {
             **{role: keys[role] if role in keys else table.key(role) for role in roles},
             "value": F.when(value.finite, value.value),
@@ -148,16 +180,24 @@ def benchmark_rows(entry: Input, spec: Benchmarks, dated: bool) -> DataFrame:
             "suppressed_below": _floor(spec, value),
             "regrouped": value.regrouped,
             "is_nothing": _is_nothing(value) if empty_is_zero else F.lit(False),
+            "omits_zeros": F.lit(omits_zeros),
+            "copy": copy,
             "covers": layout.days_covered(),
             "level": level,
             "part": part,
         }
         named = (column.alias(name) for name, column in columns.items())
-        return long.frame.select(*named, entry.mark(table, checks))
+        return long.frame.select(*named, entry.mark(table, checks + of_copy))
 
     rows = entry.cleaned(entry.rows(build), roles)
     declared = _by_source(spec.noise, lambda noise: noise.deviation, "double")
     gaussian = F.coalesce(_by_source(spec.noise, _is_gaussian, "boolean"), F.lit(False))
     return rows.withColumns(
-        {"noise_sd": F.coalesce("noise_sd", declared), "gaussian_noise": gaussian}
+        {
+            "noise_sd": F.coalesce("noise_sd", declared),
+            "gaussian_noise": gaussian,
+            "scale": F.lit(None if spec.scale == "learn" else spec.scale).cast("double"),
+            "learns_scale": F.lit(spec.scale == "learn"),
+            "is_whole_copy": F.lit(bool(spec.copies and not spec.copies.largest)),
+        }
     )

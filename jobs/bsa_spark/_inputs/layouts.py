@@ -106,8 +106,16 @@ def find_layout(table: Table, spec: Benchmarks, dated: bool) -> Layout:
     kinds, taken = list(enumerate(table.types[: len(header)])), {*table.positions.values(), *wide}
     nested = {at for at, kind in kinds if not isinstance(kind, _SCALARS)}
     breakdowns |= {at for at, name in enumerate(header) if is_breakdown(name)} - taken - nested
+    others = set(breakdowns)
+    # A campaign that has been renamed is still one campaign.
+    ids = {fold_header(header[at]) for at in breakdowns}
+    breakdowns = {
+        at for at in breakdowns if fold_header(header[at]).removesuffix("name") + "id" not in ids
+    }
     breakdowns |= {table.require_column(name, "sum_over") for name in spec.sum_over}
-    others = breakdowns | {at for name in (*DAYS, *sum(_RANGES, ())) for at in table.called(name)}
+    if spec.copies and spec.copies.largest:
+        others.add(table.require_column(spec.copies.largest, "copies.largest"))
+    others |= breakdowns | {at for name in (*DAYS, *sum(_RANGES, ())) for at in table.called(name)}
     if export:
         others |= nested | {at for at, kind in kinds if isinstance(kind, export.other_types)}
     return Layout(table, export, _days(table), sorted(breakdowns), others)

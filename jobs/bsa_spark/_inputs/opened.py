@@ -1,15 +1,15 @@
 """An input: its tables as one frame, and its keys."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from bsa_spark._config.inputs import InputSpec
-from bsa_spark._config.periods import ALL, Periods, period_name
+from bsa_spark._config.inputs import Benchmarks, InputSpec
+from bsa_spark._config.periods import ALL, Periods, is_date, period_name
 from bsa_spark._errors import InputError
 from bsa_spark._inputs import formats, pruning, values
 from bsa_spark._inputs.faults import Check, Faults
@@ -25,6 +25,13 @@ class Context:
     periods: Periods = field(default_factory=Periods)
     faults: Faults = field(default_factory=Faults)
     time_zone: str | None = None
+    first_provisional: Mapping[str, str] = field(default_factory=dict)  # by input of benchmarks
+    pending: Sequence[str] = ()  # the stored days whose benchmarks are to be read again
+
+    def is_waiting(self, period: str, *inputs: str) -> bool:
+        """Tell whether one of these inputs, or of all, still has time to deliver a period."""
+        firsts = (day for name, day in self.first_provisional.items() if name in (inputs or [name]))
+        return is_date(period) and any(day <= period for day in firsts)
 
 
 class Input:
@@ -36,6 +43,7 @@ class Input:
         self.size = raws[0].size
         self.place = self.tables[0].place if len(raws) == 1 else f"{name} ({spec.path})"
         self.notes = [note for table in self.tables for note in table.notes()]  # on how it is read
+        self.omits_zeros = False  # known once its layout is
 
     @classmethod
     def open(cls, spark: SparkSession, name: str, spec: InputSpec, context: Context) -> "Input":
@@ -53,6 +61,18 @@ class Input:
     @property
     def spark(self) -> SparkSession:
         return self.tables[0].raw.frame.sparkSession
+
+    @property
+    def wanted(self) -> list[str]:
+        """List the periods to read, or none for all."""
+        asked = self.context.periods.wanted
+        also = self.context.pending if asked and isinstance(self.spec, Benchmarks) else ()
+        return sorted({*asked, *also})
+
+    def whole(self) -> "Input":
+        """Open it again for all its periods. Its bad rows are then nobody's concern."""
+        context = replace(self.context, periods=Periods(), faults=Faults())
+        return Input(self.name, self.spec, [table.raw for table in self.tables], context)
 
     def has(self, role: str) -> bool:
         having = [table for table in self.tables if table.has(role)]
@@ -77,7 +97,7 @@ class Input:
             if periods.wanted and at is not None:
                 frame = frame.where(
                     pruning.may_be_in(
-                        table.scalar(at), table.types[at], periods.wanted, bool(table.zone)
+                        table.scalar(at), table.types[at], self.wanted, bool(table.zone)
                     )
                 )
             frames.append(build(table, frame))
@@ -107,8 +127,8 @@ class Input:
 
     def _key(self, role: str, frame: DataFrame) -> tuple[Column, list[Check]]:
         raw, kind, heading = F.col(role), frame.schema[role].dataType, self.tables[0].heading(role)
-        is_date = role == "period" and isinstance(kind, values.DATE_TYPES)
-        text = raw if is_date else values.key(raw, kind)
+        is_typed = role == "period" and isinstance(kind, values.DATE_TYPES)
+        text = raw if is_typed else values.key(raw, kind)
         empty = (text if role == "period" else F.col(f"clean_{role}")).isNull()
         checks = [
             Check(empty, heading, f"the {role} is empty", f"Give every row its {role}.", raw),
@@ -141,7 +161,7 @@ class Input:
         frame = frame.select(
             *(F.col(f"clean_{k}").alias(k) for k in keys), fault.alias("fault"), *others
         )
-        if "period" in keys and (wanted := self.context.periods.wanted):
+        if "period" in keys and (wanted := self.wanted):
             return frame.where(F.coalesce(F.col("period").isin(wanted), F.lit(True)))
         return frame
 

@@ -14,7 +14,7 @@ import numpy as np
 from bsa_core import Verdict
 from bsa_core._kernels import in_order
 from bsa_spark._runtime.queries import Row
-from bsa_udfs import KEYS, OF_CHANGE, OF_LEAD
+from bsa_udfs import KEYS, OF_CHANGE, OF_LEAD, POOL
 
 OFF = (Verdict.too_low.name, Verdict.too_high.name)
 _LEAST_FACTOR, _ALIKE, _NEARLY_ALL = 1.5, 1.35, 0.8
@@ -122,16 +122,23 @@ def common_factors(ratios: Sequence[Row]) -> list[dict[str, Any]]:
     return list(found.values())
 
 
+def _counted(rows: Sequence[Row], noun: str, names: Sequence[str]) -> dict[str, Any]:
+    """Give the number of things of some kind, and the first of them."""
+    first = [{name: row[name] for name in names} for row in rows]
+    return {"count": sum(row["count"] for row in rows), noun: first}
+
+
 def _changes(rows: Sequence[Row], period: str, before: str) -> dict[str, Any]:
     found: dict[str, Any] = {"period": period, "before": before}
     for change in ("new", "cleared"):
         own = [row for row in rows if row["change"] == change]
-        events = [{name: row[name] for name in (*OF_CHANGE, "was", "at_stake")} for row in own]
-        found[change] = {"count": sum(row["count"] for row in own), "events": events}
+        found[change] = _counted(own, "events", [*OF_CHANGE, "was", "at_stake"])
     return found
 
 
-def findings(summaries: Mapping[str, Sequence[Row]], compared: Sequence[str]) -> dict[str, Any]:
+def findings(
+    summaries: Mapping[str, Sequence[Row]], compared: Sequence[str], sources: dict[str, Any]
+) -> dict[str, Any]:
     """Make the summary's `verdicts`. `compared` are the last day and the one before it.
 
     The shortest window's counts and worst events stand at the top, and the others' in a list.
@@ -148,6 +155,9 @@ def findings(summaries: Mapping[str, Sequence[Row]], compared: Sequence[str]) ->
         **windows[0],
         "longer_windows": windows[1:],
         "common_factors": common_factors(summaries["ratios"]),
+        "sources": sources,
+        "stopped": _counted(summaries["stopped"], "pools", [*POOL[1:], "since", "events"]),
+        "late": _counted(summaries.get("late", ()), "events", ["period", *OF_CHANGE, "at_stake"]),
         "changes": _changes(summaries["changes"], *compared) if compared else None,
         # Older days fill a longer window, and must not hide that the run's own have nothing.
         "no_new_evidence": windows[0]["window"] > 1 and not summaries["pairing"][0]["compared"],

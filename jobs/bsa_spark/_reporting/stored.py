@@ -37,13 +37,27 @@ def _rows_of(table: Query, events: Sequence[Row]) -> dict[tuple, list[Row]]:
 
 
 def _ratios(estimates: Query, pairs: Query) -> list[Row]:
-    error, log = "try_divide(se, abs(mean))", "ln(greatest(try_divide(benchmark, estimate), 1e-12))"
+    error, log = "try_divide(se, abs(mean))", "ln(greatest(try_divide(scaled, estimate), 1e-12))"
     usable = estimates.select(
         f"{BY_KEYS}, {error} <= {PRECISE} AS is_precise", f"WHERE {error} <= {USABLE}"
     )
     columns = f"source, period, is_precise, count(*) AS events, sum({log}) AS log_sum"
     bins = f"JOIN {usable} AS u USING ({BY_KEYS}) GROUP BY 1, 2, 3, round({log} / {RATIO_STEP})"
-    return pairs.where("delta IS NOT NULL").select(columns, bins).rows()
+    settled = "WHERE delta IS NOT NULL AND NOT coalesce(provisional OR learns_scale, false)"
+    scaled = pairs.select("*, benchmark / coalesce(scale, 1) AS scaled", settled)
+    return scaled.select(columns, bins).rows()
+
+
+def _stopped(verdicts: Query, most: int) -> list[Row]:
+    """List the stopped pools of the last day."""
+    last = verdicts.select("max(period)", "WHERE period LIKE '____-__-__'")
+    pools = verdicts.select(
+        "advertiser, segment, max(since) AS since, count(DISTINCT event) AS events",
+        f"WHERE period = {last} AND array_contains(flags, 'source_stopped') GROUP BY 1, 2",
+    )
+    order = f"ORDER BY events DESC, advertiser, segment LIMIT {most}"
+    rows = pools.select("*, count(*) OVER () AS total", order).rows()
+    return [row | {"count": row["total"] * (at == 0)} for at, row in enumerate(rows)]
 
 
 def _changes(now: Query, before: Query, most: int) -> list[Row]:
@@ -101,5 +115,8 @@ def summarise(
         "largest": [with_benchmark(row) for event in largest for row in rows[_keys(event)]],
         "ratios": _ratios(tables["estimates"], pairs),
         "changes": _changes(days[0], days[1], most) if days else [],
+        "stopped": _stopped(verdicts, most)
+        if any("source_stopped" in r["flags"] for r in counts)
+        else [],
         "pairing": pairs.select("count(delta) AS compared").rows(),
     }

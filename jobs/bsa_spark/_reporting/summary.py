@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from bsa_spark._config.secrets import redact_settings
 from bsa_spark._reporting.findings import common_factors
+from bsa_spark._reporting.sources import about_sources
 
 if TYPE_CHECKING:
     from bsa_spark._pipeline import Aligned, Analysis
@@ -45,13 +46,16 @@ def _learned(fits: "Fits", periods: Sequence[str]) -> list[dict[str, Any]]:
     return found
 
 
-def of_check(aligned: "Aligned", analysis: "Analysis", output: str) -> dict[str, Any]:
-    paired = analysis.paired
+def of_check(
+    aligned: "Aligned", analysis: "Analysis", output: str, provisional: list[str]
+) -> dict[str, Any]:
+    paired, history = analysis.paired, analysis.history
+    rules = history.rules[aligned.periods[0]]
     return redact_settings(
         {
             "status": "succeeded",
             "periods": list(aligned.periods),
-            "events": paired.tables["estimates"].count,
+            "events": paired.summaries["pairing"][0]["events"],
             "input_rows": dict(sorted(aligned.census.rows_by("input").items())),
             "rejected_rows": dict(aligned.scanned.opened.context.faults.counts),
             "sources": dict(aligned.sources),
@@ -59,6 +63,9 @@ def of_check(aligned: "Aligned", analysis: "Analysis", output: str) -> dict[str,
             "unmatched": list(paired.unmatched),
             "notes": list(dict.fromkeys([*aligned.notes, *paired.notes])),
             "learned": _learned(analysis.learned.fits, aligned.periods),
+            "about_sources": about_sources(analysis.learned.fits, aligned.periods, rules),
+            "refreshed_periods": list(history.timeline.refreshed),
+            "provisional_periods": provisional,
             "output": output,
             "run_id": None,
             "revised_periods": [],

@@ -6,17 +6,18 @@ from typing import Any
 
 from bsa_core._kernels import Rules
 from bsa_spark._config.paths import is_uri
-from bsa_spark._config.periods import Periods, earlier_than, is_date
+from bsa_spark._config.periods import Periods, earlier_than, is_date, oldest_first
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import InputError, listed
 from bsa_spark._history import plan_history
 from bsa_spark._reporting import stored
 from bsa_spark._reporting.findings import findings
+from bsa_spark._reporting.sources import about_sources
 from bsa_spark._runtime import sql
 from bsa_spark._runtime.frames import union
 from bsa_spark._runtime.progress import log
 from bsa_spark._runtime.queries import Query
-from bsa_spark._store import LocalStore, NeedsSpark, Snapshot, Store, parallel_map
+from bsa_spark._store import LocalStore, NeedsSpark, Snapshot, Store, parallel_map, recent_fits
 from bsa_udfs import MOST_LISTED, tables
 
 _SUMMARISED = ("evalues", "verdicts", "estimates", "delta_pairs")
@@ -27,10 +28,11 @@ class View:
     tables: dict[str, Query]
     notes: list[str]
     days: dict[str, Query]  # the verdicts of the last day and of the one before, if any
+    sources: dict[str, Any]
 
     def findings(self, most: int = MOST_LISTED) -> dict[str, Any]:
         summaries = stored.summarise(self.tables, list(self.days.values()), most)
-        return findings(summaries, list(self.days))
+        return findings(summaries, list(self.days), self.sources)
 
 
 def open_results(settings: Settings, asked: Periods) -> Snapshot:
@@ -130,4 +132,8 @@ def view(
     if window is not None:
         _require_window(results, periods, window)
         found["verdicts"] = found["verdicts"].where(f"`window` = {window}")
-    return View(found, notes, days)
+    last = oldest_first(periods)[-1]
+    fits = recent_fits(results, last, settings, last) if is_date(last) else results.fits([last])
+    return View(
+        found, notes, days, about_sources(fits, periods, results.rules[last] or settings.rules)
+    )

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bsa_core._kernels import METHODS, Criteria, needed_to_clear, needed_to_flag
+from bsa_core._kernels import ENOUGH_ADVERTISERS, METHODS, Criteria, needed_to_clear, needed_to_flag
 from bsa_spark._config.periods import is_date
 from bsa_spark._errors import counted, listed
 from bsa_spark._reporting.findings import OFF, windows_of
@@ -48,6 +48,12 @@ FLAG_MEANINGS = {
         "The interval is wider than it need be."
     ),
     "often_suppressed": "The benchmark was hidden on over a quarter of the window's days.",
+    "provisional": (
+        "The benchmark has not settled, so it can show only that IPW is too low. E-values wait "
+        "until it has."
+    ),
+    "scale_unknown": "The source's scale could not be learned, and is taken to be 1.",
+    "source_stopped": "The advertiser had benchmarks, and has none any more.",
 }
 
 VERDICT_MEANINGS = {
@@ -227,6 +233,9 @@ def nothing_tested(found: Mapping[str, Any]) -> str | None:
         )
     if tested(found):
         return None
+    if found["sources"]["is_waiting"] and "no_benchmark" in found["untested"]:
+        day = found["sources"]["period"]
+        return f"No event could be tested, since no benchmark has come yet for {day}."
     reasons = (
         f"{counted(n, 'event')}, {status}: {STATUS_MEANINGS[status]}"
         for status, n in found["untested"].items()
@@ -251,11 +260,76 @@ def common_factor(found: Mapping[str, Any]) -> str:
     )
 
 
+def _shared_gap(gap: Mapping[str, Any]) -> str:
+    events = f" of {listed(gap['events'], 3)}" if gap["events"] else ""
+    late = " If its newest days are incomplete, set `settles_after`." * (gap["ratio"] < 1)
+    return (
+        f"For most advertisers the source {gap['source']!r} counts {gap['ratio']:.2f} "
+        f"({gap['ratio_lower']:.2f}, {gap['ratio_upper']:.2f}) times IPW's total{events}. That is "
+        "one finding, and not one for each of them. Either IPW is off for all, or the source "
+        f"counts otherwise: if so, set `scale` on it.{late}"
+    )
+
+
+def source_caveats(sources: Mapping[str, Any], factors: Sequence[Mapping[str, Any]]) -> list[str]:
+    """Say which sources have stopped, look incomplete, or count something else."""
+    said = [
+        f"The source {each['source']!r} has stopped: it has given no benchmark since "
+        f"{each['since']}. Check its export."
+        for each in sources["stopped"]
+    ]
+    said += [
+        f"The newest benchmarks of {each['source']!r} are probably incomplete: for most "
+        f"advertisers they are about {each['share']:.0%} of what the earlier days suggest. Set "
+        "`settles_after` on them to the number of days for which the source adds to its figures."
+        for each in sources["incomplete"]
+    ]
+    told = {each["source"] for each in (*sources["incomplete"], *factors)}
+    said += map(common_factor, factors)
+    said += [_shared_gap(gap) for gap in sources["shared_gaps"] if gap["source"] not in told]
+    return said + [
+        f"The scale of {each['source']!r} is not known, so it is taken as 1. Learning it needs a "
+        f"settled day with {ENOUGH_ADVERTISERS} advertisers. With fewer, give `scale` a number."
+        for each in sources["scales"]
+        if each["scale"] is None
+    ]
+
+
+def source_notes(sources: Mapping[str, Any]) -> list[str]:
+    """Say what is provisional, and which scales were learned."""
+    said = [
+        f"The benchmarks of {listed(sources['provisional'])} for {sources['period']} are "
+        "provisional, so they can show only that IPW is too low."
+    ] * bool(sources["provisional"])
+    for each in (each for each in sources["scales"] if each["scale"]):
+        every = [each["scale"], *each["by_event"].values()]
+        least, most = f"{min(every):.3f}", f"{max(every):.3f}"
+        said.append(
+            f"The source {each['source']!r} is divided by a learned scale of {each['scale']:.3f}"
+            f"{f' ({least} to {most}, by event)' * (least != most)}. A bias that all advertisers "
+            "share would be hidden in it."
+        )
+    return said
+
+
+def _stopped(stopped: Mapping[str, Any]) -> list[str]:
+    names = dict.fromkeys(pool["advertiser"] for pool in stopped["pools"])
+    more = " and more" * (stopped["count"] > len(stopped["pools"]) or len(names) > 5)
+    return [
+        f"Benchmarks have stopped for {counted(stopped['count'], 'advertiser')}: "
+        f"{listed(list(names)[:5])}{more}. Their events are untested."
+    ] * bool(names)
+
+
+def late_line(count: int) -> str:
+    return f"{counted(count, 'event')} newly too low or too high on days that were provisional."
+
+
 def caveats(found: Mapping[str, Any]) -> list[str]:
     """List what a reader must know before any verdict."""
+    said = source_caveats(found["sources"], found["common_factors"]) + _stopped(found["stopped"])
     if nothing := nothing_tested(found):
-        return [nothing]
-    said = list(map(common_factor, found["common_factors"]))
+        return [*said, nothing]
     if not (unknown := found["flags"].get("noise_unknown")):
         return said
     return [
@@ -286,6 +360,8 @@ def learned(source: Mapping[str, Any]) -> list[str]:
 def headline(found: Mapping[str, Any]) -> str:
     """Sum up the E-values, which test each event alone and have no tolerance."""
     lead, counts = found["lead"], found["methods"][found["lead"]]
+    if not counts["tested"] and "provisional" in counts["flags"]:
+        return "The E-values wait until the benchmarks have settled."
     if not counts["tested"]:
         return f"No event has an E-value by {lead}."
     more = "" if METHODS[lead].calibrated else f", and {lead} can give far more"
@@ -370,6 +446,10 @@ def _wait(multiple: float, row: Row) -> str:
 
 
 def _undecided(row: Row, flagged_share: float, criteria: Criteria) -> Explanation:
+    if "provisional" in row["flags"]:
+        return Explanation(
+            f"{_totals(row)} so far. The benchmark is provisional, and may still grow."
+        )
     if row["benchmark_total"] is None:
         return Explanation("The benchmark was hidden on too many days to be added up.")
     p, lower, upper = (np.array(row[k], float) for k in ("p_value", "bias_lower", "bias_upper"))
@@ -397,6 +477,8 @@ def about_event(row: Row, windows: Mapping[int, Any], criteria: Criteria) -> Exp
         return Explanation(
             f"{_totals(row)}. You can rely on IPW to within {share(criteria.tolerance)}."
         )
+    if "source_stopped" in row["flags"]:
+        return Explanation(f"No benchmark has come since {row['since']}.")
     if row["verdict"] == "untested":
         return Explanation(STATUS_MEANINGS[row["status"]])
     counts = windows[row["window"]]["counts"]
@@ -409,7 +491,9 @@ def trust(m: "ReportData") -> str:
     found, counts = m.findings, m.counts
     if nothing_tested(found):
         return "Unknown: nothing was tested."
-    if found["common_factors"]:
+    if found["sources"]["stopped"] or found["stopped"]["count"]:
+        return "Not all: benchmarks have stopped."
+    if found["common_factors"] or found["sources"]["incomplete"]:
         return "Not until a benchmark is checked."
     if counts["flagged"]:
         return "No." if counts["flagged"] == sum(counts.values()) else "Not all of them."
@@ -420,7 +504,7 @@ def trust(m: "ReportData") -> str:
 
 def warnings(m: "ReportData") -> list[str]:
     """List the caveats, and those on the weights, which only the report looks into."""
-    said, weights = caveats(m.findings), m.weights
+    said, weights = caveats(m.findings) + source_notes(m.findings["sources"]), m.weights
     if weights.widely_off or any("scores" in w["causes"] for w in windows_of(m.findings)):
         said.append(
             f"The weights of {weights.warned['weights_off']:,} of "

@@ -8,7 +8,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 import bsa_udfs as udfs
-from bsa_spark._history import History
+from bsa_spark._history import History, least_missed
 from bsa_spark._runtime.frames import TableRows
 from bsa_spark._runtime.queries import Row
 from bsa_spark._stages import passes
@@ -23,7 +23,7 @@ class Finished:
     compared: Sequence[str]  # the last day, and the one that its changes are from
 
 
-def finish(judged: DataFrame, buckets: int, history: History) -> Finished:
+def finish(judged: DataFrame, buckets: int, history: History, fits: udfs.Fits) -> Finished:
     """Control the false discovery rate over all buckets, and run the pass `finish`.
 
     Stored verdicts that an unfinished run has overwritten are put back, changed or not.
@@ -37,13 +37,19 @@ def finish(judged: DataFrame, buckets: int, history: History) -> Finished:
         inputs = [passes.only(judged, "lead", "tests")]
     if stored is not None:
         inputs.append(passes.pack("stored", stored, buckets))
-    function = partial(udfs.finish_bucket, q_values=q_values, timeline=timeline)
+    function = partial(
+        udfs.finish_bucket,
+        q_values=q_values,
+        timeline=timeline,
+        least_missed=least_missed(timeline, fits),
+    )
     packed = passes.by_bucket(function, inputs, buckets)
     summaries = passes.summarise(judged, packed)
     moved = (row["period"] for row in summaries["moved"])
-    revised = sorted({*timeline.rejudged, *moved, *displaced.intersection(timeline.carried)})
-    written = packed.where(F.col("period").isin([*timeline.own, *revised]))
-    counted = timeline.own or revised
+    changed = {*timeline.rejudged, *moved, *displaced.intersection(timeline.carried)}
+    revised = sorted(changed - set(timeline.refreshed))
+    written = packed.where(F.col("period").isin([*timeline.replaced, *revised]))
+    counted = timeline.replaced or revised
     made = passes.tables_in(judged, summaries, counted, tables.EVALUES, tables.POSTERIORS)
     made |= passes.tables_in(written, summaries, counted, tables.VERDICTS)
     return Finished(made, revised, summaries, timeline.compared)

@@ -75,7 +75,11 @@ def plan_inference(
     """Check the prior of `subjective`, and gather the tables that the pass takes it from."""
     if settings is None:
         return None, {}
-    plan = replace(_plan_prior(settings, sources), previous=history.previous)
+    plan = replace(
+        _plan_prior(settings, sources),
+        previous=history.previous,
+        refreshed=history.timeline.refreshed,
+    )
     if history.posteriors is not None:
         priors = _stored_priors(history.posteriors, settings.delta_scale)
         return replace(plan, has_stored_priors=True), {"priors": priors}

@@ -12,8 +12,9 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 import bsa_udfs as udfs
-from bsa_spark._history import History
-from bsa_spark._runtime.frames import small_frame, union
+from bsa_core._kernels import Rules
+from bsa_spark._history import History, with_history
+from bsa_spark._runtime.frames import TableRows, small_frame, union
 from bsa_spark._runtime.materialization import materialize_by_period
 from bsa_spark._stages import passes
 from bsa_spark._stages.pair import Paired
@@ -27,7 +28,7 @@ _DRAWS = 2**30
 @dataclass(frozen=True)
 class Learned:
     fits: Fits
-    totals: Sequence[DataFrame] = ()  # packed, where a window is longer than a day
+    totals: Sequence[DataFrame] = ()  # packed, if any window is longer than a day
 
 
 def sample_shares(pools: Mapping[tuple[str, str], int]) -> dict[tuple[str, str], float]:
@@ -59,8 +60,10 @@ def _sample(packed: DataFrame, of: Sequence[Table], rows: int) -> DataFrame:
     return union(map(sampled, of))
 
 
-def _fit(sample: DataFrame, periods: int, fits: Fits) -> Fits:
-    found = passes.by_period(partial(udfs.learn_period, fits=fits), sample, periods)
+def _fit(sample: DataFrame, periods: Sequence[str], fits: Fits, rules: Mapping[str, Rules]) -> Fits:
+    known = {period: fits[period] for period in periods if period in fits}
+    function = partial(udfs.learn_period, fits=known, rules=rules)
+    found = passes.by_period(function, sample, len(periods))
     return udfs.to_fits(found["fits"].to_pandas(), fits) if found else fits
 
 
@@ -72,14 +75,34 @@ def learn(paired: Paired, history: History) -> Learned:
         buckets *= passes.bucket_count(rows // buckets)
         both = {name: union([paired.tables[name].frame, stored[name]]) for name in stored}
         days = materialize_by_period(union(passes.pack(*each, buckets) for each in both.items()))
-    periods = len(paired.periods) + len(history.timeline.summed)
-    fits = _fit(_sample(days, tables.PAIRED, rows), periods, {})
-    windows = {
-        day: rules.long_windows for day, rules in history.rules.items() if rules.long_windows
-    }
-    if not windows:
+    fits, is_summed = history.fits, any(rules.long_windows for rules in history.rules.values())
+    older = [day for day in history.timeline.summed if day not in fits]  # of an earlier format
+    if new := [*paired.periods, *older]:
+        sample = _sample(
+            days.where(F.col("period").isin(new)), tables.PAIRED, rows if older else paired.rows
+        )
+        fits = _fit(sample, new, fits, {} if is_summed else history.rules)
+    fits = with_history(
+        fits, history, paired.periods, paired.summaries.get("deliveries"), paired.waiting
+    )
+    if not is_summed:
         return Learned(fits)
+    windows = {day: rules.windows for day, rules in history.rules.items()}
     function = partial(udfs.sum_windows, fits=fits, windows=windows)
     totals = passes.by_bucket(function, [passes.only(days, *tables.PAIRED)], buckets)
-    fits = _fit(_sample(totals, [udfs.TOTALS], rows), len(windows), fits)
+    fits = _fit(_sample(totals, [udfs.TOTALS], rows), list(windows), fits, history.rules)
     return Learned(fits, [passes.only(totals, udfs.TOTALS)])
+
+
+def with_scales(pairs: TableRows, fits: Fits) -> TableRows:
+    """Fill in the learned scales of `delta_pairs`."""
+    learned = [(day, *key, scale) for day, fit in fits.items() for key, scale in fit.scales.items()]
+    if not any(its.learns_scale for fit in fits.values() for its in fit.deliveries.values()):
+        return pairs
+    frame, types = pairs.frame, dict.fromkeys(("period", "event", "source"), "string")
+    for name, keys in (("own", list(types)), ("overall", ["period", "source"])):
+        rows = [row for row in learned if (row[1] is None) == (name == "overall")]
+        lookup = small_frame(frame.sparkSession, rows, types | {name: "double"})
+        frame = frame.join(F.broadcast(lookup.select(*keys, name)), keys, "left")
+    scale = F.when(F.col("learns_scale"), F.coalesce("own", "overall")).otherwise(F.col("scale"))
+    return TableRows(frame.withColumn("scale", scale).select(*pairs.frame.columns), pairs.count)

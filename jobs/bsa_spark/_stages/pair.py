@@ -5,16 +5,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 import bsa_udfs as udfs
-from bsa_spark._config.inputs import Units
+from bsa_spark._config.inputs import Benchmarks, Units
 from bsa_spark._errors import InputError, counted, listed
+from bsa_spark._history import History
 from bsa_spark._inputs import Check, Input, is_good, meta, rule_number
 from bsa_spark._reporting import wording
+from bsa_spark._runtime import sql
 from bsa_spark._runtime.frames import TableRows, union
 from bsa_spark._runtime.queries import Row
 from bsa_spark._stages import passes
@@ -30,7 +32,8 @@ _PROBLEMS = {
         "an event has more than one row from one source",
         "If a row was loaded twice, remove the copy. If the rows are parts of one total, such as "
         "campaigns, export the column that tells them apart and name it under `sum_over`. If they "
-        "are of different days or segments, name that column under `columns`.",
+        "are of different days or segments, name that column under `columns`. If exports overlap, "
+        "say which wins with `copies: latest_file` or `copies: {largest: COLUMN}`.",
     ),
     "channels": (
         "event",
@@ -65,12 +68,13 @@ class Paired:
 
     packed: DataFrame
     buckets: int
-    periods: Sequence[str]
+    periods: Sequence[str]  # the run's own, and the refreshed
     sources: Sequence[str]
     tables: Mapping[str, TableRows]
     summaries: Mapping[str, list[Row]] = field(default_factory=dict)
     unmatched: Sequence[dict[str, Any]] = ()
     notes: Sequence[str] = ()
+    waiting: Sequence[str] = ()  # the periods that a source still has time to deliver
 
     @property
     def rows(self) -> int:
@@ -149,25 +153,67 @@ def _require_common_keys(entries: Sequence[Input], matched: int, unmatched: Sequ
         raise InputError("\n  ".join(lines))
 
 
-def pair(aligned: Aligned, estimator: str, estimates: DataFrame | None, buckets: int) -> Paired:
+def _are_all_due(aligned: Aligned) -> bool:
+    """Tell whether there are benchmarks, and none of them may be late or absent."""
+    specs = [cast(Benchmarks, entry.spec) for entry in aligned.entries]
+    is_waiting = any(map(aligned.scanned.opened.context.is_waiting, aligned.periods))
+    return bool(specs) and not (is_waiting or any(spec.optional for spec in specs))
+
+
+def _plan(aligned: Aligned, estimator: str, periods: Sequence[str]) -> udfs.PairPlan:
+    scanned, census = aligned.scanned, aligned.census
+    waiting = list(filter(scanned.opened.context.is_waiting, periods))
+    pool_keys = [
+        key for key in POOL if scanned.log and (key == "advertiser" or scanned.opened.has(key))
+    ]
+    reserved = []
+    for day in sorted(set(waiting) & set(aligned.periods)) if scanned.log else ():
+        logged = census.within([day], also_undated=False)
+        keys = {
+            key: min(counts, key=lambda name: (-counts[name], name))
+            for key in {"segment", "event"} - set(pool_keys)
+            if (counts := logged.rows_by(key, scanned.names[-1]))
+        }
+        if "event" in keys:
+            reserved.append(keys | {"period": day, "event": aligned.events[keys["event"]]})
+    retaken = [key for key in aligned.delivered if key[0] in aligned.refreshed]
+    return udfs.PairPlan(
+        estimator, TOTAL_LABEL, pool_keys, aligned.zero_events, reserved, waiting, retaken
+    )
+
+
+def _rejected(aligned: Aligned, history: History) -> TableRows:
+    """Make `rejected_rows`. A refreshed day keeps those of the inputs that are not read again."""
+    new = aligned.scanned.opened.context.faults.rejected(aligned.units.sparkSession)
+    if (stored := history.refreshed_rows.get(tables.REJECTED_ROWS.name)) is None:
+        return new
+    kept = stored.where(
+        f"NOT ({sql.matching(['period', 'input'], aligned.census.pairs('period', 'input'))})"
+    )
+    return TableRows(union([new.frame, kept]), new.count + kept.count())
+
+
+def pair(
+    aligned: Aligned, estimator: str, estimates: DataFrame | None, buckets: int, history: History
+) -> Paired:
     """Run the pass `pair`. Given our own `estimates`, it only pairs them."""
-    scanned = aligned.scanned
+    periods = sorted({*aligned.periods, *history.timeline.refreshed})
     inputs = [passes.pack(*_unit_side(aligned, estimates), buckets)]
     if aligned.benchmarks is not None:
         rows = aligned.benchmarks.withColumn("is_bad", ~is_good()).select(*udfs.BENCHMARK_COLUMNS)
         inputs.append(passes.pack("benchmarks", rows, buckets))
-    pool_keys = [
-        key for key in POOL if scanned.log and (key == "advertiser" or scanned.opened.has(key))
-    ]
-    function = partial(
-        udfs.pair_bucket, estimator=estimator, total_label=TOTAL_LABEL, log_pool_keys=pool_keys
-    )
+    for table in tables.PAIRED if history.refreshed_rows else ():
+        inputs.append(
+            passes.pack(f"stored_{table.name}", history.refreshed_rows[table.name], buckets)
+        )
+    function = partial(udfs.pair_bucket, plan=(plan := _plan(aligned, estimator, periods)))
     packed = passes.by_bucket(function, inputs, buckets)
     summaries, unmatched, notes = passes.summarise(packed), [], []
     counts = Counter(*summaries["pairing"])
     if counts["faults"]:
         _settle_faults(packed, aligned)
-    if aligned.entries:
+    has_rows = any(period in aligned.periods for period, _ in aligned.delivered)
+    if has_rows or aligned.census.within([]).rows_by("source") or _are_all_due(aligned):
         unmatched = find_unmatched(summaries["keys"])
         _require_common_keys(aligned.entries, counts["matched"], unmatched)
     if counts["partial"]:
@@ -175,8 +221,9 @@ def pair(aligned: Aligned, estimator: str, estimates: DataFrame | None, buckets:
             f"{counted(counts['partial'], 'benchmark')} could not be added up, since the figure of "
             "one campaign or other part is hidden or empty. Export them at the account's level."
         )
-    made = passes.tables_in(packed, summaries, aligned.periods, *tables.PAIRED)
-    made[tables.REJECTED_ROWS.name] = scanned.opened.context.faults.rejected(packed.sparkSession)
+    made = passes.tables_in(packed, summaries, periods, *tables.PAIRED)
+    made[tables.REJECTED_ROWS.name] = _rejected(aligned, history)
+    sources = sorted({*aligned.sources, *(row["source"] for row in summaries["deliveries"])})
     return Paired(
-        packed, buckets, aligned.periods, list(aligned.sources), made, summaries, unmatched, notes
+        packed, buckets, periods, sources, made, summaries, unmatched, notes, list(plan.waiting)
     )

@@ -22,6 +22,10 @@ _CONFLICT = re.compile(
 )
 
 
+class Overtaken(BsaError):
+    """Another run has replaced stored days that this one is about to refresh."""
+
+
 def with_retries(action: Callable[[], T], place: str) -> T:
     for attempt in range(1, ATTEMPTS + 1):
         try:
@@ -38,15 +42,16 @@ def with_retries(action: Callable[[], T], place: str) -> T:
 
 
 @contextmanager
-def file_lock(root: str | None) -> Iterator[None]:
-    """Take turns with other processes on a local folder.
+def file_lock(root: str | None) -> Iterator[bool]:
+    """Take turns with other processes on a local folder, and say whether that was possible.
 
     Delta's commits rest on a rename that fails if its target exists. Between processes, Hadoop's
     local file system only checks first, so two commits could take one version.
     """
     folder = re.sub(r"^file:(//)?", "", root or "")
+    is_locked = folder.startswith("/") and sys.platform != "win32"
     with ExitStack() as stack:
-        if folder.startswith("/") and sys.platform != "win32":
+        if is_locked and sys.platform != "win32":
             import fcntl
 
             os.makedirs(folder, exist_ok=True)
@@ -58,4 +63,5 @@ def file_lock(root: str | None) -> Iterator[None]:
                 fcntl.flock(lock, fcntl.LOCK_EX)
             except OSError:
                 log.debug("%s has no file locks", folder)
-        yield
+                is_locked = False
+        yield is_locked

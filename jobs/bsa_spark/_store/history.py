@@ -5,13 +5,13 @@ from dataclasses import replace
 
 from pyspark.sql import DataFrame
 
-from bsa_spark._config.periods import earlier_than, is_date, period_name
+from bsa_spark._config.periods import days_before, earlier_than, is_date, period_name
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import InputError
-from bsa_spark._history import History, plan_history
+from bsa_spark._history import RECENT_DAYS, History, days_rescaled, plan_history
 from bsa_spark._store.snapshot import Snapshot
 from bsa_spark._store.spark import Store, parallel_map
-from bsa_udfs import Table, tables
+from bsa_udfs import Fits, Table, tables
 
 
 def _read_daily(stored: Snapshot[Store], periods: Sequence[str]) -> dict[str, DataFrame]:
@@ -20,6 +20,24 @@ def _read_daily(stored: Snapshot[Store], periods: Sequence[str]) -> dict[str, Da
 
     frames = parallel_map(read, tables.PAIRED) if periods else []
     return {table.name: frame for table, frame in zip(tables.PAIRED, frames, strict=False)}
+
+
+def recent_fits(stored: Snapshot, first: str, settings: Settings, last: str = "9999") -> Fits:
+    """Read the fits of the days from `first` to `last`, and of those that they may rest on."""
+    waits = (spec.settles_after or 0 for spec in settings.inputs.benchmarks)
+    windows = (max(rules.windows) for rules in (settings.rules, *stored.rules.values()) if rules)
+    start = days_before(first, max(RECENT_DAYS, *windows) + max(waits))
+    return stored.fits(day for day in stored.runs if is_date(day) and start <= day <= last)
+
+
+def _with_refreshed(stored: Snapshot[Store], history: History) -> History:
+    if not (days := history.timeline.refreshed):
+        return history
+    rows, rejected = _read_daily(stored, days), tables.REJECTED_ROWS
+    if any(stored.runs[day].row_counts.get(rejected.name) for day in days):
+        rows[rejected.name] = stored.frame(rejected, days).drop("run_id")
+    count = sum(stored.estimate_rows(table, days) for table in tables.PAIRED)
+    return replace(history, refreshed_rows=rows, refreshed_count=count)
 
 
 def read_rows(stored: Snapshot[Store], history: History, reported: Sequence[str] = ()) -> History:
@@ -37,20 +55,34 @@ def read_rows(stored: Snapshot[Store], history: History, reported: Sequence[str]
     )
 
 
-def read_history(stored: Snapshot[Store], periods: Sequence[str], settings: Settings) -> History:
+def read_history(
+    stored: Snapshot[Store], periods: Sequence[str], refreshed: Sequence[str], settings: Settings
+) -> History:
     """Read all that a run of these periods needs of the store."""
-    own, has_dates = dict.fromkeys(periods, settings.rules), any(map(is_date, periods))
-    history = plan_history(own, stored.rules if has_dates else {}, periods)
-    if has_dates:
+    if any(spec.scale == "learn" for spec in settings.inputs.benchmarks):
+        refreshed = [
+            *refreshed,
+            *days_rescaled(stored.runs, [*periods, *refreshed], settings.rules),
+        ]
+    own = dict.fromkeys([*periods, *refreshed], settings.rules)
+    dates = sorted(filter(is_date, own))
+    history = plan_history(own, stored.rules if dates else {}, own, refreshed)
+    if dates:
         gates_news = settings.gate and settings.gate.verdicts == "new"
         history = read_rows(stored, history, history.timeline.own[:-1] if gates_news else ())
+        fits = recent_fits(stored, dates[0], settings)
+        history = replace(history, fits={day: fit for day, fit in fits.items() if day not in own})
+        history = _with_refreshed(stored, history)
     if not (period := settings.analysis.prior and settings.analysis.prior.period):
         return history
     if period == "previous":
         known = {*periods, *stored.periods}
-        previous = {new: old for new in periods for old in earlier_than(new, known)[-1:]}
-        rows = _read_daily(stored, [old for old in previous.values() if old not in own])
-        return replace(history, previous=previous, previous_rows=rows)
+        previous = {new: old for new in own for old in earlier_than(new, known)[-1:]}
+        earlier = [old for old in previous.values() if old not in own]
+        fits = {**stored.fits(earlier), **history.fits}
+        return replace(
+            history, previous=previous, previous_rows=_read_daily(stored, earlier), fits=fits
+        )
     if (period := period_name(period)) not in stored.periods:
         raise InputError(
             f"analysis.prior.period: {stored.store.place} has no results for {period}. Run that "

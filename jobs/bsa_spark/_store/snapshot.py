@@ -7,7 +7,7 @@ is written last, and names the version of each table that holds the run's rows.
 import json
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from typing import Any, Generic, TypeVar
@@ -25,7 +25,7 @@ from bsa_spark._runtime.queries import Query
 from bsa_spark._store.backend import Backend, Part
 from bsa_spark._store.spark import Store
 from bsa_spark._store.writer import RunRecord
-from bsa_udfs import Table, tables
+from bsa_udfs import Fits, PeriodFit, Table, tables
 
 # How Delta and Spark say that a version is past its retention, or that its files were vacuumed.
 _GONE = re.compile(
@@ -33,6 +33,7 @@ _GONE = re.compile(
     r"|FileNotFound|TRUNCATED_TRANSACTION_LOG"
 )
 _RECENT_COMMITS = 64  # enough to vouch for the days of a month's window without reading their rows
+_LATER_LISTS = ("revised_periods", "refreshed_periods", "provisional_periods")  # null in format 1
 
 B = TypeVar("B", bound=Backend)
 
@@ -45,6 +46,8 @@ class SuccessfulRun:
     row_counts: Mapping[str, int]
     table_versions: Mapping[str, int]
     rules: Rules | None = None  # a run of format 1 made no verdicts
+    refreshed_periods: Sequence[str] = ()
+    provisional_periods: Sequence[str] = ()
 
 
 @cache
@@ -66,6 +69,7 @@ class Snapshot(Generic[B]):
         # The periods that had to be read from an older version.
         self.displaced: dict[Table, set[str]] = defaultdict(set)
         self._recent_commits = cache(partial(store.history, most=_RECENT_COMMITS))
+        self._learned: dict[str, dict[str, Any]] = {}  # by run, and then by period
 
     @classmethod
     def of_run(cls, store: B, run: RunRecord) -> "Snapshot[B]":
@@ -82,18 +86,14 @@ class Snapshot(Generic[B]):
         if self.store.properties(tables.RUNS) is None:
             return []
         good = self.store.query(tables.RUNS, [Part()]).select(
-            "unix_micros(finished_at) AS ended, settings, revised_periods, run_id, periods, "
-            "row_counts, table_versions",
+            "unix_micros(finished_at) AS ended, settings, run_id, periods, row_counts, "
+            f"table_versions, {', '.join(_LATER_LISTS)}",
             "WHERE status = 'succeeded'",
         )
-        return [
-            SuccessfulRun(
-                rules=_rules_in(row.pop("settings")),
-                revised_periods=row.pop("revised_periods") or (),
-                **row,
-            )
-            for row in sorted(good.rows(), key=lambda row: row.pop("ended"))
-        ]
+        rows = sorted(good.rows(), key=lambda row: row.pop("ended"))
+        for row in rows:
+            row.update({name: row[name] or () for name in _LATER_LISTS})
+        return [SuccessfulRun(rules=_rules_in(row.pop("settings")), **row) for row in rows]
 
     @cached_property
     def runs(self) -> dict[str, SuccessfulRun]:
@@ -125,6 +125,34 @@ class Snapshot(Generic[B]):
     @property
     def periods(self) -> list[str]:
         return oldest_first(self.runs)
+
+    @property
+    def provisional(self) -> list[str]:
+        return sorted(day for day, run in self.runs.items() if day in run.provisional_periods)
+
+    def fits(self, periods: Iterable[str]) -> Fits:
+        """Read what was last learned from these periods. One of an earlier format has nothing."""
+        writers = {p: [run.run_id for run in self._revisers[p]] for p in periods if p in self.runs}
+        if unread := {run for runs in writers.values() for run in runs} - self._learned.keys():
+            which = f"WHERE status = 'succeeded' AND {sql.among('run_id', sorted(unread))}"
+            for row in (
+                self.store.query(tables.RUNS, [Part()]).select("run_id, learned", which).rows()
+            ):
+                self._learned[row["run_id"]] = json.loads(row["learned"] or "{}")
+        found = {
+            p: self._learned[run][p]
+            for p, runs in writers.items()
+            for run in runs
+            if p in self._learned[run]
+        }
+        return {period: PeriodFit.from_json(plain) for period, plain in found.items()}
+
+    def replaced_since(self, periods: Iterable[str]) -> list[str]:
+        """Find those of the periods that a run has replaced since this snapshot was taken."""
+        if self.store.history(tables.RUNS, 1)[0].run_id == self.successes[-1].run_id:
+            return []
+        now = Snapshot(self.store).runs
+        return [period for period in periods if now[period].run_id != self.runs[period].run_id]
 
     def is_followed_by(self, run_id: str) -> bool:
         """Tell from the log of `runs` whether this run is the only one that has ended since."""
@@ -160,7 +188,8 @@ class Snapshot(Generic[B]):
 
     def fit(self, period: str) -> dict[str, Any] | None:
         """Read what was recorded of the period's propensity model, if its scores were fitted."""
-        own = f"WHERE status = 'succeeded' AND run_id = {sql.text(self.runs[period].run_id)}"
+        scans = (r for r in self.successes if period in {*r.periods} - {*r.refreshed_periods})
+        own = f"WHERE status = 'succeeded' AND run_id = {sql.text([*scans][-1].run_id)}"
         fits = self.store.query(tables.RUNS, [Part()]).select("propensity_fit", own).rows()[0]
         by_period = json.loads(fits["propensity_fit"] or "{}")
         # Units with no period have one fit, which serves every day of their log.

@@ -2,7 +2,7 @@
 
 import json
 import platform
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from datetime import datetime, timezone
 from importlib import metadata
@@ -21,7 +21,7 @@ from bsa_spark._store.backend import Commit
 from bsa_spark._store.concurrency import file_lock, with_retries
 from bsa_spark._store.spark import Store, parallel_map
 from bsa_spark._store.upgrade import upgrade
-from bsa_udfs import Table, tables
+from bsa_udfs import Fits, Table, tables
 
 _RECENT_COMMITS = 10
 _PACKAGES = ("bsa-evalue", "delta-spark", "numpy", "scipy", "pandas", "pyarrow")
@@ -42,6 +42,13 @@ class RunRecord:
     propensity_fit: str | None = None
     error: str | None = None
     revised_periods: list[str] = field(default_factory=list)
+    refreshed_periods: list[str] = field(default_factory=list)
+    provisional_periods: list[str] = field(default_factory=list)
+    learned: str | None = None
+
+    def note_fits(self, fits: Fits, periods: Iterable[str]) -> None:
+        plain = {period: fits[period].to_json() for period in sorted(periods) if period in fits}
+        self.learned = json.dumps(plain, ensure_ascii=False, separators=(",", ":"))
 
     @classmethod
     def begin(cls, spark: SparkSession, settings: Settings, periods: Periods) -> "RunRecord":
@@ -129,12 +136,20 @@ def _record(store: Store, run: RunRecord) -> None:
 
 
 def write_run(
-    store: Store, outdated: Sequence[Table], results: Mapping[str, TableRows], run: RunRecord
+    store: Store,
+    outdated: Sequence[Table],
+    results: Mapping[str, TableRows],
+    run: RunRecord,
+    require_current: Callable[[], None] = lambda: None,
 ) -> None:
-    with file_lock(store.root):
+    """Write and record a run. `require_current` raises if rows that it has read are outdated."""
+    with file_lock(store.root) as is_alone:
+        require_current()
         if outdated:
             upgrade(store, outdated)
         _write_results(store, results, run)
+        if not is_alone:
+            require_current()
         _record(store, run)
 
 

@@ -56,7 +56,7 @@ def _flow(value: Any) -> str:
     return text.strip()[1:-1].replace("${", "$${")
 
 
-def _entry(guess: Guess, folder: Path) -> Iterator[str]:
+def _entry(guess: Guess, folder: Path, is_dated: bool) -> Iterator[str]:
     path, settings = guess.look.path, dict(guess.settings)
     near = path if is_uri(path) else os.path.relpath(path, folder)
     near = path if near.startswith(("../..", "~")) else near
@@ -77,6 +77,10 @@ def _entry(guess: Guess, folder: Path) -> Iterator[str]:
     yield from (f"{key}: {_flow(value)}" for key, value in settings.items())
     if guess.input == "benchmarks" and "noise_sd" not in guess.columns:
         yield "# noise: {sd: 0} # the deviation of the noise on each total, if you know it"
+    if guess.input == "benchmarks" and (export := guess.look.export):
+        why = "# days for which the platform may still add to its figures"
+        yield f"{'' if is_dated else '# '}settles_after: {export.settles_after} {why}"
+        yield "# scale: learn # if it counts more than your log. It hides a bias that all share"
 
 
 def as_yaml(guesses: Sequence[Guess], folder: Path) -> str:
@@ -86,8 +90,9 @@ def as_yaml(guesses: Sequence[Guess], folder: Path) -> str:
     lines += [line for said in lacking(guesses) for line in _comment(said)]
     lines.append("inputs:")
     seen = set()
+    is_dated = any("period" in guess.columns for guess in guesses if guess.input != "benchmarks")
     for guess in sorted(guesses, key=lambda guess: list(_HOLDS).index(guess.input)):
-        first, *rest = _entry(guess, folder)
+        first, *rest = _entry(guess, folder, is_dated)
         if guess.input == "benchmarks":
             block = ["benchmarks:"] * (guess.input not in seen) + [f"  - {first}"]
             block += [f"    {line}" for line in rest]

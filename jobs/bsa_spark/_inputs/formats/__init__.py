@@ -7,11 +7,11 @@ from dataclasses import replace
 from pyspark.errors import AnalysisException, ParseException
 from pyspark.sql import SparkSession
 
-from bsa_spark._config.inputs import InputSpec
+from bsa_spark._config.inputs import Benchmarks, InputSpec
 from bsa_spark._config.nesting import require_shallow_json
 from bsa_spark._config.paths import is_uri
-from bsa_spark._errors import InputError
-from bsa_spark._inputs.formats import columnar, delimited, folders, records, sheet, workbook
+from bsa_spark._errors import InputError, NoRows
+from bsa_spark._inputs.formats import columnar, delimited, folders, latest, records, sheet, workbook
 from bsa_spark._inputs.platforms.meta import Page, require_all_pages
 from bsa_spark._inputs.table import RawTable
 from bsa_spark._runtime import storage
@@ -50,6 +50,10 @@ def read(spark: SparkSession, name: str, spec: InputSpec) -> list[RawTable]:
     path, given = spec.path or "", "csv" if spec.format == "tsv" else spec.format
     if given in (None, "delta") and storage.is_delta(spark, path):
         _refuse_unused(name, spec, "delta")
+        if _takes_latest(spec):
+            raise InputError(
+                f"{name}: a table has no latest file. Write `copies: {{largest: COLUMN}}`."
+            )
         return [RawTable.of(spark.read.format("delta").load(storage.location(path)), path)]
     if given == "delta":
         raise InputError(
@@ -61,7 +65,7 @@ def read(spark: SparkSession, name: str, spec: InputSpec) -> list[RawTable]:
             if is_uri(path)
             else " A path with no scheme is local, and starts at the configuration's folder."
         )
-        raise InputError(f"{name}: there is no file at {path}. Check the path.{local}")
+        raise NoRows(f"{name}: there is no file at {path}. Check the path.{local}")
     if given == "parquet" and storage.is_delta(spark, path):
         raise InputError(
             f"{name}: {path} is a Delta table, and its files hold deleted rows too. Remove "
@@ -86,14 +90,25 @@ def read(spark: SparkSession, name: str, spec: InputSpec) -> list[RawTable]:
             for kind, group in groups.items()
             for table in _read_files(spark, kind, group, spec)
         ]
+        if tables and _takes_latest(spec):
+            ranked = latest.oldest_first(files, spec.date_order)
+            tables = [latest.with_rank(table, ranked) for table in tables]
+            said = (
+                f"{name}: where files overlap the later wins, and the latest is {ranked[-1].name}."
+            )
+            tables[0] = replace(tables[0], notes=[*tables[0].notes, said])
     except InputError as error:
-        raise InputError(f"{name}: {error}") from None
+        raise type(error)(f"{name}: {error}") from None
     except PermissionError as error:
         raise InputError(f"{name}: cannot read {error.filename}. Check its permissions.") from None
     if not tables:
-        raise InputError(f"{name}: {path} has no rows. Check the export.")
+        raise NoRows(f"{name}: {path} has no rows. Check the export.")
     size = sum(file.size for file in files)
-    return [replace(table, size=size) for table in tables]
+    return [replace(table, frame=table.frame.drop("file"), size=size) for table in tables]
+
+
+def _takes_latest(spec: InputSpec) -> bool:
+    return isinstance(spec, Benchmarks) and spec.copies is not None and not spec.copies.largest
 
 
 def _refuse_unused(name: str, spec: InputSpec, *kinds: str) -> None:
@@ -129,6 +144,10 @@ def _read_files(
         if table:
             tables.append(folders.with_folder_columns(table, [file], spec.path or ""))
     require_all_pages(pages)
+    if _takes_latest(spec) and any(page.has_next for page in pages) and len(files) > 1:
+        raise InputError(
+            f"its files are pages of responses, so none is the latest. {latest.BY_COLUMN}"
+        )
     return tables
 
 

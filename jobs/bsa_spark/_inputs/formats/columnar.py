@@ -122,6 +122,14 @@ def _load(
     return reader.schema(T.StructType(fields)).load(paths)
 
 
+def _located(frame: DataFrame, place: str) -> RawTable:
+    """Add each row's `file`, unless a column has taken the name by which Spark gives it."""
+    if "_metadata" in map(str.lower, header := frame.columns):
+        return RawTable.of(frame, place)
+    located = frame.select("*", "_metadata.file_path")
+    return RawTable(located.toDF(*(f"c{at}" for at in range(len(header))), "file"), header, place)
+
+
 def _by_layout(spark: SparkSession, kind: str, files: list[File], path: str) -> list[RawTable]:
     with ThreadPoolExecutor(8) as threads:
         footers = list(threads.map(lambda file: _footer(spark, kind, file), files))
@@ -142,7 +150,7 @@ def _by_layout(spark: SparkSession, kind: str, files: list[File], path: str) -> 
             _allow_nanoseconds(spark, path)
         frame = _load(spark, kind, group, path, len(group) == len(files))
         place = path if len(groups) == 1 else storage.describe(group)
-        tables.append(_with_times(RawTable.of(frame, place), nanoseconds))
+        tables.append(_with_times(_located(frame, place), nanoseconds))
     return tables
 
 
@@ -152,7 +160,7 @@ def read(spark: SparkSession, kind: str, files: list[File], path: str) -> list[R
         return _by_layout(spark, kind, files, path)
     try:
         if kind == "orc" or not _may_take_times_for_numbers(spark, files):
-            return [RawTable.of(_load(spark, kind, files, path, True, mergeSchema=True), path)]
+            return [_located(_load(spark, kind, files, path, True, mergeSchema=True), path)]
     except Exception as error:
         if not any(sign in str(error) for sign in ("NANOS", "CANNOT_MERGE")):
             raise

@@ -45,4 +45,4 @@ def with_folder_columns(table: RawTable, files: Sequence[File], path: str) -> Ra
         samples[len(header)] = {values.get(name, "") for values in found}
         frame = frame.withColumn(f"c{len(header)}", F.when(value != _NO_VALUE, value))
         header.append(name)
-    return replace(table, frame=frame.drop("file"), header=header, samples=samples)
+    return replace(table, frame=frame, header=header, samples=samples)

@@ -9,7 +9,7 @@ from pyspark.sql import SparkSession
 
 from bsa_spark._config.inputs import InputSpec
 from bsa_spark._config.nesting import require_shallow_json
-from bsa_spark._errors import InputError
+from bsa_spark._errors import InputError, NoRows
 from bsa_spark._inputs.formats import sheet
 from bsa_spark._inputs.platforms.meta import Page
 from bsa_spark._inputs.table import RawTable
@@ -103,7 +103,7 @@ def read(
     if not rows and len(pages) > before:
         return None
     if not rows:
-        raise InputError(f"{place} has no rows. Check the export.")
+        raise NoRows(f"{place} has no rows. Check the export.")
     body = [[row.get(key, "") for key in header] for row in rows]
     frame = small_frame(spark, body, sheet.text_columns(len(header)))
     return RawTable(frame, list(header.values()), place, sheet.samples(body, len(header)))

@@ -13,4 +13,5 @@ class Report(Export):
         "event": ["Activity"],
         "total": ["Total Conversions"],
     }
+    settles_after = 2
     breakdowns = r"(site|lineitem)(id|name)?|site\(.*\)|activity(group)?id|activitygroup"

@@ -21,7 +21,8 @@ class Export:
     columns: ClassVar[Mapping[str, Sequence[str]]]  # for each role, the first of these it has
     day_range: ClassVar[tuple[str, str] | None] = None  # the headings of a row's first and last day
     breakdowns: ClassVar[str] = ""  # a pattern for the folded headings of its own breakdowns
-    empty_is_zero: ClassVar[bool] = False  # in the cell of a campaign or other part
+    omits_zeros: ClassVar[bool] = False  # so that an absent row or an empty cell is a 0
+    settles_after: ClassVar[int] = 3  # the days that a first configuration allows it
     other_types: ClassVar[tuple[type, ...]] = ()  # of the columns that hold no benchmark
 
     def claim_breakdowns(self, table: Table, spec: Benchmarks) -> list[int]:
@@ -31,6 +32,10 @@ class Export:
     def without_totals(self, frame: DataFrame, layout: "Layout") -> DataFrame:
         """Drop the rows of totals that it marks in a way of its own."""
         return frame
+
+    def notes(self, table: Table) -> list[str]:
+        """Say what the choice of its columns means."""
+        return []
 
     def is_extra(self, name: str, table: Table, spec: Benchmarks) -> bool:
         """Tell whether a name is a benchmark only where the unit data has it, as clicks are."""

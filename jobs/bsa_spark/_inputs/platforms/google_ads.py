@@ -5,12 +5,14 @@ from typing import TYPE_CHECKING, ClassVar
 from pyspark.sql import DataFrame
 
 from bsa_spark._inputs.platforms.export import Export
+from bsa_spark._inputs.table import Table
 
 if TYPE_CHECKING:
     from bsa_spark._inputs.layouts import Layout
 
 CUSTOMER_ID = r"\d{3}-\d{3}-\d{4}"
 BLANK_CELLS = ("--", "---")  # in a row of totals
+_BY_CLICK, _BY_TIME = ("Conversions", "All conv."), "(by conv. time)"
 
 
 class Report(Export):
@@ -19,9 +21,22 @@ class Report(Export):
     columns: ClassVar = {
         "advertiser": ["Customer ID", "Account ID"],
         "event": ["Conversion action", "Conversion action name"],
-        "total": ["Conversions", "All conv."],
+        "total": [
+            *(f"{name} {_BY_TIME}" for name in _BY_CLICK),
+            *_BY_CLICK,
+        ],
     }
+    omits_zeros = True
     breakdowns = r"(adgroup|keyword)(id|name)?|campaigntype|country/territory|network(\(.*\))?"
+
+    def notes(self, table: Table) -> list[str]:
+        if not any(table.positions.get("total") in table.called(name) for name in _BY_CLICK):
+            return []
+        taken = table.heading("total")
+        return [
+            f"{table.name}: {taken!r} books a conversion on the day of its click. If the unit data "
+            f"has it on its own day, use the column '{taken} {_BY_TIME}'."
+        ]
 
     def without_totals(self, frame: DataFrame, layout: "Layout") -> DataFrame:
         at = layout.table.positions.get("event")

@@ -97,7 +97,7 @@ class AdsManager(Export):
     sign = r"\b(reportingstarts|amountspent)\b"
     columns: ClassVar = {"advertiser": ["Account ID", "Ad account ID"]}
     day_range = "Reporting starts", "Reporting ends"
-    empty_is_zero, other_types = True, (T.BooleanType, *DATE_TYPES)
+    omits_zeros, other_types = True, (T.BooleanType, *DATE_TYPES)
 
     def without_totals(self, frame: DataFrame, layout: "Layout") -> DataFrame:
         """Drop the rows that name no campaign, and have a range of days or no day.

@@ -1,7 +1,7 @@
 """Bringing the two sides to the same periods, segments and event names, and settling bad rows."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import cast
 
@@ -9,10 +9,10 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from bsa_spark._config.inputs import Benchmarks
-from bsa_spark._config.periods import is_date
+from bsa_spark._config.periods import is_date, require_dates
 from bsa_spark._config.settings import Events
 from bsa_spark._errors import InputError, counted, listed
-from bsa_spark._inputs import Input, benchmark_rows
+from bsa_spark._inputs import Context, Input, benchmark_rows
 from bsa_spark._runtime.frames import small_frame, union
 from bsa_spark._runtime.materialization import materialize
 from bsa_spark._stages.align.actions import Route, routed, routes
@@ -20,6 +20,7 @@ from bsa_spark._stages.align.advertisers import only_advertiser, respelled
 from bsa_spark._stages.align.census import Census
 from bsa_spark._stages.align.coverage import require_coverage
 from bsa_spark._stages.align.events import EventNames, Match
+from bsa_spark._stages.align.pending import STORED, Pending, days_to_refresh
 from bsa_spark._stages.scan.sums import Scanned
 from bsa_spark._text.names import commonest_spellings, near_misses
 from bsa_udfs import KEYS, POOL
@@ -40,6 +41,11 @@ class Aligned:
     sources: dict[str, int]  # each one's rows
     census: Census
     notes: list[str]  # the inputs' own, the scan's, and this stage's
+    refreshed: list[str]  # the stored days whose benchmarks are taken again
+    delivered: set[tuple[str, str]]  # the periods and sources that have rows
+    zero_events: Mapping[str, set[str]]  # those that each input names, if it omits zeros
+    everything: Census  # of all that was read
+    events: Mapping[str, str]  # the event of each of the unit data's names
 
 
 def read_benchmarks(entries: Sequence[Input], units: Input, log: Input | None) -> DataFrame | None:
@@ -148,12 +154,33 @@ def _require_disjoint(scanned: Scanned, units: DataFrame, names: EventNames) -> 
     ]
 
 
+def _zero_events(entry: Input, census: Census, names: EventNames, events: Events) -> set[str]:
+    """Find the events that an input names on any day. Other days are read only if they can add."""
+
+    def matched(spellings: Iterable[str]) -> set[str]:
+        return {match.event for match in names.of_benchmarks(spellings, events.prefer).values()}
+
+    found = matched(census.rows_by("event", entry.name))
+    if entry.wanted and entry.has("period") and {m.event for m in names.of_units.values()} - found:
+        rows = benchmark_rows(entry.whole(), cast(Benchmarks, entry.spec), dated=True)
+        found |= matched(row.event for row in rows.select("event").dropna().distinct().collect())
+    return found
+
+
+def _with_provisional(benchmarks: DataFrame, context: Context) -> DataFrame:
+    period, is_provisional = F.col("period"), F.lit(False)
+    for name, first in context.first_provisional.items():
+        is_provisional |= (F.col("input") == name) & (period >= first) & period.like("____-__-__")
+    return benchmarks.withColumn("provisional", F.coalesce(is_provisional, F.lit(False)))
+
+
 def align(
     scanned: Scanned,
     entries: Sequence[Input],
     benchmarks: DataFrame | None,
     events: Events,
     strict: bool,
+    pending: Pending,
     rename: bool = True,
 ) -> Aligned:
     """Match both sides' keys. `strict` is for runs that replace stored periods.
@@ -165,15 +192,25 @@ def align(
     notes = [*(note for each in opened for note in each.notes), *scanned.notes]
     if benchmarks is not None:
         benchmarks = materialize(benchmarks.hint("rebalance"))
-    everything = Census.of([frame for frame in (units, benchmarks) if frame is not None])
-    census, periods = everything, sorted(everything.rows_by("period", scanned.dating.name))
+    marks = {"input": F.lit(STORED), "fault": F.lit(""), "rows": F.lit(0)}
+    stored = None if pending.keys is None else pending.keys.withColumns(marks)
+    with_stored = Census.of([frame for frame in (units, benchmarks, stored) if frame is not None])
+    census = everything = with_stored.but(STORED)
+    periods, context = (
+        sorted(everything.rows_by("period", scanned.dating.name)),
+        scanned.opened.context,
+    )
+    if any(cast(Benchmarks, entry.spec).settles_after is not None for entry in entries):
+        require_dates(periods, "settles_after", "remove it")
+    refreshed = days_to_refresh(pending, periods, everything, context)
     if strict and periods:
-        census = census.within(periods)
-        wanted = F.coalesce(F.col("period").isin(periods), F.lit(True))
-        units = units.where(wanted)
+        census = census.within([*periods, *refreshed])
+        units = units.where(F.coalesce(F.col("period").isin(periods), F.lit(True)))
+        wanted = F.coalesce(F.col("period").isin([*periods, *refreshed]), F.lit(True))
         benchmarks = None if benchmarks is None else benchmarks.where(wanted)
 
-    names = EventNames(census.rows_by("event", *scanned.names), events.aliases, rename)
+    ours = with_stored.within([*periods, *refreshed]) if refreshed else census
+    names = EventNames(ours.rows_by("event", *scanned.names, STORED), events.aliases, rename)
     units = _renamed(units, names.of_units)
     found: dict[tuple[str, str], Route] = {}
     sources = Counter[str]()
@@ -183,7 +220,7 @@ def align(
         matches = names.of_benchmarks(
             census.rows_by("event", *(entry.name for entry in entries)), events.prefer
         )
-        segments = census.rows_by("segment", *scanned.names)
+        segments = ours.rows_by("segment", *scanned.names, STORED)
         for entry in entries:
             own = {name: matches[name] for name in census.rows_by("event", entry.name)}
             chosen, on_routes = routes(entry, own, names, segments, len(events.prefer))
@@ -192,7 +229,7 @@ def align(
         census = census.without({key for key, route in found.items() if not route.is_kept})
         benchmarks, sources, on_sources = _one_name_for_each_source(benchmarks, census)
         notes += on_sources
-        benchmarks = routed(_renamed(benchmarks, matches), found)
+        benchmarks = _with_provisional(routed(_renamed(benchmarks, matches), found), context)
 
     # Bad rows come first, since they may be why a key seems to be absent.
     _settle(scanned, [frame for frame in (units, benchmarks) if frame is not None], census, periods)
@@ -203,6 +240,19 @@ def align(
     }
     notes += require_coverage(scanned, entries, everything, periods, strict, split)
     notes += _require_disjoint(scanned, units, names) if rename else []
+    spellings = commonest_spellings(census.rows_by("source"))
     return Aligned(
-        scanned, entries, units, benchmarks, periods, dict(sorted(sources.items())), census, notes
+        scanned,
+        entries,
+        units,
+        benchmarks,
+        periods,
+        dict(sorted(sources.items())),
+        census,
+        notes,
+        refreshed,
+        {(period, spellings[source]) for period, source in census.pairs("period", "source")},
+        {e.name: _zero_events(e, everything, names, events) for e in entries if e.omits_zeros},
+        everything,
+        {name: match.event for name, match in names.of_units.items()},
     )

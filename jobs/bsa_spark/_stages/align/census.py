@@ -37,8 +37,17 @@ class Census:
         )
         return cls(union(map(narrowed, frames)).groupBy(*_BY, "rule").agg(*found).collect())
 
-    def within(self, periods: Collection[str]) -> "Census":
-        return Census([row for row in self._rows if row.period is None or row.period in periods])
+    def within(self, periods: Collection[str], also_undated: bool = True) -> "Census":
+        kept = {*periods, *[None] * also_undated}
+        return Census([row for row in self._rows if row.period in kept])
+
+    def pairs(self, first: str, second: str) -> set[tuple[str, str]]:
+        """Find the combinations of two columns' values, other than null."""
+        found = ((row[first], row[second]) for row in self._rows)
+        return {pair for pair in found if None not in pair}
+
+    def but(self, name: str) -> "Census":
+        return Census([row for row in self._rows if row.input != name])
 
     def without(self, events: Collection[tuple[str, str]]) -> "Census":
         """Leave out the rows of these inputs and event names."""

@@ -34,23 +34,33 @@ def _require_comparable(scanned: Scanned, entry: Input, census: Census, key: str
         )
 
 
+def _may_lack(entry: Input, period: str) -> bool:
+    spec = entry.spec
+    return isinstance(spec, Benchmarks) and (
+        spec.optional or entry.context.is_waiting(period, entry.name)
+    )
+
+
 def _require_rows(entry: Input, census: Census, periods: Sequence[str]) -> None:
     found = census.rows_by("period", entry.name)
     absent = [period for period in periods if period not in found] if entry.has("period") else []
-    if absent or not census.rows_by("input", entry.name):
+    absent = [period for period in absent if not _may_lack(entry, period)]
+    is_excused = all(_may_lack(entry, period) for period in periods or [""])
+    if absent or not (census.rows_by("input", entry.name) or is_excused):
         wanted = absent or entry.context.periods.wanted
         which = f" for the period {listed(wanted)}" if wanted else ""
         has = f" It has {listed(sorted(found))}." if found else ""
+        late = " If it may come late, or not at all, set `settles_after` or `optional` on it."
         raise InputError(
             f"{entry.place} has no rows{which}.{has} Check that the data has arrived, or choose "
-            "periods with --period."
+            f"periods with --period.{late if isinstance(entry.spec, Benchmarks) else ''}"
         )
 
 
-def _require_noise_sources(entry: Input, census: Census) -> None:
+def _require_noise_sources(entry: Input, census: Census, periods: Sequence[str]) -> None:
     noise, found = cast(Benchmarks, entry.spec).noise, census.rows_by("source", entry.name)
-    for name in noise.sources if noise else ():
-        if fold(name) not in map(fold, found):
+    for name in noise.sources if noise and found else ():
+        if fold(name) not in map(fold, found) and not _may_lack(entry, max(periods, default="")):
             raise InputError(
                 f"{entry.place} has no source {name!r}, which noise.sources names. It has "
                 f"{listed(found)}.{did_you_mean(name, found)}"
@@ -105,11 +115,11 @@ def require_coverage(
     for entry in (scanned.opened, *filter(None, [scanned.log]), *entries):
         # Where nothing is stored, a period with no benchmarks can simply get that status.
         _require_rows(entry, census, needed if strict or entry not in entries else [])
-        extra = sorted(census.rows_by("period", entry.name).keys() - set(periods))
+        extra = sorted(census.rows_by("period", entry.name).keys() - {*periods, *context.pending})
         if extra and strict:
             notes.append(
                 f"{entry.name}: left out the periods that the unit data lacks: {listed(extra, 4)}."
             )
     for entry in entries:
-        _require_noise_sources(entry, census)
+        _require_noise_sources(entry, census, periods)
     return notes

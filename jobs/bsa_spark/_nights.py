@@ -1,0 +1,96 @@
+"""The study of a generated month, which goes through the job's own passes, night by night."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bsa_core._kernels import Array, Criteria, Mean, Options, Progress, Rules, mean_of, month
+from bsa_spark import _in_process as in_process
+from bsa_spark._config.periods import days_before
+from bsa_spark._reporting.findings import OFF
+from bsa_udfs import SKETCH_SLOTS, InferencePlan
+
+DAYS = [f"2026-11-{day:02}" for day in range(1, month.DAYS + 1)]
+RULES = Rules(Criteria(), (1, month.DAYS))
+SETTLES_AFTER = len(month.ARRIVED)
+SETTINGS = {"settles_after: 3 and scale: learn": True, "Neither setting": False}
+_PLAN = InferencePlan(Options(("direct",)))
+LARGE_EVENT = 200  # true conversions in a day
+
+
+@dataclass(frozen=True)
+class Row:
+    """Means over the months. An advertiser counts once on each night that flags it."""
+
+    settings: str
+    flagged: Mean  # advertisers on a night
+    healthy: Mean  # their share that has had no change so far
+    ever_healthy: Mean  # the same share of those flagged on any night, each counted once
+    dead_at_once: Mean  # of the large events that go dead, those flagged on that night
+
+
+def _keyed(days: list[str], shape: tuple[int, ...], **columns: Array) -> pd.DataFrame:
+    levels = days, [f"a{at:04}" for at in range(shape[0])], [f"e{at}" for at in range(shape[1])]
+    keys = pd.MultiIndex.from_product(levels, names=["period", "advertiser", "event"])
+    return keys.to_frame(index=False).assign(
+        segment="all", **{k: v.ravel() for k, v in columns.items()}
+    )
+
+
+def day_sums(drawn: month.Month, day: int) -> pd.DataFrame:
+    """Give what the scan would for one day."""
+    slots = dict(zip(SKETCH_SLOTS, np.moveaxis(drawn.sketches[day], -1, 0), strict=True))
+    sums = {name: values.astype(float) for name, values in vars(drawn.sums[day]).items()}
+    return _keyed([DAYS[day]], drawn.truth.shape[1:], **sums, **slots).assign(
+        clipped=0.0, is_bad=False
+    )
+
+
+def export(drawn: month.Month, night: int, learns_scale: bool) -> pd.DataFrame:
+    totals = drawn.export(night)
+    rows = _keyed(DAYS[: len(totals)], totals.shape[1:], total=totals)
+    return rows.assign(noise_sd=float(month.NOISE_SD), learns_scale=learns_scale)
+
+
+def nights(drawn: month.Month, is_set: bool) -> Iterator[in_process.Run]:
+    """Run each day on the day after it."""
+    run = None
+    for night, day in enumerate(DAYS):
+        first = days_before(day, SETTLES_AFTER - 1) if is_set else "9999"
+        sides = day_sums(drawn, night), export(drawn, night, is_set)
+        yield (run := in_process.run_night(run, *sides, RULES, _PLAN, first))
+
+
+def _score(drawn: month.Month, is_set: bool, progress: Progress) -> dict[str, float]:
+    hit = drawn.recorded != 1
+    has_changed = np.logical_or.accumulate(hit.any(2))
+    begins = (drawn.recorded == 0) & ~np.roll(hit, 1, axis=0) & (drawn.truth >= LARGE_EVENT)
+    flagged = np.zeros(hit.shape, bool)
+    for night, run in enumerate(nights(drawn, is_set)):
+        rows = in_process.table(
+            in_process.only(run.packed, "verdicts", periods=[DAYS[night], *run.revised]), "verdicts"
+        )
+        rows = rows[rows.verdict.isin(OFF)]
+        flagged[night, rows.advertiser.str[1:].astype(int), rows.event.str[1:].astype(int)] = True
+        progress(1)
+    named = flagged.any(2)
+    return {
+        "flagged": named.sum(1).mean(),
+        "healthy": np.sum(named & ~has_changed) / max(named.sum(), 1),
+        "ever_healthy": np.sum(named.any(0) & ~has_changed[-1]) / max(named.any(0).sum(), 1),
+        "dead_at_once": flagged[begins].mean() if begins.any() else np.nan,
+    }
+
+
+def run(advertisers: int, trials: int, seed: int, progress: Progress) -> list[Row]:
+    found: dict[str, list[dict[str, float]]] = {name: [] for name in SETTINGS}
+    for trial in range(trials):
+        drawn = month.draw_month(np.random.default_rng([seed, trial]), advertisers)
+        for name, is_set in SETTINGS.items():
+            found[name].append(_score(drawn, is_set, progress))
+    return [
+        Row(name, **{key: mean_of([row[key] for row in rows]) for key in rows[0]})
+        for name, rows in found.items()
+    ]

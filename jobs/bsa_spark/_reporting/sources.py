@@ -1,0 +1,77 @@
+"""What the fits of recent days show of the sources: stopped, incomplete, or counting more."""
+
+import math
+from collections.abc import Sequence
+from statistics import median
+from typing import Any
+
+from bsa_core._kernels import Ratio, Rules
+from bsa_spark._config.periods import is_date, oldest_first
+from bsa_spark._history import RECENT_DAYS, days_up_to, stopped_sources
+from bsa_udfs import Fits, PeriodFit, typical_ratios
+
+_INCOMPLETE = 0.9  # of the earlier days' ratio
+
+
+def _incomplete(days: Sequence[PeriodFit], source: str, level: float) -> float | None:
+    """Find the newest settled day's share of the usual ratio, if it is well under 1."""
+    ratios = [day.ratios.get((None, source)) for day in days if day.has_settled(source)]
+    if len(ratios) < 2 or not (newest := ratios[-1]) or newest.advertisers < 2:
+        return None
+    usual = math.exp(median([ratio.log for ratio in ratios[:-1] if ratio] or [newest.log]))
+    return math.exp(newest.log) / usual if newest.limits(level)[1] < _INCOMPLETE * usual else None
+
+
+def _shared_gap(days: Sequence[PeriodFit], source: str, rules: Rules) -> dict[str, Any] | None:
+    """Find the gap that most advertisers share: on all events, or else the largest on one."""
+    level, tolerance = rules.criteria.level, rules.criteria.tolerance
+
+    def is_off(ratio: Ratio) -> bool:
+        lower, upper = ratio.limits(level)
+        return lower > 1 / (1 - tolerance) or upper < 1 / (1 + tolerance)
+
+    off = {event: ratio for event, ratio in typical_ratios(days, source).items() if is_off(ratio)}
+    if not off:
+        return None
+    ratio = off.get(None) or max(off.values(), key=lambda ratio: abs(ratio.log))
+    events = [] if None in off else sorted(off, key=lambda event: -abs(off[event].log))
+    limits = dict(zip(("ratio_lower", "ratio_upper"), ratio.limits(level), strict=True))
+    return {"source": source, "events": events, "ratio": math.exp(ratio.log), **limits}
+
+
+def about_sources(fits: Fits, periods: Sequence[str], rules: Rules) -> dict[str, Any]:
+    """Describe the sources as of the last of these periods."""
+    period = oldest_first(periods)[-1]
+    fit, dates = fits.get(period, PeriodFit()), sorted(filter(is_date, fits))
+
+    def last(length: int) -> list[PeriodFit]:
+        return (
+            [fits[day] for day in days_up_to(dates, period, length)] if period in dates else [fit]
+        )
+
+    level, given = rules.criteria.level, sorted(fit.deliveries.items())
+    shares = {source: _incomplete(last(RECENT_DAYS), source, level) for source, _ in given}
+    gaps = (
+        _shared_gap(last(max(rules.windows)), s, rules) for s, its in given if not its.is_scaled
+    )
+    return {
+        "period": period,
+        "is_waiting": fit.is_waiting,
+        "provisional": [source for source, delivery in given if delivery.provisional],
+        "stopped": [
+            {"source": s, "since": day} for s, day in stopped_sources(fits, period).items()
+        ],
+        "incomplete": [{"source": source, "share": x} for source, x in shares.items() if x],
+        "shared_gaps": list(filter(None, gaps)),
+        "scales": [
+            {
+                "source": source,
+                "scale": fit.scales.get((None, source)),
+                "by_event": {
+                    e: x for (e, s), x in fit.scales.items() if s == source and e is not None
+                },
+            }
+            for source, delivery in given
+            if delivery.learns_scale
+        ],
+    }

@@ -1,0 +1,185 @@
+"""Benchmarks that are late, restated, scaled, silent on zeros, or that stop."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+
+import passes
+from bsa_core._kernels import Criteria, Options, Rules, month
+from bsa_spark import _nights
+from bsa_spark._config.settings import Gate
+from bsa_spark._in_process import run_night
+from bsa_spark._reporting import gate, wording
+from bsa_udfs import InferencePlan, PeriodFit, tables
+from support import assert_same, generate, generate_periods
+
+DAYS, DIRECT = _nights.DAYS, InferencePlan(Options(("direct",)))
+WEEK = Rules(Criteria(), (1, 7))
+
+
+@pytest.fixture(scope="module")
+def drawn():
+    return month.draw_month(np.random.default_rng(0), 60)
+
+
+def night(drawn, at, earlier, days=None, learns=True, lag=3):
+    """The run after the day `at`, of that day or of these."""
+    sums = pd.concat([_nights.day_sums(drawn, day) for day in days or [at]])
+    first = DAYS[max(at + 1 - lag, 0)] if lag else "9999"
+    return run_night(earlier, sums, _nights.export(drawn, at, learns), WEEK, DIRECT, first)
+
+
+def said(run):
+    return wording.caveats(run.findings)
+
+
+@pytest.fixture(scope="module")
+def nights(drawn):
+    runs = [None]
+    for at in range(7):
+        runs.append(night(drawn, at, runs[-1]))
+    return runs[1:]
+
+
+def test_once_all_has_settled_the_nights_leave_what_a_backfill_does(drawn, nights):
+    nightly, backfill = night(drawn, 12, nights[-1], [6]), night(drawn, 12, None, range(7))
+    assert nightly.revised == DAYS[4:6]
+    for table in tables.RESULTS:
+        if table is not tables.REJECTED_ROWS and table is not tables.POSTERIORS:
+            assert_same(*(passes.table(run.packed, table.name) for run in (nightly, backfill)))
+    assert not passes.table(nightly.packed, "delta_pairs").provisional.any()
+
+
+def test_a_provisional_benchmark_shows_only_that_ipw_is_too_low(nights):
+    rows = nights[-1].verdicts
+    day, week = (rows[(rows.period == DAYS[6]) & (rows.window == days)] for days in (1, 7))
+    assert all("provisional" in flags for flags in day["flags"])
+    assert set(day.verdict) == {"undecided"}
+    assert (set(day.bias_lower), set(week.days)) == ({-1}, {4})
+    evalues = nights[-1].evalues.dropna(subset="evalue")
+    assert set(evalues.period) == {DAYS[3]}  # the day that has just settled
+    assert "is not known" in said(nights[0])[0]
+
+
+def test_dead_tracking_is_flagged_on_its_first_night_and_trips_the_gate_once(drawn, nights):
+    largest = np.argmax(drawn.truth[7, :, -1])
+    reasons, run = [], nights[-1]
+    for at in (7, 8):
+        sums = _nights.day_sums(drawn, at)
+        dead = (sums.advertiser == f"a{largest:04}") & (sums.event == "e4")
+        sums.loc[dead, sums.filter(regex="y|nonzero|slot").columns] = 0.0
+        run = run_night(run, sums, _nights.export(drawn, at, True), WEEK, DIRECT, DAYS[at - 2])
+        [row] = run.findings["worst"]
+        assert (row["likely_cause"], row["since"]) == ("nothing_seen", DAYS[7])
+        reasons += gate.apply(Gate(verdicts="new"), run.findings, run.summaries, True)["reasons"]
+    assert reasons == ["1 event newly too low or too high."]
+
+
+def test_the_scale_is_learned_for_each_name_and_survives_storing():
+    """A tenth of the advertisers count thrice, and the rarest event has a scale of its own."""
+    drawn = month.draw_month(np.random.default_rng(1), 400)
+    sums, export = (
+        pd.concat(_nights.day_sums(drawn, d) for d in range(7)),
+        _nights.export(drawn, 12, True),
+    )
+    export["total"] *= np.where(export.event == "e0", 1.4, 1) * np.where(
+        export.advertiser < "a0040", 3, 1
+    )
+    run = run_night(None, sums, export, WEEK, DIRECT)
+    fit = run.fits[DAYS[6]]
+    assert fit.scale_of("e0", "a") == approx(1.4 * month.SCALE, rel=0.06)
+    assert [fit.scale_of(f"e{at}", "a") for at in (2, 3, 4)] == approx([month.SCALE] * 3, rel=0.025)
+    assert "learned scale of 1.1" in wording.source_notes(run.findings["sources"])[0]
+    assert PeriodFit.from_json(fit.to_json()).to_json() == fit.to_json()
+
+
+def test_without_the_settings_the_summary_names_them(drawn):
+    [late, *_] = said(night(drawn, 6, None, range(7), learns=False, lag=0))
+    assert "probably incomplete" in late
+    assert "`settles_after`" in late
+    run = night(drawn, 12, None, range(7), learns=False, lag=0)
+    [gap] = run.findings["sources"]["shared_gaps"]
+    assert gap["ratio_lower"] < month.SCALE < gap["ratio_upper"] < 1.2
+    assert ["`scale`" in line for line in said(run)] == [True]
+
+
+def test_a_given_scale_equals_dividing_the_export():
+    rows, totals = generate_periods(DAYS[:3])
+    larger = totals.assign(total=1.25 * totals.total, noise_sd=1.25 * totals.noise_sd, scale=1.25)
+    plain, scaled = (passes.run(rows, each, windows=(1, 3)) for each in (totals, larger))
+    assert_same(scaled.verdicts, plain.verdicts)
+    assert_same(
+        scaled.evalues.query("method == 'direct'"), plain.evalues.query("method == 'direct'")
+    )
+    given = [passes.table(run.packed, "delta_pairs").benchmark.sum() for run in (scaled, plain)]
+    assert given[0] == approx(1.25 * given[1])
+
+
+def pairs_of(benchmarks, **plan):
+    packed = passes.pair(passes.scanned(generate()[0]), passes.aligned(benchmarks), **plan)
+    rows = passes.table(packed, "delta_pairs")
+    return {(r.advertiser, r.event): round(r.benchmark * 120, 6) for r in rows.itertuples()}
+
+
+def test_an_omitted_figure_is_zero_only_where_the_source_delivered_and_knows_the_event():
+    rows = pd.DataFrame({"advertiser": "acme", "event": ["Lead", "Search"], "total": [7, np.nan]})
+    rows = rows.assign(omits_zeros=True, is_nothing=rows.total.isna())
+    found = pairs_of(rows, zero_events={"benchmarks": {"Lead", "Search", "Purchase"}})
+    assert found == {("acme", "Lead"): 7, ("acme", "Search"): 0, ("acme", "Purchase"): 0}
+
+
+def test_no_floor_is_learned_from_a_source_that_omits_zeros(drawn):
+    sums, export = _nights.day_sums(drawn, 0), _nights.export(drawn, 9, False).query("total > 8")
+    floors = [
+        {traits.floor for traits in run.fits[DAYS[0]].sources.values()}
+        for omits in (False, True)
+        for run in [run_night(None, sums, export.assign(omits_zeros=omits), WEEK, DIRECT)]
+    ]
+    assert (min(floors[0]) > 8, floors[1]) == (True, set())
+
+
+@pytest.mark.parametrize(("whole", "expected"), [(True, 5), (False, 5 + 20)])
+def test_copies_are_never_added(whole, expected):
+    """The later export has restated one campaign, and lacks the other."""
+    rows = pd.DataFrame({"part": ["x", "y", "x"], "copy": [0.0, 0, 1], "total": [3, 20, 5]})
+    rows = rows.assign(advertiser="acme", event="Lead", level="campaign", is_whole_copy=whole)
+    assert pairs_of(rows) == {("acme", "Lead"): expected}
+
+
+@pytest.mark.parametrize("windows", [(1,), (1, 7), (7,)])
+def test_an_advertiser_whose_benchmarks_stop_stays_untested(windows):
+    """From the third day zenith has no benchmark, and on the fifth no unit rows either."""
+    rows, totals = generate_periods(DAYS[:6], units=2_000)
+    is_gone = (totals.advertiser == "zenith") & totals.period.between(DAYS[2], DAYS[4])
+    rows, totals = rows[(rows.advertiser != "zenith") | (rows.period != DAYS[4])], totals[~is_gone]
+
+    def run(days, earlier):
+        sides = (side[side.period.isin(days)] for side in (rows, totals))
+        return passes.run(*sides, earlier=earlier, windows=windows, plan=DIRECT)
+
+    runs = [None]
+    for day in DAYS[:6]:
+        runs.append(run([day], runs[-1]))
+    assert [each.findings["stopped"]["count"] for each in runs[1:]] == [0, 0, 1, 1, 1, 0]
+    [pool] = runs[5].findings["stopped"]["pools"]
+    assert pool == {"advertiser": "zenith", "segment": "all", "since": DAYS[2], "events": 5}
+    theirs = runs[-1].verdicts.query("advertiser == 'zenith' and @DAYS[2] <= period <= @DAYS[4]")
+    assert list(theirs.verdict) == ["untested"] * 15 * len(windows)
+    assert_same(runs[-1].verdicts, run(DAYS[:6], None).verdicts)
+    assert_same(runs[-1].verdicts, run(DAYS[:2], run(DAYS[2:6], None)).verdicts)
+
+
+def test_a_late_source_has_stopped_only_once_a_day_is_overdue(drawn):
+    run, found = None, []
+    for at in range(6):
+        export = _nights.export(drawn, at, False).query("period < @DAYS[2]")
+        first = DAYS[max(at - 1, 0)]
+        run = run_night(run, _nights.day_sums(drawn, at), export, WEEK, DIRECT, first)
+        tripped = gate.apply(Gate(verdicts="new"), run.findings, run.summaries, at > 1)["reasons"]
+        found.append((bool(run.findings["sources"]["stopped"]), "tested" in "".join(tripped)))
+    assert found == [(False, False)] * 4 + [(True, True)] * 2
+    assert said(run)[0].startswith(
+        f"The source 'a' has stopped: it has given no benchmark since {DAYS[2]}"
+    )
+    assert set(run.verdicts.query("period == @DAYS[5]").verdict) == {"untested"}

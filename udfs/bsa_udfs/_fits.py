@@ -1,0 +1,180 @@
+"""What is learned from a period. It is stored with the period, and later nights apply it."""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from bsa_core import Flag
+from bsa_core._kernels import Array, Baselines, Ratio, learned_scale, over_days, with_learned
+from bsa_udfs._batches import Bucket
+from bsa_udfs._groups import numbered
+
+# An event's name and a source. With None for the name, it is of all the source's events.
+Key: TypeAlias = tuple[str | None, str]
+
+
+class SourceTraits(NamedTuple):
+    """A source's undeclared noise and its floor, as totals. NaN where the period shows none."""
+
+    noise_sd: float = np.nan
+    floor: float = np.nan
+
+
+class Baseline(NamedTuple):
+    """The typical size of a conversion, and the bias that most advertisers share, or NaN."""
+
+    typical: float = np.nan
+    common_bias: float = np.nan
+
+
+class Delivery(NamedTuple):
+    """What one source has given for a period."""
+
+    values: int
+    provisional: bool
+    learns_scale: bool
+    is_scaled: bool  # whether it has a scale of either kind
+
+
+@dataclass(frozen=True)
+class PeriodFit:
+    """All that is learned from one period. Fitting needs a sample, and applying only one bucket."""
+
+    # From the period's own settled benchmarks.
+    sources: Mapping[Key, SourceTraits] = field(default_factory=dict)
+    ratios: Mapping[Key, Ratio] = field(default_factory=dict)
+    deliveries: Mapping[str, Delivery] = field(default_factory=dict)
+    is_waiting: bool = False  # whether a source still has time to deliver it
+    # From those and the days before.
+    borrowed: Mapping[Key, SourceTraits] = field(default_factory=dict)  # for provisional sources
+    scales: Mapping[Key, float] = field(default_factory=dict)
+    baselines: Mapping[tuple[str, int], Baseline] = field(default_factory=dict)  # event, window
+
+    def baselines_for(self, events: pa.Array, window: int) -> Baselines:
+        """Look up each event's baseline over a window."""
+        codes, names = numbered(events)
+        found = [self.baselines.get((name, window), Baseline()) for name in names.to_pylist()]
+        return Baselines(*np.array(found, float)[codes].T)
+
+    def scale_of(self, event: str, source: str) -> float:
+        return self.scales.get((event, source), self.scales.get((None, source), np.nan))
+
+    def after(self, earlier: Sequence["PeriodFit"], in_window: int) -> "PeriodFit":
+        """Fill in what rests on the `earlier` days, of which the last few are `in_window`.
+
+        A provisional source takes its noise and floor from its latest settled day. So does its
+        scale, where the window has no settled day.
+        """
+        days, borrowed, scales = [*earlier, self], dict[Key, SourceTraits](), dict[Key, float]()
+        for source, delivery in self.deliveries.items():
+            settled = [day for day in days if day.has_settled(source)]
+            if delivery.provisional and settled:
+                borrowed |= {k: v for k, v in settled[-1].sources.items() if k[1] == source}
+            if delivery.learns_scale:
+                near = [day for day in days[-1 - in_window :] if day.has_settled(source)]
+                ratios = typical_ratios(near or settled[-1:], source)
+                overall = ratios.get(None, Ratio())
+                scales |= {(e, source): learned_scale(own, overall) for e, own in ratios.items()}
+        return replace(self, borrowed=borrowed, scales=scales)
+
+    def has_settled(self, source: str) -> bool:
+        delivery = self.deliveries.get(source)
+        return bool(delivery and delivery.values and not delivery.provisional)
+
+    def to_json(self) -> dict[str, Any]:
+        def rows(name: str) -> list[list[Any]]:
+            return [[key, value] for key, value in getattr(self, name).items()]
+
+        plain = {"is_waiting": self.is_waiting} | {name: rows(name) for name in _KINDS}
+        return json.loads(json.dumps(plain), parse_constant=lambda name: name)
+
+    @classmethod
+    def from_json(cls, plain: Mapping[str, Any]) -> "PeriodFit":
+        def numbers(value: Any) -> Any:
+            if isinstance(value, list):
+                return tuple(map(numbers, value))
+            return float(value) if isinstance(value, str) else value
+
+        found: dict[str, Any] = {
+            name: {
+                tuple(key) if isinstance(key, list) else key: kind(numbers(value))
+                for key, value in plain.get(name, ())
+            }
+            for name, kind in _KINDS.items()
+        }
+        return cls(is_waiting=plain["is_waiting"], **found)
+
+
+# How to make each mapping's values from JSON's, where a number that is not finite is text.
+_KINDS: dict[str, Callable[[Any], Any]] = {
+    "sources": SourceTraits._make,
+    "ratios": Ratio._make,
+    "deliveries": Delivery._make,
+    "borrowed": SourceTraits._make,
+    "scales": float,
+    "baselines": Baseline._make,
+}
+Fits: TypeAlias = Mapping[str, PeriodFit]  # by period
+
+
+def typical_ratios(days: Sequence[PeriodFit], source: str) -> dict[str | None, Ratio]:
+    """Take a source's ratios over these days, for the names that have enough advertisers."""
+    by_event: dict[str | None, list[Ratio]] = {}
+    for (event, _), ratio in (
+        item for d in days for item in d.ratios.items() if item[0][1] == source
+    ):
+        by_event.setdefault(event, []).append(ratio)
+    found = {event: over_days(ratios) for event, ratios in by_event.items()}
+    return {event: ratio for event, ratio in found.items() if ratio.advertisers}
+
+
+def look_up(
+    bucket: Bucket, event: Array, source: Array, find: Callable[[str, str, str], Any], width: int
+) -> Array:
+    """Call `find` once for each distinct period, event's name and source, for all these rows."""
+    periods, events = bucket.distinct["period"], bucket.distinct["event"]
+    codes = bucket.codes["period"][event], bucket.codes["event"][event], source
+    shape = len(periods), len(events), max(len(bucket.sources), 1)
+    at, distinct = pd.factorize(np.ravel_multi_index(codes, shape))
+    found = [
+        find(periods[p], events[e], bucket.sources[s])
+        for p, e, s in zip(*np.unravel_index(distinct, shape), strict=True)
+    ]
+    return np.array(found, float).reshape(-1, width)[at].T
+
+
+def with_traits(bucket: Bucket, fits: Fits) -> Bucket:
+    """Fill in the noise and the floors that a bucket's benchmarks do not declare."""
+
+    def find(period: str, *key: Any) -> SourceTraits:
+        fit = fits.get(period, PeriodFit())
+        return fit.sources.get(key, fit.borrowed.get(key, SourceTraits()))
+
+    b, units = bucket.batch.benchmarks, bucket.batch.events.units
+    b = with_learned(b, units[b.event], *look_up(bucket, b.event, b.source, find, 2))
+    return replace(bucket, batch=replace(bucket.batch, benchmarks=b))
+
+
+def scales_of(bucket: Bucket, fit_of: Callable[[str], PeriodFit]) -> tuple[Array, Array]:
+    """Find each benchmark's scale, and the warnings of the events whose scale is not known."""
+    b, scale, learns = bucket.batch.benchmarks, bucket.scale.copy(), bucket.learns_scale
+    [scale[learns]] = look_up(
+        bucket, b.event[learns], b.source[learns], lambda p, *key: fit_of(p).scale_of(*key), 1
+    )
+    flags = np.zeros(bucket.batch.size, int)
+    flags[b.event[learns & np.isnan(scale)]] = Flag.scale_unknown
+    return np.nan_to_num(scale, nan=1), flags
+
+
+def apply_sources(bucket: Bucket, fits: Fits) -> Bucket:
+    """Give each benchmark its period's noise, floor and scale."""
+    batch = with_traits(bucket, fits).batch
+    scale, flags = scales_of(bucket, lambda period: fits.get(period, PeriodFit()))
+    events = replace(batch.events, flags=batch.events.flags | flags)
+    batch = replace(batch, events=events, benchmarks=batch.benchmarks.divided_by(scale))
+    return replace(bucket, batch=batch)

@@ -1,0 +1,73 @@
+"""Advertisers whose benchmarks have stopped coming. Their events stay in the verdicts, untested."""
+
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from bsa_core import Cause, Flag, Status, Verdict
+from bsa_udfs._groups import Groups, concat, find_rows
+from bsa_udfs.tables import KEYS, POOL, VERDICTS
+
+KEPT_DAYS = 28  # for which an event stays that neither side names any more
+_NUMBERS = [c.name for c in VERDICTS.columns if c.type == "double"]
+_OF_TEST = [name for name in _NUMBERS if name not in ("ipw_total", "tolerance", "level")]
+_STOPPED = int(Flag.source_stopped)
+
+
+def is_stopped(rows: pd.DataFrame) -> pd.Series:
+    return (rows["flags"] & _STOPPED) > 0
+
+
+def _untested(rows: pd.DataFrame) -> pd.DataFrame:
+    codes = {"verdict": int(Verdict.untested), "likely_cause": int(Cause.none)}
+    status = np.where(rows["status"] == Status.ok, int(Status.no_benchmark), rows["status"])
+    flags = rows["flags"] | _STOPPED
+    return rows.assign(
+        **codes, **dict.fromkeys(_OF_TEST, np.nan), status=status, flags=flags, days=0
+    )
+
+
+def _marked(now: pd.DataFrame, before: pd.DataFrame, day: str, least: float) -> pd.DataFrame:
+    """Mark the pools that have no benchmark now, and had a large one before or had stopped."""
+    large = before["benchmark_total"].abs() >= least * before["days"].clip(lower=1)
+    known = before[large | is_stopped(before)]
+    known = known[find_rows(known, now[now["has_benchmark"]], POOL[1:]) < 0]
+    if not len(known):
+        return now
+    here, gone = (
+        find_rows(now, known, POOL[1:]) >= 0,
+        before[find_rows(before, known, POOL[1:]) >= 0],
+    )
+    gone = gone[find_rows(gone, now, KEYS[1:]) < 0]
+    gone = gone.assign(silent_since=gone["silent_since"].where(is_stopped(gone), day))
+    gone = gone[gone["silent_since"].fillna(day) > str(np.datetime64(day) - KEPT_DAYS)]
+    blank = {"ipw_total": np.nan, "status": int(Status.no_benchmark), "flags": 0, "since": None}
+    gone = gone.assign(period=day, has_benchmark=False, **blank)
+    at = find_rows(now[here], stopped := before[is_stopped(before)], [*KEYS[1:], "window"])
+    since = np.array([*stopped["silent_since"], day], object)[at]
+    return concat(now[~here], _untested(now[here].assign(silent_since=since)), _untested(gone))
+
+
+def with_stops(rows: pd.DataFrame, days: Sequence[str], least: Mapping[str, float]) -> pd.DataFrame:
+    """Carry stops on from day to day, and add rows for the events that have none any more.
+
+    On each day of `least`, a stop begins where a daily benchmark of that size has gone.
+    """
+    by_day = {day: rows[rows["period"] == day] for day in days}
+    for earlier, day in pairwise(days):
+        if day in least and len(by_day[earlier]):
+            by_day[day] = _marked(by_day[day], by_day[earlier], day, least[day])
+    return concat(rows[~rows["period"].isin(days)], *by_day.values())
+
+
+def stopped_pools(rows: pd.DataFrame) -> pd.DataFrame:
+    """List one day's stopped pools, each with its events and the first day with no benchmark."""
+    rows = rows[is_stopped(rows)].sort_values("since", ascending=False, kind="stable")
+    events = rows.iloc[Groups(rows, KEYS).first].sort_values(
+        "since", ascending=False, kind="stable"
+    )
+    pools = Groups(events, POOL[1:])
+    found = events.iloc[pools.first][[*POOL[1:], "since"]]
+    return found.assign(events=pools.reduce(np.add, np.ones(len(events), int)), count=1)
