@@ -5,7 +5,7 @@ The names in `__all__` are the public interface. Modules that begin with an unde
 
 from bsa_core._analysis import analyze, evalue_of_posterior, verdicts
 from bsa_core._ipw.estimates import Estimates, ipw_estimates
-from bsa_core._labels import Cause, Flag, Status, Verdict
+from bsa_core._labels import Basis, Cause, Flag, Status, Verdict
 from bsa_core._paper.distributions import StudentEValue, Theorem1, Theorem2, Theorem3
 from bsa_core._paper.evalue import EValue, evalue_of_difference, evalue_of_risk_ratio
 from bsa_core._paper.explain import confounder_curve, tipping_point
@@ -23,6 +23,7 @@ from bsa_core._paper.posterior import Posterior
 from bsa_core._verdicts.judge import Verdicts
 
 __all__ = [
+    "Basis",
     "Cause",
     "EValue",
     "Estimates",

@@ -6,17 +6,20 @@ from dataclasses import fields, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bsa_core._arrays import floats, require
+from bsa_core._arrays import Array, floats, require
 from bsa_core._batch import Batch, BatchBenchmarks, BatchEvents, shared_prior
 from bsa_core._ipw.estimates import Estimates
+from bsa_core._ipw.sketch import stacked
 from bsa_core._paper.evalue import LOG_RR_PER_SD, EValue, evalue_interval
 from bsa_core._paper.inference import Result, infer
 from bsa_core._paper.options import Options
 from bsa_core._paper.pooled import Prior
 from bsa_core._paper.posterior import Posterior
 from bsa_core._paper.scales import scale_factors
+from bsa_core._pooling.model import FleetPrior, fit_prior, with_tempering
+from bsa_core._pooling.posterior import Model
 from bsa_core._verdicts.baselines import fit_baselines
-from bsa_core._verdicts.judge import Criteria, Verdicts, decide, judge, q_values_of
+from bsa_core._verdicts.judge import Criteria, Verdicts, decide, judge, most_doubt, q_values_of
 from bsa_core._verdicts.sources import fit_sources
 from bsa_core._verdicts.totals import Totals, totals_of
 
@@ -139,12 +142,29 @@ def analyze(
     }
 
 
-def verdicts_of(totals: Totals, shape: tuple[int, ...], criteria: Criteria) -> Verdicts:
+def fit_model(
+    totals: Totals, name: Array, pool: Array, advertiser: Array, criteria: Criteria
+) -> Model:
+    """Fit all that one period and window shows of the fleet."""
+    baselines = fit_baselines(totals, name, advertiser, name.max(initial=-1) + 1)
+    prior = (
+        fit_prior(totals, baselines, name, pool, advertiser) if criteria.pooling else FleetPrior()
+    )
+    return Model(baselines, prior, criteria.tolerance, criteria.level)
+
+
+def verdicts_of(
+    totals: Totals, shape: tuple[int, ...], criteria: Criteria, sketch: Array | None = None
+) -> Verdicts:
     """Judge one period and window, whose events have this shape and whose pools are advertisers."""
-    advertiser, name = np.divmod(np.arange(len(totals.seen)), shape[-1])
-    baselines = fit_baselines(totals, name, advertiser, shape[-1])
-    tests = judge(totals, baselines[name], criteria)
-    flat = decide(tests, q_values_of(tests.alone.p_value), criteria.false_discovery_rate)
+    pool, name = np.divmod(np.arange(len(totals.seen)), shape[-1])
+    totals = with_tempering(
+        totals, pool, np.full((len(pool), 1), np.nan) if sketch is None else sketch
+    )
+    model, rate = fit_model(totals, name, pool, pool, criteria), criteria.false_discovery_rate
+    tests = judge(totals, model, name, model.apply(totals, name, pool)[0], criteria)
+    doubt, counts = np.unique(tests.doubt[~np.isnan(tests.doubt)], return_counts=True)
+    flat = decide(tests, q_values_of(tests.alone.p_value), rate, most_doubt(doubt, counts, rate))
     return Verdicts(**{column: value.reshape(shape) for column, value in vars(flat).items()})
 
 
@@ -158,6 +178,7 @@ def verdicts(
     level: float = Criteria.level,
     suppressed_below: ArrayLike = np.nan,
     gaussian: ArrayLike = False,
+    pooling: bool = Criteria.pooling,
 ) -> Verdicts:
     """Say which of one period's IPW totals are too low, too high, sound, undecided or untested.
 
@@ -172,6 +193,7 @@ def verdicts(
         suppressed_below: The total under which a source hides its values, as one number or one for
             each source.
         gaussian: Whether a source's noise is Gaussian. Otherwise it is taken as Laplace.
+        pooling: Whether a large fleet's model may settle what an event's own test leaves undecided.
 
     Returns:
         The verdicts, in the shape of `estimates`.
@@ -181,8 +203,7 @@ def verdicts(
         >>> core.Verdict(core.verdicts(estimates, [[1.5]], noise_sd=0.02).verdict[0]).name
         'too_low'
     """
-    criteria = Criteria(tolerance, false_discovery_rate, level)
+    criteria = Criteria(tolerance, false_discovery_rate, level, pooling)
     batch, shape, width = dense_batch(estimates, benchmarks, noise_sd, suppressed_below, gaussian)
-    return verdicts_of(
-        totals_of(fit_sources(batch, width, shape[-1]).apply(batch)), shape, criteria
-    )
+    totals = totals_of(fit_sources(batch, width, shape[-1]).apply(batch))
+    return verdicts_of(totals, shape, criteria, stacked(estimates.sketch, shape))

@@ -38,6 +38,8 @@ class BatchEvents:
     weight_ratio: Array
     nonzero: Array
     min_outcome: Array
+    max_outcome: Array
+    max_share: Array
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,12 @@
 They import no other private module of it. Nothing here is promised to users.
 """
 
+from bsa_core._analysis import fit_model
 from bsa_core._arrays import Array, group_sum, members
 from bsa_core._batch import Batch, BatchBenchmarks, BatchEvents, GivenPriors, PoolFits, shared_prior
 from bsa_core._ipw.estimates import estimates_from_sums, event_status
 from bsa_core._ipw.logistic import MAX_ITERATIONS, TOLERANCE, fit_logistic
+from bsa_core._ipw.sketch import SLOTS, stacked
 from bsa_core._ipw.sums import SUMS, Sum, Sums
 from bsa_core._labels import flag_names, flag_where
 from bsa_core._noise import laplace_sd
@@ -17,10 +19,31 @@ from bsa_core._paper.options import Options, require_choice
 from bsa_core._paper.pooled import prior_of_delta, require_nu
 from bsa_core._paper.posterior import normal
 from bsa_core._paper.scales import scale_factors
-from bsa_core._studies import fleet, month, nightly, paper, population, scenarios, stress
+from bsa_core._pooling.evidence import can_teach
+from bsa_core._pooling.model import LEAST_POOLED, FleetPrior, with_tempering
+from bsa_core._pooling.posterior import Model, Pooled
+from bsa_core._studies import (
+    fleet,
+    month,
+    nightly,
+    paper,
+    pooling,
+    population,
+    purchases,
+    scenarios,
+    stress,
+)
 from bsa_core._studies.trials import Mean, Progress, mean_of
-from bsa_core._verdicts.baselines import Baselines, fit_baselines
-from bsa_core._verdicts.judge import Criteria, EventTests, Rules, decide, judge, q_values
+from bsa_core._verdicts.baselines import Baselines
+from bsa_core._verdicts.judge import (
+    Criteria,
+    EventTests,
+    Rules,
+    decide,
+    judge,
+    most_doubt,
+    q_values,
+)
 from bsa_core._verdicts.ratios import (
     ENOUGH_ADVERTISERS,
     Ratio,
@@ -31,4 +54,5 @@ from bsa_core._verdicts.ratios import (
 from bsa_core._verdicts.settling import needed_to_clear, needed_to_flag
 from bsa_core._verdicts.sources import fit_sources, with_learned
 from bsa_core._verdicts.totals import Totals, totals_of
-from bsa_core._verdicts.windows import SLOTS, Days, sum_window
+from bsa_core._verdicts.unseen import BANDS, REACHES
+from bsa_core._verdicts.windows import Days, sum_unit_side, sum_window

@@ -40,6 +40,8 @@ class Flag(IntFlag):
     provisional = auto()
     scale_unknown = auto()
     source_stopped = auto()
+    dominant_unit = auto()
+    largest_unknown = auto()
 
 
 class Verdict(IntEnum):
@@ -50,6 +52,13 @@ class Verdict(IntEnum):
     sound = auto()
     undecided = auto()
     untested = auto()
+
+
+class Basis(IntEnum):
+    """What a verdict rests on: the event's own test, or the model of the whole fleet."""
+
+    own = 0
+    pooled = auto()
 
 
 class Cause(IntEnum):

@@ -23,7 +23,16 @@ from bsa_spark._cli.app import main
 ROOT = Path(__file__).resolve().parent.parent
 KEYS = ["period", "advertiser", "segment", "event"]
 EVENTS = ["Add To Cart", "Lead", "Purchase", "Search", "View Content"]
-TABLES = ["estimates", "delta_pairs", "posteriors", "rejected_rows", "verdicts", "evalues", "runs"]
+TABLES = [
+    "estimates",
+    "delta_pairs",
+    "posteriors",
+    "rejected_rows",
+    "verdicts",
+    "fleet",
+    "evalues",
+    "runs",
+]
 
 
 def generate(advertisers=("acme", "zenith"), units=120, seed=0, **keys):

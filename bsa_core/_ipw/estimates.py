@@ -1,11 +1,12 @@
 """IPW estimates from sums that add up across partitions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bsa_core._arrays import Array, floats, require
+from bsa_core._ipw.sketch import sketch_of
 from bsa_core._ipw.sums import Sums, sums_of
 from bsa_core._labels import Flag, Status, first_status, flag_where
 
@@ -44,6 +45,9 @@ class Estimates:
     max_weight: Array
     nonzero: ArrayLike = np.nan
     min_outcome: ArrayLike = np.nan
+    max_outcome: ArrayLike = np.nan
+    max_share: ArrayLike = np.nan
+    sketch: ArrayLike = np.nan
 
 
 def event_status(units: Array, observed: Array, missing_rate: Array, outcome_sd: Array) -> Array:
@@ -100,6 +104,8 @@ def estimates_from_sums(s: Sums, estimator: str = "ht") -> Estimates:
             max_weight=np.where(r > 0, s.max_w, np.nan),
             nonzero=s.nonzero,
             min_outcome=np.where(r > 0, least, np.nan),
+            max_outcome=np.where(r > 0, greatest, np.nan),
+            max_share=np.where(r > 0, np.fmin(np.fmax(s.max_uyy / (s.wwyy - s.wyy), 0), 1), np.nan),
         )
 
 
@@ -159,4 +165,5 @@ def ipw_estimates(
     require(
         "an observed unit's propensity", score, ((score > 0) & (score <= 1)) | ~seen, "in (0, 1]"
     )
-    return estimates_from_sums(sums_of(y, score, seen), estimator)
+    estimates = estimates_from_sums(sums_of(y, score, seen), estimator)
+    return replace(estimates, sketch=sketch_of(y, score, seen))

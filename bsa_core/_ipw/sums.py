@@ -15,8 +15,8 @@ from bsa_core._arrays import Array
 class Sum(NamedTuple):
     """An aggregate of the product of `factors`.
 
-    The factor w is 1/π and y is the outcome. With a w alone it runs over the observed units, with a
-    y over the observed units whose outcome is not zero, and with neither over all units.
+    The factor w is 1/π, u is w² − w and y is the outcome. With a w alone it runs over the observed
+    units, with a y over the observed units whose outcome is not zero, and otherwise over all units.
     """
 
     take: Literal["count", "sum", "min", "max"]
@@ -57,6 +57,7 @@ class Sums:
     wwyy: Annotated[Array, Sum("sum", "ywyw")]
     min_y: Annotated[Array, Sum("min", "y")]
     max_y: Annotated[Array, Sum("max", "y")]
+    max_uyy: Annotated[Array, Sum("max", "yyu")]
 
     def __add__(self, other: "Sums") -> "Sums":
         return Sums(
@@ -79,6 +80,7 @@ SUMS: dict[str, Sum] = {name: hint.__metadata__[0] for name, hint in Sums.__anno
 def sums_of(y: Array, score: Array, seen: Array) -> Sums:
     """Take the sums along the last axis of checked arrays of one shape."""
     factor = {"y": np.where(seen, y, 0), "w": seen / np.where(seen, score, 1)}
+    factor["u"] = factor["w"] * (factor["w"] - 1)
 
     @cache
     def product(factors: str) -> Array:

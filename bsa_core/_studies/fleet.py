@@ -68,12 +68,18 @@ def draw_fleet(
     rng: np.random.Generator, advertisers: int, variant: str, faults: bool = True
 ) -> tuple[Advertisers, Day]:
     fleet = draw_advertisers(rng, advertisers, revenue=variant == "revenue")
+    return fleet, draw_in_parts(rng, fleet, faults)
+
+
+def draw_in_parts(
+    rng: np.random.Generator, fleet: Advertisers, faults: bool = True, funnel: bool = False
+) -> Day:
     days = []
-    for start in range(0, advertisers, ADVERTISERS_AT_ONCE):
+    for start in range(0, len(fleet.units), ADVERTISERS_AT_ONCE):
         some = fleet[start : start + ADVERTISERS_AT_ONCE]
         units = draw_units(rng, np.repeat(np.arange(len(some.units)), some.units))
-        days.append(draw_day(rng, some, units, faults))
-    return fleet, joined(days)
+        days.append(draw_day(rng, some, units, faults, funnel=funnel))
+    return joined(days)
 
 
 def benchmark_shape(fleet: Advertisers, variant: str) -> tuple[int, ...]:
@@ -105,11 +111,12 @@ def benchmarked(
     return fit_sources(batch, sources, shape[1]).apply(batch)
 
 
-def judged(batch: Batch, day: Day) -> Verdicts:
-    return verdicts_of(totals_of(batch), day.truth.shape, Criteria())
+def judged(batch: Batch, day: Day, pooling: bool = True) -> Verdicts:
+    sketch = day.sketch.reshape(day.truth.size, -1)
+    return verdicts_of(totals_of(batch), day.truth.shape, Criteria(pooling=pooling), sketch)
 
 
-def _share(hits: Array, among: Array) -> float:
+def share(hits: Array, among: Array) -> float:
     return float(hits[among].mean()) if among.any() else np.nan
 
 
@@ -125,11 +132,11 @@ def scores(found: Verdicts, fault: Array, bias: Array) -> dict[str, float]:
     )
     covered = (found.bias_lower <= bias) & (bias <= found.bias_upper)
     return {
-        "false": np.nan_to_num(_share(~right, is_off(found))),
-        **{kind.name: _share(right, tested & (fault == kind)) for kind in list(Fault)[1:]},
-        "coverage": _share(covered, ~np.isnan(found.p_value)),
-        "sound": _share(sound, tested),
-        "wrongly_sound": _share(np.abs(bias) > Criteria.tolerance, sound),
+        "false": np.nan_to_num(share(~right, is_off(found))),
+        **{kind.name: share(right, tested & (fault == kind)) for kind in list(Fault)[1:]},
+        "coverage": share(covered, ~np.isnan(found.p_value)),
+        "sound": share(sound, tested),
+        "wrongly_sound": share(np.abs(bias) > Criteria.tolerance, sound),
     }
 
 
@@ -144,9 +151,9 @@ def run(advertisers: int, variant: str, trials: int, seed: int, progress: Progre
             batch, shape = benchmarked(rng, fleet, day, setting, variant), day.truth.shape
             row = scores(judged(batch, day), fleet.fault, day.bias)
             direct = infer(batch, "direct", Options())[0].excludes_one.reshape(shape)
-            row["direct_false"] = _share(fleet.fault == Fault.none, direct)
-            row["direct_dead"] = _share(direct, fleet.fault == Fault.dead)
-            without = judged(benchmarked(rng, *calm, setting, variant), day)
+            row["direct_false"] = share(fleet.fault == Fault.none, direct)
+            row["direct_dead"] = share(direct, fleet.fault == Fault.dead)
+            without = judged(benchmarked(rng, *calm, setting, variant), calm[1])
             row["any_without_faults"] = float(is_off(without).any())
             found[setting.name].append(row)
         progress(1)

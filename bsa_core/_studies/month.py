@@ -6,9 +6,9 @@ from enum import IntEnum
 import numpy as np
 
 from bsa_core._arrays import Array, group_sum
+from bsa_core._ipw.sketch import SLOTS
 from bsa_core._ipw.sums import SUMS, Sums
-from bsa_core._studies.population import draw_units, sums_by
-from bsa_core._verdicts.windows import SLOTS
+from bsa_core._studies.population import draw_units, sketch_by, sums_by
 
 DAYS, RATES = 28, np.geomspace(0.01, 1, 5)
 SCALE, MISCOUNT, NOISE_SD = 1.12, 0.015, 5
@@ -61,7 +61,7 @@ def draw_month(rng: np.random.Generator, count: int) -> Month:
     demand = np.resize(_WEEK, DAYS)[:, None] * np.where(rng.random((DAYS, count)) < 0.03, 3, 1)
     seen = units.observed
     owner, w, activity = units.advertiser[seen], 1 / units.score[seen], units.activity[seen]
-    odd, slot = np.divmod(rng.integers(0, 2 * SLOTS, len(w)), SLOTS)
+    code = rng.integers(0, 2 * SLOTS, len(w))
     hidden = group_sum(units.advertiser, units.activity * ~seen, count)[:, None] * rate
     truth = rng.poisson(hidden * demand[..., None]).astype(float)
     of_units, sums = {"units": sizes, **sums_by(owner, count, {"w": w})}, []
@@ -75,9 +75,8 @@ def draw_month(rng: np.random.Generator, count: int) -> Month:
             y = np.where(share < 1, rng.binomial(y[at], np.minimum(share, 1)), y[at] * share)
             at, y = at[y > 0], y[y > 0]
             columns.append(of_units | sums_by(owner[at], count, {"w": w[at], "y": y}))
-            terms = (1 - 2 * odd[at]) * np.sqrt(w[at] * (w[at] - 1)) * y
-            cells = group_sum(owner[at] * SLOTS + slot[at], terms, count * SLOTS)
-            sketches[day, :, event] = cells.reshape(count, SLOTS)
+            terms = np.sqrt(w[at] * (w[at] - 1)) * y
+            sketches[day, :, event] = sketch_by(owner[at], count, code[at], terms)
         sums.append(Sums(**{name: np.stack([c[name] for c in columns], 1) for name in SUMS}))
     counted = SCALE * rng.normal(1, MISCOUNT, (count, 1)) * truth
     benchmark = counted + rng.laplace(0, NOISE_SD / np.sqrt(2), truth.shape)

@@ -1,4 +1,4 @@
-"""The verdicts' error rates over a window of days, by how the variance of its sum is found."""
+"""The own test's error rates over a window of days, by how the variance of its sum is found."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -8,6 +8,7 @@ import numpy as np
 
 from bsa_core._analysis import verdicts_of
 from bsa_core._arrays import Array, group_sum, joined
+from bsa_core._ipw.sketch import SLOTS
 from bsa_core._studies import fleet
 from bsa_core._studies.population import (
     Advertisers,
@@ -20,7 +21,7 @@ from bsa_core._studies.population import (
 from bsa_core._studies.trials import Mean, Progress, mean_of
 from bsa_core._verdicts.judge import Criteria
 from bsa_core._verdicts.totals import Totals
-from bsa_core._verdicts.windows import SLOTS, Days, sum_window
+from bsa_core._verdicts.windows import Days, sum_window
 
 SIZES = 300, 4_000, 60_000
 # By the share of units that are replaced each day.
@@ -53,7 +54,6 @@ class Stretch:
     """A fleet's days, each of shape (advertisers, events)."""
 
     days: list[Day]
-    sketches: list[Array]  # with a last axis of slots
     variance: Array  # of their sum, from the unit rows of all days
 
 
@@ -64,30 +64,23 @@ class _Crowd:
         self._rng, self._advertisers = rng, advertisers
         count, events = advertisers.rate.shape
         self._units = draw_units(rng, np.repeat(np.arange(count), advertisers.units))
-        self._hash = rng.integers(0, 2 * SLOTS, len(self._units.score))
-        self._terms = np.zeros((events, len(self._hash)))  # summed over each unit's days
+        self._terms = np.zeros((events, len(self._units.score)))  # summed over each unit's days
         self.variance = np.zeros((count, events))  # of the units that have left
 
     def replace(self, share: float) -> None:
-        at = np.flatnonzero(self._rng.random(len(self._hash)) < share)
+        at = np.flatnonzero(self._rng.random(len(self._units.score)) < share)
         owner, count = self._units.advertiser[at], len(self.variance)
         self.variance += np.transpose([group_sum(owner, t**2, count) for t in self._terms[:, at]])
-        self._terms[:, at], self._hash[at] = 0, self._rng.integers(0, 2 * SLOTS, len(at))
+        self._terms[:, at] = 0
         new: Units = draw_units(self._rng, owner)
         for name, values in vars(new).items():
             getattr(self._units, name)[at] = values
 
-    def day(self) -> tuple[Day, Array]:
-        count = len(self.variance)
-        sketch = np.zeros((*self.variance.shape, SLOTS))
-
+    def day(self) -> Day:
         def keep(event: int, at: Array, terms: Array) -> None:
             self._terms[event, at] += terms
-            odd, slot = np.divmod(self._hash[at], SLOTS)
-            cell, signed = self._units.advertiser[at] * SLOTS + slot, (1 - 2 * odd) * terms
-            sketch[:, event] = group_sum(cell, signed, count * SLOTS).reshape(count, SLOTS)
 
-        return draw_day(self._rng, self._advertisers, self._units, on_terms=keep), sketch
+        return draw_day(self._rng, self._advertisers, self._units, on_terms=keep)
 
 
 def draw_stretch(
@@ -101,28 +94,32 @@ def draw_stretch(
             crowd.replace(churn if day < days - 1 else 1)
         parts.append(its_days)
         variances.append(crowd.variance)
-    of_all = [list(map(joined, zip(*day, strict=True))) for day in zip(*parts, strict=True)]
-    return Stretch([day for day, _ in of_all], [sketch for _, sketch in of_all], joined(variances))
+    return Stretch(list(map(joined, zip(*parts, strict=True))), joined(variances))
 
 
-def _totals(
+def benchmarked_days(
     rng: np.random.Generator,
     advertisers: Advertisers,
     stretch: Stretch,
     setting: fleet.Setting,
     variant: str,
-) -> Iterator[tuple[str, Totals]]:
+) -> list[Days]:
     shape, count = fleet.benchmark_shape(advertisers, variant), advertisers.rate.size
     miscount, no_floor = rng.normal(0, fleet.MISCOUNT, shape), np.full((count, shape[-1]), np.nan)
     each = []
-    for day, sketch in zip(stretch.days, stretch.sketches, strict=True):
+    for day in stretch.days:
         batch = fleet.benchmarked(rng, advertisers, day, setting, variant, miscount)
-        each.append(Days.of(batch, np.arange(count), sketch.reshape(count, SLOTS), no_floor))
+        each.append(Days.of(batch, np.arange(count), day.sketch.reshape(count, SLOTS), no_floor))
+    return each
+
+
+def _totals(each: list[Days], exact: Array) -> Iterator[tuple[str, Totals]]:
     days: Days = joined(each)
     yield "One day alone", each[-1].totals
     for name, factor in ("As if independent", 0), ("The bound", np.nan), ("The sketch", 1):
-        yield name, (totals := sum_window(replace(days, sketch=days.sketch * factor), count)[0])
-    yield "Exact, from unit rows", replace(totals, variance=stretch.variance.ravel())
+        totals = sum_window(replace(days, sketch=days.sketch * factor), exact.size)[0]
+        yield name, totals
+    yield "Exact, from unit rows", replace(totals, variance=exact.ravel())
 
 
 def run(
@@ -136,8 +133,9 @@ def run(
             stretch = draw_stretch(rng, drawn, days, churn)
             bias = np.mean([day.bias for day in stretch.days], axis=0)
             for scenario, setting in scenarios.items():
-                for variance, totals in _totals(rng, drawn, stretch, setting, variant):
-                    verdicts = verdicts_of(totals, bias.shape, Criteria())
+                each = benchmarked_days(rng, drawn, stretch, setting, variant)
+                for variance, totals in _totals(each, stretch.variance):
+                    verdicts = verdicts_of(totals, bias.shape, Criteria(pooling=False))
                     found[scenario, variance].append(fleet.scores(verdicts, drawn.fault, bias))
         progress(1)
     return [

@@ -13,6 +13,7 @@ import numpy as np
 import scipy
 
 from bsa_core._arrays import Array, group_sum
+from bsa_core._ipw.sketch import SLOTS
 from bsa_core._ipw.sums import SUMS, Sums
 
 RATES = np.geomspace(0.002, 1, 14)
@@ -74,6 +75,7 @@ class Units:
     score: Array
     observed: Array
     activity: Array
+    code: Array  # which stands for the hash of its id
 
 
 def draw_units(rng: np.random.Generator, advertiser: Array) -> Units:
@@ -81,7 +83,13 @@ def draw_units(rng: np.random.Generator, advertiser: Array) -> Units:
     score = scipy.special.expit(0.1 + 0.6 * x)
     # A squared normal is the gamma of shape ½ and scale 2.
     activity = np.exp(0.4 * x - 0.08) * rng.standard_normal(len(x)) ** 2
-    return Units(advertiser, score, rng.random(len(x)) < score, activity)
+    return Units(
+        advertiser,
+        score,
+        rng.random(len(x)) < score,
+        activity,
+        x.view(np.int64) >> 8 & 2 * SLOTS - 1,
+    )
 
 
 def outcomes(rng: np.random.Generator, mean: Array, is_revenue: bool) -> Array:
@@ -97,6 +105,7 @@ def outcomes(rng: np.random.Generator, mean: Array, is_revenue: bool) -> Array:
 def sums_by(group: Array, groups: int, factors: dict[str, Array]) -> dict[str, Array]:
     """Compute the declared sums that take just these factors. `group` is sorted."""
     counts = np.bincount(group, minlength=groups)
+    factors = factors | {"u": factors["w"] * (factors["w"] - 1)}
     starts, found = (np.cumsum(counts) - counts)[counts > 0], {}
     for name, declared in SUMS.items():
         if declared.factors and declared.of_outcome == ("y" in factors):
@@ -110,6 +119,11 @@ def sums_by(group: Array, groups: int, factors: dict[str, Array]) -> dict[str, A
     return found
 
 
+def sketch_by(group: Array, groups: int, code: Array, terms: Array) -> Array:
+    odd, slot = np.divmod(code, SLOTS)
+    return group_sum(group * SLOTS + slot, (1 - 2 * odd) * terms, groups * SLOTS).reshape(-1, SLOTS)
+
+
 @dataclass(frozen=True)
 class Day:
     """One day of a fleet, of shape (advertisers, events)."""
@@ -117,6 +131,7 @@ class Day:
     sums: Sums
     truth: Array  # the total of all units' conversions
     bias: Array  # IPW's expected total over the expected truth, less 1
+    sketch: Array  # with a last axis of slots
 
 
 # Called for each event with its number, the observed units that convert, and their √(w² − w)·y.
@@ -129,31 +144,55 @@ def draw_day(
     units: Units,
     faults: bool = True,
     on_terms: OnTerms | None = None,
+    funnel: bool = False,
 ) -> Day:
+    """Draw one day. In a `funnel`, whose rates must rise, each event is a part of the next."""
     count, seen = len(fleet.units), units.observed
     owner, w, activity = units.advertiser[seen], 1 / units.score[seen], units.activity[seen]
+    shape, code = fleet.rate.shape, units.code[seen]
     lift, dead = (
-        (fleet.lift, fleet.fault == Fault.dead) if faults else (1, np.zeros(fleet.rate.shape, bool))
+        (fleet.lift, fleet.fault == Fault.dead)
+        if faults
+        else (np.ones(shape), np.zeros(shape, bool))
     )
-    hidden = group_sum(units.advertiser, units.activity * ~seen, count)[:, None] * fleet.rate * lift
-    of_units, columns, truth = sums_by(owner, count, {"w": w}), [], np.empty(fleet.rate.shape)
-    for event, is_revenue in enumerate(fleet.is_revenue):
-        y = outcomes(rng, fleet.rate[owner, event] * activity, is_revenue)
+    hidden = group_sum(units.advertiser, units.activity * ~seen, count)[:, None] * fleet.rate
+    of_units, truth, sketch = (
+        sums_by(owner, count, {"w": w}),
+        np.empty(shape),
+        np.empty((*shape, SLOTS)),
+    )
+    columns: dict[int, dict[str, Array]] = {}
+    y = unseen = np.zeros(0, int)
+    for event in range(shape[1])[:: -1 if funnel else 1]:
+        if funnel and columns:
+            share = fleet.rate[:, event] / fleet.rate[:, event + 1]
+            y, unseen = rng.binomial(y, share[owner]), rng.binomial(unseen, share)
+        else:
+            y = outcomes(rng, fleet.rate[owner, event] * activity, fleet.is_revenue[event])
+            mean = hidden[:, event] * (1 if funnel else lift[:, event])
+            unseen = outcomes(rng, mean, fleet.is_revenue[event])
         at = np.flatnonzero(y)
-        truth[:, event] = group_sum(owner[at], y[at], count) + outcomes(
-            rng, hidden[:, event], is_revenue
-        )
+        truth[:, event] = group_sum(owner[at], y[at], count)
+        truth[:, event] += np.rint(unseen * lift[:, event]) if funnel else unseen
         at = at[~dead[owner[at], event]]
         of_outcomes = sums_by(owner[at], count, {"w": w[at], "y": y[at].astype(float)})
+        terms = np.sqrt(w[at] * (w[at] - 1)) * y[at]
+        sketch[:, event] = sketch_by(owner[at], count, code[at], terms)
         if on_terms:
-            on_terms(event, np.flatnonzero(seen)[at], np.sqrt(w[at] * (w[at] - 1)) * y[at])
-        columns.append({"units": fleet.units, **of_units, **of_outcomes})
+            on_terms(event, np.flatnonzero(seen)[at], terms)
+        columns[event] = {"units": fleet.units, **of_units, **of_outcomes}
     everyone = group_sum(units.advertiser, units.activity, count)
-    unseen = (group_sum(units.advertiser, units.activity * (1 - units.score), count) / everyone)[
+    missing = (group_sum(units.advertiser, units.activity * (1 - units.score), count) / everyone)[
         :, None
     ]
     return Day(
-        Sums(**{name: np.stack([column[name] for column in columns], 1) for name in SUMS}),
+        Sums(
+            **{
+                name: np.stack([column[name] for _, column in sorted(columns.items())], 1)
+                for name in SUMS
+            }
+        ),
         truth,
-        np.where(dead, -1, 1 / (1 + unseen * (lift - 1)) - 1),
+        np.where(dead, -1, 1 / (1 + missing * (lift - 1)) - 1),
+        sketch,
     )

@@ -4,12 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bsa_core._arrays import Array, group_median, members
+from bsa_core._arrays import Array, members
+from bsa_core._verdicts.ratios import Ratio, shrunk, typical_ratios
+from bsa_core._verdicts.sizes import typical_sizes
 from bsa_core._verdicts.totals import Totals
+from bsa_core._verdicts.unseen import fit_reaches
 
-_ENOUGH_CONVERSIONS = 10
 _LEAST_ADVERTISERS, _MOST_ADVERTISERS = 20, 100
 _SHARE_ALIKE, _SIGN_TEST = 0.75, 2.5
+_LEAST_SPREAD = 0.01  # of the names' ratios
 
 
 @dataclass(frozen=True)
@@ -18,31 +21,11 @@ class Baselines:
 
     typical: Array  # the size of a conversion
     common_bias: Array  # the bias that most advertisers share
-
-    def __getitem__(self, at: Array) -> "Baselines":
-        return Baselines(self.typical[at], self.common_bias[at])
-
-
-def _own_size(t: Totals) -> Array:
-    """Estimate a conversion's size: the variance over the mean of what IPW adds, or its mean."""
-    with np.errstate(all="ignore"):
-        return np.where(
-            (t.missing > 0) & (t.variance > 0), t.variance / t.missing, np.abs(t.ipw) / t.nonzero
-        )
-
-
-def typical_sizes(t: Totals, name: Array, names: int) -> Array:
-    own = _own_size(t)
-    shows = (t.nonzero >= _ENOUGH_CONVERSIONS) & (t.signed == 0) & (t.missing >= 0) & (own > 0)
-    return group_median(name[shows], own[shows], names)
-
-
-def conversion_size(t: Totals, typical: Array) -> Array:
-    """Raise the size that few conversions understate, and draw it towards a larger baseline."""
-    own, k = _own_size(t), t.nonzero
-    with np.errstate(all="ignore"):
-        raised = own * np.fmax(1 + 4 / k, (typical / own) ** (20 / (k + 20)))
-    return np.where((k > 0) & (own > 0), raised, np.fmax(typical, t.count_size))
+    ratio: Array  # the logarithm of the typical advertiser's benchmark over its IPW total
+    ratio_se: Array
+    shift: Array  # m: that, drawn towards the other names'
+    shift_se: Array
+    reaches: Array  # the shares of events at each reach, with axes for bands and for reaches
 
 
 def _common_bias(t: Totals, advertiser: Array) -> float:
@@ -62,10 +45,36 @@ def _common_bias(t: Totals, advertiser: Array) -> float:
     return 1 / ratio - 1 if ratio > 0 else np.inf
 
 
+def _shifts(ratios: dict[int | None, Ratio], names: int) -> tuple[Array, Array, Array, Array]:
+    """Give each name's own ratio and its error, and then the posterior of its m.
+
+    The names' true ratios are taken to be normal about that of all names, with DerSimonian and
+    Laird's variance. One that lies far outside that keeps its own.
+    """
+    overall = ratios.get(None, Ratio())
+    log, se, _ = np.array([ratios.get(at, Ratio()) for at in range(names)]).reshape(-1, 3).T
+    if overall.advertisers < _LEAST_ADVERTISERS:
+        return log, se, *np.full((2, names), np.nan)
+    centre, known = shrunk(overall, 0), ~np.isnan(log)
+    gap, variance = np.nan_to_num(log - centre), np.where(known, np.maximum(se, 1e-6) ** 2, np.inf)
+    weight = 1 / (variance + _LEAST_SPREAD**2)
+    between = np.sum(weight * (np.minimum(gap**2, 0.1) - np.where(known, variance, 0))) / max(
+        weight.sum(), 1
+    )
+    between = np.where(gap**2 > 16 * variance, np.inf, max(between, _LEAST_SPREAD**2))
+    error = 1 / (1 / between + 1 / variance)
+    kept = error / variance
+    return log, se, centre + kept * gap, np.sqrt(error + ((1 - kept) * overall.se) ** 2)
+
+
 def fit_baselines(t: Totals, name: Array, advertiser: Array, names: int) -> Baselines:
     tested = np.flatnonzero(t.testable & (t.signed == 0) & ~t.provisional)
     tested = tested[np.bincount(name[tested], minlength=names)[name[tested]] >= _LEAST_ADVERTISERS]
     common = np.full(names, np.nan)
     for at in members(name[tested]):
         common[name[tested[at[0]]]] = _common_bias(t[tested[at]], advertiser[tested[at]])
-    return Baselines(typical_sizes(t, name, names), common)
+    typical, shifts = (
+        typical_sizes(t, name, names),
+        _shifts(typical_ratios(t, name, advertiser), names),
+    )
+    return Baselines(typical, common, *shifts, fit_reaches(t, name, typical))

@@ -96,9 +96,8 @@ def bias_limits(p: Prediction, level: float) -> tuple[Array, Array]:
     shape = p.missing[few] / p.size[few]
     chance = gamma_tails((p.size - p.seen)[few], shape, p.size[few], zeros[few], nothing[few])[0]
     may_be_none[few] = chance >= np.log(tail)
-    unfit = np.where(
-        p.is_normal, p.benchmark == 0, (p.benchmark <= 0) & (too_small < tail) & ~may_be_none
-    )
+    is_impossible = (too_small < tail) & ((p.benchmark < 0) | (p.benchmark == 0) & ~may_be_none)
+    unfit = np.where(p.is_normal, p.benchmark == 0, is_impossible)
     lower, upper = np.where(unfit, np.nan, 0), np.where(unfit, np.nan, np.inf)
     at = ~unfit & ~may_be_none
     lower[at] = _limit(p[at], tail, upper=False)

@@ -1,18 +1,21 @@
 """Each event's test against the tolerance, and the control of false discoveries across them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from bsa_core._arrays import Array, require, require_level
-from bsa_core._labels import Cause, Flag, Status, Verdict
+from bsa_core._labels import Basis, Cause, Flag, Status, Verdict, flag_where
 from bsa_core._paper.evalue import evalue_interval
-from bsa_core._verdicts.baselines import Baselines
+from bsa_core._pooling.posterior import Model, Pooled
 from bsa_core._verdicts.interval import bias_limits
 from bsa_core._verdicts.prediction import Prediction
 from bsa_core._verdicts.totals import Totals
+from bsa_core._verdicts.unseen import LARGE_REACH, reach_of, unseen_chances
 
 SOUND_AT = 0.05
+_MOST_DOUBT = 0.2  # that the model may have of an event that it flags
+_FULL_TRUST = 1_000  # advertisers. A prior from fewer is itself in doubt, so less is allowed
 _BEYOND_NOISE = 3  # deviations
 _LARGEST_SCALE = 1.5  # that a provisional benchmark is allowed, until its scale is known
 
@@ -22,6 +25,7 @@ class Criteria:
     tolerance: float = 0.05
     false_discovery_rate: float = 0.05
     level: float = 0.95
+    pooling: bool = True
 
     def __post_init__(self) -> None:
         t, rate = self.tolerance, self.false_discovery_rate
@@ -41,13 +45,21 @@ class Rules:
     def long_windows(self) -> list[int]:
         return [window for window in self.windows if window > 1]
 
+    @property
+    def needs_sketch(self) -> bool:
+        return self.criteria.pooling or bool(self.long_windows)
+
+
+def _unknown() -> Array:
+    return np.array(np.nan)
+
 
 @dataclass(frozen=True)
 class Verdicts:
     """One element for each event. What is undefined is NaN.
 
-    `verdict`, `status` and `likely_cause` hold the codes of `Verdict`, `Status` and `Cause`, and
-    `flags` the bits of `Flag`. The rest are as in the table `verdicts`.
+    `verdict`, `status`, `likely_cause` and `basis` hold the codes of `Verdict`, `Status`, `Cause`
+    and `Basis`, and `flags` the bits of `Flag`. The rest are as in the table `verdicts`.
     """
 
     verdict: Array
@@ -68,6 +80,15 @@ class Verdicts:
     ratio_evalue_upper: Array
     p_value: Array
     q_value: Array
+    basis: Array = field(default_factory=_unknown)
+    prob_too_low: Array = field(default_factory=_unknown)
+    prob_too_high: Array = field(default_factory=_unknown)
+    best_total: Array = field(default_factory=_unknown)
+    best_total_lower: Array = field(default_factory=_unknown)
+    best_total_upper: Array = field(default_factory=_unknown)
+    advertiser_bias: Array = field(default_factory=_unknown)
+    advertiser_bias_lower: Array = field(default_factory=_unknown)
+    advertiser_bias_upper: Array = field(default_factory=_unknown)
 
 
 @dataclass(frozen=True)
@@ -75,11 +96,13 @@ class EventTests:
     """What can be said of an event before the others' p-values are known.
 
     `alone` has no q-value, and its `likely_cause` holds if the event turns out to be off. Its
-    verdict then becomes `direction`.
+    verdict then becomes `direction`. `doubt` is the model's chance that this would be wrong, and
+    NaN where the model may not flag it.
     """
 
     alone: Verdicts
     direction: Array
+    doubt: Array
 
 
 def _rounded(p: Array) -> Array:
@@ -110,14 +133,17 @@ def _tests(p: Prediction, tolerance: float, t: Totals) -> tuple[Array, Array, Ar
     return _rounded(np.minimum(2 * np.minimum(low, high), 1)), low < high, inside <= SOUND_AT
 
 
-def _cause(t: Totals, nearest: Array, common: Array, tolerance: float) -> Array:
+def _cause(t: Totals, is_low: Array, nearest: Array, common: Array, tolerance: float) -> Array:
     """Choose each event's likely cause. `nearest` is the limit of the bias that is nearer to 0."""
     gap = t.ipw - t.benchmark
     # A shared bias must lie on this side of the tolerance, and account for half of the least gap.
-    run_wide = (common * np.sign(gap) > tolerance) & ~(np.abs(common) < np.abs(nearest) / 2)
+    run_wide = (np.where(is_low, -common, common) > tolerance) & ~(
+        np.abs(common) < np.abs(nearest) / 2
+    )
     cases = {
-        Cause.nothing_seen: t.nonzero == 0,
+        Cause.nothing_seen: (t.nonzero == 0) & (t.benchmark > t.noise_sd),
         Cause.benchmark_below_seen: (t.signed == 0)
+        & ~is_low
         & (t.benchmark + _BEYOND_NOISE * t.noise_sd < t.seen),
         Cause.sources_disagree: t.source_disagreement > tolerance * np.abs(t.benchmark),
         Cause.scores: (t.flags & Flag.weights_off > 0)
@@ -146,11 +172,38 @@ def _ratios(t: Totals, lower: Array, upper: Array) -> dict[str, Array]:
     }
 
 
-def judge(totals: Totals, baselines: Baselines, criteria: Criteria) -> EventTests:
-    """Test each event alone, and find its intervals. `baselines` has an element for each."""
-    ok = totals.testable
-    t, baselines = totals[ok], baselines[ok]
-    prediction = Prediction.of(t, baselines.typical)
+def _by_model(
+    t: Totals, pooled: Pooled, lower: Array, upper: Array, tolerance: float
+) -> tuple[Array, Array, Array]:
+    """Give the model's doubt, whether its side is too low, and whether it finds the event sound.
+
+    It says nothing that the event's own interval rules out.
+    """
+    is_low = pooled.prob_too_low > pooled.prob_too_high
+    doubt = np.ceil(1e4 * (1 - np.maximum(pooled.prob_too_low, pooled.prob_too_high))) / 1e4
+    is_open = np.where(is_low, lower < -tolerance, (upper > tolerance) & (t.ipw > 0))
+    is_sound = (pooled.prob_too_low + pooled.prob_too_high <= SOUND_AT) & ~t.provisional
+    is_sound &= (lower < tolerance) & (upper > -tolerance)
+    return (
+        np.where(is_open & ~t.provisional, doubt, np.nan),
+        is_low,
+        is_sound,
+    )
+
+
+def judge(
+    totals: Totals, model: Model, name: Array, pooled: Pooled, criteria: Criteria
+) -> EventTests:
+    """Test each event alone, find its intervals, and set the model's word beside that.
+
+    `name` is each event's place in the model's baselines.
+    """
+    ok, baselines = totals.testable, model.baselines
+    is_dominated = (reach_of(totals) > LARGE_REACH) & np.isnan(baselines.reaches[name, 0, 0])
+    t, name = totals[ok], name[ok]
+    prediction = Prediction.of(
+        t, baselines.typical[name], unseen_chances(t, baselines.reaches, name)
+    )
     p_value, is_low, is_sound = _tests(prediction, criteria.tolerance, t)
     lower, upper = bias_limits(prediction, criteria.level)
     lower = np.where(t.provisional, np.where(prediction.is_normal, -np.inf, -1), lower)
@@ -165,23 +218,38 @@ def judge(totals: Totals, baselines: Baselines, criteria: Criteria) -> EventTest
         defined = np.where(prediction.is_normal, t.benchmark != 0, t.benchmark > 0)
         defined &= ~(t.provisional & (t.ipw > t.benchmark))
         bias = np.where(defined, (t.ipw - t.benchmark) / np.abs(t.benchmark), np.nan)
+        # A floor can put the limits to one side of the plain ratio.
+        lower, upper = np.where(bias < lower, bias, lower), np.where(bias > upper, bias, upper)
         numbers = {"bias": bias, "bias_lower": lower, "bias_upper": upper, "p_value": p_value}
         numbers |= _ratios(t, lower, upper)
-    cause = _cause(t, np.where(is_low, upper, lower), baselines.common_bias, criteria.tolerance)
-    verdict = spread(np.where(is_sound, Verdict.sound, Verdict.undecided), Verdict.undecided)
+    tested = Pooled(*(values[ok] for values in vars(pooled).values()))
+    doubt, seems_low, seems_sound = _by_model(t, tested, lower, upper, criteria.tolerance)
+    doubt[doubt > _MOST_DOUBT * min(model.prior.advertisers / _FULL_TRUST, 1)] = np.nan
+    # Only an event with so small a p-value can be flagged by its own test.
+    is_low = np.where(
+        (p_value <= criteria.false_discovery_rate) | np.isnan(doubt), is_low, seems_low
+    )
+    doubt = np.where((is_low == seems_low) & ~is_sound, doubt, np.nan)
+    nearest, common = np.where(is_low, upper, lower), baselines.common_bias[name]
+    cause = _cause(t, is_low, nearest, common, criteria.tolerance)
+    verdict = np.where(is_sound | seems_sound, Verdict.sound, Verdict.undecided)
+    verdict = spread(verdict, Verdict.undecided)
+    is_withheld = totals.status == Status.no_benchmark
     alone = Verdicts(
         verdict=np.where(totals.status == Status.ok, verdict, Verdict.untested),
         status=totals.status,
-        flags=totals.flags,
+        flags=totals.flags | flag_where(is_dominated, Flag.dominant_unit),
         likely_cause=spread(cause, Cause.none),
         ipw_total=totals.ipw,
-        benchmark_total=totals.benchmark,
-        noise_sd=totals.noise_sd,
+        benchmark_total=np.where(is_withheld, np.nan, totals.benchmark),
+        noise_sd=np.where(is_withheld, np.nan, totals.noise_sd),
         q_value=np.full(len(ok), np.nan),
+        basis=spread(np.where(seems_sound & ~is_sound, Basis.pooled, Basis.own), Basis.own),
+        **vars(pooled),
         **{name: spread(values) for name, values in numbers.items()},
     )
     direction = np.where(is_low, Verdict.too_low, Verdict.too_high)
-    return EventTests(alone, spread(direction, Verdict.untested))
+    return EventTests(alone, spread(direction, Verdict.untested), spread(doubt))
 
 
 def q_values(p: Array, counts: Array) -> Array:
@@ -197,12 +265,21 @@ def q_values_of(p: Array) -> Array:
     return q
 
 
-def decide(tests: EventTests, q: Array, false_discovery_rate: Array | float) -> Verdicts:
-    """Call an event too low or too high where its q-value is small enough."""
-    alone, is_off = tests.alone, q <= false_discovery_rate
+def most_doubt(doubt: Array, counts: Array, false_discovery_rate: float) -> float:
+    """Find how far down the rising distinct doubts the mean stays within the rate, or −1."""
+    within = np.cumsum(doubt * counts) <= false_discovery_rate * np.cumsum(counts)
+    return float(np.max(doubt[within], initial=-1))
+
+
+def decide(
+    tests: EventTests, q: Array, false_discovery_rate: Array | float, bound: Array | float
+) -> Verdicts:
+    """Flag an event where its q-value is small enough, or else its doubt is within the `bound`."""
+    alone, is_own, is_pooled = tests.alone, q <= false_discovery_rate, tests.doubt <= bound
     return replace(
         alone,
-        verdict=np.where(is_off, tests.direction, alone.verdict),
-        likely_cause=np.where(is_off, alone.likely_cause, Cause.none),
+        verdict=np.where(is_own | is_pooled, tests.direction, alone.verdict),
+        likely_cause=np.where(is_own | is_pooled, alone.likely_cause, Cause.none),
+        basis=np.select([is_own, is_pooled], [Basis.own, Basis.pooled], alone.basis),
         q_value=q,
     )

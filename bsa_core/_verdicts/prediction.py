@@ -7,11 +7,13 @@ a normal where outcomes can be negative.
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from bsa_core._arrays import Array
-from bsa_core._verdicts.baselines import conversion_size
+from bsa_core._verdicts.sizes import conversion_size
 from bsa_core._verdicts.tails import gamma_tails, normal_tails
 from bsa_core._verdicts.totals import Totals
+from bsa_core._verdicts.unseen import REACHES
 
 
 @dataclass(frozen=True)
@@ -26,12 +28,14 @@ class Prediction:
     noise_sd: Array
     floor: Array
     gaussian: Array
+    unseen: Array  # the chance of a large unit among the missing, with a column for each reach
 
     @classmethod
-    def of(cls, t: Totals, typical: Array) -> "Prediction":
+    def of(cls, t: Totals, typical: Array, unseen: Array | None = None) -> "Prediction":
         size, is_normal = conversion_size(t, typical), (t.signed > 0) | (t.missing < 0)
         theirs = t.benchmark, t.noise_sd, t.floor, t.gaussian > 0
-        return cls(t.seen, t.missing, t.variance, size, is_normal, np.abs(t.ipw), *theirs)
+        unseen = np.zeros((len(size), 0)) if unseen is None else unseen
+        return cls(t.seen, t.missing, t.variance, size, is_normal, np.abs(t.ipw), *theirs, unseen)
 
     def __getitem__(self, kept: Array) -> "Prediction":
         return Prediction(*(value[kept] for value in vars(self).values()))
@@ -70,8 +74,21 @@ class Prediction:
         return found
 
     def p_too_low(self, rho: Array | float) -> Array:
-        """Test whether IPW's total is under ρ times the truth, allowing one more conversion."""
-        return self.tails(rho, more=1)[1]
+        """Test whether IPW's total is under ρ times the truth, allowing one more conversion.
+
+        An unseen large unit shifts the total. A normal serves for that, since what matters is
+        whether the unit is large enough, and not the far tail beyond it.
+        """
+        chance = self.tails(rho, more=1)[1]
+        if (at := self.unseen.sum(1) > 0).any():
+            rho, p = np.broadcast_to(rho, at.shape)[at], self[at]
+            sd = np.sqrt(np.where(p.is_normal, p.variance, p.missing * p.size))
+            sd = np.where(p.seen == 0, p.size, sd)
+            spread = np.hypot(sd, np.where(p.is_normal, 1, rho) * p.noise_sd)
+            z = (REACHES * sd[:, None] - p.excess(rho)[:, None]) / spread[:, None]
+            more = np.fmax(scipy.special.ndtr(z) - chance[at, None], 0)
+            chance[at] += np.einsum("ij,ij->i", p.unseen, more)
+        return chance
 
     def p_too_high(self, rho: Array | float) -> Array:
         return self.tails(rho, slack=1)[0]

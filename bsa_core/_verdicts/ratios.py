@@ -1,6 +1,7 @@
 """A source's typical ratio to IPW over the fleet: its scale, if most advertisers are right."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +9,8 @@ import scipy
 
 from bsa_core._arrays import Array, group_sum, members
 from bsa_core._batch import Batch
-from bsa_core._verdicts.baselines import typical_sizes
-from bsa_core._verdicts.totals import totals_of
+from bsa_core._verdicts.sizes import typical_sizes
+from bsa_core._verdicts.totals import Totals, totals_of
 
 ENOUGH_ADVERTISERS = 20
 _SPREAD = 0.03  # by which healthy advertisers' own ratios differ
@@ -42,7 +43,9 @@ def _typical_ratio(ipw: Array, value: Array, unit: Array, noise: Array, owner: A
         for _ in range(_STEPS):
             if not 0 < ratio < np.inf:
                 return Ratio()
-            size, gap = np.maximum((ipw + value / ratio) / 2, unit), value / ratio - ipw
+            # An event's size blends both sides by precision, and so owes nothing to their gap.
+            gap, ours = value / ratio - ipw, unit * np.maximum((ipw + value / ratio) / 2, unit)
+            size = np.maximum(ipw + gap * ours / (ours + (noise / ratio) ** 2), unit)
             variance = unit * size + (noise / ratio) ** 2
             z = gap / np.sqrt(variance + (_SPREAD * size) ** 2)
             z /= _BIWEIGHT * max(1, 1.483 * np.median(np.abs(z)))
@@ -54,29 +57,33 @@ def _typical_ratio(ipw: Array, value: Array, unit: Array, noise: Array, owner: A
     return Ratio(float(np.log(ratio)), float(se), count) if 0 < ratio < np.inf else Ratio()
 
 
-def fit_ratios(batch: Batch, advertiser: Array, names: int) -> dict[tuple[int, int | None], Ratio]:
-    """Fit each source's ratio for each event's name, and for all names under None."""
-    t, name = totals_of(batch), batch.events.name
-    b = batch.settled().benchmarks.published(t.testable & (t.signed == 0) & (t.missing >= 0))
-    value, noise = b.mean * t.units[b.event], np.nan_to_num(b.se) * t.units[b.event]
+def typical_ratios(t: Totals, name: Array, advertiser: Array) -> dict[int | None, Ratio]:
+    """Fit the ratio for each event's name that enough advertisers have, and for all under None."""
     # Near a floor, only the benchmarks that noise has raised are published.
-    clear = ~((t.ipw[b.event] + value) / 2 < 1.5 * b.floor + 3 * noise) | ~(b.floor > 0)
+    near = (t.floor > 0) & ((t.ipw + t.benchmark) / 2 < 1.5 * t.floor + 3 * t.noise_sd)
+    at = t.testable & ~t.provisional & (t.signed == 0) & (t.missing >= 0) & ~near
+    if not at.any():
+        return {}
+    t, name, advertiser, names = t[at], name[at], advertiser[at], name.max() + 1
+    missing, variance, ipw = (group_sum(name, x, names) for x in (t.missing, t.variance, t.ipw))
     with np.errstate(all="ignore"):
         typical = typical_sizes(t, name, names)
-        missing, ipw = (group_sum(name[b.event], x[b.event], names) for x in (t.missing, t.ipw))
-        overall = group_sum(name[b.event], t.variance[b.event], names) / ipw
-        unit = np.where(np.isnan(typical), overall, typical * missing / ipw)
-    unit = np.where(unit > 0, unit, 1)[name[b.event]]
-    columns = t.ipw[b.event], value, unit, noise, advertiser[b.event]
-    found: dict[tuple[int, int | None], Ratio] = {}
-    for at in (np.flatnonzero(clear)[at] for at in members(b.source[clear])):
-        source = int(b.source[at[0]])
-        found[source, None] = _typical_ratio(*(column[at] for column in columns))
-        for own in (at[own] for own in members(name[b.event[at]])):
-            if len(own) >= ENOUGH_ADVERTISERS:
-                key = source, int(name[b.event[own[0]]])
-                found[key] = _typical_ratio(*(column[own] for column in columns))
+        unit = np.where(np.isnan(typical), variance, typical * missing) / ipw
+    columns = t.ipw, t.benchmark, np.where(unit > 0, unit, 1)[name], t.noise_sd, advertiser
+    found: dict[int | None, Ratio] = {None: _typical_ratio(*columns)}
+    for own in (own for own in members(name) if len(own) >= ENOUGH_ADVERTISERS):
+        found[int(name[own[0]])] = _typical_ratio(*(column[own] for column in columns))
     return {key: ratio for key, ratio in found.items() if ratio.advertisers}
+
+
+def fit_ratios(batch: Batch, advertiser: Array) -> dict[tuple[int, int | None], Ratio]:
+    """Fit each source's typical ratios, by the source's number and the name's."""
+    b, found = batch.benchmarks, {}
+    for source in np.unique(b.source):
+        alone = totals_of(replace(batch, benchmarks=b[b.source == source]))
+        for name, ratio in typical_ratios(alone, batch.events.name, advertiser).items():
+            found[int(source), name] = ratio
+    return found
 
 
 def over_days(days: Sequence[Ratio]) -> Ratio:
@@ -87,9 +94,12 @@ def over_days(days: Sequence[Ratio]) -> Ratio:
     return Ratio(float(log), float(se / np.sqrt(min(len(days), _INDEPENDENT_DAYS))), int(count))
 
 
+def shrunk(own: Ratio, towards: float) -> float:
+    """Shrink a ratio's logarithm as James and Stein do: wholly, if it is within its error."""
+    gap = own.log - towards
+    return towards + (gap - 2 * own.se**2 / gap if gap**2 > 2 * own.se**2 else 0)
+
+
 def learned_scale(own: Ratio, overall: Ratio) -> float:
-    """Shrink a name's ratio towards that of all names, as James and Stein do. NaN with neither."""
-    if not (own.advertisers and overall.advertisers):
-        return float(np.exp((own if own.advertisers else overall).log))
-    gap = own.log - overall.log
-    return float(np.exp(overall.log + (gap - 2 * own.se**2 / gap if gap**2 > 2 * own.se**2 else 0)))
+    """Draw a name's ratio towards that of all names, if there is one."""
+    return float(np.exp(shrunk(own, overall.log) if overall.advertisers else own.log))

@@ -10,8 +10,8 @@ import numpy as np
 from bsa_core._arrays import Array, group_median, members
 from bsa_core._batch import Batch, BatchBenchmarks
 from bsa_core._labels import Status
-from bsa_core._verdicts.baselines import typical_sizes
 from bsa_core._verdicts.prediction import Prediction
+from bsa_core._verdicts.sizes import typical_sizes
 from bsa_core._verdicts.totals import Totals, floors_that_apply, totals_of
 
 ENOUGH_VALUES = 200

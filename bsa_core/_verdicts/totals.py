@@ -30,11 +30,16 @@ class Totals:
     signed: Array  # 1 where an outcome is negative, and otherwise 0
     count_size: Array  # what an outcome of 1 would stand for
     hajek: Array  # the total by the Hájek mean
+    largest: Array  # the largest outcome of one unit
+    largest_share: Array  # of the variance, that one unit has
+    tempering: Array  # τ, by which its pool's events are not independent. See `with_tempering`
     benchmark: Array
     noise_sd: Array
     floor: Array  # the benchmark would have been hidden under this
     gaussian: Array  # 1 where all its noise is Gaussian, and otherwise 0
     source_disagreement: Array  # how far its sources lie apart, beyond their noise
+    hidden_below: Array  # the floor, where it has no benchmark since that was hidden
+    hidden_sd: Array  # the noise on that hidden value
 
     @property
     def ipw(self) -> Array:
@@ -77,6 +82,9 @@ def _unit_side(e: BatchEvents) -> dict[str, Array]:
         "signed": 1.0 * ((e.min_outcome < 0) | (seen < 0) | ((total == 0) & (variance > 0))),
         "count_size": count_size,
         "hajek": n * e.hajek_mean,
+        "largest": e.max_outcome,
+        "largest_share": e.max_share,
+        "tempering": np.full(len(n), np.nan),
     }
 
 
@@ -105,6 +113,14 @@ def _benchmark_side(batch: Batch, b: BatchBenchmarks, merged: MergedBenchmarks) 
     }
 
 
+def _hidden_side(batch: Batch, has_value: Array) -> dict[str, Array]:
+    b = batch.benchmarks
+    b = b[np.isnan(b.mean) & (b.floor > 0) & ~b.provisional & ~has_value[b.event]]
+    below, sd = np.full((2, batch.size), np.nan)
+    below[b.event], sd[b.event] = b.floor, np.nan_to_num(b.se * batch.events.units[b.event])
+    return {"hidden_below": below, "hidden_sd": sd}
+
+
 def totals_of(batch: Batch) -> Totals:
     """Merge each event's sources. Provisional ones count only where none has settled."""
     e, listed = batch.events, batch.benchmarks
@@ -116,6 +132,7 @@ def totals_of(batch: Batch) -> Totals:
     # Events with no units or no observed unit divide by zero here. `status` accounts for each NaN.
     with np.errstate(all="ignore"):
         numbers = _unit_side(e) | _benchmark_side(batch, b, merged)
+    numbers |= _hidden_side(batch, ~np.isnan(merged.mean))
     status = first_status(
         (~(e.units > 0), Status.no_units),
         (~(e.observed > 0) | ((e.observed < 2) & np.isnan(e.mean + e.se)), Status.too_few_observed),
@@ -123,4 +140,5 @@ def totals_of(batch: Batch) -> Totals:
         (~np.isfinite(numbers["missing"] + numbers["variance"]), Status.assumption_not_met),
     )
     flags = e.flags | merged.flags | flag_where(is_provisional, Flag.provisional)
+    flags |= flag_where(np.isnan(e.max_outcome) & ~np.isnan(e.hajek_mean), Flag.largest_unknown)
     return Totals(status, flags, **numbers)

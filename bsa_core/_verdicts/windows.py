@@ -1,8 +1,7 @@
 """Several days of an event as one: their totals add up, and their errors partly do.
 
-The same units come back, so the days' sampling errors are not independent. A day's *sketch* keeps
-enough to estimate their covariance. A hash of a unit's id gives it a slot and a sign, and each slot
-holds Σ sign·√(w² − w)·y.
+The same units come back, so the days' sampling errors are not independent. Their sketches give
+their covariance.
 """
 
 from dataclasses import dataclass, replace
@@ -18,7 +17,6 @@ from bsa_core._labels import Flag, Status, flag_where
 from bsa_core._noise import merge_benchmarks
 from bsa_core._verdicts.totals import REACH, Totals, floors_that_apply, totals_of
 
-SLOTS = 32
 _LEAST_PUBLISHED = 0.75
 _COULD_HIDE = 4  # deviations between IPW's total and the floor
 
@@ -123,40 +121,64 @@ def _benchmark_side(d: Days, value: Array, noise_sd: Array, add: _Adder) -> dict
     }
 
 
-def _variance(d: Days, add: _Adder) -> tuple[Array, Array]:
+def _variance(d: Days, add: _Adder, sketch: Array) -> tuple[Array, Array]:
     """Estimate the variance of the sum, and say whether it is the bound for want of a sketch."""
     least, most = add(d.totals.variance), add(np.sqrt(d.totals.variance)) ** 2
-    shared = (add(d.sketch) ** 2).sum(1) - add(np.einsum("ij,ij->i", d.sketch, d.sketch))
+    shared = (sketch**2).sum(1) - add(np.einsum("ij,ij->i", d.sketch, d.sketch))
     unknown = np.isnan(shared)
     return np.where(unknown, most, np.clip(least + shared, least, np.maximum(least, most))), unknown
 
 
-def sum_window(d: Days, count: int) -> tuple[Totals, Array]:
-    """Total each of `count` series over these days, and say which rows went in.
+def _largest(d: Days, add: _Adder, sketch: Array, variance: Array) -> dict[str, Array]:
+    """Find the largest unit's total over the days, for which the largest slot can stand."""
+    t, largest, part = d.totals, *np.full((2, len(sketch)), np.nan)
+    np.fmax.at(largest, d.series, t.largest)
+    np.fmax.at(part, d.series, t.largest_share * t.variance)
+    with np.errstate(all="ignore"):
+        # The days' own largest units show what part of the variance goes with what outcome.
+        per_square = add(np.nan_to_num(t.largest_share * t.variance)) / add(
+            np.nan_to_num(t.largest**2)
+        )
+        slot = np.where(add(np.ones(len(t.seen))) > 1, (sketch**2).max(1), np.nan)
+        share = np.minimum(np.fmax(part, slot) / variance, 1)
+        return {"largest": np.fmax(largest, np.sqrt(slot / per_square)), "largest_share": share}
+
+
+def sum_unit_side(d: Days, count: int) -> tuple[dict[str, Array], Array, Array]:
+    """Add up all that does not come from a benchmark: numbers, flags and sketches."""
+    t, add = d.totals, _Adder(d.series, count)
+    days, sketch = np.bincount(d.series, minlength=count), add(d.sketch)
+    numbers = {
+        name: add(getattr(t, name)) for name in ("units", "seen", "missing", "nonzero", "hajek")
+    }
+    numbers["variance"], unknown = _variance(d, add, sketch)
+    numbers["signed"] = 1.0 * (add(t.signed) > 0)
+    numbers["count_size"] = add(t.count_size) / np.maximum(days, 1)
+    numbers |= _largest(d, add, sketch, numbers["variance"])
+    numbers |= dict.fromkeys(("tempering", "hidden_below", "hidden_sd"), np.full(count, np.nan))
+    flags = np.zeros(count, int)
+    np.bitwise_or.at(flags, d.series, t.flags & ~int(Flag.few_conversions))
+    flags |= flag_where((days > 0) & (numbers["nonzero"] < FEW_CONVERSIONS), Flag.few_conversions)
+    return numbers, flags | flag_where(unknown, Flag.overlap_unknown), sketch
+
+
+def sum_window(d: Days, count: int) -> tuple[Totals, Array, Array]:
+    """Total each of `count` series over these days. Also give the rows that went in, and sketches.
 
     A series with no such day keeps the status of its last row.
     """
-    status, flags = np.full(count, Status.no_units), np.zeros(count, int)
+    status = np.full(count, Status.no_units)
     last = len(d.series) - 1 - np.unique(d.series[::-1], return_index=True)[1]
     status[d.series[last]] = d.totals.status[last]
     value, noise_sd, often = _filled(d, count)
     kept = np.sum(~np.isnan(value), axis=1) > 0
     d = d[kept]
-    t, add = d.totals, _Adder(d.series, count)
-    days = np.bincount(d.series, minlength=count)
-    numbers = {
-        name: add(getattr(t, name)) for name in ("units", "seen", "missing", "nonzero", "hajek")
-    }
-    numbers["variance"], unknown = _variance(d, add)
-    numbers["signed"] = 1.0 * (add(t.signed) > 0)
-    numbers["count_size"] = add(t.count_size) / np.maximum(days, 1)
+    add, days = _Adder(d.series, count), np.bincount(d.series, minlength=count)
+    numbers, flags, sketch = sum_unit_side(d, count)
     # A single day is seen only because it was published, so its test allows for the floor.
-    numbers["floor"] = np.where(days == 1, add(t.floor), np.nan)
+    numbers["floor"] = np.where(days == 1, add(d.totals.floor), np.nan)
     for name, values in _benchmark_side(d, value[kept], noise_sd[kept], add).items():
         numbers[name] = np.where(often, np.nan, values)
-    np.bitwise_or.at(flags, d.series, t.flags & ~int(Flag.few_conversions))
-    flags |= flag_where((days > 0) & (numbers["nonzero"] < FEW_CONVERSIONS), Flag.few_conversions)
-    flags |= flag_where(unknown & ~often, Flag.overlap_unknown)
-    flags |= flag_where(often, Flag.often_suppressed)
+    flags = np.where(often, flags & ~int(Flag.overlap_unknown) | int(Flag.often_suppressed), flags)
     numbers = {name: np.where(days > 0, values, np.nan) for name, values in numbers.items()}
-    return Totals(np.where(days > 0, Status.ok, status), flags, **numbers), kept
+    return Totals(np.where(days > 0, Status.ok, status), flags, **numbers), kept, sketch

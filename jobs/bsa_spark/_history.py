@@ -1,16 +1,20 @@
 """What a run needs of earlier runs. The job reads it from the store, and hands it to the stages."""
 
+from __future__ import annotations
+
 import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-
-from pyspark.sql import DataFrame
+from typing import TYPE_CHECKING
 
 from bsa_core._kernels import Rules
 from bsa_spark._config.periods import days_before, is_date, require_dates
 from bsa_spark._runtime.queries import Row
 from bsa_udfs import Delivery, Fits, PeriodFit, Timeline
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
 
 RECENT_DAYS = 28  # for which a source is missed, and its earlier days are compared
 _LEAST_MISSED, _FLOORS = 50, 3  # a daily benchmark under either may well be absent by chance
@@ -33,6 +37,7 @@ class History:
     fits: Fits = field(default_factory=dict)  # of the stored days that are not replaced
     refreshed_rows: Mapping[str, DataFrame] = field(default_factory=dict)  # by table
     refreshed_count: int = 0
+    fleet: Sequence[Row] = ()  # of the carried days that are not judged again
 
 
 def days_up_to(days: Sequence[str], period: str, length: int) -> Sequence[str]:

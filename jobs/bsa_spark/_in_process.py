@@ -11,6 +11,7 @@ import pyarrow as pa
 
 import bsa_udfs as udfs
 from bsa_core._kernels import Rules
+from bsa_spark._fleet import about_fleet, fleet_rows
 from bsa_spark._history import History, least_missed, plan_history, with_history
 from bsa_spark._reporting.findings import findings
 from bsa_spark._reporting.sources import about_sources
@@ -22,7 +23,9 @@ from bsa_udfs import Fits, InferencePlan, PairPlan, tables
 _BENCHMARK = {
     **{"period": "all", "segment": "all", "source": "a", "input": "benchmarks", "rank": 0},
     **{"channel": None, "level": "", "part": "", "is_total": True},
-    **dict.fromkeys(["is_bad", "is_nothing", "gaussian_noise", "is_whole_copy"], False),
+    **dict.fromkeys(
+        ["is_bad", "is_nothing", "gaussian_noise", "is_whole_copy", "floor_is_total"], False
+    ),
     **dict.fromkeys(["provisional", "learns_scale", "omits_zeros"], False),
     **dict.fromkeys(["regrouped", "noise_sd", "suppressed_below", "scale", "copy"], np.nan),
 }
@@ -120,9 +123,10 @@ class Run:
         self.packed: pd.DataFrame = pd.concat([kept[~revised], new, *made])  # all that is stored
         self.evalues, self.posteriors = table(judged, "evalues"), table(judged, "posteriors")
         self.summaries = summaries(paired, judged, finished)
-        self.findings = findings(
-            self.summaries, line.compared, about_sources(self.fits, line.own, rules)
-        )
+        self.fleet = fleet_rows(self.summaries["fleet_sums"], self.fits, history.rules)
+        sources = about_sources(self.fits, line.own, rules)
+        fleet = about_fleet(self.fleet, self.fits, sources["period"], rules)
+        self.findings = findings(self.summaries, line.compared, sources, fleet)
         self.revised = sorted({*line.rejudged, *(row["period"] for row in self.summaries["moved"])})
 
     @property
@@ -138,7 +142,9 @@ class Run:
 
     def _finish(self, judged: pd.DataFrame, history: History, old: pd.DataFrame) -> pd.DataFrame:
         line = history.timeline
-        steps = table(apply(udfs.fit_q_values, only(judged, "p_values"), by="period"), "q_values")
+        steps = table(
+            apply(udfs.fit_q_values, only(judged, "p_values", "doubts"), by="period"), "q_values"
+        )
         stored = only(old, "verdicts", periods=[*line.settled, *line.carried, *line.own[:-1]])
         function = partial(
             udfs.finish_bucket,

@@ -15,6 +15,7 @@ from bsa_spark._config.inputs import Benchmarks
 from bsa_spark._config.periods import Periods, PeriodSpec, is_date, require_dates
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import InputError, NoRows, listed
+from bsa_spark._fleet import about_fleet
 from bsa_spark._history import plan_history
 from bsa_spark._inputs import Context, Faults, Input, nanoseconds_allowed
 from bsa_spark._reporting import gate, summary
@@ -130,7 +131,7 @@ def _open(
 def _analyse(stored: Snapshot[Store], settings: Settings, periods: Periods) -> _Analysed:
     """Make every check, and run the stages up to the learning."""
     spark, analysis, specs = stored.store.spark, settings.analysis, _benchmark_specs(settings)
-    sketched = bool(settings.rules.long_windows)
+    sketched = settings.rules.needs_sketch
     with nanoseconds_allowed(spark):
         inputs, absent = _open(stored, settings, periods)
         aligned = pipeline.scan_and_align(inputs, analysis, settings.events, sketched, strict=True)
@@ -297,7 +298,13 @@ def run(config: Config, periods: PeriodSpec = None, spark: SparkSession | None =
         finished = analysis.finish_after(read_as_stored(written, aligned.periods))
     summaries = defaultdict(list, {**analysis.paired.summaries, **finished.summaries})
     sources = about_sources(analysis.learned.fits, aligned.periods, settings.rules)
-    found = findings(summaries, finished.compared, sources)
+    fleet = about_fleet(
+        finished.fleet or analysis.finished.fleet,
+        analysis.learned.fits,
+        sources["period"],
+        settings.rules,
+    )
+    found = findings(summaries, finished.compared, sources, fleet)
     is_due = any(not analysis.learned.fits[day].is_waiting for day in record.periods)
     gated = settings.gate and gate.apply(settings.gate, found, summaries, is_due)
     facts = summary.of_check(aligned, analysis, store.place, analysed.provisional)

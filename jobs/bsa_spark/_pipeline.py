@@ -21,7 +21,7 @@ from bsa_spark._stages.judge import judge, plan_inference
 from bsa_spark._stages.learn import learn, with_scales
 from bsa_spark._stages.pair import Paired, pair
 from bsa_spark._stages.scan import scan, scan_keys
-from bsa_udfs import Timeline, tables
+from bsa_udfs import RANGE_TOTALS, Pass, Timeline, tables
 
 # Simulation takes about a thousand times as long a row, so its buckets are this much smaller.
 SIMULATION_COST = 30
@@ -145,6 +145,14 @@ def still_provisional(
     ]
     stuck = [day for day in days if not fits[day].is_waiting]
     return days, [stuck_note(stuck)] * bool(stuck)
+
+
+def sum_range(function: Pass, given: Mapping[str, DataFrame], rows: int) -> DataFrame:
+    """Run the pass `totals` on stored estimates and pairs, of about this many rows."""
+    ship_code(given["estimates"].sparkSession)
+    buckets = passes.bucket_count(rows)
+    packed = [passes.pack(name, frame, buckets) for name, frame in given.items()]
+    return passes.unpack(passes.by_bucket(function, packed, buckets), RANGE_TOTALS)
 
 
 def revise(spark: SparkSession, history: History) -> Analysis:

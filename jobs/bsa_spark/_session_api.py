@@ -101,7 +101,7 @@ class _Keywords:
 
     def pair(self, inputs: RunInputs, inference: Inference | None = None) -> Paired:
         """Run the stages up to the pairing, and log their notes as warnings."""
-        weighting, sketched = self.section(Weighting), bool(self.rules().long_windows)
+        weighting, sketched = self.section(Weighting), self.rules().needs_sketch and not inference
         aligned = pipeline.scan_and_align(inputs, weighting, self.section(Events), sketched)
         paired = pipeline.estimate_and_pair(aligned, weighting, inference, inputs.estimates)
         for note in (*aligned.notes, *paired.notes, *map(wording.unmatched, paired.unmatched)):
@@ -153,6 +153,7 @@ def ipw_estimates(
     check_duplicates: bool | Literal["sample"] = True,
     time_zone: str | None = None,
     windows: Sequence[int] | int = Rules.windows,
+    pooling: bool = Criteria.pooling,
 ) -> DataFrame:
     """Estimate each event's mean by inverse probability weighting (IPW).
 
@@ -169,7 +170,8 @@ def ipw_estimates(
         propensity_model: The covariates from which to fit scores, as {"categorical": ["device"]}.
         check_duplicates: Whether to look for repeated units. "sample" looks at one unit in 64.
         time_zone: The zone in which timestamps are cut into days, by default UTC.
-        windows: The windows that `verdicts` will be given. A long one needs a sketch from the scan.
+        windows, pooling: What `verdicts` will be given. Pooling and long windows need a sketch,
+            which the scan makes from the units' ids.
 
     Returns:
         The table `estimates`, with a row for each event.
@@ -214,7 +216,7 @@ def delta_pairs(
         benchmarks: Totals or means over all units, in any layout that a run reads.
         source: The name of the benchmarks' source, where they have no such column.
         noise: Their noise, as {"sd": 14.1} or {"laplace": {"epsilon": 1, "sensitivity": 10}}.
-        suppressed_below: The total under which the source hides a value.
+        suppressed_below: The total under which the source hides a value, even if it gives means.
         wide: A layout with a column for each event or source, as {"by": "event"}.
         sum_over: Further columns whose rows add up, as campaigns do.
         arrays: Which of the lists in Meta's Insights to read, by default all.
@@ -298,6 +300,7 @@ def verdicts(
     windows: Sequence[int] | int = Rules.windows,
     level: float = Criteria.level,
     suppressed_below: float | None = None,
+    pooling: bool = Criteria.pooling,
 ) -> DataFrame:
     """Say which IPW totals are too low, too high, sound, undecided or untested.
 
@@ -311,6 +314,7 @@ def verdicts(
         windows: The numbers of days to judge together. Each holds those that `estimates` has.
         level: The level of the intervals.
         suppressed_below: The total under which a source hides a value, for pairs made without it.
+        pooling: Whether a large fleet's model may settle what an event's own test leaves undecided.
 
     Returns:
         The table `verdicts`, with a row for each event and window.

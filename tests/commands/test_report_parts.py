@@ -7,10 +7,11 @@ import pandas as pd
 import pytest
 
 import bsa_core as core
-from bsa_core._kernels import Criteria
+from bsa_core._kernels import Criteria, Rules
 from bsa_spark._reporting import wording
 from bsa_spark._reporting.page import fleet
 from bsa_spark._reporting.page.weights import weights
+from bsa_spark._reporting.sources import about_sources
 from bsa_spark._runtime.queries import Query
 from bsa_spark._store.duck import DuckEngine, parquet
 
@@ -139,4 +140,5 @@ def test_weights_that_are_off_by_chance_raise_no_alarm(query, off, widely):
 def test_only_sound_events_earn_trust(flagged, sound, undecided, answer):
     counts = {"flagged": flagged, "sound": sound, "undecided": undecided, "untested": 0}
     found = {"counts": counts, "untested": {}, "no_new_evidence": False, "common_factors": []}
+    found |= {"sources": about_sources({}, ["all"], Rules(Criteria())), "stopped": {"count": 0}}
     assert wording.trust(SimpleNamespace(findings=found, counts=counts)) == answer

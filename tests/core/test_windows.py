@@ -28,7 +28,7 @@ def day(totals, converters=30, noise=10, floor=NAN, sketch=NAN):
 
 
 def window(*days):
-    totals, kept = sum_window(joined(days), 1)
+    totals, kept, _ = sum_window(joined(days), 1)
     count = kept.sum()
     return totals[0], count
 

@@ -100,6 +100,7 @@ def test_the_examples_in_the_docstrings(folder, frame):
         "check",
         "run",
         "read",
+        "totals",
     ]
     assert {*in_order, "InputError"} == set(bsa_spark.__all__)
     for name in in_order:

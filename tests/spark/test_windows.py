@@ -78,7 +78,7 @@ def test_observations_and_a_log_give_the_sketch_of_plain_code(frame):
         for row in found.collect():
             assert row.sketch == approx(plain_sketch(rows[rows.event == row.event]))
     for without in (
-        bsa_spark.ipw_estimates(frame(rows)),
+        bsa_spark.ipw_estimates(frame(rows), pooling=False),
         bsa_spark.ipw_estimates(frame(rows.drop(columns="unit")), windows=3),
     ):
         assert [row.sketch for row in without.collect()] == [None] * 3

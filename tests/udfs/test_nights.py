@@ -129,7 +129,12 @@ def test_the_passes_and_sql_summarise_alike(tmp_path, methods):
         )
         queries[table.name] = Query(engine, f"SELECT * FROM {parquet([str(file)])}")
     days = [queries["verdicts"].where(f"period = '{day}'") for day in DAYS[1::-1]]
-    in_sql = findings(stored.summarise(queries, days, 15), DAYS[1::-1], run.findings["sources"])
+    in_sql = findings(
+        stored.summarise(queries, days, 15),
+        DAYS[1::-1],
+        run.findings["sources"],
+        run.findings["fleet"],
+    )
     assert rounded(run.findings) == rounded(in_sql)
     assert min(in_sql["changes"][kind]["count"] for kind in ("new", "cleared")) > 0
     assert in_sql["changes"]["new"]["count"] > len(in_sql["changes"]["new"]["events"]) == 15

@@ -11,7 +11,7 @@ from bsa_udfs._benchmarks import BENCHMARK_COLUMNS
 from bsa_udfs._estimates import GIVEN, OF_OUTCOMES, OF_UNITS, SKETCH_SLOTS
 from bsa_udfs._evalues import OF_LEAD, STORED_PRIOR, InferencePlan
 from bsa_udfs._finish import OF_CHANGE, Timeline, finish_bucket, fit_q_values, to_q_values
-from bsa_udfs._fits import Delivery, Fits, PeriodFit, typical_ratios
+from bsa_udfs._fits import Baseline, Delivery, Fits, PeriodFit, typical_ratios
 from bsa_udfs._judge import judge_bucket
 from bsa_udfs._learn import learn_period, to_fits
 from bsa_udfs._packing import PACKED, Pass, call_pass, deserialize, pack, unpack
@@ -26,5 +26,6 @@ from bsa_udfs._summaries import (
     summarise,
     to_records,
 )
+from bsa_udfs._totals import OF_INTERVAL, RANGE_TOTALS, total_bucket
 from bsa_udfs._windows import sum_windows
 from bsa_udfs.tables import KEYS, POOL, Column, Table

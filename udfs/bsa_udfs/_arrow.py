@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bsa_core import Cause, Flag, Status, Verdict
+from bsa_core import Basis, Cause, Flag, Status, Verdict
 from bsa_core._kernels import METHODS, Array, flag_names, group_sum
 from bsa_udfs.tables import Column
 
@@ -20,6 +20,7 @@ NAMES: dict[str, list] = {
     "status": list(Status.__members__),
     "verdict": list(Verdict.__members__),
     "was": list(Verdict.__members__),
+    "basis": list(Basis.__members__),
     "likely_cause": [None, *list(Cause.__members__)[1:]],
 }
 _TYPES = {
@@ -60,7 +61,8 @@ def decode(name: str, values: Any) -> pa.Array:
 def encode(name: str, values: pd.Series) -> Array:
     """Turn a stored column of names back into codes or bits."""
     if name != "flags":
-        return pc.index_in(pa.array(values, pa.string()), pa.array(NAMES[name])).to_numpy()
+        names = pa.array(values, pa.string(), from_pandas=True)
+        return pc.index_in(names, pa.array(NAMES[name])).fill_null(0).to_numpy()
     lists = pa.array(values, pa.list_(pa.string()), from_pandas=True)
     index = pc.index_in(lists.flatten(), pa.array(list(Flag.__members__))).fill_null(-1)
     bits = np.array([*Flag.__members__.values(), 0])[index.to_numpy()]

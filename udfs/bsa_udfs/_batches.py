@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bsa_core._kernels import Array, Batch, BatchBenchmarks, BatchEvents, Totals
+from bsa_core._kernels import SLOTS, Array, Batch, BatchBenchmarks, BatchEvents, Totals
 from bsa_udfs._arrow import encode
 from bsa_udfs._groups import Groups, as_text, concat, group_ids, numbered, take, with_columns
 from bsa_udfs.tables import KEY_COLUMNS, KEYS, POOL, Column, Table
@@ -27,6 +27,7 @@ TOTALS = Table(
         *KEY_COLUMNS,
         *(Column(name, "int", "") for name in ("window", "days", *_CODES.values())),
         Column("has_benchmark", "boolean", "Whether the period's own day has one."),
+        Column("is_stale", "boolean", "Whether that day is due, and the whole pool has none."),
         *(Column(f.name, "double", "") for f in fields(Totals) if f.name not in _CODES),
     ),
 )
@@ -50,13 +51,23 @@ class Bucket:
     codes: dict[str, Array]  # each event's keys, as places among their distinct values
     distinct: dict[str, list[str]]  # the periods and the events' names
     sources: Array  # names, by number
-    rows: Array  # each event's row of the estimates, or -1
+    sketch: Array  # a row for each event
     scale: Array  # each benchmark's, or NaN
     learns_scale: Array
 
 
+def sketches_in(estimates: pd.DataFrame) -> Array:
+    """Stack the rows' sketches, with NaN where there is none."""
+    sketches = np.full((len(estimates), SLOTS), np.nan)
+    if "sketch" in estimates:
+        cells = np.concatenate([np.zeros(0), *estimates["sketch"].dropna()])
+        sketches[estimates["sketch"].notna().to_numpy()] = cells.reshape(-1, SLOTS)
+    return sketches
+
+
 def to_bucket(estimates: pd.DataFrame, pairs: pd.DataFrame) -> Bucket:
     """Lay out rows of `estimates` and `delta_pairs`. An event may be on one side only."""
+    sketches = np.r_[sketches_in(estimates), np.full((1, SLOTS), np.nan)]  # for no estimate
     estimates = with_columns(estimates, [*KEYS, "flags", *EVENT_NUMBERS])
     pairs = with_columns(pairs, [*KEYS, "source", *PAIR_NUMBERS])
     both = concat(estimates[KEYS], pairs[KEYS])
@@ -98,7 +109,7 @@ def to_bucket(estimates: pd.DataFrame, pairs: pd.DataFrame) -> Bucket:
         codes,
         {name: places[name][1].to_pylist() for name in ("period", "event")},
         sources.to_numpy(zero_copy_only=False),
-        rows,
+        sketches[rows],
         scale,
         learns > 0,
     )

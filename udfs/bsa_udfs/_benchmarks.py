@@ -21,7 +21,7 @@ BENCHMARK_COLUMNS = [
     *KEYS,
     *("source", "input", "is_bad", "name", "spelling", "rank", "channel", "level", "part"),
     *("value", "is_total", "is_nothing", "regrouped"),
-    *("noise_sd", "gaussian_noise", "suppressed_below"),
+    *("noise_sd", "gaussian_noise", "suppressed_below", "floor_is_total"),
     *("provisional", "scale", "learns_scale", "omits_zeros", "copy", "is_whole_copy"),
 ]
 _ROUNDING = 0.005  # of a part that is given to two decimals

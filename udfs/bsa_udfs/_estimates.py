@@ -11,7 +11,6 @@ from bsa_core import Flag
 from bsa_core._kernels import (
     SLOTS,
     SUMS,
-    Array,
     Sum,
     Sums,
     estimates_from_sums,
@@ -19,7 +18,8 @@ from bsa_core._kernels import (
     flag_where,
 )
 from bsa_udfs._arrow import as_lists, encode, to_table
-from bsa_udfs._groups import EMPTY, Groups, concat, find_rows, take, with_columns
+from bsa_udfs._batches import sketches_in
+from bsa_udfs._groups import EMPTY, Groups, concat, find_rows, take
 from bsa_udfs.tables import ESTIMATES, KEYS, POOL
 
 GIVEN = ["units", "missing_rate", "mean", "se", "outcome_sd"]
@@ -81,7 +81,7 @@ def _with_numbers(rows: pd.DataFrame, values: Mapping[str, Any]) -> pd.DataFrame
 
 def estimates_of_sums(events: pd.DataFrame, estimator: str) -> pd.DataFrame:
     sums = Sums(**{name: events[name].to_numpy(float) for name in SUMS})
-    values = vars(estimates_from_sums(sums, estimator))
+    values = {k: v for k, v in vars(estimates_from_sums(sums, estimator)).items() if k != "sketch"}
     clipped = flag_where(events["clipped"].to_numpy() > 0, Flag.clipped)
     reserved = flag_where(np.asarray(events.get("is_reserved", False)), Flag.provisional)
     return _with_numbers(events, {**values, "flags": values["flags"] | clipped | reserved})
@@ -108,15 +108,6 @@ def estimates_of_stored(rows: pd.DataFrame) -> pd.DataFrame:
     )
     codes = {name: encode(name, rows[name]) for name in ("status", "flags")}
     return rows.drop(columns="sketch").assign(**codes, **slots)
-
-
-def sketches_in(estimates: pd.DataFrame) -> Array:
-    """Stack the rows' sketches, with NaN where there is none."""
-    kept = with_columns(estimates, ["sketch"])["sketch"]
-    sketches = np.full((len(kept), SLOTS), np.nan)
-    cells = np.concatenate([np.zeros(0), *kept.dropna()])
-    sketches[np.flatnonzero(kept.notna())] = cells.reshape(-1, SLOTS)
-    return sketches
 
 
 def with_named_events(

@@ -7,8 +7,8 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from bsa_core import Flag, Status, Verdict, Verdicts
-from bsa_core._kernels import Array, EventTests, decide, q_values
+from bsa_core import Basis, Flag, Status, Verdict, Verdicts
+from bsa_core._kernels import Array, EventTests, decide, most_doubt, q_values
 from bsa_udfs._arrow import encode, to_table
 from bsa_udfs._evalues import OF_LEAD
 from bsa_udfs._groups import EMPTY, concat, families, find_rows, group_ids, take
@@ -17,8 +17,9 @@ from bsa_udfs._stops import is_stopped, stopped_pools, with_stops
 from bsa_udfs._summaries import summarise, tally
 from bsa_udfs.tables import KEYS, VERDICTS
 
-# For each period and window: rising p-values, and the q-value of all up to each.
-QValues: TypeAlias = dict[tuple[str, int], tuple[Array, Array]]
+# For each period and window: rising p-values, the q-value of all up to each, and the most doubt
+# that the model may have of an event that it flags.
+QValues: TypeAlias = dict[tuple[str, int], tuple[Array, Array, float]]
 
 _EVENT = KEYS[1:]
 _COLUMNS = [column.name for column in VERDICTS.columns]
@@ -50,31 +51,39 @@ class Timeline:
         return [self.days[at], self.days[at - 1]] if is_known else []
 
 
-def fit_q_values(p_values: pd.DataFrame) -> Output:
+def fit_q_values(p_values: pd.DataFrame, doubts: pd.DataFrame = EMPTY) -> Output:
     """Compute one period's q-values from all buckets' counts, and keep where they step up."""
-    counts, steps = tally(p_values, ["period", "window", "p_value"], count=np.add), []
-    for _, family in counts.groupby("window"):
+    counts, steps, bounds = tally(p_values, ["period", "window", "p_value"], count=np.add), [], {}
+    for _, window, at in families(doubts):
+        rows = tally(doubts.iloc[at], ["false_discovery_rate", "doubt"], count=np.add)
+        rate = rows["false_discovery_rate"].iloc[0]
+        bounds[window] = most_doubt(rows["doubt"].to_numpy(), rows["count"].to_numpy(), rate)
+    for window, family in counts.groupby("window"):
         q = q_values(family["p_value"].to_numpy(), family["count"].to_numpy())
-        steps.append(family.assign(q_value=q)[np.r_[q[1:] != q[:-1], True]])
+        family = family.assign(q_value=q, most_doubt=bounds.get(window, -1.0))
+        steps.append(family[np.r_[q[1:] != q[:-1], True]])
     return {"q_values": concat(*steps)}
 
 
 def to_q_values(steps: pd.DataFrame) -> QValues:
-    return {
-        (period, window): (steps["p_value"].to_numpy()[at], steps["q_value"].to_numpy()[at])
-        for period, window, at in families(steps)
-    }
+    found = {}
+    for period, window, at in families(steps):
+        p, q, bound = steps.iloc[at][["p_value", "q_value", "most_doubt"]].to_numpy().T
+        found[period, window] = p, q, bound[0]
+    return found
 
 
 def _decide(tests: pd.DataFrame, steps: QValues) -> pd.DataFrame:
-    p, q = tests["p_value"].to_numpy(), np.full(len(tests), np.nan)
+    p, (q, bound) = tests["p_value"].to_numpy(), np.full((2, len(tests)), np.nan)
     for period, window, at in families(tests):
         if len(at := at[~np.isnan(p[at])]):
-            limits, values = steps[period, window]
+            limits, values, bound[at] = steps[period, window]
             q[at] = values[np.searchsorted(limits, p[at])]
     alone = Verdicts(*(tests[f.name].to_numpy() for f in fields(Verdicts)))
-    rate = tests["false_discovery_rate"].to_numpy()
-    decided = decide(EventTests(alone, tests["direction"].to_numpy()), q, rate)
+    direction, doubt, rate = (
+        tests[k].to_numpy() for k in ("direction", "doubt", "false_discovery_rate")
+    )
+    decided = decide(EventTests(alone, direction, doubt), q, rate, bound)
     return tests.assign(**vars(decided), since=None)[[*_COLUMNS, "has_benchmark"]]
 
 
@@ -100,7 +109,8 @@ def _with_since(rows: pd.DataFrame, days: Sequence[str]) -> pd.DataFrame:
 
 def _flagged(rows: pd.DataFrame) -> pd.DataFrame:
     rows = rows[rows["verdict"].isin([Verdict.too_low, Verdict.too_high])]
-    return rows.assign(at_stake=(rows["ipw_total"] - rows["benchmark_total"]).abs())
+    truth = rows["benchmark_total"].where(rows["basis"] == Basis.own, rows["best_total"])
+    return rows.assign(at_stake=(rows["ipw_total"] - truth).abs())
 
 
 def _newly_flagged(rows: pd.DataFrame, known: pd.DataFrame) -> pd.DataFrame:
@@ -154,7 +164,9 @@ def _summaries(
     late = late.iloc[np.unique(group_ids(late, _EVENT), return_index=True)[1]]
     days = [_in(rows, [day]) for day in line.compared]
     return summarise(
-        verdict_counts=own.assign(count=1),
+        verdict_counts=own.assign(
+            count=1, conversions=own["best_total"].fillna(own["ipw_total"]).abs().fillna(0)
+        ),
         worst=flagged.assign(**{name: take(lead, name, at) for name in OF_LEAD}),
         changes=_changes(*days) if days else EMPTY,
         late=late[["period", *OF_CHANGE, "at_stake"]].assign(count=1),
@@ -187,7 +199,7 @@ def finish_bucket(
     if not (len(tests) or len(stored)):
         return {}
     fresh = _decide(tests, q_values) if len(tests) else EMPTY
-    coded = ("verdict", "status", "flags", "likely_cause") if len(stored) else ()
+    coded = ("verdict", "status", "flags", "likely_cause", "basis") if len(stored) else ()
     stored = stored.assign(**{k: encode(k, stored[k]) for k in coded}) if coded else fresh[:0]
     stored = stored.assign(has_benchmark=stored["benchmark_total"].notna())
     kept = [day for day in timeline.carried if day not in timeline.rejudged]

@@ -7,12 +7,22 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from bsa_core import Flag
-from bsa_core._kernels import Array, Baselines, Ratio, learned_scale, over_days, with_learned
+from bsa_core._kernels import (
+    BANDS,
+    REACHES,
+    Array,
+    Baselines,
+    Criteria,
+    FleetPrior,
+    Model,
+    Ratio,
+    learned_scale,
+    over_days,
+    with_learned,
+)
 from bsa_udfs._batches import Bucket
-from bsa_udfs._groups import numbered
 
 # An event's name and a source. With None for the name, it is of all the source's events.
 Key: TypeAlias = tuple[str | None, str]
@@ -26,10 +36,15 @@ class SourceTraits(NamedTuple):
 
 
 class Baseline(NamedTuple):
-    """The typical size of a conversion, and the bias that most advertisers share, or NaN."""
+    """One name's part of `Baselines`."""
 
     typical: float = np.nan
     common_bias: float = np.nan
+    ratio: float = np.nan
+    ratio_se: float = np.nan
+    shift: float = np.nan
+    shift_se: float = np.nan
+    reaches: Sequence[Sequence[float]] = ((np.nan,) * len(REACHES),) * (len(BANDS) + 1)
 
 
 class Delivery(NamedTuple):
@@ -54,12 +69,15 @@ class PeriodFit:
     borrowed: Mapping[Key, SourceTraits] = field(default_factory=dict)  # for provisional sources
     scales: Mapping[Key, float] = field(default_factory=dict)
     baselines: Mapping[tuple[str, int], Baseline] = field(default_factory=dict)  # event, window
+    priors: Mapping[int, FleetPrior] = field(default_factory=dict)  # by window
 
-    def baselines_for(self, events: pa.Array, window: int) -> Baselines:
-        """Look up each event's baseline over a window."""
-        codes, names = numbered(events)
-        found = [self.baselines.get((name, window), Baseline()) for name in names.to_pylist()]
-        return Baselines(*np.array(found, float)[codes].T)
+    def model(self, names: Sequence[str], window: int, criteria: Criteria) -> Model:
+        """Make a window's model for the events of these names."""
+        found = [self.baselines.get((name, window), Baseline()) for name in names]
+        baselines = Baselines(*(np.array(values, float) for values in zip(*found, strict=True)))
+        return Model(
+            baselines, self.priors.get(window, FleetPrior()), criteria.tolerance, criteria.level
+        )
 
     def scale_of(self, event: str, source: str) -> float:
         return self.scales.get((event, source), self.scales.get((None, source), np.nan))
@@ -118,6 +136,7 @@ _KINDS: dict[str, Callable[[Any], Any]] = {
     "borrowed": SourceTraits._make,
     "scales": float,
     "baselines": Baseline._make,
+    "priors": FleetPrior._make,
 }
 Fits: TypeAlias = Mapping[str, PeriodFit]  # by period
 

@@ -1,34 +1,100 @@
 """The pass `judge`: each event's E-values, and its test in every window."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bsa_core import Verdict
-from bsa_core._kernels import Criteria, Rules, judge
+from bsa_core import Basis, Status, Verdict
+from bsa_core._kernels import Array, Criteria, Model, Pooled, Rules, can_teach, judge, members
 from bsa_udfs._batches import to_bucket, totals_in
 from bsa_udfs._evalues import InferencePlan, infer_bucket, previous_priors
 from bsa_udfs._fits import Fits, PeriodFit, apply_sources
-from bsa_udfs._groups import EMPTY, as_text, concat, families
+from bsa_udfs._groups import EMPTY, Groups, as_text, concat, families, group_ids, numbered
 from bsa_udfs._packing import Output
-from bsa_udfs._summaries import tally
+from bsa_udfs._summaries import summarise, tally
 from bsa_udfs._windows import day_totals
-from bsa_udfs.tables import KEYS
+from bsa_udfs.tables import KEYS, POOL
 
 
-def _test(rows: pd.DataFrame, window: int, fit: PeriodFit, criteria: Criteria) -> pa.Table:
+def _test(
+    rows: pd.DataFrame,
+    model: Model,
+    name: Array,
+    pooled: Pooled,
+    criteria: Criteria,
+    is_waiting: bool,
+) -> pa.Table:
     """Test one period's events over one window. The rows keep the kernels' codes."""
-    keys = {name: as_text(rows[name]) for name in KEYS}
-    tests = judge(totals_in(rows), fit.baselines_for(keys["event"], window), criteria)
-    values = {**vars(tests.alone), "direction": tests.direction}
-    values |= {name: rows[name].to_numpy() for name in ("window", "days", "has_benchmark")}
+    totals = totals_in(rows)
+    totals = replace(totals, status=np.where(rows["is_stale"], Status.no_benchmark, totals.status))
+    tests = judge(totals, model, name, pooled, criteria)
+    values = {**vars(tests.alone), "direction": tests.direction, "doubt": tests.doubt}
+    values |= {key: rows[key].to_numpy() for key in ("window", "days", "has_benchmark")}
     # Old days alone do not vouch for today.
-    is_stale = (values["verdict"] == Verdict.sound) & ~(values["has_benchmark"] | fit.is_waiting)
-    values["verdict"] = np.where(is_stale, Verdict.undecided, values["verdict"])
-    values |= {name: np.full(len(rows), float(value)) for name, value in vars(criteria).items()}
-    return pa.table({**keys, **values})
+    is_old = (values["verdict"] == Verdict.sound) & ~(values["has_benchmark"] | is_waiting)
+    values["verdict"] = np.where(is_old, Verdict.undecided, values["verdict"])
+    values["basis"] = np.where(is_old, Basis.own, values["basis"])
+    values |= {key: np.full(len(rows), float(value)) for key, value in vars(criteria).items()}
+    return pa.table({**{key: as_text(rows[key]) for key in KEYS}, **values})
+
+
+def _fleet_sums(rows: pd.DataFrame, pooled: Pooled) -> pd.DataFrame:
+    t = totals_in(rows)
+    is_tested = t.testable & ~t.provisional & (can_teach(t) | (t.signed > 0)) & ~rows["is_stale"]
+    has_total = np.isfinite(t.ipw)
+    is_first = np.zeros(len(rows), int)
+    is_first[np.flatnonzero(has_total)[Groups(rows[has_total], ["advertiser", "event"]).first]] = 1
+    tested = {
+        "tested_ipw_total": t.ipw,
+        "benchmark_total": t.benchmark,
+        "variance": t.variance + t.noise_sd**2,
+    }
+    return rows[["period", "window", "event"]].assign(
+        advertisers=is_first,
+        tested=1 * is_tested,
+        ipw_total=np.where(has_total, t.ipw, 0),
+        best_total=np.where(has_total, np.nan_to_num(pooled.best_total), 0),
+        **{key: np.where(is_tested, values, 0) for key, values in tested.items()},
+    )
+
+
+def _judge_period(
+    totals: pd.DataFrame, fit: PeriodFit, criteria: Criteria
+) -> Iterator[tuple[pa.Table, pd.DataFrame]]:
+    """Judge each window, the longest first. All have the same events, in the same order.
+
+    A day with no settled benchmark takes the prior of its best total from that window.
+    """
+    windows = {window: totals.iloc[at] for _, window, at in families(totals)}
+    shortest, longest = windows[min(windows)], max(windows)
+    (name, events), pool = numbered(as_text(shortest["event"])), group_ids(shortest, POOL)
+    today, models = (
+        totals_in(shortest),
+        {days: fit.model(events.to_pylist(), days, criteria) for days in windows},
+    )
+    unsettled = np.flatnonzero(
+        (~today.testable | today.provisional) & (min(windows) == 1 < longest)
+    )
+    for window, rows in sorted(windows.items(), reverse=True):
+        model = models[window]
+        pooled, kept = model.apply(
+            totals_in(rows), name, pool, unsettled if window == longest else None
+        )
+        if window == longest:
+            earlier = kept
+        elif window == 1 and len(unsettled):
+            pooled = pooled.filled(
+                unsettled, models[longest].carry(today[unsettled], name[unsettled], earlier, model)
+            )
+        yield _test(rows, model, name, pooled, criteria, fit.is_waiting), _fleet_sums(rows, pooled)
+
+
+def _counted(tests: pa.Table, *columns: str) -> pa.Table:
+    rows = tests.select(family := ["period", "window", *columns]).to_pandas().dropna()
+    return pa.table(dict(tally(rows.assign(count=1), family, count=np.add).items()))
 
 
 def judge_bucket(
@@ -47,9 +113,9 @@ def judge_bucket(
 
     `totals` are by default those of each day alone. The priors of `subjective` are stored `priors`,
     or are fitted to each period's previous one, which may be among the `previous_…` rows. Beside
-    the `tests`, it counts their distinct `p_values`.
+    the `tests`, it counts their distinct `p_values` and `doubts`.
     """
-    output, tests = {}, []
+    output, tests = {}, list[tuple[pa.Table, pd.DataFrame]]()
     if len(estimates) or len(delta_pairs):
         bucket = apply_sources(to_bucket(estimates, delta_pairs), fits)
         if plan and plan.previous is not None:
@@ -59,14 +125,18 @@ def judge_bucket(
             output = dict(infer_bucket(bucket, plan, priors))
         if rules and not any(each.long_windows for each in rules.values()):
             totals = day_totals(bucket, fits).to_pandas()
-    for period, window, at in families(totals):
-        if period in rules:
-            fit = fits.get(period, PeriodFit())
-            tests.append(_test(totals.iloc[at], window, fit, rules[period].criteria))
+    for rows in (totals.iloc[at] for at in members(group_ids(totals, ["period"]))):
+        if (period := rows["period"].iloc[0]) in rules:
+            tests += _judge_period(rows, fits.get(period, PeriodFit()), rules[period].criteria)
     if tests:
-        output["tests"] = every = pa.concat_tables(tests, promote_options="permissive")
-        family = ["period", "window", "p_value"]
-        tested = every.select(family).to_pandas().dropna().assign(count=1)
-        if len(tested):
-            output["p_values"] = pa.table(dict(tally(tested, family, count=np.add).items()))
+        output["tests"] = every = pa.concat_tables(
+            [t for t, _ in tests], promote_options="permissive"
+        )
+        counts = _counted(every, "p_value"), _counted(every, "false_discovery_rate", "doubt")
+        output |= {
+            name: rows
+            for name, rows in zip(("p_values", "doubts"), counts, strict=True)
+            if len(rows)
+        }
+        output |= summarise(fleet_sums=concat(*(sums for _, sums in tests)))
     return output

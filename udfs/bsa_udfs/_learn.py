@@ -7,18 +7,19 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bsa_core._kernels import Rules, fit_baselines, fit_ratios, fit_sources
+from bsa_core._kernels import Criteria, Rules, fit_model, fit_ratios, fit_sources
 from bsa_udfs._batches import Bucket, to_bucket, totals_in
 from bsa_udfs._fits import Baseline, Delivery, Fits, PeriodFit, SourceTraits, apply_sources
-from bsa_udfs._groups import EMPTY, as_text, families, numbered
+from bsa_udfs._groups import EMPTY, as_text, families, group_ids, numbered
 from bsa_udfs._windows import day_totals
+from bsa_udfs.tables import KEYS, POOL
 
 
 def _fit_sources(bucket: Bucket) -> PeriodFit:
     batch, events = bucket.batch, bucket.distinct["event"]
     fitted = fit_sources(batch, len(bucket.sources), len(events))
     shown = np.argwhere(~np.isnan(fitted.noise_sd) | ~np.isnan(fitted.floor))
-    ratios = fit_ratios(fitted.apply(batch), bucket.codes["advertiser"], len(events))
+    ratios = fit_ratios(fitted.apply(batch), bucket.codes["advertiser"])
     b, has_scale = batch.benchmarks, bucket.learns_scale | ~np.isnan(bucket.scale)
     return PeriodFit(
         {
@@ -36,17 +37,20 @@ def _fit_sources(bucket: Bucket) -> PeriodFit:
     )
 
 
-def _fit_windows(fit: PeriodFit, totals: pd.DataFrame) -> PeriodFit:
+def _fit_windows(fit: PeriodFit, totals: pd.DataFrame, criteria: Criteria) -> PeriodFit:
     baselines: dict[tuple[str, int], Baseline] = {}
+    priors = {}
     for _, window, at in families(totals):
         rows = totals.iloc[at]
-        (name, events), (advertiser, _) = (
-            numbered(as_text(rows[k])) for k in ("event", "advertiser")
-        )
-        found = fit_baselines(totals_in(rows), name, advertiser, len(events))
-        each = zip(events.to_pylist(), found.typical, found.common_bias, strict=True)
+        rows = rows.iloc[np.argsort(group_ids(rows, KEYS))]  # so that buckets change no sum
+        name, events = numbered(as_text(rows["event"]))
+        pool, advertiser = group_ids(rows, POOL), group_ids(rows, ["advertiser"])
+        model = fit_model(totals_in(rows), name, pool, advertiser, criteria)
+        columns = (values.tolist() for values in vars(model.baselines).values())
+        each = zip(events.to_pylist(), *columns, strict=True)
         baselines |= {(event, window): Baseline(*values) for event, *values in each}
-    return replace(fit, baselines=baselines)
+        priors[window] = model.prior
+    return replace(fit, baselines=baselines, priors=priors)
 
 
 def to_fits(rows: pd.DataFrame, fits: Fits) -> Fits:
@@ -74,5 +78,6 @@ def learn_period(
         fit = fits.get(period) or _fit_sources(bucket).after((), 0)
         if period in rules:
             totals = day_totals(apply_sources(bucket, {period: fit}), {period: fit}).to_pandas()
-    fit = _fit_windows(fit, totals)
+    if period in rules:
+        fit = _fit_windows(fit, totals, rules[period].criteria)
     return {"fits": pd.DataFrame({"period": [period], "fit": [pickle.dumps(fit)]})}

@@ -19,7 +19,7 @@ from bsa_udfs._summaries import OF_DELIVERY, PRECISE, RATIO_STEP, USABLE, summar
 from bsa_udfs.tables import DELTA_PAIRS, KEY_COLUMNS, KEYS, Column, Table
 
 _TRUTHS = [
-    *("is_bad", "is_total", "is_nothing", "is_whole_copy"),
+    *("is_bad", "is_total", "is_nothing", "is_whole_copy", "floor_is_total"),
     *("provisional", "learns_scale", "omits_zeros"),
 ]
 FAULTS = Table(
@@ -81,7 +81,8 @@ def _beside_estimates(
         benchmark=benchmark,
         benchmark_se=np.where(np.isnan(benchmark), np.nan, rows["noise_sd"] / divisor),
         delta=estimate - benchmark,
-        suppressed_below=rows["suppressed_below"] * np.where(is_total, 1, units),
+        suppressed_below=rows["suppressed_below"]
+        * np.where(is_total | rows["floor_is_total"], 1, units),
         problem=problem,
     )[~is_label]
 

@@ -6,13 +6,14 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from bsa_core import Cause, Flag, Status, Verdict
+from bsa_core import Basis, Cause, Flag, Status, Verdict
 from bsa_udfs._groups import Groups, concat, find_rows
 from bsa_udfs.tables import KEYS, POOL, VERDICTS
 
 KEPT_DAYS = 28  # for which an event stays that neither side names any more
 _NUMBERS = [c.name for c in VERDICTS.columns if c.type == "double"]
-_OF_TEST = [name for name in _NUMBERS if name not in ("ipw_total", "tolerance", "level")]
+_OF_UNITS = ["ipw_total", "best_total", "best_total_lower", "best_total_upper"]
+_OF_TEST = [name for name in _NUMBERS if name not in ("tolerance", "level", *_OF_UNITS)]
 _STOPPED = int(Flag.source_stopped)
 
 
@@ -21,7 +22,11 @@ def is_stopped(rows: pd.DataFrame) -> pd.Series:
 
 
 def _untested(rows: pd.DataFrame) -> pd.DataFrame:
-    codes = {"verdict": int(Verdict.untested), "likely_cause": int(Cause.none)}
+    codes = {
+        "verdict": int(Verdict.untested),
+        "likely_cause": int(Cause.none),
+        "basis": int(Basis.own),
+    }
     status = np.where(rows["status"] == Status.ok, int(Status.no_benchmark), rows["status"])
     flags = rows["flags"] | _STOPPED
     return rows.assign(
@@ -43,7 +48,12 @@ def _marked(now: pd.DataFrame, before: pd.DataFrame, day: str, least: float) -> 
     gone = gone[find_rows(gone, now, KEYS[1:]) < 0]
     gone = gone.assign(silent_since=gone["silent_since"].where(is_stopped(gone), day))
     gone = gone[gone["silent_since"].fillna(day) > str(np.datetime64(day) - KEPT_DAYS)]
-    blank = {"ipw_total": np.nan, "status": int(Status.no_benchmark), "flags": 0, "since": None}
+    blank = {
+        **dict.fromkeys(_OF_UNITS, np.nan),
+        "status": int(Status.no_benchmark),
+        "flags": 0,
+        "since": None,
+    }
     gone = gone.assign(period=day, has_benchmark=False, **blank)
     at = find_rows(now[here], stopped := before[is_stopped(before)], [*KEYS[1:], "window"])
     since = np.array([*stopped["silent_since"], day], object)[at]

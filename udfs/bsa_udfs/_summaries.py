@@ -58,7 +58,16 @@ def _keys(rows: pd.DataFrame) -> pd.DataFrame:
 
 OF_DELIVERY = ["provisional", "learns_scale", "is_scaled"]
 _OF_METHOD = ["method", "status", "flags", "excludes_one", "level"]
-_OF_VERDICT = ["window", "verdict", "status", "flags", "likely_cause", "tolerance"]
+_OF_VERDICT = ["window", "verdict", "status", "flags", "likely_cause", "tolerance", "basis"]
+_OF_FLEET = [
+    "advertisers",
+    "tested",
+    "ipw_total",
+    "best_total",
+    "tested_ipw_total",
+    "benchmark_total",
+    "variance",
+]
 _OF_RATIO = ["source", "period", "is_precise", "bin"]
 _REDUCERS: dict[str, Callable[[pd.DataFrame], pd.DataFrame]] = {
     "row_counts": partial(tally, by=["table", "period"], count=np.add),
@@ -71,7 +80,10 @@ _REDUCERS: dict[str, Callable[[pd.DataFrame], pd.DataFrame]] = {
     "method_counts": partial(tally, by=_OF_METHOD, events=np.add, lower=np.fmax),
     "refreshed_methods": partial(tally, by=["method"], lower=np.fmax),
     "largest": partial(_top, by=["method"], size="lead_evalue", ties=KEYS),
-    "verdict_counts": partial(tally, by=_OF_VERDICT, count=np.add),
+    "verdict_counts": partial(tally, by=_OF_VERDICT, count=np.add, conversions=np.add),
+    "fleet_sums": partial(
+        tally, by=["period", "window", "event"], **dict.fromkeys(_OF_FLEET, np.add)
+    ),
     "worst": partial(_top, by=["window"], size="at_stake", ties=KEYS),
     "changes": lambda rows: _counted_top(rows, ["change"], "at_stake", KEYS[1:]),
     "late": lambda rows: _counted_top(rows, [], "at_stake", [*KEYS, "window"]),

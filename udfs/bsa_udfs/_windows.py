@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,6 @@ import pyarrow as pa
 
 from bsa_core import Flag, Status
 from bsa_core._kernels import (
-    SLOTS,
     Array,
     Days,
     Totals,
@@ -17,10 +17,10 @@ from bsa_core._kernels import (
     group_sum,
     sum_window,
     totals_of,
+    with_tempering,
 )
 from bsa_udfs._arrow import to_table
 from bsa_udfs._batches import TOTALS, Bucket, to_bucket, totals_columns
-from bsa_udfs._estimates import sketches_in
 from bsa_udfs._fits import (
     Fits,
     PeriodFit,
@@ -35,15 +35,18 @@ from bsa_udfs._packing import Output
 from bsa_udfs.tables import KEYS
 
 
-def _rows(
-    bucket: Bucket, at: slice, totals: Totals, window: int, days: Array, has_benchmark: Array
-) -> pa.Table:
+def _rows(bucket: Bucket, at: slice, totals: Totals, sketch: Array, **more: Any) -> pa.Table:
     keys = {key: text[at] for key, text in bucket.keys.items()}
-    more = {"window": window, "days": days, "has_benchmark": has_benchmark}
+    totals = with_tempering(totals, bucket.batch.events.pool[at], sketch)
     return to_table({**keys, **totals_columns(totals), **more}, TOTALS.columns)
 
 
-def _day_totals(bucket: Bucket, fits: Fits) -> Totals:
+def _one_day(bucket: Bucket, at: slice, totals: Totals) -> pa.Table:
+    more = {"days": 1 * totals.testable, "has_benchmark": totals.testable, "is_stale": False}
+    return _rows(bucket, at, totals, bucket.sketch[at], window=1, **more)
+
+
+def totals_by_day(bucket: Bucket, fits: Fits) -> Totals:
     """Total each day alone. One that still waits for its benchmark has the warning too."""
     totals = totals_of(bucket.batch)
     is_waiting = np.array([fits.get(p, PeriodFit()).is_waiting for p in bucket.distinct["period"]])
@@ -53,26 +56,24 @@ def _day_totals(bucket: Bucket, fits: Fits) -> Totals:
 
 def day_totals(bucket: Bucket, fits: Fits) -> pa.Table:
     """Make the rows of the window 1, for a bucket to which the fits have been applied."""
-    totals = _day_totals(bucket, fits)
-    return _rows(bucket, slice(None), totals, 1, 1 * totals.testable, totals.testable)
+    return _one_day(bucket, slice(None), totals_by_day(bucket, fits))
 
 
-def _to_days(bucket: Bucket, estimates: pd.DataFrame, fits: Fits) -> Days:
+def to_days(bucket: Bucket, fits: Fits) -> Days:
     """Lay out the days as their sources gave them, with no scale."""
     count, width = bucket.batch.size, len(bucket.sources)
     codes = [bucket.codes[key] for key in KEYS[1:]]
     series = pd.factorize(np.ravel_multi_index(codes, [code.max() + 1 for code in codes]))[0]
-    sketches = np.r_[sketches_in(estimates), np.full((1, SLOTS), np.nan)]  # for no estimate
 
     def floor_of(period: str, event: str, source: str) -> float:
         return fits.get(period, PeriodFit()).sources.get((event, source), SourceTraits()).floor
 
     event, source = np.indices((count, width)).reshape(2, -1)
     floor = look_up(bucket, event, source, floor_of, 1).reshape(count, width)
-    return Days.of(with_traits(bucket, fits).batch, series, sketches[bucket.rows], floor)
+    return Days.of(with_traits(bucket, fits).batch, series, bucket.sketch, floor)
 
 
-def _rescaled(days: Days, at: slice, bucket: Bucket, fit: PeriodFit) -> Days:
+def rescaled(days: Days, at: slice, bucket: Bucket, fit: PeriodFit) -> Days:
     """Select a window's days, and divide them all by the scales of the period that ends it."""
     b, series, days = bucket.batch.benchmarks, days.series, days[at]
     scale, flags = scales_of(bucket, lambda _: fit)
@@ -94,20 +95,15 @@ def _long_window(bucket: Bucket, days: Days, own: slice, today: Totals, window: 
     An advertiser whose own day is due, and has no benchmark at all, is not judged on old days.
     """
     series, first = days.series, len(days.series) - (own.stop - own.start)
-    totals, kept = sum_window(days, series.max() + 1)
+    totals, kept, sketch = sum_window(days, series.max() + 1)
     counted = np.bincount(series[kept], minlength=series.max() + 1)[series[first:]]
     totals, has_benchmark = totals[series[first:]], kept[first:] | today.testable
     pool = bucket.batch.events.pool[own]
     is_live = (group_sum(pool, has_benchmark | today.provisional, bucket.batch.pools) > 0)[pool]
-    stale = ~is_live & (totals.status == Status.ok)
-    totals = replace(
-        totals,
-        status=np.where(stale, Status.no_benchmark, totals.status),
-        benchmark=np.where(stale, np.nan, totals.benchmark),
-        noise_sd=np.where(stale, np.nan, totals.noise_sd),
-        flags=totals.flags | flag_where(today.provisional & (counted == 0), Flag.provisional),
-    )
-    return _rows(bucket, own, totals, window, counted * ~stale, has_benchmark)
+    awaited = flag_where(today.provisional & (counted == 0), Flag.provisional)
+    totals, is_stale = replace(totals, flags=totals.flags | awaited), ~is_live & (counted > 0)
+    more = {"days": counted * ~is_stale, "has_benchmark": has_benchmark, "is_stale": is_stale}
+    return _rows(bucket, own, totals, sketch[series[first:]], window=window, **more)
 
 
 def sum_windows(
@@ -119,7 +115,7 @@ def sum_windows(
 ) -> Output:
     """Sum each period's `windows`, for the events that have a row in that period."""
     bucket = to_bucket(estimates, delta_pairs)
-    singly, days = _day_totals(apply_sources(bucket, fits), fits), _to_days(bucket, estimates, fits)
+    singly, days = totals_by_day(apply_sources(bucket, fits), fits), to_days(bucket, fits)
     periods, tables = bucket.distinct["period"], []
     # The events are in the order of their periods, so a window is one stretch of them.
     starts = np.searchsorted(bucket.codes["period"], np.arange(len(periods) + 1))
@@ -127,9 +123,9 @@ def sum_windows(
         today = singly[own := slice(starts[at], starts[at + 1])]
         for window in windows.get(period, ()):
             if window == 1:
-                tables.append(_rows(bucket, own, today, 1, 1 * today.testable, today.testable))
+                tables.append(_one_day(bucket, own, today))
                 continue
             first = starts[np.searchsorted(periods, str(np.datetime64(period) - (window - 1)))]
-            held = _rescaled(days, slice(first, own.stop), bucket, fits.get(period, PeriodFit()))
+            held = rescaled(days, slice(first, own.stop), bucket, fits.get(period, PeriodFit()))
             tables.append(_long_window(bucket, held, own, today, window))
     return {TOTALS.name: pa.concat_tables(tables)} if tables else {}

@@ -35,11 +35,11 @@ class Table:
         return sorted((*self.columns, *run_id), key=lambda column: column.since)
 
 
-def with_limits(name: str, comment: str) -> tuple[Column, ...]:
+def with_limits(name: str, comment: str, since: int = 1) -> tuple[Column, ...]:
     return (
-        Column(name, "double", comment),
-        Column(f"{name}_lower", "double", f"The lower limit of {name}."),
-        Column(f"{name}_upper", "double", f"The upper limit of {name}."),
+        Column(name, "double", comment, since),
+        Column(f"{name}_lower", "double", f"The lower limit of {name}.", since),
+        Column(f"{name}_upper", "double", f"The upper limit of {name}.", since),
     )
 
 
@@ -54,6 +54,9 @@ POOL = KEYS[:3]
 
 _RUN_ID = "The run that wrote the row."
 _METHOD = Column("method", "string", "The method.")
+_WINDOW = Column(
+    "window", "int", "The number of days, ending at the period, that are judged together."
+)
 _STATUS = Column("status", "string", "'ok', or why the numbers are null.")
 _DELTA_SCALE = Column("delta_scale", "string", "The scale that δ is on.")
 
@@ -85,10 +88,11 @@ ESTIMATES = Table(
         Column(
             "sketch",
             "array<double>",
-            f"{SLOTS} sums that show how far days share their units. "
-            "Kept with unit ids and a window.",
+            f"{SLOTS} sums that show how far days and events share units. Kept with unit ids.",
             2,
         ),
+        Column("max_outcome", "double", "The largest observed outcome.", 3),
+        Column("max_share", "double", "The largest share that one unit has of ht_se².", 3),
     ),
 )
 
@@ -181,9 +185,7 @@ VERDICTS = Table(
     (*KEYS, "window"),
     (
         *KEY_COLUMNS,
-        Column(
-            "window", "int", "The number of days, ending at the period, that are judged together."
-        ),
+        _WINDOW,
         Column("days", "int", "The number of those days that went into the totals."),
         Column("verdict", "string", "'too_low', 'too_high', 'sound', 'undecided' or 'untested'."),
         Column("status", "string", "'ok', or why the event is untested."),
@@ -204,6 +206,36 @@ VERDICTS = Table(
         Column("tolerance", "double", "The bias that is too small to matter."),
         Column("level", "double", "The level of the intervals."),
         Column("since", "string", "The first period of the unbroken stretch with this verdict."),
+        Column("basis", "string", "'own' for the event's own test, or 'pooled' for the model.", 3),
+        Column(
+            "prob_too_low", "double", "The model's chance that IPW is too low; null with no fit.", 3
+        ),
+        Column("prob_too_high", "double", "Its chance that IPW is too high.", 3),
+        *with_limits("best_total", "The number to use: the true total's posterior median.", 3),
+        *with_limits("advertiser_bias", "The bias that the advertiser's events share.", 3),
+    ),
+    revisable=True,
+)
+
+FLEET = Table(
+    "fleet",
+    "All advertisers together, one row for each period, window and event name.",
+    ("period", "window", "event"),
+    (
+        KEY_COLUMNS[0],
+        _WINDOW,
+        KEY_COLUMNS[-1],
+        Column("advertisers", "bigint", "The number that have an IPW total."),
+        Column("ipw_total", "double", "The sum of their IPW totals."),
+        Column("best_total", "double", "The sum of their best totals."),
+        Column(
+            "tested_ipw_total",
+            "double",
+            "ipw_total where a benchmark is settled and clear of any floor.",
+        ),
+        Column("benchmark_total", "double", "The sum of those benchmarks."),
+        *with_limits("bias", "tested_ipw_total over benchmark_total, less 1."),
+        *with_limits("typical_bias", "The typical advertiser's bias; null with under 20 of them."),
     ),
     revisable=True,
 )
@@ -266,5 +298,5 @@ RUNS = Table(
 
 PAIRED = (ESTIMATES, DELTA_PAIRS)  # all that the later passes need of a day
 # In the order of writing. All but the last are written in parallel.
-RESULTS = (ESTIMATES, DELTA_PAIRS, POSTERIORS, REJECTED_ROWS, VERDICTS, EVALUES)
+RESULTS = (ESTIMATES, DELTA_PAIRS, POSTERIORS, REJECTED_ROWS, VERDICTS, FLEET, EVALUES)
 TABLES = (*RESULTS, RUNS)

@@ -42,6 +42,11 @@ class StudyFormat(str, Enum):
     csv = "csv"
 
 
+class By(str, Enum):
+    advertiser = "advertiser"
+    event = "event"
+
+
 class Variant(str, Enum):
     counts = "counts"
     revenue = "revenue"
@@ -183,6 +188,24 @@ def show(
 
 
 @app.command()
+def totals(
+    config: Config,
+    advertiser: Advertiser = None,
+    period: Period = None,
+    by: Annotated[
+        By, typer.Option(help="Add up each advertiser's events, or all advertisers'.")
+    ] = By.advertiser,
+    style: Annotated[Format, typer.Option("--format", help="How to print them.")] = Format.table,
+    overrides: Set = None,
+) -> None:
+    """Print the best totals over stored days, by default of the latest period."""
+    loaded = _load(config, period, overrides)
+    from bsa_spark._cli import reading
+
+    reading.totals(*loaded, advertiser or (), by is By.event, style.value)
+
+
+@app.command()
 def report(
     config: Config,
     out: Annotated[Path, typer.Option(metavar="FILE.html", help="The file to write.")],
@@ -293,13 +316,49 @@ def fleet(
     variant: Annotated[
         Variant, typer.Option(help="Add a revenue event, or change the benchmarks.")
     ] = Variant.counts,
+    pooling: Annotated[
+        bool | None,
+        typer.Option(
+            "--pooling/--no-pooling",
+            help="Print only the tables on pooling and best totals, or leave them out.",
+            show_default="both, in a table of counts",
+        ),
+    ] = None,
+    purchases: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Real purchases for those tables: advertiser, unit, orders, items and revenue.",
+        ),
+    ] = None,
+    customers: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Their units, with unit and propensity.",
+            show_default="customers beside the purchases",
+        ),
+    ] = None,
 ) -> None:
     """The verdicts' false alarms and finds, on a generated fleet of advertisers."""
-    from bsa_spark._cli.studies import run_fleet, run_nightly
+    from bsa_spark._cli.studies import run_fleet, run_nightly, run_pooling
 
     as_csv = style is StudyFormat.csv
+    is_plain = days == 1 and variant is Variant.counts
+    if (pooling or purchases or customers) and not (is_plain and pooling is not False):
+        raise InputError("The tables on pooling take neither --days, --variant nor --no-pooling.")
+    if customers and not purchases:
+        raise InputError("--customers can have no effect without --purchases.")
     if days == 1:
-        run_fleet(advertisers or 2_000, variant.value, trials, seed, as_csv)
+        from bsa_spark._cli.population import read_purchases
+
+        real = read_purchases(purchases, customers) if purchases else None
+        # CSV holds one table.
+        with_pooling = pooling or bool(real) or (pooling is None and is_plain and not as_csv)
+        if not (pooling or (as_csv and with_pooling)):
+            run_fleet(advertisers or 2_000, variant.value, trials, seed, as_csv)
+        if with_pooling:
+            run_pooling(advertisers, real, trials, seed, as_csv)
     elif (advertisers := advertisers or 400) * days <= _MOST_ADVERTISER_DAYS:
         run_nightly(advertisers, variant.value, days, trials, seed, as_csv)
     else:

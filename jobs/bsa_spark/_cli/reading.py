@@ -1,15 +1,17 @@
 """What `show` and `report` do. They import no stage of the pipeline, so that they start quickly."""
 
 from collections.abc import Sequence
+from itertools import islice
 from pathlib import Path
 
+from bsa_spark import _totals
 from bsa_spark._cli import export
-from bsa_spark._cli.summary import print_findings, print_pools
+from bsa_spark._cli.summary import print_findings, print_pools, print_totals
 from bsa_spark._cli.terminal import complain, say
 from bsa_spark._config.periods import Periods, PeriodSpec
 from bsa_spark._config.secrets import redact
 from bsa_spark._config.settings import Settings
-from bsa_spark._errors import InputError
+from bsa_spark._errors import InputError, listed
 from bsa_spark._reporting.findings import windows_of
 from bsa_spark._reporting.stored import BY_KEYS
 from bsa_spark._reporting.view import open_results, view, windows_in
@@ -64,6 +66,24 @@ def show(
         evalues, verdicts = evalues.where(worst), verdicts.where(worst)
         say("There are too many advertisers to print each. Pick some with --advertiser.\n")
     print_pools(verdicts.rows(), evalues.rows())
+
+
+def totals(
+    settings: Settings, periods: PeriodSpec, advertisers: Sequence[str], by_event: bool, style: str
+) -> None:
+    results = open_results(settings, asked := Periods.parse(periods, settings.today))
+    chosen = results.choose(asked)
+    if absent := sorted(set(asked.wanted) - set(chosen)):
+        complain(f"The totals leave out {listed(absent, 4)}, for which nothing is stored.")
+    rows = _totals.stream(results, chosen, advertisers, by_event, settings)
+    if style == "csv":
+        export.print_csv(["event", *_totals.BY_EVENT] if by_event else _totals.BY_ADVERTISER, rows)
+    elif style == "json":
+        export.print_json(rows)
+    else:
+        print_totals(list(islice(rows, _MOST_ROWS_SHOWN)), chosen)
+        if next(rows, None):
+            say("There are more. Pick some with --advertiser, or take all with --format csv.")
 
 
 def report(settings: Settings, periods: PeriodSpec, advertisers: Sequence[str], out: Path) -> None:

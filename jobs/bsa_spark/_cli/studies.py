@@ -10,7 +10,17 @@ from typing import Any
 from rich.console import Console
 from rich.progress import Progress as Bar
 
-from bsa_core._kernels import Mean, Progress, fleet, nightly, paper, scenarios, stress
+from bsa_core._kernels import (
+    Mean,
+    Progress,
+    fleet,
+    nightly,
+    paper,
+    pooling,
+    purchases,
+    scenarios,
+    stress,
+)
 from bsa_spark._cli.export import print_csv
 from bsa_spark._cli.population import read_population
 from bsa_spark._cli.terminal import print_table, say
@@ -140,6 +150,34 @@ def run_fleet(advertisers: int, variant: str, trials: int, seed: int, as_csv: bo
     say()
     wrong = {"wrongly so": "wrongly_sound", "faultless runs with an alarm": "any_without_faults"}
     _print_rows(rows, {"benchmark": "setting", **_INTERVALS, **wrong})
+
+
+def run_pooling(
+    advertisers: int | None, real: purchases.Purchases | None, trials: int, seed: int, as_csv: bool
+) -> None:
+    with _progress(trials) as progress:
+        rows = pooling.run(advertisers, real, trials, seed, progress)
+    if as_csv:
+        return _print_csv(rows)
+
+    def plain(name: str, digits: int) -> Callable[[Any], str]:
+        return lambda row: "–" if math.isnan(x := getattr(row, name).value) else f"{x:,.{digits}f}"
+
+    say(f"\nPooling, over {counted(trials, 'trial')}. Shares are in % (± Monte Carlo error).")
+    say("An alarm is false unless the event is truly beyond the tolerance on that side.")
+    say("Dropout, faults and noise are generated, also where the purchases are real.")
+    judged = [row for row in rows if not math.isnan(row.alarms.value)]
+    for title, own in (("Each event's own test", "own_"), ("With pooling", "")):
+        shares = {name: own + name for name in ("false", "found", "decided")}
+        more = {} if own else {"wrongly sound": "wrongly_sound"}
+        say()
+        _print_rows(judged, {title: "fleet", "alarms": plain(f"{own}alarms", 1), **shares, **more})
+    errors = {"IPW": "ipw", "benchmark": "benchmark", "blend": "blend", "best total": "best"}
+    columns: dict[str, Any] = {title: plain(f"{name}_error", 3) for title, name in errors.items()}
+    columns |= {"covers": "coverage", "where off by a tenth": "coverage_off"}
+    columns |= {"IPW misplaces": "ipw_misplaced", "best misplaces": "best_misplaced"}
+    say()
+    _print_rows(rows, {"Mean relative error of a day's total": "fleet", **columns})
 
 
 def run_nightly(

@@ -19,6 +19,40 @@ def _tally(counts: Mapping[str, int]) -> str:
     return ", ".join(f"{name} {count:,}" for name, count in counts.items())
 
 
+def _verdict(row: Mapping[str, Any]) -> str:
+    return words.spaced(row["verdict"]) + " (pooled)" * (row["basis"] == "pooled")
+
+
+def _print_fleet(fleet: Mapping[str, Any], windows: Sequence[Any], level: float) -> None:
+    if not (
+        events := [e for e in fleet["events"] if e["advertisers"] > 1 and e["bias"] is not None]
+    ):
+        return
+    say(f"\nEach event over the whole fleet{words.span(fleet, windows)}:")
+    rows = (
+        [
+            e["event"],
+            f"{e['advertisers']:,}",
+            words.total(e["ipw_total"]),
+            words.total(e["best_total"]),
+            words.bias(e),
+            words.percent(e["typical_bias"]),
+        ]
+        for e in events
+    )
+    print_table(
+        [
+            "event",
+            "advertisers",
+            "IPW",
+            "best",
+            f"bias ({100 * level:g}% interval)",
+            "typical bias",
+        ],
+        rows,
+    )
+
+
 def _print_worst(
     window: Mapping[str, Any], title: str, several_periods: bool, level: float
 ) -> None:
@@ -26,9 +60,10 @@ def _print_worst(
     shown = {"period": several_periods, "segment": any(e["segment"] != "all" for e in events)}
     keys = [key for key in KEYS if shown.get(key, True)]
     columns: dict[str, Callable[[Mapping[str, Any]], str]] = {
-        "IPW is": lambda e: words.spaced(e["verdict"]),
+        "IPW is": _verdict,
         "IPW": lambda e: words.total(e["ipw_total"]),
         "benchmark": lambda e: words.total(e["benchmark_total"]),
+        "best": lambda e: words.total(e["best_total"]),
         f"bias ({100 * level:g}% interval)": words.bias,
         "E-value": words.evalue_with_interval,
         "likely cause": lambda e: e["likely_cause"],
@@ -78,7 +113,9 @@ def print_findings(found: Mapping[str, Any], several_periods: bool) -> None:
     windows = windows_of(found)
     for line in (*words.caveats(found), *(words.count_line(w, windows) for w in windows)):
         say(line)
-    for line in words.source_notes(found["sources"]):
+    for window in windows:
+        say(words.share_line(window, windows))
+    for line in (*words.pooling_notes(found["fleet"]), *words.source_notes(found["sources"])):
         say(line)
     if found["late"]["count"]:
         _print_late(found["late"], windows)
@@ -88,6 +125,7 @@ def print_findings(found: Mapping[str, Any], several_periods: bool) -> None:
         if window["worst"]:
             title = f"The worst{words.span(window, windows)}, by conversions at stake:"
             _print_worst(window, title, several_periods, found["level"])
+    _print_fleet(found["fleet"], windows, found["level"])
     say()
     listed_causes = {e["likely_cause"] for window in windows for e in window["worst"]}
     for cause, meaning in words.CAUSE_MEANINGS.items():
@@ -167,9 +205,10 @@ def print_pools(
     columns: dict[str, Callable[[Mapping[str, Any]], str]] = {
         "event": lambda row: row["event"],
         "days": lambda row: f"{row['days']} of {row['window']}",
-        "verdict": lambda row: words.spaced(row["verdict"]),
+        "verdict": _verdict,
         "IPW": lambda row: words.total(row["ipw_total"]),
         "benchmark": lambda row: words.total(row["benchmark_total"]),
+        "best total (interval)": words.best_total,
         "bias (interval)": words.bias,
         "cause or status": lambda row: row["likely_cause"] or row["status"].removeprefix("ok"),
         "warnings": lambda row: ", ".join(row["flags"]),
@@ -189,3 +228,20 @@ def print_pools(
         say()
         print_table(["E-value", *methods], ([e, *(cells[e, m] for m in methods)] for e in events))
         say()
+
+
+def print_totals(rows: Sequence[Mapping[str, Any]], periods: Sequence[str]) -> None:
+    span = f"{periods[0]} to {periods[-1]}" if periods[1:] else repr(periods[0])
+    say(f"Totals for {span}. The benchmark is that of the settled days alone.")
+    keys = [key for key in KEYS[1:] if any(row.get(key, "all") != "all" for row in rows)]
+    columns: dict[str, Callable[[Mapping[str, Any]], str]] = {
+        "days": lambda row: str(row["days"]),
+        "settled": lambda row: str(row["settled_days"]),
+        "IPW": lambda row: words.total(row["ipw_total"]),
+        "benchmark": lambda row: words.total(row["benchmark_total"]),
+        "best total (interval)": words.best_total,
+    }
+    lines = (
+        [*(row[key] for key in keys), *(cell(row) for cell in columns.values())] for row in rows
+    )
+    print_table([*keys, *columns], lines, len(keys))

@@ -95,6 +95,7 @@ class Judging(Section):
     tolerance: Number = Criteria.tolerance
     false_discovery_rate: Number = Criteria.false_discovery_rate
     windows: Annotated[tuple[int, ...], BeforeValidator(_as_list), SEVERAL] = Rules.windows
+    pooling: bool = Criteria.pooling
 
     @model_validator(mode="after")
     def _in_bounds(self) -> "Judging":
@@ -108,7 +109,7 @@ class Judging(Section):
         return self
 
     def rules(self, level: float) -> Rules:
-        criteria = Criteria(self.tolerance, self.false_discovery_rate, level)
+        criteria = Criteria(self.tolerance, self.false_discovery_rate, level, self.pooling)
         return Rules(criteria, tuple(sorted(set(self.windows))))
 
 

@@ -197,6 +197,8 @@ def benchmark_rows(entry: Input, spec: Benchmarks, dated: bool) -> DataFrame:
             "noise_sd": F.coalesce("noise_sd", declared),
             "gaussian_noise": gaussian,
             "scale": F.lit(None if spec.scale == "learn" else spec.scale).cast("double"),
+            # No source hides totals under less than one conversion, so such a floor is a mean.
+            "floor_is_total": F.lit((spec.suppressed_below or 0) >= 1),
             "learns_scale": F.lit(spec.scale == "learn"),
             "is_whole_copy": F.lit(bool(spec.copies and not spec.copies.largest)),
         }

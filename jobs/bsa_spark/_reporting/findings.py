@@ -28,10 +28,14 @@ def _commonest_first(counts: Counter[str]) -> dict[str, int]:
 
 def _count_verdicts(groups: Sequence[Row]) -> dict[str, Any]:
     """Count one window's verdicts, its untested events' statuses, its causes and its flags."""
-    counts = dict.fromkeys(Verdict.__members__, 0)
+    counts, conversions = (
+        dict.fromkeys(Verdict.__members__, 0),
+        dict.fromkeys(Verdict.__members__, 0.0),
+    )
     untested, causes, flags = Counter[str](), Counter[str](), Counter[str]()
     for row in groups:
         counts[row["verdict"]] += row["count"]
+        conversions[row["verdict"]] += row["conversions"] or 0
         if row["verdict"] == Verdict.untested.name:
             untested[row["status"]] += row["count"]
         else:
@@ -43,6 +47,10 @@ def _count_verdicts(groups: Sequence[Row]) -> dict[str, Any]:
         "window": groups[0]["window"],
         "tolerance": min(row["tolerance"] for row in groups),
         "counts": counts,
+        "pooled": sum(row["count"] for row in groups if row["basis"] == "pooled"),
+        "shares": {
+            name: part / (sum(conversions.values()) or 1) for name, part in conversions.items()
+        },
         **{name: _commonest_first(tally) for name, tally in tallies.items()},
     }
 
@@ -137,7 +145,10 @@ def _changes(rows: Sequence[Row], period: str, before: str) -> dict[str, Any]:
 
 
 def findings(
-    summaries: Mapping[str, Sequence[Row]], compared: Sequence[str], sources: dict[str, Any]
+    summaries: Mapping[str, Sequence[Row]],
+    compared: Sequence[str],
+    sources: dict[str, Any],
+    fleet: dict[str, Any],
 ) -> dict[str, Any]:
     """Make the summary's `verdicts`. `compared` are the last day and the one before it.
 
@@ -156,6 +167,7 @@ def findings(
         "longer_windows": windows[1:],
         "common_factors": common_factors(summaries["ratios"]),
         "sources": sources,
+        "fleet": fleet,
         "stopped": _counted(summaries["stopped"], "pools", [*POOL[1:], "since", "events"]),
         "late": _counted(summaries.get("late", ()), "events", ["period", *OF_CHANGE, "at_stake"]),
         "changes": _changes(summaries["changes"], *compared) if compared else None,

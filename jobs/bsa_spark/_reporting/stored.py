@@ -13,8 +13,9 @@ from bsa_spark._runtime.queries import Query, Row
 from bsa_udfs import KEYS, OF_CHANGE, OF_LEAD, PRECISE, RATIO_STEP, USABLE
 
 IS_OFF = sql.among("verdict", OFF)
-# How far the total is from the benchmark, for an event that is too low or too high.
-AT_STAKE = f"CASE WHEN {IS_OFF} THEN abs(ipw_total - benchmark_total) END"
+# How far a flagged total is from the benchmark, or from the best total if the model flagged it.
+_TRUTH = "CASE WHEN basis = 'pooled' THEN best_total ELSE benchmark_total END"
+AT_STAKE = f"CASE WHEN {IS_OFF} THEN abs(ipw_total - {_TRUTH}) END"
 BY_KEYS = ", ".join(KEYS)
 _EVENT = ", ".join(KEYS[1:])
 _SHOWN = ", ".join(f"`{name}`" for name in OF_CHANGE)
@@ -86,8 +87,10 @@ def summarise(
 ) -> dict[str, list[Row]]:
     """Summarise stored tables. `days` are the verdicts of the last day and of the one before."""
     verdicts, evalues, pairs = tables["verdicts"], tables["evalues"], tables["delta_pairs"]
-    by = "`window`, verdict, status, flags, likely_cause, tolerance"
-    counts = _tally(verdicts, by, "count(*) AS count")
+    by = "`window`, verdict, status, flags, likely_cause, tolerance, basis"
+    counts = _tally(
+        verdicts, by, "count(*) AS count, sum(abs(coalesce(best_total, ipw_total))) AS conversions"
+    )
     by = "method, status, flags, excludes_one, level"
     methods = _tally(evalues, by, "count(*) AS events, max(evalue_lower) AS lower")
     lead, worst = in_order({row["method"] for row in methods})[0], []

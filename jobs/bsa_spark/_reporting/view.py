@@ -9,6 +9,7 @@ from bsa_spark._config.paths import is_uri
 from bsa_spark._config.periods import Periods, earlier_than, is_date, oldest_first
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import InputError, listed
+from bsa_spark._fleet import about_fleet
 from bsa_spark._history import plan_history
 from bsa_spark._reporting import stored
 from bsa_spark._reporting.findings import findings
@@ -29,10 +30,11 @@ class View:
     notes: list[str]
     days: dict[str, Query]  # the verdicts of the last day and of the one before, if any
     sources: dict[str, Any]
+    fleet: dict[str, Any]
 
     def findings(self, most: int = MOST_LISTED) -> dict[str, Any]:
         summaries = stored.summarise(self.tables, list(self.days.values()), most)
-        return findings(summaries, list(self.days), self.sources)
+        return findings(summaries, list(self.days), self.sources, self.fleet)
 
 
 def open_results(settings: Settings, asked: Periods) -> Snapshot:
@@ -63,7 +65,7 @@ def _judged_now(
     return results.store.engine.query(both)
 
 
-def _require_advertisers(every: Query, chosen: Query, advertisers: Sequence[str]) -> None:
+def require_advertisers(every: Query, chosen: Query, advertisers: Sequence[str]) -> None:
     found = {row["advertiser"] for row in chosen.select("DISTINCT advertiser").rows()}
     for name in sorted(set(advertisers) - found):
         distance = f"levenshtein(lower(advertiser), {sql.text(name.lower())})"
@@ -127,13 +129,19 @@ def view(
     chosen, every = sql.among("advertiser", advertisers) if advertisers else "true", found
     if advertisers:
         found = {name: query.where(chosen).kept() for name, query in every.items()}
-        _require_advertisers(every["evalues"], found["evalues"], advertisers)
+        require_advertisers(every["evalues"], found["evalues"], advertisers)
     days = _last_two_days(results, periods, found["verdicts"], chosen)
     if window is not None:
         _require_window(results, periods, window)
         found["verdicts"] = found["verdicts"].where(f"`window` = {window}")
     last = oldest_first(periods)[-1]
     fits = recent_fits(results, last, settings, last) if is_date(last) else results.fits([last])
+    rules = results.rules[last] or settings.rules
+    rows = [] if advertisers else results.query(tables.FLEET, [last]).rows()
     return View(
-        found, notes, days, about_sources(fits, periods, results.rules[last] or settings.rules)
+        found,
+        notes,
+        days,
+        about_sources(fits, periods, rules),
+        about_fleet(rows, fits, last, rules),
     )

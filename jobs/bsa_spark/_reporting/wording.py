@@ -54,12 +54,19 @@ FLAG_MEANINGS = {
     ),
     "scale_unknown": "The source's scale could not be learned, and is taken to be 1.",
     "source_stopped": "The advertiser had benchmarks, and has none any more.",
+    "dominant_unit": (
+        "One unit carries much of the total, and the run is too small to show how often such units "
+        "are missing. An unseen one could explain a total that is too low."
+    ),
+    "largest_unknown": (
+        "A day was stored without its largest outcome, so unseen large units are less allowed for."
+    ),
 }
 
 VERDICT_MEANINGS = {
     "too_low": "The IPW total is below the truth by more than the tolerance.",
     "too_high": "The IPW total is above the truth by more than the tolerance.",
-    "sound": "The IPW total is within the tolerance of the truth.",
+    "sound": "IPW's bias is within the tolerance. A small total may still be imprecise.",
     "undecided": "The data cannot tell. The interval says how far off the total could be.",
     "untested": "The event has no units, no observed unit or no benchmark. Its status says which.",
 }
@@ -99,7 +106,7 @@ ADVICE = {
     ),
     "not_at_random": (
         "The hidden users probably convert {differently}.",
-        "Check that the benchmark covers the same users and days. If it does, use its total.",
+        "Check that the benchmark covers the same users and days. If it does, use the best total.",
     ),
 }
 _YEAR = 366
@@ -203,6 +210,39 @@ def count_line(window: Mapping[str, Any], windows: Sequence[Any]) -> str:
         f"Verdicts on {counted(sum(counts.values()), 'event')}{span(window, windows)}, at a "
         f"tolerance of {100 * window['tolerance']:g}%: {', '.join(parts[:-1])} and {parts[-1]}."
     )
+
+
+def share_line(window: Mapping[str, Any], windows: Sequence[Any]) -> str:
+    shares = {
+        "sound": window["shares"]["sound"],
+        "off": sum(window["shares"][name] for name in OFF),
+    }
+    shares |= {name: window["shares"][name] for name in ("undecided", "untested")}
+    parts = [f"{part:.0%} {name}" for name, part in shares.items() if part or name != "untested"]
+    pooled = f" Pooling settled {counted(window['pooled'], 'event')}." * bool(window["pooled"])
+    return (
+        f"By conversions{span(window, windows)}: {', '.join(parts[:-1])} and {parts[-1]}.{pooled}"
+    )
+
+
+def pooling_notes(fleet: Mapping[str, Any]) -> list[str]:
+    """Say why the longest window was not pooled, if it was not."""
+    return [
+        f"Nothing was pooled, since that needs {fit['needed']} advertisers with enough settled "
+        f"conversions, and there are {fit['advertisers']:,}. Each event has its own test alone."
+        if fit["advertisers"] < fit["needed"]
+        else "Nothing was pooled, since the fleet's model could not be fitted. Each "
+        "event has its own test alone."
+        for fit in fleet["pooling"][-1:]
+        if not fit["is_fitted"]
+    ]
+
+
+def best_total(row: Mapping[str, Any]) -> str:
+    if row["best_total"] is None:
+        return "–"
+    best, lower, upper = (total(row[f"best_total{end}"]) for end in ("", "_lower", "_upper"))
+    return f"{best} ({lower} to {upper})"
 
 
 def change_line(changes: Mapping[str, Any]) -> str:
@@ -412,7 +452,11 @@ def share(value: float) -> str:
 
 def how_far(row: Row) -> str:
     """Describe a flagged total, such as "about 18% too low"."""
-    size = "" if row["bias"] is None else f"about {share(row['bias'])} "
+    gap = row["bias"]
+    if row["basis"] == "pooled":  # its own benchmark is too noisy to give the size
+        gap = row["ipw_total"] / row["best_total"] - 1 if row["best_total"] else None
+    is_shown = gap is not None and (gap < 0) == (row["verdict"] == "too_low")
+    size = f"about {share(gap)} " if is_shown else ""
     return size + spaced(row["verdict"])
 
 
@@ -425,13 +469,15 @@ def _totals(row: Row) -> str:
 def _flagged(row: Row) -> Explanation:
     since = f" It has been flagged since {row['since']}." * (row["since"] != row["period"])
     reading, advice = ADVICE[row["likely_cause"]]
-    ratio = row["missing_ratio"]
+    ratio = None if row["basis"] == "pooled" else row["missing_ratio"]
     differently = (
         f"{ratio:.2g} times as much as IPW assumes"
         if ratio and 0.1 <= ratio < 10 and abs(ratio - 1) > 0.1
         else f"{'more' if row['verdict'] == 'too_low' else 'less'} than IPW assumes"
     )
-    numbers = f"{_totals(row)}, so IPW is {how_far(row)}.{since}"
+    link = ". Beside the rest of the fleet," if row["basis"] == "pooled" else ", so"
+    use = f" Use {best_total(row)}." * (row["best_total"] is not None)
+    numbers = f"{_totals(row)}{link} IPW is {how_far(row)}.{use}{since}"
     return Explanation(numbers, reading.format(differently=differently), advice)
 
 
@@ -473,6 +519,11 @@ def about_event(row: Row, windows: Mapping[int, Any], criteria: Criteria) -> Exp
     """Explain one event's verdict. `windows` holds what was found in each."""
     if row["verdict"] in OFF:
         return _flagged(row)
+    if row["verdict"] == "sound" and row["basis"] == "pooled":
+        return Explanation(
+            f"{_totals(row)}. The fleet shows that IPW is not biased here, though a small total "
+            f"is still imprecise: use {best_total(row)}."
+        )
     if row["verdict"] == "sound":
         return Explanation(
             f"{_totals(row)}. You can rely on IPW to within {share(criteria.tolerance)}."

@@ -8,8 +8,9 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 import bsa_udfs as udfs
+from bsa_spark._fleet import COLUMNS, fleet_rows
 from bsa_spark._history import History, least_missed
-from bsa_spark._runtime.frames import TableRows
+from bsa_spark._runtime.frames import TableRows, small_frame
 from bsa_spark._runtime.queries import Row
 from bsa_spark._stages import passes
 from bsa_udfs import tables
@@ -21,6 +22,7 @@ class Finished:
     revised: list[str]  # the stored periods that the revisable tables replace too
     summaries: Mapping[str, list[Row]]
     compared: Sequence[str]  # the last day, and the one that its changes are from
+    fleet: Sequence[Row]
 
 
 def finish(judged: DataFrame, buckets: int, history: History, fits: udfs.Fits) -> Finished:
@@ -31,7 +33,7 @@ def finish(judged: DataFrame, buckets: int, history: History, fits: udfs.Fits) -
     timeline, stored, displaced = history.timeline, history.verdicts, history.displaced
     q_values, inputs = {}, [passes.only(judged, "lead")]
     if history.rules:
-        counts = passes.only(judged, "p_values")
+        counts = passes.only(judged, "p_values", "doubts")
         found = passes.by_period(udfs.fit_q_values, counts, len(history.rules))
         q_values = udfs.to_q_values(found["q_values"].to_pandas()) if found else {}
         inputs = [passes.only(judged, "lead", "tests")]
@@ -52,4 +54,11 @@ def finish(judged: DataFrame, buckets: int, history: History, fits: udfs.Fits) -
     counted = timeline.replaced or revised
     made = passes.tables_in(judged, summaries, counted, tables.EVALUES, tables.POSTERIORS)
     made |= passes.tables_in(written, summaries, counted, tables.VERDICTS)
-    return Finished(made, revised, summaries, timeline.compared)
+    fleet = fleet_rows(summaries["fleet_sums"], fits, history.rules)
+    rows = [
+        list(row.values())
+        for row in (*fleet, *history.fleet)
+        if row["period"] in (*timeline.replaced, *revised)
+    ]
+    made[tables.FLEET.name] = TableRows(small_frame(judged.sparkSession, rows, COLUMNS), len(rows))
+    return Finished(made, revised, summaries, timeline.compared, fleet)

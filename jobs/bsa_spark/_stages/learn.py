@@ -53,7 +53,7 @@ def _sample(packed: DataFrame, of: Sequence[Table], rows: int) -> DataFrame:
     draw = F.pmod(F.xxhash64("segment", "advertiser"), _DRAWS) / _DRAWS
 
     def sampled(table: Table) -> DataFrame:
-        unpacked = passes.unpack(packed, table, {c.name for c in table.columns} - {"sketch"})
+        unpacked = passes.unpack(packed, table)
         joined = unpacked.join(F.broadcast(lookup), ["period", "event"], "left")
         return passes.pack(table.name, joined.where(draw < F.coalesce("share", F.lit(1))), 1)
 

@@ -2,15 +2,17 @@
 
 import glob
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from secrets import token_hex
 from typing import TYPE_CHECKING
 
 from bsa_spark._runtime import sql as spelled
-from bsa_spark._runtime.queries import Engine, Row
+from bsa_spark._runtime.queries import Engine, Query, Row
 
 if TYPE_CHECKING:
+    import pandas as pd
+    import pyarrow as pa
     from duckdb import DuckDBPyConnection
 
 _SPARKS_FUNCTIONS = """
@@ -19,6 +21,10 @@ _SPARKS_FUNCTIONS = """
     CREATE MACRO try_divide(a, b) AS a / nullif(b, 0)
 """
 _BATCH = 10_000
+
+
+def _translated(sql: str) -> str:
+    return sql.replace("`", '"')  # no backtick is a user's: such text goes in hex
 
 
 class DuckEngine(Engine):
@@ -35,16 +41,33 @@ class DuckEngine(Engine):
         )
         self._database.execute(_SPARKS_FUNCTIONS)
 
+    def _cursor(self) -> "DuckDBPyConnection":
+        return self._database.cursor().execute("SET enable_progress_bar = false")  # for one thread
+
     def _run(self, sql: str) -> "DuckDBPyConnection":
-        cursor = self._database.cursor()  # each thread needs its own
-        # No backtick is a user's: such text goes in hex.
-        return cursor.execute("SET enable_progress_bar = false").execute(sql.replace("`", '"'))
+        return self._cursor().execute(_translated(sql))
 
     def stream(self, sql: str) -> Iterator[Row]:
         with self._run(sql) as cursor:
             names = [column[0] for column in cursor.description or ()]
             while batch := cursor.fetchmany(_BATCH):
                 yield from (dict(zip(names, values, strict=True)) for values in batch)
+
+    def frame(self, sql: str) -> "pd.DataFrame":
+        import pyarrow as pa
+
+        with self._cursor() as cursor:
+            return pa.table(cursor.sql(_translated(sql))).to_pandas()
+
+    def query(self, parts: Iterable["pa.Table"]) -> Query:
+        """Keep tables of one schema as one, which may be larger than memory."""
+        name = f"kept_{token_hex(8)}"
+        for at, part in enumerate(parts):
+            with self._cursor() as cursor:
+                cursor.register("part", part)
+                into = f"INSERT INTO {name}" if at else f"CREATE TABLE {name} AS"
+                cursor.execute(f"{into} SELECT * FROM part")
+        return Query(self, f"SELECT * FROM {name}")
 
     def kept(self, sql: str) -> str:
         name = f"kept_{token_hex(8)}"

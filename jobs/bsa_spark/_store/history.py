@@ -45,13 +45,16 @@ def read_rows(stored: Snapshot[Store], history: History, reported: Sequence[str]
     line, table = history.timeline, tables.VERDICTS
     compared = [day for day in (*line.settled, *reported) if day in stored.runs]
     parts = stored.locate(table, line.carried) + stored.locate_surviving(table, compared)[0]
+    kept = stored.locate(tables.FLEET, [day for day in line.carried if day not in line.rejudged])
+    fleet = stored.store.query(tables.FLEET, kept).rows() if kept else []
     return replace(
         history,
         summed=_read_daily(stored, line.summed),
         summed_rows=sum(stored.estimate_rows(each, line.summed) for each in tables.PAIRED),
         verdicts=stored.store.read_parts(table, parts).drop("run_id") if parts else None,
         verdict_rows=stored.estimate_rows(table, [*line.carried, *compared]),
-        displaced=stored.displaced[table],
+        fleet=[{c.name: row[c.name] for c in tables.FLEET.columns} for row in fleet],
+        displaced=stored.displaced[table] | stored.displaced[tables.FLEET],
     )
 
 

@@ -29,7 +29,7 @@ class NeedsSpark(BsaError):
 
 class LocalStore(Backend):
     def __init__(self, root: str) -> None:
-        self.place, self._engine = root.rstrip("/") or "/", duck.DuckEngine()
+        self.place, self.engine = root.rstrip("/") or "/", duck.DuckEngine()
         self._versions: dict[tuple[str, int | None], DeltaTable] = {}
 
     def _folder(self, table: Table) -> Path:
@@ -107,4 +107,4 @@ class LocalStore(Backend):
                 )
                 rows = f"{nothing} UNION ALL BY NAME SELECT * FROM {duck.parquet(files)}"
                 selects.append(f"SELECT {', '.join(columns)} FROM ({rows})")
-        return Query(self._engine, sql.joined(selects or [nothing], "UNION ALL"))
+        return Query(self.engine, sql.joined(selects or [nothing], "UNION ALL"))

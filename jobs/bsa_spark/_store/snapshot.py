@@ -215,7 +215,8 @@ class Snapshot(Generic[B]):
         left = [
             period
             for period in periods
-            if self.runs[period].row_counts.get(table.name) or self._writers(table, period)[1:]
+            if self.runs[period].row_counts.get(table.name)
+            or any(table.name in run.row_counts for run in self._writers(table, period)[1:])
         ]
         parts = []
         for at, (version, some) in enumerate(self._candidates(table, left) if left else ()):

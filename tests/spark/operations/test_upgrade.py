@@ -14,7 +14,8 @@ from bsa_spark._store import Store, outdated, upgrade
 from fleets import EVENT
 from support import TABLES, bsa, files_of, generate, stored, unpack, write_project
 
-FORMAT_1 = [name for name in TABLES if name != "verdicts"]
+FORMAT_2 = [name for name in TABLES if name != "fleet"]
+FORMAT_1 = [name for name in FORMAT_2 if name != "verdicts"]
 
 
 def assert_kept(before, out):
@@ -106,15 +107,16 @@ def test_tables_of_format_two_open_and_take_more(tmp_path):
     """The archive has two days with a window of 7. A rerun of the first has revised the second."""
     out = unpack("format-2", tmp_path)
     config = write_project(tmp_path, *generate(), verdicts={"windows": [1, 7]})
-    before = {name: stored(out, name) for name in TABLES}
+    before = {name: stored(out, name) for name in FORMAT_2}
     assert all(len(rows) for rows in before.values())
     snapshot = bsa_spark.read(config, "2026-01-01..2026-01-02")
     assert {name: frame.count() for name, frame in snapshot.items()} == {
         name: len(rows) for name, rows in before.items()
-    }
+    } | {"fleet": 0}
 
     added = bsa_spark.run(config, "2026-01-03").tables["verdicts"].where("window = 7").toPandas()
     assert set(added.days) == {3}
     assert not any("overlap_unknown" in flags for flags in added["flags"])
+    assert all("largest_unknown" in flags for flags in added["flags"])
     assert list(added[added.verdict == "too_low"].since) == ["2026-01-01"]
     assert_kept(before, out)

@@ -17,7 +17,8 @@ LISTED = {
 }
 _COLUMNS = (
     f"{BY_KEYS}, `window`, days, verdict, status, flags, likely_cause, ipw_total, benchmark_total, "
-    "bias, bias_lower, bias_upper, missing_ratio, p_value, since"
+    "bias, bias_lower, bias_upper, missing_ratio, p_value, since, basis, "
+    "best_total, best_total_lower, best_total_upper"
 )
 
 

@@ -47,7 +47,9 @@ def _aggregate(declared: Sum) -> Column:
 
     Outcomes that are not zero are few, and with the filter the other rows skip their sums whole.
     """
-    product = " * ".join({"w": "w", "y": "z"}[factor] for factor in declared.factors)
+    product = " * ".join(
+        {"w": "w", "y": "z", "u": "(w * w - w)"}[factor] for factor in declared.factors
+    )
     only = " FILTER (WHERE z IS NOT NULL)" if declared.of_outcome else ""
     return F.expr(f"{declared.take}({product or '*'}){only}")
 
