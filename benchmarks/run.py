@@ -4,8 +4,10 @@
 """
 
 import argparse
+import contextlib
 import operator
 import os
+import re
 import resource
 import statistics
 import tempfile
@@ -146,6 +148,30 @@ def verdicts(b: Bench) -> None:
     row("A job of 100,000 advertisers, against it less its verdicts", whole, whole - part, "≤ 1.2")
 
 
+def _worker_peak() -> str:
+    """The largest peak among this process's Python workers, as Linux reports it."""
+    peaks = [0]
+    for status in Path("/proc").glob("[0-9]*/status"):
+        with contextlib.suppress(OSError):
+            is_ours = os.getsid(int(status.parent.name)) == os.getsid(0)
+            if is_ours and b"pyspark.daemon" in status.with_name("cmdline").read_bytes():
+                peaks += map(int, re.findall(r"VmHWM:\s*(\d+)", status.read_text()))
+    return f"{max(peaks) / 2**10:.0f} MB"
+
+
+def pooling(b: Bench) -> None:
+    b.medians(work.job(b.many(10_000), b.scratch), warm=True)
+    small, data = _worker_peak(), b.many(100_000)
+    jobs = [Profiled(work.job(data, b.scratch, pooling=is_on)) for is_on in (True, False)]
+    row(
+        "A job of 100,000 advertisers, against pooling: false",
+        *b.medians(*jobs, warm=True),
+        "≤ 1.5",
+    )
+    print(f"With: {jobs[0].parts(b.repeats)}\nWithout: {jobs[1].parts(b.repeats)}")
+    print(f"A worker's peak is {small} for 10,000 advertisers, and {_worker_peak()} for 100,000")
+
+
 def buckets(b: Bench) -> None:
     both = work.paired(b.many(20_000))
     in_buckets = work.in_buckets(both, PAPER_METHODS)
@@ -179,14 +205,21 @@ def log(b: Bench) -> None:
 
 def sketch(b: Bench) -> None:
     large, small, ids = b.data(50 * MILLION), b.data(10 * MILLION), "observations_with_ids"
-    times = b.medians(work.estimates(small, ids, windows=[1, 28]), work.estimates(small, ids))
+    times = b.medians(
+        work.estimates(small, ids, windows=[1, 28]), work.estimates(small, ids, pooling=False)
+    )
     row(
         "ipw_estimates on 10 million rows with ids: with the sketch, against none", *times, "≤ 1.25"
     )
-    times = b.medians(*(work.estimates_from_log(large, True, windows=[w]) for w in (28, 1)))
+    times = b.medians(
+        *(work.estimates_from_log(large, True, windows=[w], pooling=False) for w in (28, 1))
+    )
     row("The same for 3.6 million units with a log", *times, "≤ 1.25")
     kept, none, no_ids = b.medians(
-        *(work.estimates(large, ids, check_duplicates=False, windows=[w]) for w in (28, 1)),
+        *(
+            work.estimates(large, ids, check_duplicates=False, windows=[w], pooling=False)
+            for w in (28, 1)
+        ),
         work.estimates(large),
     )
     row("The same for 50 million rows that are not checked for repeats", kept, none, "≤ 1.25")
@@ -254,6 +287,7 @@ MEASURES: dict[str, Callable[[Bench], None]] = {
         rows,
         advertisers,
         verdicts,
+        pooling,
         reading,
         buckets,
         methods,

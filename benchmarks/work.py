@@ -93,19 +93,24 @@ def estimates_from_log(data: Data, check: bool, **settings: object) -> Work:
     )
 
 
-def _settings(data: Data, scratch: Path, windows: Sequence[int] = ()) -> Settings:
+def _settings(
+    data: Data, scratch: Path, windows: Sequence[int] = (), pooling: bool = True
+) -> Settings:
     """With `windows` the rows have ids, and so are checked for repeats."""
     inputs = {
         "observations": {"path": data.path("observations_with_ids" if windows else "observations")},
         "benchmarks": {"path": data.path("benchmarks")},
     }
-    output, verdicts = {"path": tempfile.mkdtemp(dir=scratch)}, {"windows": windows or [1]}
+    output, verdicts = (
+        {"path": tempfile.mkdtemp(dir=scratch)},
+        {"windows": windows or [1], "pooling": pooling},
+    )
     return Settings.model_validate({"inputs": inputs, "output": output, "verdicts": verdicts})
 
 
-def job(data: Data, scratch: Path, windows: Sequence[int] = ()) -> Work:
+def job(data: Data, scratch: Path, windows: Sequence[int] = (), pooling: bool = True) -> Work:
     """After its first run it replaces its periods, as a nightly rerun would."""
-    settings = _settings(data, scratch, windows)
+    settings = _settings(data, scratch, windows, pooling)
     return lambda: bsa.run(settings, spark=data.spark)
 
 

@@ -69,3 +69,27 @@ def test_the_fleet_study_has_every_setting():
         line for line in bsa(*options).out.splitlines()[:12] if line.startswith("Noise declared")
     ]
     assert f"{100 * expected[0].direct_false.value:.1f} ±" in line
+
+
+def test_the_tables_on_pooling_take_purchases_from_files(tmp_path):
+    people = pd.DataFrame({"unit": [f"u{at}" for at in range(40)], "propensity": 0.5})
+    people.to_csv(tmp_path / "customers.csv", index=False)
+    bought = people[["unit"]].merge(pd.DataFrame({"advertiser": list("abc")}), "cross")
+    bought.assign(orders=1, items=3, revenue=9.5).to_csv(
+        file := tmp_path / "bought.csv", index=False
+    )
+    options = "study", "fleet", "--advertisers", 3, "--trials", 1, "--purchases", file
+    said = bsa(*options, "--pooling").out
+    assert [said.count(name) for name in ("Real purchases, no fault", "Funnel", "Noise")] == [
+        3,
+        3,
+        0,
+    ]
+    people[1:].to_csv(tmp_path / "customers.csv", index=False)
+    assert "lacks: 'u0'" in bsa(*options, expect=2).err
+
+
+def test_the_nights_study_compares_the_settings():
+    said = bsa("study", "nights", "--advertisers", 25, "--trials", 1, "--format", "csv").out
+    with_them, without = pd.read_csv(io.StringIO(said)).itertuples()
+    assert with_them.flagged < 5 < 15 < without.flagged

@@ -270,3 +270,17 @@ def test_a_large_run_learns_a_windows_baselines_from_a_sample(frame, monkeypatch
     typical = learned[0].fits[DAYS[1]].baselines["Lead", 2].typical
     assert typical == approx(size[rows.advertiser[:60].map(is_drawn)].median())
     assert typical != approx(size.median(), rel=1e-3)
+
+
+def test_totals_are_the_same_with_spark_and_without(nightly):
+    config, days = nightly[0] / "config.yaml", f"{DAYS[0]}..{LAST}"
+    for by in ("advertiser", "event"):
+        said = bsa("totals", config, "--period", days, "--by", by, "--format", "json")
+        rows = pd.DataFrame(json.loads(said.out))
+        assert_same(bsa_spark.totals(config, days, by=by).toPandas(), rows)
+        true = BENCHMARKS.groupby("event").total.sum().to_numpy()
+        assert ((rows.best_total_lower <= true) & (true <= rows.best_total_upper)).all()
+        assert (rows.best_total_upper - rows.best_total_lower < 30).all()
+    assert "leave out '2026-03-04'" in said.err
+    assert "best total" in bsa("totals", config, "--advertiser", "acme").out
+    assert "nearest names" in bsa("totals", config, "--advertiser", "acne", expect=2).err

@@ -95,3 +95,11 @@ def test_init_lets_a_platform_settle(beside, tmp_path):
     bsa("init", *files, "--out", out := tmp_path / "new.yaml")
     assert "\n      settles_after: 3 #" in out.read_text()
     assert "\n      # scale: learn #" in out.read_text()
+
+
+def test_a_floor_is_a_total_also_where_the_benchmarks_are_means(beside, checked):
+    means = export([0.6, 0.5]).rename(columns={"total": "mean"})
+    config = beside({"a.csv": means.to_csv(index=False)}, suppressed_below=50)
+    assert set(checked(config).pairs.suppressed_below) == {50}
+    as_mean = checked(config, "inputs.benchmarks.suppressed_below=0.1")
+    assert set(as_mean.pairs.suppressed_below) == {0.1 * 300}
