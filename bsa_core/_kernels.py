@@ -6,6 +6,8 @@ They import no other private module of it. Nothing here is promised to users.
 from bsa_core._analysis import fit_model
 from bsa_core._arrays import Array, group_sum, members
 from bsa_core._batch import Batch, BatchBenchmarks, BatchEvents, GivenPriors, PoolFits, shared_prior
+from bsa_core._incidents.changes import Change, advance, measure
+from bsa_core._incidents.scan import NEARLY_NOTHING, Daily, is_worth_a_look
 from bsa_core._ipw.estimates import estimates_from_sums, event_status
 from bsa_core._ipw.logistic import MAX_ITERATIONS, TOLERANCE, fit_logistic
 from bsa_core._ipw.sketch import SLOTS, stacked
@@ -45,6 +47,7 @@ from bsa_core._verdicts.judge import (
     q_values,
 )
 from bsa_core._verdicts.ratios import (
+    DEAD,
     ENOUGH_ADVERTISERS,
     Ratio,
     fit_ratios,
@@ -55,4 +58,4 @@ from bsa_core._verdicts.settling import needed_to_clear, needed_to_flag
 from bsa_core._verdicts.sources import fit_sources, with_learned
 from bsa_core._verdicts.totals import Totals, totals_of
 from bsa_core._verdicts.unseen import BANDS, REACHES
-from bsa_core._verdicts.windows import Days, sum_unit_side, sum_window
+from bsa_core._verdicts.windows import Days, merge_days, sum_unit_side, sum_window

@@ -42,6 +42,7 @@ class Flag(IntFlag):
     source_stopped = auto()
     dominant_unit = auto()
     largest_unknown = auto()
+    in_incident = auto()
 
 
 class Verdict(IntEnum):
@@ -71,6 +72,7 @@ class Cause(IntEnum):
     scores = auto()
     run_wide = auto()
     not_at_random = auto()
+    incident = auto()
 
 
 def flag_names(bits: int) -> list[str]:

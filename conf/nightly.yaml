@@ -16,4 +16,6 @@ max_bad_share: 0.001
 verdicts:
   windows: [1, 28] # a sudden break shows in a day, and a small steady bias in a month
 gate:
-  verdicts: new # a fault that is already known does not stop the job again
+  incidents: true # one alert for each thing that breaks, and one if nothing could be tested
+# acknowledged:
+#   - {advertiser: "1001", event: Purchase, until: 2026-12-15, reason: The tag is being replaced}

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from bsa_spark._reporting.incidents import KIND_MEANINGS
 from bsa_spark._reporting.wording import CAUSE_MEANINGS, FLAG_MEANINGS, STATUS_MEANINGS
 from bsa_udfs import tables
 
@@ -13,6 +14,7 @@ def page() -> str:
     lines = [PAGE.read_text(encoding="utf-8").split(MARK)[0] + MARK]
     for title, name, meanings in (
         ("Likely causes", "likely_cause", CAUSE_MEANINGS),
+        ("Kinds of incident", "kind", KIND_MEANINGS),
         ("Statuses", "status", STATUS_MEANINGS),
         ("Warnings", "flags", FLAG_MEANINGS),
     ):

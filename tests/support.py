@@ -30,6 +30,7 @@ TABLES = [
     "rejected_rows",
     "verdicts",
     "fleet",
+    "incidents",
     "evalues",
     "runs",
 ]
@@ -145,7 +146,7 @@ def stored(out, table, version=None):
 
 
 def ordered(frame):
-    keys = [key for key in (*KEYS, "window", "method", "source") if key in frame]
+    keys = [key for key in (*KEYS, "window", "method", "source", "incident_id") if key in frame]
     frame = frame.drop(columns="run_id", errors="ignore").sort_values(keys, ignore_index=True)
     return frame.assign(flags=frame["flags"].map(list)) if "flags" in frame else frame
 

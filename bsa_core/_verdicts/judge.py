@@ -149,6 +149,7 @@ def _cause(t: Totals, is_low: Array, nearest: Array, common: Array, tolerance: f
         Cause.scores: (t.flags & Flag.weights_off > 0)
         & (np.abs(t.hajek - t.benchmark) < np.abs(gap) / 2),
         Cause.run_wide: run_wide,
+        Cause.incident: t.flags & Flag.in_incident > 0,
     }
     return np.select(list(cases.values()), list(cases), Cause.not_at_random)
 
@@ -156,6 +157,7 @@ def _cause(t: Totals, is_low: Array, nearest: Array, common: Array, tolerance: f
 def _ratios(t: Totals, lower: Array, upper: Array) -> dict[str, Array]:
     """Compute how much the missing units convert, against what IPW assumes of them."""
     ratio = (t.benchmark - t.seen) / t.missing
+    ratio = np.where(t.flags & Flag.in_incident, np.nan, ratio)
     ratio = np.where((t.signed == 0) & (t.missing > 0) & (ratio > t.provisional), ratio, np.nan)
     least, most = (
         np.maximum((t.ipw / (1 + bias) - t.seen) / t.missing, 0) for bias in (upper, lower)

@@ -13,6 +13,7 @@ from bsa_core._verdicts.sizes import typical_sizes
 from bsa_core._verdicts.totals import Totals, totals_of
 
 ENOUGH_ADVERTISERS = 20
+DEAD = 8.0  # stands for the logarithm where IPW has nothing
 _SPREAD = 0.03  # by which healthy advertisers' own ratios differ
 _BIWEIGHT = 4.685  # deviations, beyond which an event has no say
 _STEPS = 6
@@ -38,6 +39,9 @@ def _typical_ratio(ipw: Array, value: Array, unit: Array, noise: Array, owner: A
     variance over its total.
     """
     larger = np.argsort(-(ipw + value), kind="stable")[: max(len(ipw) // 4, ENOUGH_ADVERTISERS)]
+    count, is_dead = len(np.unique(owner)), np.median(ipw[larger]) == 0
+    if is_dead and np.median((value - 3 * noise - 5 * unit)[larger]) > 0:
+        return Ratio(DEAD, _SPREAD, count)
     with np.errstate(all="ignore"):
         ratio = np.median(np.nan_to_num(value[larger] / ipw[larger], nan=1, posinf=np.inf))
         for _ in range(_STEPS):
@@ -53,7 +57,6 @@ def _typical_ratio(ipw: Array, value: Array, unit: Array, noise: Array, owner: A
             ratio = (weight @ value) / (weight @ ipw)
         by_advertiser = group_sum(owner, weight * gap, owner.max() + 1)
         se = np.sqrt(max(by_advertiser @ by_advertiser, weight**2 @ variance)) / (weight @ ipw)
-    count = len(np.unique(owner))
     return Ratio(float(np.log(ratio)), float(se), count) if 0 < ratio < np.inf else Ratio()
 
 
@@ -77,8 +80,11 @@ def typical_ratios(t: Totals, name: Array, advertiser: Array) -> dict[int | None
 
 
 def fit_ratios(batch: Batch, advertiser: Array) -> dict[tuple[int, int | None], Ratio]:
-    """Fit each source's typical ratios, by the source's number and the name's."""
-    b, found = batch.benchmarks, {}
+    """Fit each source's typical ratios, provisional or not, by its number and the name's."""
+    b, found = (
+        replace(batch.benchmarks, provisional=np.zeros_like(batch.benchmarks.provisional)),
+        {},
+    )
     for source in np.unique(b.source):
         alone = totals_of(replace(batch, benchmarks=b[b.source == source]))
         for name, ratio in typical_ratios(alone, batch.events.name, advertiser).items():
@@ -88,7 +94,9 @@ def fit_ratios(batch: Batch, advertiser: Array) -> dict[tuple[int, int | None], 
 
 def over_days(days: Sequence[Ratio]) -> Ratio:
     """Take the median of the days that have enough advertisers."""
-    if not (days := [day for day in days if day.advertisers >= ENOUGH_ADVERTISERS]):
+    if not (
+        days := [day for day in days if day.advertisers >= ENOUGH_ADVERTISERS and day.log < DEAD]
+    ):
         return Ratio()
     log, se, count = np.median(days, axis=0)
     return Ratio(float(log), float(se / np.sqrt(min(len(days), _INDEPENDENT_DAYS))), int(count))

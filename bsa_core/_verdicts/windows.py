@@ -98,15 +98,19 @@ def _filled(d: Days, count: int) -> tuple[Array, Array, Array]:
     return np.where(counts, value, np.nan), np.where(published, d.noise_sd, usual_sd), often
 
 
-def _benchmark_side(d: Days, value: Array, noise_sd: Array, add: _Adder) -> dict[str, Array]:
-    """Merge each day's sources by precision, as for one day, and add the days."""
+def merge_days(value: Array, noise_sd: Array) -> tuple[Array, Array]:
+    """Merge each day's sources by precision, as for one day. Give the value and its variance."""
     counts = ~np.isnan(value)
     exact = counts & (noise_sd == 0)
     has_exact = exact.any(1, keepdims=True)
     weight = np.where(has_exact, exact, counts / np.where(counts & ~exact, noise_sd**2, 1))
-    precision = weight.sum(1, keepdims=True)
-    merged = (weight * np.nan_to_num(value)).sum(1, keepdims=True) / precision
-    gap = add(np.nan_to_num(value - merged))
+    precision = np.where(counts.any(1), weight.sum(1), np.nan)
+    return (weight * np.nan_to_num(value)).sum(1) / precision, ~has_exact[:, 0] / precision
+
+
+def _benchmark_side(d: Days, value: Array, noise_sd: Array, add: _Adder) -> dict[str, Array]:
+    counts, (merged, variance) = ~np.isnan(value), merge_days(value, noise_sd)
+    gap = add(np.nan_to_num(value - merged[:, None]))
     reach = np.where(
         add(counts) > 0, REACH * np.sqrt(add(np.where(counts, noise_sd**2, 0))), np.inf
     )
@@ -114,8 +118,8 @@ def _benchmark_side(d: Days, value: Array, noise_sd: Array, add: _Adder) -> dict
         1, initial=np.inf
     )
     return {
-        "benchmark": add(merged[:, 0]),
-        "noise_sd": np.sqrt(add((~has_exact / precision)[:, 0])),
+        "benchmark": add(merged),
+        "noise_sd": np.sqrt(add(variance)),
         "gaussian": 1.0 * (add((~np.isnan(d.value) & counts & ~d.gaussian).any(1)) == 0),
         "source_disagreement": np.maximum(source_disagreement, 0),
     }

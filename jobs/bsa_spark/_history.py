@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from bsa_core._kernels import Rules
 from bsa_spark._config.periods import days_before, is_date, require_dates
 from bsa_spark._runtime.queries import Row
-from bsa_udfs import Delivery, Fits, PeriodFit, Timeline
+from bsa_udfs import Acknowledgement, Delivery, Fits, PeriodFit, Timeline
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
@@ -37,6 +37,11 @@ class History:
     fits: Fits = field(default_factory=dict)  # of the stored days that are not replaced
     refreshed_rows: Mapping[str, DataFrame] = field(default_factory=dict)  # by table
     refreshed_count: int = 0
+    incidents: DataFrame | None = None  # the advertisers': every start and end, and all recent rows
+    fleet_incidents: Sequence[Row] = ()  # likewise, those of no advertiser
+    told: Collection[str] = ()  # the incidents that an earlier run of the same day has reported
+    today: str = "9999"
+    acknowledged: Sequence[Acknowledgement] = ()
     fleet: Sequence[Row] = ()  # of the carried days that are not judged again
 
 
@@ -67,11 +72,7 @@ def plan_history(
     fresh = {period: rules for period, rules in own.items() if period not in refreshed}
     later = {day: own.get(day) or stored[day] for day in days[first:] if day not in fresh}
     carried = {day: rules for day, rules in later.items() if rules}
-    rejudged = {
-        day: rules
-        for day, rules in carried.items()
-        if day in own or (rules.long_windows and _days_in_window(changed, day, rules))
-    }
+    rejudged = {day: rules for day, rules in carried.items() if day in own or rules.long_windows}
     summed = {
         day
         for period, rules in {**own, **rejudged}.items()
@@ -115,7 +116,9 @@ def with_history(
         if deliveries is not None:
             rows = (row for row in deliveries if row["period"] == period)
             counted = {row["source"]: Delivery(*map(row.get, Delivery._fields)) for row in rows}  # type: ignore[arg-type]
-            fit = replace(fit, deliveries=counted)
+            ratio = {s: counted[s].values / max(its.values, 1) for s, its in fit.deliveries.items()}
+            volumes = {key: total * ratio[key[1]] for key, total in fit.volumes.items()}
+            fit = replace(fit, deliveries=counted, volumes=volumes)
         is_waiting = (
             period in waiting
             if deliveries is not None

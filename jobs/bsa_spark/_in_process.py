@@ -12,6 +12,7 @@ import pyarrow as pa
 import bsa_udfs as udfs
 from bsa_core._kernels import Rules
 from bsa_spark._fleet import about_fleet, fleet_rows
+from bsa_spark._fleet_incidents import FleetIncidents, follow_changes
 from bsa_spark._history import History, least_missed, plan_history, with_history
 from bsa_spark._reporting.findings import findings
 from bsa_spark._reporting.sources import about_sources
@@ -22,7 +23,7 @@ from bsa_udfs import Fits, InferencePlan, PairPlan, tables
 # What the alignment gives a plain total.
 _BENCHMARK = {
     **{"period": "all", "segment": "all", "source": "a", "input": "benchmarks", "rank": 0},
-    **{"channel": None, "level": "", "part": "", "is_total": True},
+    **{"channel": None, "level": "", "part": "", "is_total": True, "advertiser_name": None},
     **dict.fromkeys(
         ["is_bad", "is_nothing", "gaussian_noise", "is_whole_copy", "floor_is_total"], False
     ),
@@ -95,6 +96,7 @@ class Run:
         earlier: "Run | None" = None,
         refreshed: Sequence[str] = (),
         waiting: Sequence[str] = (),
+        **of_history: Any,
     ) -> None:
         new = only(paired, *_PAIRED)
         own = dict.fromkeys(sorted(set(only(new, "estimates").period)), rules)
@@ -105,16 +107,25 @@ class Run:
         fits: Fits = {
             day: fit for day, fit in (earlier.fits if earlier else {}).items() if day not in own
         }
-        history, deliveries = replace(history, fits=fits), summaries(paired)["deliveries"]
+        old = only(earlier.packed, "incidents") if earlier else _NOTHING
+        self._incidents = old.assign(name="stored_incidents")
+        shared = earlier.fleet_incidents if earlier else []
+        history = replace(history, fits=fits, fleet_incidents=shared, **of_history)
+        deliveries, self._changes = summaries(paired)["deliveries"], _NOTHING
 
         is_summed = any(each.long_windows for each in history.rules.values())
         fits = self._learn(new, fits, {} if is_summed else history.rules)
         self.fits: Fits = with_history(fits, history, list(own), deliveries, waiting)
-        totals = self._sum_windows(history, new, kept) if is_summed else _NOTHING
+        changes = follow_changes(self.fits, history)
+        totals = self._sum_windows(history, new, kept, changes[1]) if is_summed else _NOTHING
         plan = replace(plan, refreshed=refreshed)
         function = partial(udfs.judge_bucket, fits=self.fits, rules=history.rules, plan=plan)
         judged = apply(function, new, totals)
-        finished = self._finish(judged, history, earlier.packed if earlier else _NOTHING)
+        ours = FleetIncidents(self.fits, history, changes)
+        self.fleet_incidents: list[Row] = [
+            row for row in shared if row["period"] not in (*own, *line.carried)
+        ] + ours.rows
+        finished = self._finish(judged, history, ours, earlier.packed if earlier else _NOTHING)
 
         revised = kept.name.isin(
             [t.name for t in tables.RESULTS if t.revisable]
@@ -123,6 +134,7 @@ class Run:
         self.packed: pd.DataFrame = pd.concat([kept[~revised], new, *made])  # all that is stored
         self.evalues, self.posteriors = table(judged, "evalues"), table(judged, "posteriors")
         self.summaries = summaries(paired, judged, finished)
+        ours.add_to(self.summaries)
         self.fleet = fleet_rows(self.summaries["fleet_sums"], self.fits, history.rules)
         sources = about_sources(self.fits, line.own, rules)
         fleet = about_fleet(self.fleet, self.fits, sources["period"], rules)
@@ -133,14 +145,35 @@ class Run:
     def verdicts(self) -> pd.DataFrame:
         return table(self.packed, "verdicts")
 
-    def _sum_windows(self, history: History, new: pd.DataFrame, kept: pd.DataFrame) -> pd.DataFrame:
-        windows = {period: rules.windows for period, rules in history.rules.items()}
-        function = partial(udfs.sum_windows, fits=self.fits, windows=windows)
-        summed = apply(function, new, only(kept, *_PAIRED, periods=history.timeline.summed))
+    @property
+    def incidents(self) -> list[Row]:
+        parts = only(self.packed, "incidents").rows
+        rows = (udfs.deserialize(parts).to_pylist() if len(parts) else []) + self.fleet_incidents
+        return sorted(rows, key=lambda row: (row["period"], row["incident_id"]))
+
+    def _sum_windows(
+        self,
+        history: History,
+        new: pd.DataFrame,
+        kept: pd.DataFrame,
+        fleet: Mapping[str, list[Row]],
+    ) -> pd.DataFrame:
+        line = history.timeline
+        function = partial(
+            udfs.sum_windows,
+            fits=self.fits,
+            rules=history.rules,
+            previous=line.previous,
+            fleet=fleet,
+        )
+        summed = apply(function, new, only(kept, *_PAIRED, periods=line.summed), self._incidents)
+        self._changes = only(summed, "changes_found")
         self.fits = self._learn(totals := only(summed, udfs.TOTALS.name), self.fits, history.rules)
         return totals
 
-    def _finish(self, judged: pd.DataFrame, history: History, old: pd.DataFrame) -> pd.DataFrame:
+    def _finish(
+        self, judged: pd.DataFrame, history: History, ours: FleetIncidents, old: pd.DataFrame
+    ) -> pd.DataFrame:
         line = history.timeline
         steps = table(
             apply(udfs.fit_q_values, only(judged, "p_values", "doubts"), by="period"), "q_values"
@@ -151,8 +184,16 @@ class Run:
             q_values=udfs.to_q_values(steps),
             timeline=line,
             least_missed=least_missed(line, self.fits),
+            fleet=ours.states,
+            telling=ours.telling,
         )
-        return apply(function, only(judged, "tests", "lead"), stored.assign(name="stored"))
+        return apply(
+            function,
+            only(judged, "tests", "lead"),
+            self._changes,
+            self._incidents,
+            stored.assign(name="stored"),
+        )
 
     @staticmethod
     def _learn(packed: pd.DataFrame, fits: Fits, rules: Mapping[str, Rules]) -> Fits:
@@ -167,7 +208,7 @@ def run_night(
     rules: Rules,
     plan: InferencePlan,
     first_provisional: str = "9999",
-    **settings: Any,
+    **of_history: Any,
 ) -> Run:
     """Run the days of `sums`, and refresh the provisional ones, from an `export` of any days."""
     own, fits = set(sums.period), earlier.fits if earlier else {}
@@ -181,6 +222,5 @@ def run_night(
         stored=only(earlier.packed, *_PAIRED, periods=refreshed) if earlier else _NOTHING,
         waiting=waiting,
         retaken=set(zip(old.period, old.source, strict=True)),
-        **settings,
     )
-    return Run(paired, rules, plan, earlier, refreshed, waiting)
+    return Run(paired, rules, plan, earlier, refreshed, waiting, **of_history)

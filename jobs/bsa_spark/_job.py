@@ -12,17 +12,20 @@ from pyspark.sql import DataFrame, SparkSession
 from bsa_spark import _pipeline as pipeline
 from bsa_spark._config.file import Config, load
 from bsa_spark._config.inputs import Benchmarks
-from bsa_spark._config.periods import Periods, PeriodSpec, is_date, require_dates
+from bsa_spark._config.periods import Periods, PeriodSpec, is_date, oldest_first, require_dates
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import InputError, NoRows, listed
 from bsa_spark._fleet import about_fleet
 from bsa_spark._history import plan_history
 from bsa_spark._inputs import Context, Faults, Input, nanoseconds_allowed
 from bsa_spark._reporting import gate, summary
-from bsa_spark._reporting.findings import findings
+from bsa_spark._reporting.findings import findings, incident_groups
+from bsa_spark._reporting.incidents import about_acknowledgements
+from bsa_spark._reporting.names import advertisers_in, names_of
 from bsa_spark._reporting.sources import about_sources
 from bsa_spark._runtime import sql
 from bsa_spark._runtime.progress import log, stage
+from bsa_spark._runtime.queries import Row
 from bsa_spark._store import (
     Overtaken,
     RunRecord,
@@ -34,11 +37,13 @@ from bsa_spark._store import (
     read_rows,
     recent_fits,
     record_failure,
+    with_incidents,
     write_run,
 )
 from bsa_udfs import KEYS, tables
 
 _ATTEMPTS = 3
+_OF_INCIDENTS = ("incident_lists", "incident_alarms", "acknowledgements")
 
 
 @dataclass(frozen=True)
@@ -155,11 +160,12 @@ def _analyse(stored: Snapshot[Store], settings: Settings, periods: Periods) -> _
 
 
 def _reconcile_concurrent_runs(
-    seen: Snapshot[Store], settings: Settings, own: RunRecord
+    seen: Snapshot[Store], settings: Settings, own: RunRecord, summaries: dict[str, list[Row]]
 ) -> set[str]:
     """Revise the verdicts that concurrent runs could not know of, and return their periods.
 
-    Each run looks again once it is recorded, so of any two the later sees the other.
+    Each run looks again once it is recorded, so of any two the later sees the other. Any news
+    of incidents is added to the `summaries`.
     """
     store, revised = seen.store, set[str]()
     while any(map(is_date, own.periods)) and not seen.is_followed_by(own.run_id):
@@ -169,13 +175,16 @@ def _reconcile_concurrent_runs(
         if not (any(map(is_date, theirs)) and history.timeline.carried):
             break
         fits = recent_fits(now, history.timeline.carried[0], settings)
-        analysis = pipeline.revise(store.spark, replace(read_rows(now, history), fits=fits))
+        history = with_incidents(now, replace(read_rows(now, history), fits=fits), settings)
+        analysis = pipeline.revise(store.spark, history)
         if not (finished := analysis.finished).revised:
             break
         record = RunRecord.begin(store.spark, settings, Periods())
         record.revised_periods = finished.revised
         record.note_fits(analysis.learned.fits, history.rules)
         write_run(store, [], finished.tables, record)
+        for name in _OF_INCIDENTS:
+            summaries[name] = [*summaries[name], *finished.summaries[name]]
         seen, revised = now, revised | set(finished.revised)
     return revised
 
@@ -228,6 +237,8 @@ def _compute_and_write(
     record.provisional_periods = [day for day in analysed.provisional if day in periods]
     record.input_rows = dict(aligned.census.rows_by("input"))
     record.note_fits(analysis.learned.fits, analysis.history.rules)
+    news = incident_groups(finished.summaries["incident_lists"])["news"]
+    record.news = json.dumps(summary.finite({oldest_first(aligned.periods)[-1]: news}))
     if fits := aligned.scanned.fits:
         record.propensity_fit = json.dumps(fits, ensure_ascii=False)
 
@@ -242,6 +253,36 @@ def _compute_and_write(
         stored.store, pending, {**analysis.early_tables, **finished.tables}, record, require_current
     )
     return analysed
+
+
+def _outcome(
+    stored: Snapshot[Store], settings: Settings, analysed: _Analysed, record: RunRecord
+) -> Outcome:
+    """Reconcile a run that has been written with any concurrent ones, and summarise it."""
+    store, aligned, analysis = stored.store, analysed.aligned, analysed.analysis
+    finished, fits = analysis.finished, analysis.learned.fits
+    told = {name: finished.summaries[name] for name in _OF_INCIDENTS}
+    with stage(store.spark, "Looking for concurrent runs"):
+        also = _reconcile_concurrent_runs(stored, settings, record, told)
+    written = Snapshot(store) if also else Snapshot.of_run(store, record)
+    revised = sorted({*finished.revised, *record.refreshed_periods, *also} - set(aligned.periods))
+    if also & set(aligned.periods):
+        finished = analysis.finish_after(read_as_stored(written, aligned.periods))
+    summaries = defaultdict(list, {**analysis.paired.summaries, **finished.summaries, **told})
+    sources = about_sources(fits, aligned.periods, settings.rules)
+    fleet = about_fleet(analysis.finished.fleet, fits, sources["period"], settings.rules)
+    found = findings(summaries, finished.compared, sources, fleet)
+    found["acknowledgements"] = about_acknowledgements(
+        settings.acknowledged, told["acknowledgements"], str(settings.today)
+    )
+    if summaries["pairing"][0]["named"]:
+        pairs = store.engine.query(analysis.paired.tables[tables.DELTA_PAIRS.name].frame)
+        found["names"] = names_of(pairs, set(advertisers_in(found)))
+    is_due = any(not fits[day].is_waiting for day in record.periods)
+    gated = settings.gate and gate.apply(settings.gate, found, summaries, is_due)
+    facts = summary.of_check(aligned, analysis, store.place, analysed.provisional)
+    facts = summary.of_run(facts, record.run_id, revised, found, gated)
+    return Outcome(facts, _stored_tables(written, aligned.periods))
 
 
 def run(config: Config, periods: PeriodSpec = None, spark: SparkSession | None = None) -> Outcome:
@@ -286,30 +327,7 @@ def run(config: Config, periods: PeriodSpec = None, spark: SparkSession | None =
         if not isinstance(error, InputError) or pending.get(tables.RUNS, True):
             record_failure(store, record, error)
         raise
-    aligned, analysis = analysed.aligned, analysed.analysis
-    with stage(store.spark, "Looking for concurrent runs"):
-        also = _reconcile_concurrent_runs(stored, settings, record)
-    written, finished = (
-        Snapshot(store) if also else Snapshot.of_run(store, record),
-        analysis.finished,
-    )
-    revised = sorted({*finished.revised, *record.refreshed_periods, *also} - set(aligned.periods))
-    if also & set(aligned.periods):
-        finished = analysis.finish_after(read_as_stored(written, aligned.periods))
-    summaries = defaultdict(list, {**analysis.paired.summaries, **finished.summaries})
-    sources = about_sources(analysis.learned.fits, aligned.periods, settings.rules)
-    fleet = about_fleet(
-        finished.fleet or analysis.finished.fleet,
-        analysis.learned.fits,
-        sources["period"],
-        settings.rules,
-    )
-    found = findings(summaries, finished.compared, sources, fleet)
-    is_due = any(not analysis.learned.fits[day].is_waiting for day in record.periods)
-    gated = settings.gate and gate.apply(settings.gate, found, summaries, is_due)
-    facts = summary.of_check(aligned, analysis, store.place, analysed.provisional)
-    facts = summary.of_run(facts, record.run_id, revised, found, gated)
-    return Outcome(facts, _stored_tables(written, aligned.periods))
+    return _outcome(stored, settings, analysed, record)
 
 
 def read(

@@ -10,14 +10,14 @@ from bsa_core._kernels import Array, Criteria, Mean, Options, Progress, Rules, m
 from bsa_spark import _in_process as in_process
 from bsa_spark._config.periods import days_before
 from bsa_spark._reporting.findings import OFF
-from bsa_udfs import SKETCH_SLOTS, InferencePlan
+from bsa_udfs import SKETCH_SLOTS, Incident, InferencePlan
 
 DAYS = [f"2026-11-{day:02}" for day in range(1, month.DAYS + 1)]
 RULES = Rules(Criteria(), (1, month.DAYS))
 SETTLES_AFTER = len(month.ARRIVED)
 SETTINGS = {"settles_after: 3 and scale: learn": True, "Neither setting": False}
 _PLAN = InferencePlan(Options(("direct",)))
-LARGE_EVENT = 200  # true conversions in a day
+LARGE = 200  # true conversions in a day, or conversions at stake in a change
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,11 @@ class Row:
     healthy: Mean  # their share that has had no change so far
     ever_healthy: Mean  # the same share of those flagged on any night, each counted once
     dead_at_once: Mean  # of the large events that go dead, those flagged on that night
+    found: Mean  # of the large changes, those that have an incident by the last night
+    dated: Mean  # of those, the ones whose `began` is within a day
+    healthy_named: Mean  # of the advertisers with no change, those in an incident on any night
+    alerts: Mean  # incidents that trip the gate, for each real change
+    closed: Mean  # of the large outages, those closed within a day of the mended day's settling
 
 
 def _keyed(days: list[str], shape: tuple[int, ...], **columns: Array) -> pd.DataFrame:
@@ -63,17 +68,46 @@ def nights(drawn: month.Month, is_set: bool) -> Iterator[in_process.Run]:
         yield (run := in_process.run_night(run, *sides, RULES, _PLAN, first))
 
 
+def _score_incidents(
+    drawn: month.Month, rows: list[Incident], closed_on: dict[str, int]
+) -> dict[str, float]:
+    """Score the last night's table. `closed_on` has the night on which each incident was closed."""
+    hit = (drawn.recorded != 1).any(2)
+    stake = (np.abs(drawn.recorded - 1) * drawn.truth).sum((0, 2))
+    latest = {row["incident_id"]: row for row in rows if row["usual_bias"] is not None}.values()
+    found, dated, closed = [], [], []
+    for at in np.flatnonzero(stake >= LARGE):
+        side = "too_high" if drawn.change[at] == month.Change.doubling else "too_low"
+        own = [r for r in latest if (r["advertiser"], r["direction"]) == (f"a{at:04}", side)]
+        days = np.flatnonzero(hit[:, at])
+        found.append(bool(own))
+        dated += [abs(DAYS.index(row["began"]) - days[0]) <= 1 for row in own[:1]]
+        if (
+            drawn.change[at] == month.Change.outage
+            and (due := days[-1] + SETTLES_AFTER + 2) < month.DAYS
+        ):
+            closed += [closed_on.get(row["incident_id"], np.inf) <= due for row in own[:1]]
+    shares = {"found": found, "dated": dated, "closed": closed}
+    return {name: float(np.mean(values)) if values else np.nan for name, values in shares.items()}
+
+
 def _score(drawn: month.Month, is_set: bool, progress: Progress) -> dict[str, float]:
     hit = drawn.recorded != 1
     has_changed = np.logical_or.accumulate(hit.any(2))
-    begins = (drawn.recorded == 0) & ~np.roll(hit, 1, axis=0) & (drawn.truth >= LARGE_EVENT)
-    flagged = np.zeros(hit.shape, bool)
+    begins = (drawn.recorded == 0) & ~np.roll(hit, 1, axis=0) & (drawn.truth >= LARGE)
+    flagged, is_named = np.zeros(hit.shape, bool), np.zeros(len(drawn.change), bool)
+    alerts, closed_on = 0, dict[str, int]()
     for night, run in enumerate(nights(drawn, is_set)):
         rows = in_process.table(
             in_process.only(run.packed, "verdicts", periods=[DAYS[night], *run.revised]), "verdicts"
         )
         rows = rows[rows.verdict.isin(OFF)]
         flagged[night, rows.advertiser.str[1:].astype(int), rows.event.str[1:].astype(int)] = True
+        alerts += sum(row["count"] for row in run.summaries["incident_alarms"])
+        for row in run.incidents:
+            is_named[[int(name[1:]) for name in filter(None, [row["advertiser"]])]] = True
+            if row["ended"]:
+                closed_on.setdefault(row["incident_id"], night)
         progress(1)
     named = flagged.any(2)
     return {
@@ -81,6 +115,9 @@ def _score(drawn: month.Month, is_set: bool, progress: Progress) -> dict[str, fl
         "healthy": np.sum(named & ~has_changed) / max(named.sum(), 1),
         "ever_healthy": np.sum(named.any(0) & ~has_changed[-1]) / max(named.any(0).sum(), 1),
         "dead_at_once": flagged[begins].mean() if begins.any() else np.nan,
+        "healthy_named": is_named[~has_changed[-1]].mean(),
+        "alerts": alerts / max(has_changed[-1].sum(), 1),
+        **_score_incidents(drawn, run.incidents, closed_on),
     }
 
 

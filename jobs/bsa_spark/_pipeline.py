@@ -128,7 +128,7 @@ class Analysis:
         """Run the last pass. With a history that has no rules, it only summarises stored rows."""
         judged = self.judged
         with stage(self._spark, "Finishing the verdicts"):
-            return finish(judged, self.paired.buckets, history, self.learned.fits)
+            return finish(judged, self.paired.buckets, history, self.learned)
 
 
 def still_provisional(

@@ -55,6 +55,12 @@ def _pass(results: Snapshot, periods: Sequence[str], settings: Settings) -> udfs
     return partial(udfs.total_bucket, fits=fits, fit=fit, window=window, criteria=criteria)
 
 
+def _changes(periods: Sequence[str]) -> str:
+    """Spell the condition for the advertisers' changes, each as it last stood."""
+    is_last = f"ended IS NOT NULL OR period = {sql.text(periods[-1])}"
+    return f"advertiser IS NOT NULL AND usual_bias IS NOT NULL AND ({is_last})"
+
+
 def _chosen(results: Snapshot, periods: Sequence[str], advertisers: Sequence[str]) -> str:
     if not advertisers:
         return "true"
@@ -70,6 +76,9 @@ def _in_spark(
 
     function, chosen = _pass(results, periods, settings), _chosen(results, periods, advertisers)
     given = {t.name: results.frame(t, periods).drop("run_id").where(chosen) for t in tables.PAIRED}
+    given["incidents"] = results.frame(tables.INCIDENTS, periods).where(
+        f"{_changes(periods)} AND {chosen}"
+    )
     rows = sum(results.estimate_rows(table, periods) for table in tables.PAIRED)
     return sum_range(function, given, 0 if advertisers else rows)
 
@@ -82,6 +91,9 @@ def _locally(
 ) -> Query:
     function, chosen = _pass(results, periods, settings), _chosen(results, periods, advertisers)
     given = {t.name: results.query(t, periods).where(chosen) for t in tables.PAIRED}
+    given["incidents"] = results.query(tables.INCIDENTS, periods).where(
+        f"{_changes(periods)} AND {chosen}"
+    )
     engine, parts = results.store.engine, given["estimates"].count() // _ROWS_AT_ONCE + 1
     schema = pa.schema({c.name: udfs.arrow_type(c.type) for c in RANGE_TOTALS.columns})
 

@@ -10,9 +10,10 @@ import bsa_core as core
 from bsa_core import Flag, Status, Verdict
 from bsa_core._analysis import dense_batch, verdicts_of
 from bsa_core._arrays import joined
+from bsa_core._ipw.sketch import SLOTS
 from bsa_core._studies import nightly
 from bsa_core._verdicts.judge import Criteria
-from bsa_core._verdicts.windows import SLOTS, Days, sum_window
+from bsa_core._verdicts.windows import Days, sum_window
 
 UNITS, NAN = 200, np.nan
 

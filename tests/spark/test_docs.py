@@ -178,8 +178,8 @@ def test_nightly_and_the_queries(folder, spark, frame, monkeypatch):
     monkeypatch.setenv("BSA_LANDING", f"file://{folder}/data")
     spark.sql("CREATE SCHEMA nightly")
     frame(generate()[0]).write.saveAsTable("nightly.observations")
-    said = bsa("run", "nightly.yaml", "--period", "2026-01-31", "--json", expect=3).out
-    assert json.loads(said)["gate"]["reasons"] == ["1 event newly too low or too high."]
+    said = bsa("run", "nightly.yaml", "--period", "2026-01-31", "--json").out
+    assert json.loads(said)["gate"]["reasons"] == []  # one day opens no incident
 
     def run(page):
         statements = ";".join(blocks(ROOT / "docs" / page, "sql")).split(";")
@@ -195,9 +195,8 @@ def test_nightly_and_the_queries(folder, spark, frame, monkeypatch):
     ]
     assert [(row.bias, row.evalue_lower > 1) for row in over_time] == [(flagged[0].bias, True)]
     assert (versions.evalues, versions.estimates, len(snapshot)) == (1, 1, 10)
-    # A second run leaves `runs` two files, for the upkeep to compact. It is a retry, and so
-    # trips the gate again.
-    bsa("run", "nightly.yaml", "--period", "2026-01-31", expect=3)
+    # A second run leaves `runs` two files, for the upkeep to compact.
+    bsa("run", "nightly.yaml", "--period", "2026-01-31")
     assert len(spark.table("nightly.runs").inputFiles()) == 2
     run("operations.md")
     assert len(spark.table("nightly.runs").inputFiles()) == 1

@@ -13,10 +13,10 @@ import passes
 from bsa_core._kernels import Options
 from bsa_spark._config.settings import Gate
 from bsa_spark._reporting import gate, stored
-from bsa_spark._reporting.findings import findings
+from bsa_spark._reporting.findings import findings, incident_groups
 from bsa_spark._runtime.queries import Query
 from bsa_spark._store.duck import DuckEngine, parquet
-from bsa_udfs import InferencePlan, arrow_type, tables
+from bsa_udfs import InferencePlan, arrow_type, tables, to_arrow
 from fleets import BENCHMARKS, CORRECTED, DAYS, ROWS, verdict_of
 from support import assert_same, generate_periods, rounded
 
@@ -135,6 +135,9 @@ def test_the_passes_and_sql_summarise_alike(tmp_path, methods):
         run.findings["sources"],
         run.findings["fleet"],
     )
+    rows = engine.query([to_arrow(run.incidents)])
+    in_sql["incidents"] = incident_groups(stored.incidents(rows, DAYS[1], 15))
+    assert in_sql["incidents"]["open"]["count"]
     assert rounded(run.findings) == rounded(in_sql)
     assert min(in_sql["changes"][kind]["count"] for kind in ("new", "cleared")) > 0
     assert in_sql["changes"]["new"]["count"] > len(in_sql["changes"]["new"]["events"]) == 15

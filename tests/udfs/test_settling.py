@@ -46,8 +46,9 @@ def test_once_all_has_settled_the_nights_leave_what_a_backfill_does(drawn, night
     nightly, backfill = night(drawn, 12, nights[-1], [6]), night(drawn, 12, None, range(7))
     assert nightly.revised == DAYS[4:6]
     for table in tables.RESULTS:
-        if table not in (tables.REJECTED_ROWS, tables.POSTERIORS, tables.FLEET):
+        if table in (*tables.PAIRED, tables.VERDICTS, tables.EVALUES):
             assert_same(*(passes.table(run.packed, table.name) for run in (nightly, backfill)))
+    assert nightly.incidents == backfill.incidents
     assert not passes.table(nightly.packed, "delta_pairs").provisional.any()
 
 

@@ -10,8 +10,19 @@ from bsa_udfs._batches import TOTALS
 from bsa_udfs._benchmarks import BENCHMARK_COLUMNS
 from bsa_udfs._estimates import GIVEN, OF_OUTCOMES, OF_UNITS, SKETCH_SLOTS
 from bsa_udfs._evalues import OF_LEAD, STORED_PRIOR, InferencePlan
-from bsa_udfs._finish import OF_CHANGE, Timeline, finish_bucket, fit_q_values, to_q_values
+from bsa_udfs._finish import (
+    OF_CHANGE,
+    Timeline,
+    finish_bucket,
+    fit_q_values,
+    moved_incidents,
+    to_q_values,
+)
 from bsa_udfs._fits import Baseline, Delivery, Fits, PeriodFit, typical_ratios
+from bsa_udfs._incidents.changes import LONGEST_SCAN, Span, follow_pool
+from bsa_udfs._incidents.lasting import FleetState
+from bsa_udfs._incidents.ledger import FLEET, Incident, Ledger, is_change, stem, to_arrow
+from bsa_udfs._incidents.news import NEWS, Acknowledgement, Telling, acknowledge
 from bsa_udfs._judge import judge_bucket
 from bsa_udfs._learn import learn_period, to_fits
 from bsa_udfs._packing import PACKED, Pass, call_pass, deserialize, pack, unpack

@@ -19,6 +19,7 @@ PAIR_NUMBERS = [
     *("provisional", "omits_zeros", "scale", "learns_scale"),
 ]
 _CODES = {"status": "status_code", "flags": "flag_bits"}
+LIKE_TODAY = 0  # the window of the days that are like the last, where a pool has had a change
 TOTALS = Table(
     "totals",
     "Each event's totals over a window of days, which ends at the period.",
@@ -28,6 +29,8 @@ TOTALS = Table(
         *(Column(name, "int", "") for name in ("window", "days", *_CODES.values())),
         Column("has_benchmark", "boolean", "Whether the period's own day has one."),
         Column("is_stale", "boolean", "Whether that day is due, and the whole pool has none."),
+        Column("has_change", "boolean", "Whether the window holds a change of the pool's."),
+        Column("is_mended", "boolean", "Whether the event was off only on its first days."),
         *(Column(f.name, "double", "") for f in fields(Totals) if f.name not in _CODES),
     ),
 )

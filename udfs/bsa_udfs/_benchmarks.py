@@ -23,6 +23,7 @@ BENCHMARK_COLUMNS = [
     *("value", "is_total", "is_nothing", "regrouped"),
     *("noise_sd", "gaussian_noise", "suppressed_below", "floor_is_total"),
     *("provisional", "scale", "learns_scale", "omits_zeros", "copy", "is_whole_copy"),
+    "advertiser_name",
 ]
 _ROUNDING = 0.005  # of a part that is given to two decimals
 

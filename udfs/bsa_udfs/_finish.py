@@ -12,17 +12,25 @@ from bsa_core._kernels import Array, EventTests, decide, most_doubt, q_values
 from bsa_udfs._arrow import encode, to_table
 from bsa_udfs._evalues import OF_LEAD
 from bsa_udfs._groups import EMPTY, concat, families, find_rows, group_ids, take
+from bsa_udfs._incidents.lasting import FleetState, follow_verdicts
+from bsa_udfs._incidents.ledger import Incident, Ledger, from_frame, is_change, to_arrow
+from bsa_udfs._incidents.news import Telling, acknowledge
 from bsa_udfs._packing import Output
 from bsa_udfs._stops import is_stopped, stopped_pools, with_stops
 from bsa_udfs._summaries import summarise, tally
-from bsa_udfs.tables import KEYS, VERDICTS
+from bsa_udfs.tables import INCIDENTS, KEYS, VERDICTS
 
 # For each period and window: rising p-values, the q-value of all up to each, and the most doubt
 # that the model may have of an event that it flags.
 QValues: TypeAlias = dict[tuple[str, int], tuple[Array, Array, float]]
 
+_MARKS = ("has_change", "is_mended")
 _EVENT = KEYS[1:]
 _COLUMNS = [column.name for column in VERDICTS.columns]
+_NO_ROWS = pd.DataFrame(columns=[*_COLUMNS, "has_benchmark", *_MARKS]).astype(
+    {c.name: float for c in VERDICTS.columns if c.type == "double"}
+    | dict.fromkeys(("window", "days", "flags"), int)
+)
 OF_CHANGE = [*_EVENT, "window", "verdict", "bias", "bias_lower", "bias_upper", "likely_cause"]
 
 
@@ -34,7 +42,7 @@ class Timeline:
     days: Sequence[str] = ()  # every date that has been run, from the one before the first change
     settled: Sequence[str] = ()  # stored days whose verdicts are read, and stay as they are
     carried: Sequence[str] = ()  # stored days after a change, whose `since` may move
-    rejudged: Sequence[str] = ()  # those of the carried days with a window that holds a change
+    rejudged: Sequence[str] = ()  # those of the carried days with a long window, or new pairs
     summed: Sequence[str] = ()  # stored days that those windows, and the run's own, hold
     refreshed: Sequence[str] = ()  # those of the rejudged days whose pairs and E-values are new
 
@@ -42,6 +50,15 @@ class Timeline:
     def replaced(self) -> list[str]:
         """List the periods for which every table is made."""
         return sorted({*self.own, *self.refreshed})
+
+    @property
+    def followed(self) -> list[str]:
+        """List the days whose incidents are worked out anew."""
+        return sorted({*self.own, *self.carried}.intersection(self.days))
+
+    @property
+    def previous(self) -> str | None:
+        return self.settled[-1] if self.settled else None
 
     @property
     def compared(self) -> Sequence[str]:
@@ -84,7 +101,7 @@ def _decide(tests: pd.DataFrame, steps: QValues) -> pd.DataFrame:
         tests[k].to_numpy() for k in ("direction", "doubt", "false_discovery_rate")
     )
     decided = decide(EventTests(alone, direction, doubt), q, rate, bound)
-    return tests.assign(**vars(decided), since=None)[[*_COLUMNS, "has_benchmark"]]
+    return tests.assign(**vars(decided), since=None)[[*_COLUMNS, "has_benchmark", *_MARKS]]
 
 
 def _in(rows: pd.DataFrame, periods: Sequence[str]) -> pd.DataFrame:
@@ -182,37 +199,96 @@ def _unmarked(stored: pd.DataFrame) -> pd.DataFrame:
     return rows.assign(flags=rows["flags"] & ~int(Flag.source_stopped), since=None)
 
 
+def moved_incidents(
+    rows: Sequence[Incident], stored: Sequence[Incident], line: Timeline
+) -> pd.DataFrame:
+    """Name the carried days whose incidents are no longer those that were stored."""
+    new, old = (
+        {(r["period"], r["incident_id"], r["state"], r["began"]) for r in each}
+        for each in (rows, stored)
+    )
+    return pd.DataFrame(
+        {"period": sorted({key[0] for key in new ^ old}.intersection(line.carried))}
+    )
+
+
+def _incidents(
+    verdicts: pd.DataFrame,
+    found: list[Incident],
+    stored: list[Incident],
+    line: Timeline,
+    fleet: Mapping[str, FleetState],
+    telling: Telling | None,
+) -> tuple[list[Incident], Output]:
+    """Add the incidents that rest on verdicts to the changes that were `found`."""
+    if not telling:
+        return [], {}
+    first, rows = min(line.followed, default=""), list(found)
+    ledger = Ledger((row for row in stored if not is_change(row)), first, line.previous)
+    verdicts = verdicts.assign(**{name: verdicts[name].eq(True) for name in _MARKS})
+    for before, day in zip([line.previous, *line.followed], line.followed, strict=False):
+        follow_verdicts(
+            ledger, _in(verdicts, [day]), day, before, fleet.get(day, FleetState()), True
+        )
+    for label in (period for period in line.own if period not in line.days):
+        follow_verdicts(
+            alone := Ledger((), "", None),
+            _in(verdicts, [label]),
+            label,
+            None,
+            fleet.get(label, FleetState()),
+            False,
+        )
+        rows += alone.rows
+    acknowledge(
+        rows := rows + ledger.rows, [r for r in stored if r["period"] < first], telling.acknowledged
+    )
+    return rows, telling.summarise(rows, stored, first)
+
+
 def finish_bucket(
     tests: pd.DataFrame = EMPTY,
     stored: pd.DataFrame = EMPTY,
     lead: pd.DataFrame = EMPTY,
+    changes_found: pd.DataFrame = EMPTY,
+    stored_incidents: pd.DataFrame = EMPTY,
     *,
     q_values: QValues,
     timeline: Timeline,
     least_missed: Mapping[str, float],
+    fleet: Mapping[str, FleetState],
+    telling: Telling | None,
 ) -> Output:
     """Decide a bucket's tests, carry `since` on through its `stored` verdicts, and summarise.
 
     It returns the verdicts of the run's own days and of the carried ones. `moved` names the carried
-    days on which a row has changed. `least_missed` is as `with_stops` takes it.
+    days on which a row has changed. `least_missed` is as `with_stops` takes it. With no
+    `telling`, it follows no incidents.
     """
-    if not (len(tests) or len(stored)):
-        return {}
-    fresh = _decide(tests, q_values) if len(tests) else EMPTY
+    fresh = _decide(tests, q_values) if len(tests) else _NO_ROWS
     coded = ("verdict", "status", "flags", "likely_cause", "basis") if len(stored) else ()
     stored = stored.assign(**{k: encode(k, stored[k]) for k in coded}) if coded else fresh[:0]
-    stored = stored.assign(has_benchmark=stored["benchmark_total"].notna())
+    stored = stored.assign(
+        has_benchmark=stored["benchmark_total"].notna(), **dict.fromkeys(_MARKS, False)
+    )
     kept = [day for day in timeline.carried if day not in timeline.rejudged]
     before = _in(stored, timeline.settled)
     rows = concat(fresh, before.assign(silent_since=before["since"]), _unmarked(_in(stored, kept)))
-    if not len(rows):
-        return {}
     rows = rows.assign(silent_since=rows.get("silent_since"))
-    rows = _with_since(with_stops(rows, timeline.days, least_missed), timeline.days)
+    rows = (
+        _with_since(with_stops(rows, timeline.days, least_missed), timeline.days)
+        if len(rows)
+        else rows
+    )
+    earlier = from_frame(stored_incidents)
+    incidents, told = _incidents(rows, from_frame(changes_found), earlier, timeline, fleet, telling)
     old, new, compared = _in(stored, kept), _in(rows, kept), [*VERDICTS.keys, "since", "flags"]
     moved = concat(old[find_rows(old, new, compared) < 0], new[find_rows(new, old, compared) < 0])
     return {
         VERDICTS.name: to_table(rows[~rows["period"].isin(timeline.settled)], VERDICTS.columns),
-        **summarise(moved=moved),
-        **_summaries(rows[_COLUMNS], stored, lead, timeline),
+        INCIDENTS.name: to_arrow(incidents),
+        **summarise(
+            moved=concat(moved[["period"]], moved_incidents(incidents, earlier, timeline)), **told
+        ),
+        **(_summaries(rows[_COLUMNS], stored, lead, timeline) if len(rows) else {}),
     }

@@ -60,9 +60,10 @@ class Delivery(NamedTuple):
 class PeriodFit:
     """All that is learned from one period. Fitting needs a sample, and applying only one bucket."""
 
-    # From the period's own settled benchmarks.
+    # From the period's own benchmarks. The sources' traits are from settled ones alone.
     sources: Mapping[Key, SourceTraits] = field(default_factory=dict)
     ratios: Mapping[Key, Ratio] = field(default_factory=dict)
+    volumes: Mapping[Key, float] = field(default_factory=dict)  # the sums of the benchmarks
     deliveries: Mapping[str, Delivery] = field(default_factory=dict)
     is_waiting: bool = False  # whether a source still has time to deliver it
     # From those and the days before.
@@ -135,6 +136,7 @@ _KINDS: dict[str, Callable[[Any], Any]] = {
     "deliveries": Delivery._make,
     "borrowed": SourceTraits._make,
     "scales": float,
+    "volumes": float,
     "baselines": Baseline._make,
     "priors": FleetPrior._make,
 }
@@ -142,8 +144,9 @@ Fits: TypeAlias = Mapping[str, PeriodFit]  # by period
 
 
 def typical_ratios(days: Sequence[PeriodFit], source: str) -> dict[str | None, Ratio]:
-    """Take a source's ratios over these days, for the names that have enough advertisers."""
+    """Take a source's ratios over its settled days, for the names that have enough advertisers."""
     by_event: dict[str | None, list[Ratio]] = {}
+    days = [day for day in days if day.has_settled(source)]
     for (event, _), ratio in (
         item for d in days for item in d.ratios.items() if item[0][1] == source
     ):

@@ -9,10 +9,19 @@ import pyarrow as pa
 
 from bsa_core import Basis, Status, Verdict
 from bsa_core._kernels import Array, Criteria, Model, Pooled, Rules, can_teach, judge, members
-from bsa_udfs._batches import to_bucket, totals_in
+from bsa_udfs._batches import LIKE_TODAY, to_bucket, totals_in
 from bsa_udfs._evalues import InferencePlan, infer_bucket, previous_priors
 from bsa_udfs._fits import Fits, PeriodFit, apply_sources
-from bsa_udfs._groups import EMPTY, Groups, as_text, concat, families, group_ids, numbered
+from bsa_udfs._groups import (
+    EMPTY,
+    Groups,
+    as_text,
+    concat,
+    families,
+    find_rows,
+    group_ids,
+    numbered,
+)
 from bsa_udfs._packing import Output
 from bsa_udfs._summaries import summarise, tally
 from bsa_udfs._windows import day_totals
@@ -32,7 +41,10 @@ def _test(
     totals = replace(totals, status=np.where(rows["is_stale"], Status.no_benchmark, totals.status))
     tests = judge(totals, model, name, pooled, criteria)
     values = {**vars(tests.alone), "direction": tests.direction, "doubt": tests.doubt}
-    values |= {key: rows[key].to_numpy() for key in ("window", "days", "has_benchmark")}
+    values |= {
+        key: rows[key].to_numpy()
+        for key in ("window", "days", "has_benchmark", "has_change", "is_mended")
+    }
     # Old days alone do not vouch for today.
     is_old = (values["verdict"] == Verdict.sound) & ~(values["has_benchmark"] | is_waiting)
     values["verdict"] = np.where(is_old, Verdict.undecided, values["verdict"])
@@ -66,9 +78,11 @@ def _judge_period(
 ) -> Iterator[tuple[pa.Table, pd.DataFrame]]:
     """Judge each window, the longest first. All have the same events, in the same order.
 
-    A day with no settled benchmark takes the prior of its best total from that window.
+    A day with no settled benchmark takes the prior of its best total from that window. Where its
+    pool has had a change, it takes it from those of the days that are like it.
     """
     windows = {window: totals.iloc[at] for _, window, at in families(totals)}
+    alike = windows.pop(LIKE_TODAY, None)
     shortest, longest = windows[min(windows)], max(windows)
     (name, events), pool = numbered(as_text(shortest["event"])), group_ids(shortest, POOL)
     today, models = (
@@ -85,6 +99,12 @@ def _judge_period(
         )
         if window == longest:
             earlier = kept
+            if alike is not None:
+                same = find_rows(alike, shortest, KEYS)
+                at = np.flatnonzero(np.isin(same, unsettled))
+                earlier[np.searchsorted(unsettled, same[at])] = model.apply(
+                    totals_in(alike), name[same], pool[same], at
+                )[1]
         elif window == 1 and len(unsettled):
             pooled = pooled.filled(
                 unsettled, models[longest].carry(today[unsettled], name[unsettled], earlier, model)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bsa_core._kernels import Criteria, Rules, fit_model, fit_ratios, fit_sources
-from bsa_udfs._batches import Bucket, to_bucket, totals_in
+from bsa_udfs._batches import LIKE_TODAY, Bucket, to_bucket, totals_in
 from bsa_udfs._fits import Baseline, Delivery, Fits, PeriodFit, SourceTraits, apply_sources
 from bsa_udfs._groups import EMPTY, as_text, families, group_ids, numbered
 from bsa_udfs._windows import day_totals
@@ -21,12 +21,15 @@ def _fit_sources(bucket: Bucket) -> PeriodFit:
     shown = np.argwhere(~np.isnan(fitted.noise_sd) | ~np.isnan(fitted.floor))
     ratios = fit_ratios(fitted.apply(batch), bucket.codes["advertiser"])
     b, has_scale = batch.benchmarks, bucket.learns_scale | ~np.isnan(bucket.scale)
+    volumes, value = np.zeros(fitted.floor.shape), b.mean * batch.events.units[b.event]
+    np.add.at(volumes, (b.source, batch.events.name[b.event]), np.nan_to_num(value))
     return PeriodFit(
         {
             (events[e], bucket.sources[s]): SourceTraits(fitted.noise_sd[s, e], fitted.floor[s, e])
             for s, e in shown
         },
         {(None if e is None else events[e], bucket.sources[s]): r for (s, e), r in ratios.items()},
+        {(events[e], bucket.sources[s]): volumes[s, e] for s, e in ratios if e is not None},
         {
             source: Delivery(
                 int(np.sum((at := b.source == s) & ~np.isnan(b.mean))),
@@ -40,7 +43,7 @@ def _fit_sources(bucket: Bucket) -> PeriodFit:
 def _fit_windows(fit: PeriodFit, totals: pd.DataFrame, criteria: Criteria) -> PeriodFit:
     baselines: dict[tuple[str, int], Baseline] = {}
     priors = {}
-    for _, window, at in families(totals):
+    for window, at in ((window, at) for _, window, at in families(totals) if window != LIKE_TODAY):
         rows = totals.iloc[at]
         rows = rows.iloc[np.argsort(group_ids(rows, KEYS))]  # so that buckets change no sum
         name, events = numbered(as_text(rows["event"]))

@@ -104,6 +104,7 @@ def _summaries(estimates: pd.DataFrame, pairs: pd.DataFrame, faults: int, retake
         "partial": (has_units & pairs["is_partial"]).sum(),
         "compared": pairs["delta"].notna().sum(),
         "faults": faults,
+        "named": pairs["advertiser_name"].notna().sum(),
         "retaken": retaken,
     }
     sides = (with_columns(estimates, KEYS), "ours"), (pairs, "theirs")

@@ -89,6 +89,9 @@ _REDUCERS: dict[str, Callable[[pd.DataFrame], pd.DataFrame]] = {
     "late": lambda rows: _counted_top(rows, [], "at_stake", [*KEYS, "window"]),
     "stopped": lambda rows: _counted_top(rows, [], "events", POOL[1:]),
     "alarms": partial(tally, by=[], unreported=np.add, constant=np.add),
+    "incident_lists": lambda rows: _counted_top(rows, ["group"], "at_stake", ["incident_id"]),
+    "incident_alarms": partial(tally, by=[], count=np.add),
+    "acknowledgements": partial(tally, by=["at"]),
     "moved": partial(tally, by=["period"]),
 }
 SUMMARIES = list(_REDUCERS)
@@ -101,5 +104,7 @@ def summarise(**frames: pd.DataFrame) -> dict[str, pd.DataFrame]:
 
 def to_records(summary: pa.Table) -> list[dict[str, Any]]:
     """Give a summary's rows as the stored tables spell them, with names for codes."""
+    if "incident_id" in summary.column_names:  # which have no codes
+        return summary.to_pylist()
     columns = {name: decode(name, summary[name].to_pandas()) for name in summary.column_names}
     return pa.table(columns).to_pylist()

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import scipy
 
 from bsa_core import Flag
@@ -19,9 +20,10 @@ from bsa_core._kernels import (
     with_tempering,
 )
 from bsa_udfs._arrow import to_table
-from bsa_udfs._batches import to_bucket
+from bsa_udfs._batches import Bucket, to_bucket
 from bsa_udfs._fits import Fits, PeriodFit, apply_sources
-from bsa_udfs._groups import EMPTY, group_ids
+from bsa_udfs._groups import EMPTY, find_rows, group_ids
+from bsa_udfs._incidents.ledger import from_frame, owner_of
 from bsa_udfs._packing import Output
 from bsa_udfs._windows import rescaled, to_days, totals_by_day
 from bsa_udfs.tables import KEY_COLUMNS, KEYS, Column, Table, with_limits
@@ -64,9 +66,25 @@ def _unsettled(days: Days, singly: Totals, settled: Totals) -> Totals:
     )
 
 
+def _unlike_the_last(bucket: Bucket, incidents: pd.DataFrame) -> Array:
+    """Find the rows that are no guide to later days: in a closed change, or before an open one."""
+    days = [
+        (day, *owner_of(row), event)
+        for row in from_frame(incidents)
+        for day in bucket.distinct["period"]
+        if (row["began"] <= day <= row["ended"] if row["ended"] else day < row["began"])
+        for event in row["events"]
+    ]
+    if not days:
+        return np.zeros(bucket.batch.size, bool)
+    rows = pa.table(bucket.keys).to_pandas()
+    return find_rows(rows, pd.DataFrame(days, columns=KEYS), KEYS) >= 0
+
+
 def total_bucket(
     estimates: pd.DataFrame = EMPTY,
     delta_pairs: pd.DataFrame = EMPTY,
+    incidents: pd.DataFrame = EMPTY,
     *,
     fits: Fits,
     fit: PeriodFit,
@@ -89,6 +107,11 @@ def total_bucket(
     counts = [np.bincount(days.series[at], minlength=count) for at in (kept, others)]
     at = np.flatnonzero(counts[1])
     pooled, earlier = model.apply(with_tempering(settled, pool, sketch), name, pool, at)
+    is_unlike = _unlike_the_last(bucket, incidents)
+    is_unlike &= (group_sum(days.series, kept & ~is_unlike, count) > 0)[days.series]
+    if is_unlike.any():
+        calm, _, sketch = sum_window(days[~is_unlike], count)
+        earlier = model.apply(with_tempering(calm, pool, sketch), name, pool, at)[1]
     carried, best = model.carry(rest[at], name[at], earlier), np.zeros((2, 3, count))
     names = [column.name for column in with_limits("best_total", "")]
     best[0] = np.nan_to_num([getattr(pooled, each) for each in names])

@@ -129,6 +129,7 @@ DELTA_PAIRS = Table(
         ),
         Column("learns_scale", "boolean", "Whether that factor is learned from the fleet.", 3),
         Column("omits_zeros", "boolean", "Whether a figure that the source leaves out is 0.", 3),
+        Column("advertiser_name", "string", "The account's name, where the source gives one.", 3),
     ),
 )
 
@@ -240,6 +241,33 @@ FLEET = Table(
     revisable=True,
 )
 
+INCIDENTS = Table(
+    "incidents",
+    "For each period, a row for each incident that is open or has just closed.",
+    ("period", "incident_id"),
+    (
+        KEY_COLUMNS[0],
+        Column("incident_id", "string", "The same on every night, in a rerun and in a backfill."),
+        Column("advertiser", "string", "Null for an incident of the fleet or of a source."),
+        Column("segment", "string", "Null where advertiser is."),
+        Column("events", "array<string>", "The events that show it; null for a source's."),
+        Column("source", "string", "The source that has stopped; else null."),
+        Column("kind", "string", "What has happened."),
+        Column("state", "string", "'opened', 'ongoing', 'worsened' or 'closed'."),
+        Column("began", "string", "The first day affected; null where periods are not dates."),
+        Column("ended", "string", "The last day affected; null while it lasts."),
+        *with_limits("bias", "IPW's bias over its own days in the longest window."),
+        Column("at_stake", "double", "How far IPW's total is off over those days."),
+        Column("acknowledged_until", "string", "The last day of its acknowledgement, if any."),
+        Column("direction", "string", "'too_low' or 'too_high'; null where benchmarks stopped."),
+        Column("likely_cause", "string", "The verdict's hint, where it rests on verdicts."),
+        Column("usual_bias", "double", "The bias before a change; null for any other incident."),
+        Column("factor", "double", "IPW's present ratio to the benchmark, over its usual one."),
+        Column("worsened_on", "string", "The first day of that ratio, if it has worsened."),
+    ),
+    revisable=True,
+)
+
 REJECTED_ROWS = Table(
     "rejected_rows",
     "Input rows that quarantine set aside, one row for each.",
@@ -293,10 +321,16 @@ RUNS = Table(
             3,
         ),
         Column("learned", "string", "What it learned from the fleet, as JSON by period.", 3),
+        Column(
+            "news",
+            "string",
+            "The incidents that it told of as opened, worsened or closed, as JSON.",
+            3,
+        ),
     ),
 )
 
 PAIRED = (ESTIMATES, DELTA_PAIRS)  # all that the later passes need of a day
 # In the order of writing. All but the last are written in parallel.
-RESULTS = (ESTIMATES, DELTA_PAIRS, POSTERIORS, REJECTED_ROWS, VERDICTS, FLEET, EVALUES)
+RESULTS = (ESTIMATES, DELTA_PAIRS, POSTERIORS, REJECTED_ROWS, VERDICTS, FLEET, INCIDENTS, EVALUES)
 TABLES = (*RESULTS, RUNS)

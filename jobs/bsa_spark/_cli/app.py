@@ -37,6 +37,13 @@ class Format(str, Enum):
     json = "json"
 
 
+class ShowFormat(str, Enum):
+    table = "table"
+    csv = "csv"
+    json = "json"
+    markdown = "markdown"
+
+
 class StudyFormat(str, Enum):
     table = "table"
     csv = "csv"
@@ -138,11 +145,18 @@ def run(
             help="Exit with status 3 if a total is too low or too high, or none is tested.",
         ),
     ] = False,
+    gate_incidents: Annotated[
+        bool,
+        typer.Option(
+            "--gate-incidents",
+            help="Exit with status 3 if an incident opens or worsens, or no total is tested.",
+        ),
+    ] = False,
 ) -> None:
     """Compute verdicts and E-values, and replace their periods in the Delta tables."""
     try:
         gated = [] if gate is None else [f"gate.evalue_lower={gate}"]
-        gated += ["gate.verdicts=true"] * gate_verdicts
+        gated += ["gate.verdicts=true"] * gate_verdicts + ["gate.incidents=true"] * gate_incidents
         loaded = _load(config, period, [*(overrides or ()), *gated], reads_inputs=True)
         from bsa_spark._cli import commands
 
@@ -168,7 +182,10 @@ def show(
     config: Config,
     advertiser: Advertiser = None,
     period: Period = None,
-    style: Annotated[Format, typer.Option("--format", help="How to print them.")] = Format.table,
+    style: Annotated[
+        ShowFormat,
+        typer.Option("--format", help="How to print them. markdown is a message on the incidents."),
+    ] = ShowFormat.table,
     window: Annotated[
         int | None,
         typer.Option(
@@ -233,10 +250,10 @@ def demo(
 ) -> None:
     """Write a generated example and its configuration, and run it."""
     from bsa_spark._cli import commands
-    from bsa_spark._cli.demo import read_planted, write_example
+    from bsa_spark._cli.demo import write_example
 
     config = write_example(out, seed)
-    commands.demo(_load(str(config), None, None)[0], read_planted(out), out / "report.html")
+    commands.demo(_load(str(config), None, None)[0], out / "report.html")
     say(f"See more with: bsa show {config}")
 
 

@@ -1,6 +1,5 @@
 """What the commands that compute results do, once their settings have been checked."""
 
-from collections.abc import Mapping
 from pathlib import Path
 
 from pyspark.sql import SparkSession
@@ -13,7 +12,6 @@ from bsa_spark._cli.summary import print_summary
 from bsa_spark._cli.terminal import complain
 from bsa_spark._config.periods import PeriodSpec
 from bsa_spark._config.settings import Settings
-from bsa_spark._reporting.stored import IS_OFF
 from bsa_spark._runtime import yarn
 from bsa_spark._runtime.session import get_session
 
@@ -45,10 +43,10 @@ def check(settings: Settings, periods: PeriodSpec) -> None:
     print_summary(_job.check(settings, periods, _session(settings)).summary)
 
 
-def demo(settings: Settings, planted: Mapping[tuple[str, str], str], out: Path) -> None:
-    """Run the demo, and score it. `planted` names the fault of each event that has one."""
-    outcome = _job.run(settings, None, _session(settings))
-    print_summary(outcome.summary)
-    off = outcome.tables["verdicts"].where(IS_OFF).select("advertiser", "event").collect()
-    print_score(planted, set(map(tuple, off)))
+def demo(settings: Settings, out: Path) -> None:
+    """Run the demo, score it, and write its report."""
+    summary = _job.run(settings, None, _session(settings)).summary
+    print_summary(summary)
+    found = summary["verdicts"]["incidents"]
+    print_score([*found["open"]["incidents"], *found["closed"]["incidents"]])
     report(settings, None, (), out)

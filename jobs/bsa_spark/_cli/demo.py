@@ -1,48 +1,55 @@
-"""A small generated fleet whose faults are known."""
+"""Two weeks of a small generated fleet, whose faults are known."""
 
-from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Sequence
 from itertools import product
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bsa_core._kernels import Array, population
+from bsa_core._kernels import population
 from bsa_spark._cli.terminal import print_table, say
 from bsa_spark._errors import InputError, counted
+from bsa_spark._runtime.queries import Row
 
-PERIOD = "2026-01-31"
-# Mean conversions for each unit.
-RATES = {"Subscribe": 0.01, "Purchase": 0.05, "Add To Cart": 0.15, "Search": 0.4, "View Content": 1}
-UNITS = 300, 1_000, 8_000  # the least, the median and the most for an advertiser
-AEM_SD, AEM_FLOOR, SANDBOX_SD = 14, 20, 10
-_TREES = (
-    "Alder Aspen Beech Birch Cedar Cherry Dogwood Elm Fir Hazel Holly Juniper Larch Linden Maple "
-    "Oak Pine Rowan Spruce Willow"
+DAYS = [f"2026-01-{day}" for day in range(18, 32)]
+RATES = {
+    "Purchase": 0.1,
+    "Add To Cart": 0.3,
+    "View Content": 1,
+}  # conversions for each unit and day
+NAMES = [
+    " ".join(name)
+    for name in product(
+        ["Alder", "Birch", "Cedar", "Hazel"], ["Bikes", "Books", "Games", "Shoes", "Toys"]
+    )
+]
+IDS = [str(1001 + at) for at in range(len(NAMES))]
+NOISE_SD, ARRIVED = 5, (0.9, 0.7)  # the last two days' benchmarks have not all come
+# For each kind of incident: the advertiser, the event or all of them, its days, and what is wrong.
+OUTAGE, SURGE, LASTING = PLANTED = (
+    ("outage", 2, "Purchase", slice(4, 7), "The pixel records nothing for three days"),
+    ("surge", 6, "Add To Cart", slice(8, None), "A tag begins to fire twice"),
+    ("lasting_bias", 13, None, slice(0, None), "The hidden users convert 60% more, throughout"),
 )
-_GOODS = "Bikes Books Coffee Flowers Games Music Shoes Tools Toys Travel"
-ADVERTISERS = [" ".join(name) for name in product(_TREES.split(), _GOODS.split())]
-FAULTS = {
-    "dead": "The observed users record nothing",
-    "lone": "The missing users convert twice as much, or 60% less, on one event",
-    "shared": "The missing users convert 30% to 60% more, or less, on every event",
-}
 
 _FIRST_LINE = "# Written by `bsa demo`, and written again each time it runs. The data is generated."
 CONFIG = f"""{_FIRST_LINE}
 inputs:
-  observations:
-    path: observations.parquet
+  units:
+    path: users.parquet
+  conversions:
+    path: conversions.parquet
   benchmarks:
-    - path: aem.csv # its small totals are hidden, as <{AEM_FLOOR}
-      source: aem
-      noise: {{sd: {AEM_SD}}}
-    - path: sandbox.csv # its noise, of deviation {SANDBOX_SD}, is left for the run to learn
-      source: sandbox
+    path: platform.csv
+    source: platform
+    noise: {{sd: {NOISE_SD}}}
+    settles_after: {len(ARRIVED)}
+as_of: 2026-02-01
 output:
   path: out
+verdicts:
+  windows: [1, 14]
 """
 
 
@@ -63,71 +70,44 @@ def _claim(folder: Path) -> Path:
     return config
 
 
-def _keys(advertiser: Array) -> pd.DataFrame:
-    """Make a row for each of these advertisers and each event."""
-    events = np.tile(np.arange(len(RATES)), len(advertiser))
-    return pd.DataFrame(
-        {
-            "period": pd.Categorical.from_codes(0 * events, [PERIOD]),
-            "advertiser": pd.Categorical.from_codes(np.repeat(advertiser, len(RATES)), ADVERTISERS),
-            "event": pd.Categorical.from_codes(events, list(RATES)),
-        }
-    )
-
-
 def write_example(folder: Path, seed: int) -> Path:
-    """Write the data, its faults and its configuration, and return the configuration's path."""
-    config, rng, fault_of = _claim(folder), np.random.default_rng(seed), population.Fault
-    fleet = population.draw_advertisers(
-        rng, len(ADVERTISERS), np.array(list(RATES.values())), sizes=UNITS
-    )
-    # Whatever the seed, one large event is dead.
-    dead = np.argmax(fleet.units), list(RATES).index("Add To Cart")
-    fleet.fault[dead], fleet.lift[dead] = fault_of.dead, 1
-    units = population.draw_units(rng, np.repeat(np.arange(len(ADVERTISERS)), fleet.units))
-    owner, observed = units.advertiser, units.observed[:, None]
-    y = rng.poisson(
-        fleet.rate[owner] * units.activity[:, None] * np.where(observed, 1, fleet.lift[owner])
-    )
-    recorded = np.where(observed, y * (fleet.fault[owner] != fault_of.dead), np.nan)
-    _keys(owner).assign(
-        observed=np.repeat(units.observed, len(RATES)),
-        propensity=np.repeat(units.score.round(4), len(RATES)),
-        conversions=recorded.ravel(),
-    ).to_parquet(folder / "observations.parquet", index=False)
+    """Write the data, its true totals and its configuration, and return that file's path."""
+    config, rng = _claim(folder), np.random.default_rng(seed)
+    sizes = np.clip(400 * np.exp(rng.normal(0, 0.6, len(IDS))), 150, 1_200).astype(int)
+    sizes[[fault[1] for fault in PLANTED]] = 1_200
+    units = population.draw_units(rng, owner := np.repeat(np.arange(len(IDS)), sizes))
+    lift = np.where((owner == LASTING[1]) & ~units.observed, 1.6, 1)
+    mean = np.outer(2 * units.score * lift, list(RATES.values()))
+    recorded = (y := rng.poisson(mean, (len(DAYS), *mean.shape))) * units.observed[:, None]
+    for (_, advertiser, event, days, _), factor in ((OUTAGE, 0), (SURGE, 2)):
+        recorded[days, owner == advertiser, list(RATES).index(event)] *= factor
 
-    events = _keys(np.arange(len(ADVERTISERS)))
-    truth = np.add.reduceat(y, np.cumsum(fleet.units) - fleet.units).ravel()
-    aem, sandbox = (
-        (truth + rng.laplace(0, sd / np.sqrt(2), len(truth))).round(1)
-        for sd in (AEM_SD, SANDBOX_SD)
-    )
-    files: dict[str, dict[str, Any]] = {
-        "aem": {"total": np.where(aem < AEM_FLOOR, f"<{AEM_FLOOR}", aem.astype(str))},
-        "sandbox": {"total": sandbox},
-        "truth": {"total": truth, "fault": [fault_of(code).name for code in fleet.fault.ravel()]},
-    }
-    for name, columns in files.items():
-        events.assign(**columns).to_csv(folder / f"{name}.csv", index=False)
+    ids, events = np.array(IDS), np.array(list(RATES))
+    users = {"observed": units.observed, "propensity": units.score.round(4)}
+    users |= {"advertiser": ids[owner], "unit": np.arange(len(owner))}
+    pd.DataFrame(users).to_parquet(folder / "users.parquet", index=False)
+    day, unit, name = np.nonzero(recorded)
+    keys = {"period": np.array(DAYS)[day], "advertiser": ids[owner[unit]], "unit": unit}
+    log = pd.DataFrame(keys | {"event": events[name], "conversions": recorded[day, unit, name]})
+    log.to_parquet(folder / "conversions.parquet", index=False)
+
+    truth = np.add.reduceat(y, np.cumsum(sizes) - sizes, axis=1)
+    arrived = np.r_[np.ones(len(DAYS) - len(ARRIVED)), ARRIVED][:, None, None]
+    reported = arrived * truth + rng.laplace(0, NOISE_SD / np.sqrt(2), truth.shape)
+    rows = pd.DataFrame(product(DAYS, IDS, RATES), columns=["period", "advertiser", "event"])
+    rows.assign(total=truth.ravel()).to_csv(folder / "truth.csv", index=False)
+    rows["account_name"] = rows["advertiser"].map(dict(zip(IDS, NAMES, strict=True)))
+    rows.assign(total=reported.ravel().round(1)).to_csv(folder / "platform.csv", index=False)
     return config
 
 
-def read_planted(folder: Path) -> dict[tuple[str, str], str]:
-    """Read the fault of each advertiser's event that has one."""
-    truth = pd.read_csv(folder / "truth.csv", index_col=["advertiser", "event"])["fault"]
-    return truth[truth != "none"].to_dict()
-
-
-def print_score(planted: Mapping[tuple[str, str], str], off: Collection[tuple]) -> None:
-    """Print what was found. `off` holds the events that were called too low or too high."""
-    all_of, found = Counter(planted.values()), Counter(planted.get(event) for event in off)
-    say(
-        f"\nThe data is generated: {len(ADVERTISERS)} advertisers, with the faults listed in "
-        "truth.csv."
-    )
-    print_table(
-        ["planted fault", "events", "found"],
-        ([about, str(all_of[kind]), str(found[kind])] for kind, about in FAULTS.items()),
-    )
-    say(f"Of {counted(len(off), 'alarm')}, {found[None]} had no planted fault.")
-    say("A fault in a small event cannot be told from noise in one day.\n")
+def print_score(incidents: Sequence[Row]) -> None:
+    """Set the planted faults beside the incidents that were found."""
+    found = {(row["kind"], row["advertiser"]) for row in incidents}
+    planted = {
+        (kind, IDS[at]): [NAMES[at], about, DAYS[days][0]] for kind, at, _, days, about in PLANTED
+    }
+    say(f"\nThe data is generated: {len(DAYS)} days of {len(IDS)} advertisers, with these faults.")
+    rows = ([*cells, "yes" if key in found else "no"] for key, cells in planted.items())
+    print_table(["advertiser", "planted fault", "from", "found"], rows, left=2)
+    say(f"{counted(len(found - planted.keys()), 'incident')} had no planted fault.\n")

@@ -13,8 +13,11 @@ from bsa_spark._config.secrets import redact
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import InputError, listed
 from bsa_spark._reporting.findings import windows_of
+from bsa_spark._reporting.incidents import message
+from bsa_spark._reporting.names import advertisers_in, labelled, names_of
 from bsa_spark._reporting.stored import BY_KEYS
 from bsa_spark._reporting.view import open_results, view, windows_in
+from bsa_spark._reporting.wording import nothing_tested
 from bsa_spark._runtime import sql
 from bsa_spark._runtime.queries import Query
 from bsa_udfs import KEYS, tables
@@ -52,6 +55,16 @@ def show(
     evalues, verdicts = stored.tables["evalues"], stored.tables["verdicts"]
     for note in stored.notes:
         (say if style == "table" else complain)(note)
+    if style == "markdown":
+        found = stored.findings()
+        nothing = ["**No event could be tested.**"] * bool(
+            nothing_tested(found) and not found["sources"]["is_waiting"]
+        )
+        return say(
+            message(
+                found["sources"]["period"], labelled(found["incidents"], found["names"]), nothing
+            )
+        )
     if style != "table":
         if window is None:  # a row for each event and method, so one window: the shortest
             cases = (f"WHEN {sql.text(p)} THEN {windows_in(results, p)[0]}" for p in chosen)
@@ -65,7 +78,12 @@ def show(
         worst = sql.among("advertiser", [event["advertiser"] for event in events[:1]])
         evalues, verdicts = evalues.where(worst), verdicts.where(worst)
         say("There are too many advertisers to print each. Pick some with --advertiser.\n")
-    print_pools(verdicts.rows(), evalues.rows())
+    rows_shown = [verdicts.rows(), evalues.rows()]
+    print_pools(
+        *labelled(
+            rows_shown, names_of(stored.tables["delta_pairs"], set(advertisers_in(rows_shown)))
+        )
+    )
 
 
 def totals(
@@ -81,7 +99,9 @@ def totals(
     elif style == "json":
         export.print_json(rows)
     else:
-        print_totals(list(islice(rows, _MOST_ROWS_SHOWN)), chosen)
+        shown = list(islice(rows, _MOST_ROWS_SHOWN))
+        names = names_of(results.query(tables.DELTA_PAIRS, chosen), set(advertisers_in(shown)))
+        print_totals(labelled(shown, names), chosen)
         if next(rows, None):
             say("There are more. Pick some with --advertiser, or take all with --format csv.")
 

@@ -218,3 +218,13 @@ def run_nights(advertisers: int, trials: int, seed: int, as_csv: bool) -> None:
         "large dead events flagged at once": "dead_at_once",
     }
     _print_rows(rows, columns)
+    say()
+    columns = {
+        "incidents": "settings",
+        "large changes found": "found",
+        "dated within a day": "dated",
+        "healthy advertisers named": "healthy_named",
+        "alerts for each change": lambda row: f"{row.alerts.value:.2f}",
+        "outages closed in time": "closed",
+    }
+    _print_rows(rows, columns)

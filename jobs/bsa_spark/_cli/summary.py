@@ -8,8 +8,10 @@ from bsa_core._kernels import in_order
 from bsa_spark._cli.terminal import print_table, say
 from bsa_spark._config.secrets import redact
 from bsa_spark._errors import counted, listed
+from bsa_spark._reporting import incidents
 from bsa_spark._reporting import wording as words
 from bsa_spark._reporting.findings import OFF, windows_of
+from bsa_spark._reporting.names import labelled
 from bsa_udfs import KEYS, POOL
 
 _MOST_UNMATCHED = 12
@@ -109,9 +111,42 @@ def _print_late(late: Mapping[str, Any], windows: Sequence[Any]) -> None:
     print_table([*keys, "IPW is", "bias (interval)"], rows, len(keys) + 1)
 
 
+def _print_incidents(found: Mapping[str, Any]) -> None:
+    if not (found["open"]["count"] or found["closed"]["count"]):
+        return
+    say(incidents.headline(found))
+    news = {
+        row["incident_id"]: name
+        for name, group in found["news"].items()
+        for row in group["incidents"]
+    }
+    for name, most in (("open", 8), ("closed", 4)):
+        if name == "closed" and found[name]["count"]:
+            say("Closed lately:")
+        for row in found[name]["incidents"][:most]:
+            said, key = incidents.describe(row), row["incident_id"]
+            say(
+                f"- {said.line} [{', '.join(filter(None, [news.get(key), key]))}]".replace(
+                    "\n", "\\n"
+                )
+            )
+            if name == "open":
+                say(f"  {said.cause} {said.check}")
+        if (more := found[name]["count"] - most) > 0:
+            say(f"… and {more:,} more, with less at stake, in the table incidents.")
+    say()
+
+
 def print_findings(found: Mapping[str, Any], several_periods: bool) -> None:
+    found = labelled(found, found["names"])
     windows = windows_of(found)
-    for line in (*words.caveats(found), *(words.count_line(w, windows) for w in windows)):
+    for line in words.caveats(found):
+        say(line)
+    _print_incidents(found["incidents"])
+    for line in (
+        *map(incidents.stale_acknowledgement, found["acknowledgements"]),
+        *(words.count_line(w, windows) for w in windows),
+    ):
         say(line)
     for window in windows:
         say(words.share_line(window, windows))

@@ -228,7 +228,16 @@ def _copies(value: object) -> object:
 
 
 class Benchmarks(InputSpec):
-    roles = (*InputSpec.roles, "event", "source", "total", "mean", "noise_sd", "period_end")
+    roles = (
+        *InputSpec.roles,
+        "event",
+        "source",
+        "total",
+        "mean",
+        "noise_sd",
+        "period_end",
+        "advertiser_name",
+    )
 
     source: Name | None = None
     noise: Noise | None = None

@@ -86,7 +86,7 @@ class Analysis(Weighting, Inference):
 
 
 def _as_list(value: object) -> object:
-    return [value] if isinstance(value, int) else value
+    return [value] if isinstance(value, int | dict) else value
 
 
 class Judging(Section):
@@ -141,6 +141,7 @@ class Gate(Section):
     evalue_lower: Annotated[Number, Field(ge=1)] | None = None
     method: Word | None = None
     verdicts: bool | Literal["new"] = False
+    incidents: bool = False
 
     @field_validator("verdicts", mode="wrap")
     @classmethod
@@ -154,9 +155,32 @@ class Gate(Section):
     def _has_a_bound(self) -> "Gate":
         if self.evalue_lower is None:
             self.refuse("method", "without evalue_lower")
-            if "verdicts" not in self.model_fields_set:
-                raise ValueError("give verdicts, or evalue_lower, or both")
+            if not {"incidents", "verdicts"} & self.model_fields_set:
+                raise ValueError("give incidents, verdicts or evalue_lower")
         return self
+
+
+class Acknowledged(Section):
+    """A known fault, which is not to trip the gate until a day."""
+
+    advertiser: Name | None = None
+    segment: Name | None = None
+    event: Name | None = None
+    source: Name | None = None
+    incident_id: Name | None = None
+    until: Day
+    reason: Annotated[str, Field(max_length=1_000)] = ""
+
+    @model_validator(mode="after")
+    def _names_something(self) -> "Acknowledged":
+        if not self.changed("advertiser", "event", "source", "incident_id"):
+            raise ValueError("give its advertiser, event, source or incident_id")
+        return self
+
+    @property
+    def keys(self) -> dict[str, str]:
+        given = self.model_dump(exclude={"until", "reason"}, exclude_none=True)
+        return {key: value.strip() for key, value in given.items()}
 
 
 class Clock(Section):
@@ -179,6 +203,9 @@ class Settings(Clock):
     on_bad_rows: Annotated[Literal["fail", "quarantine"], LOWER] = "fail"
     max_bad_share: Annotated[Number, Field(gt=0, le=1)] = 0.01
     gate: Gate | None = None
+    acknowledged: Annotated[
+        list[Acknowledged], BeforeValidator(_as_list), Field(max_length=10_000)
+    ] = Field(default_factory=list)
     spark: dict[str, str] = Field(default_factory=dict)
 
     @model_validator(mode="after")

@@ -74,6 +74,12 @@ def _omits_zeros(spec: Benchmarks, export: Export | None) -> bool:
     return bool(export and export.omits_zeros and not spec.suppressed_below)
 
 
+def _name(table: Table) -> Column:
+    if "advertiser_name" not in table.positions:
+        return F.lit(None).cast("string")
+    return F.nullif(values.trimmed(table.key("advertiser_name").cast("string")), F.lit(""))
+
+
 def _copy(table: Table, spec: Benchmarks) -> tuple[Column, list[Check]]:
     """Give each row the number by which the latest of its copies is the largest."""
     if not spec.copies:
@@ -182,6 +188,7 @@ def benchmark_rows(entry: Input, spec: Benchmarks, dated: bool) -> DataFrame:
             "is_nothing": _is_nothing(value) if empty_is_zero else F.lit(False),
             "omits_zeros": F.lit(omits_zeros),
             "copy": copy,
+            "advertiser_name": _name(table),
             "covers": layout.days_covered(),
             "level": level,
             "part": part,

@@ -16,6 +16,7 @@ from bsa_spark._inputs.table import LongTable, Number, Table
 from bsa_spark._text.names import TOTAL_LABEL, fold_header, is_total
 
 _SCALARS = (T.StringType, T.NumericType, T.BooleanType, T.NullType, *values.DATE_TYPES)
+_ACCOUNT_NAMES = ("Account name", "Ad account name", "Account", "Customer name", "Advertiser")
 # The headings of a row's first and last day. The platforms' own come first.
 _RANGES = (
     *DAY_RANGES,
@@ -98,6 +99,8 @@ def find_layout(table: Table, spec: Benchmarks, dated: bool) -> Layout:
                 _bind(table, role, list(names))
         if dated:
             _bind(table, "period", [*DAYS, *(first for first, _ in DAY_RANGES)])
+    if table.has("advertiser") and "advertiser" not in spec.constants:
+        _bind(table, "advertiser_name", list(_ACCOUNT_NAMES))
     wide = (
         [table.require_column(name, "wide.columns") for name in spec.wide.columns]
         if spec.wide

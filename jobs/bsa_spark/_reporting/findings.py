@@ -14,7 +14,7 @@ import numpy as np
 from bsa_core import Verdict
 from bsa_core._kernels import in_order
 from bsa_spark._runtime.queries import Row
-from bsa_udfs import KEYS, OF_CHANGE, OF_LEAD, POOL
+from bsa_udfs import KEYS, MOST_LISTED, NEWS, OF_CHANGE, OF_LEAD, POOL, tables
 
 OFF = (Verdict.too_low.name, Verdict.too_high.name)
 _LEAST_FACTOR, _ALIKE, _NEARLY_ALL = 1.5, 1.35, 0.8
@@ -136,6 +136,27 @@ def _counted(rows: Sequence[Row], noun: str, names: Sequence[str]) -> dict[str, 
     return {"count": sum(row["count"] for row in rows), noun: first}
 
 
+def incident_groups(rows: Sequence[Row]) -> dict[str, Any]:
+    """Count and list the incidents that are open and those that have closed, by what is at stake.
+
+    Under `news` are those that a run is the first to see open, worsen or close.
+    """
+
+    def group(name: str) -> dict[str, Any]:
+        own = [row for row in rows if row["group"] == name]
+        own.sort(
+            key=lambda row: (row["source"] is None, -(row["at_stake"] or 0), row["incident_id"])
+        )
+        found = _counted(own, "incidents", [column.name for column in tables.INCIDENTS.columns])
+        return found | {"incidents": found["incidents"][:MOST_LISTED]}
+
+    return {
+        "open": group("open"),
+        "closed": group("recent"),
+        "news": {name: group(name) for name in NEWS},
+    }
+
+
 def _changes(rows: Sequence[Row], period: str, before: str) -> dict[str, Any]:
     found: dict[str, Any] = {"period": period, "before": before}
     for change in ("new", "cleared"):
@@ -166,6 +187,9 @@ def findings(
         **windows[0],
         "longer_windows": windows[1:],
         "common_factors": common_factors(summaries["ratios"]),
+        "incidents": incident_groups(summaries["incident_lists"]),
+        "acknowledgements": [],
+        "names": {},
         "sources": sources,
         "fleet": fleet,
         "stopped": _counted(summaries["stopped"], "pools", [*POOL[1:], "since", "events"]),

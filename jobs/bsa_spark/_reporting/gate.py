@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from bsa_spark._config.settings import Gate
+from bsa_spark._reporting import incidents
 from bsa_spark._reporting import wording as words
 from bsa_spark._reporting.findings import OFF, windows_of
 from bsa_spark._runtime.queries import Row
@@ -23,8 +24,14 @@ def apply(
     is_excused = found["sources"]["is_waiting"] and (
         summaries["pairing"][0]["retaken"] or not is_due
     )
-    if gate.verdicts and not is_excused and (nothing := words.nothing_tested(found)):
+    if (
+        (gate.verdicts or gate.incidents)
+        and not is_excused
+        and (nothing := words.nothing_tested(found))
+    ):
         reasons.append(nothing)
+    if gate.incidents and (count := sum(row["count"] for row in summaries["incident_alarms"])):
+        reasons.append(incidents.tripped(count))
     if gate.verdicts is True and found["late"]["count"]:
         reasons.append(words.late_line(found["late"]["count"]))
     if gate.verdicts == "new" and alarms["unreported"]:
@@ -41,6 +48,7 @@ def apply(
         "bound": bound,
         "largest_lower": largest,
         "verdicts": gate.verdicts,
+        "incidents": gate.incidents,
         "tripped": bool(reasons),
         "reasons": reasons,
     }

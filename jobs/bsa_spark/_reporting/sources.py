@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from statistics import median
 from typing import Any
 
-from bsa_core._kernels import Ratio, Rules
+from bsa_core._kernels import DEAD, Ratio, Rules
 from bsa_spark._config.periods import is_date, oldest_first
 from bsa_spark._history import RECENT_DAYS, days_up_to, stopped_sources
 from bsa_udfs import Fits, PeriodFit, typical_ratios
@@ -16,6 +16,7 @@ _INCOMPLETE = 0.9  # of the earlier days' ratio
 def _incomplete(days: Sequence[PeriodFit], source: str, level: float) -> float | None:
     """Find the newest settled day's share of the usual ratio, if it is well under 1."""
     ratios = [day.ratios.get((None, source)) for day in days if day.has_settled(source)]
+    ratios = [ratio if ratio and ratio.log < DEAD else None for ratio in ratios]
     if len(ratios) < 2 or not (newest := ratios[-1]) or newest.advertisers < 2:
         return None
     usual = math.exp(median([ratio.log for ratio in ratios[:-1] if ratio] or [newest.log]))

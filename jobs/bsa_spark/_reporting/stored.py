@@ -4,13 +4,14 @@ They are those that a run's passes make, and a test holds the two together.
 """
 
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from statistics import fmean
 
 from bsa_core._kernels import in_order
 from bsa_spark._reporting.findings import OFF
 from bsa_spark._runtime import sql
 from bsa_spark._runtime.queries import Query, Row
-from bsa_udfs import KEYS, OF_CHANGE, OF_LEAD, PRECISE, RATIO_STEP, USABLE
+from bsa_udfs import KEYS, NEWS, OF_CHANGE, OF_LEAD, PRECISE, RATIO_STEP, USABLE
 
 IS_OFF = sql.among("verdict", OFF)
 # How far a flagged total is from the benchmark, or from the best total if the model flagged it.
@@ -121,5 +122,25 @@ def summarise(
         "stopped": _stopped(verdicts, most)
         if any("source_stopped" in r["flags"] for r in counts)
         else [],
+        "incident_lists": [],
         "pairing": pairs.select("count(delta) AS compared").rows(),
     }
+
+
+def incidents(rows: Query, last: str, most: int) -> list[Row]:
+    """Group the stored incidents of a window's days. The news is what the `last` day's rows say."""
+    today = f"period = {sql.text(last)}"
+    conditions = {"open": f"{today} AND state != 'closed'", "recent": "state = 'closed'"}
+    conditions |= {state: f"{today} AND state = '{state}'" for state in NEWS}
+    groups = (
+        rows.select(f"*, '{name}' AS `group`", f"WHERE {each}") for name, each in conditions.items()
+    )
+    order = "ORDER BY source IS NULL, at_stake DESC NULLS LAST, incident_id"
+    ranked = reduce(Query.union, groups).select(
+        "*, count(*) OVER (PARTITION BY `group`) AS total, "
+        f"row_number() OVER (PARTITION BY `group` {order}) AS nth"
+    )
+    return [
+        row | {"count": row["total"] * (row["nth"] == 1)}
+        for row in ranked.where(f"nth <= {most}").rows()
+    ]

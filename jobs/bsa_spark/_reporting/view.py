@@ -10,9 +10,10 @@ from bsa_spark._config.periods import Periods, earlier_than, is_date, oldest_fir
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import InputError, listed
 from bsa_spark._fleet import about_fleet
-from bsa_spark._history import plan_history
+from bsa_spark._history import days_up_to, plan_history
 from bsa_spark._reporting import stored
 from bsa_spark._reporting.findings import findings
+from bsa_spark._reporting.names import advertisers_in, names_of
 from bsa_spark._reporting.sources import about_sources
 from bsa_spark._runtime import sql
 from bsa_spark._runtime.frames import union
@@ -31,10 +32,15 @@ class View:
     days: dict[str, Query]  # the verdicts of the last day and of the one before, if any
     sources: dict[str, Any]
     fleet: dict[str, Any]
+    incidents: Query  # of the days in the last period's longest window
+    news: dict[str, Any] | None  # as the run of that period told it
 
     def findings(self, most: int = MOST_LISTED) -> dict[str, Any]:
         summaries = stored.summarise(self.tables, list(self.days.values()), most)
-        return findings(summaries, list(self.days), self.sources, self.fleet)
+        summaries["incident_lists"] = stored.incidents(self.incidents, self.sources["period"], most)
+        found = findings(summaries, list(self.days), self.sources, self.fleet)
+        found["incidents"]["news"] = self.news or found["incidents"]["news"]
+        return found | {"names": names_of(self.tables["delta_pairs"], set(advertisers_in(found)))}
 
 
 def open_results(settings: Settings, asked: Periods) -> Snapshot:
@@ -138,10 +144,16 @@ def view(
     fits = recent_fits(results, last, settings, last) if is_date(last) else results.fits([last])
     rules = results.rules[last] or settings.rules
     rows = [] if advertisers else results.query(tables.FLEET, [last]).rows()
+    recent = (
+        days_up_to(sorted(filter(is_date, results.runs)), last, max(rules.windows))
+        if is_date(last)
+        else [last]
+    )
+    parts = results.locate_surviving(tables.INCIDENTS, recent)[0]
+    incidents = results.store.query(tables.INCIDENTS, parts).where(
+        f"advertiser IS NULL OR {chosen}"
+    )
+    sources, fleet = about_sources(fits, periods, rules), about_fleet(rows, fits, last, rules)
     return View(
-        found,
-        notes,
-        days,
-        about_sources(fits, periods, rules),
-        about_fleet(rows, fits, last, rules),
+        found, notes, days, sources, fleet, incidents, None if advertisers else results.news(last)
     )

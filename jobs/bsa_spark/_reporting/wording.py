@@ -54,6 +54,7 @@ FLAG_MEANINGS = {
     ),
     "scale_unknown": "The source's scale could not be learned, and is taken to be 1.",
     "source_stopped": "The advertiser had benchmarks, and has none any more.",
+    "in_incident": "The totals hold days of an outage or a surge.",
     "dominant_unit": (
         "One unit carries much of the total, and the run is too small to show how often such units "
         "are missing. An unseen one could explain a total that is too low."
@@ -79,6 +80,7 @@ CAUSE_MEANINGS = {
     "sources_disagree": "The sources differ from each other by more than noise and the tolerance.",
     "scores": "The weights do not add up to the units, and rescaling them closes most of the gap.",
     "run_wide": "Most advertisers are off alike on this event: suspect what the benchmark counts.",
+    "incident": "The totals hold days of an outage or a surge, which missing units do not explain.",
     "not_at_random": "No other cause fits, so the missing units probably convert differently.",
 }
 
@@ -103,6 +105,10 @@ ADVICE = {
     "run_wide": (
         "Most advertisers are off in the same way on this event, so the cause is a shared one.",
         "Check what the benchmark counts as this event, and any recent change to its tracking.",
+    ),
+    "incident": (
+        "These totals hold days of an outage or a surge, so the gap says nothing of hidden users.",
+        "See the incident. Once it is over, the gap fades as its days leave the window.",
     ),
     "not_at_random": (
         "The hidden users probably convert {differently}.",

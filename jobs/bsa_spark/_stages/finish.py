@@ -8,11 +8,13 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 import bsa_udfs as udfs
-from bsa_spark._fleet import COLUMNS, fleet_rows
+from bsa_spark._fleet import fleet_rows
+from bsa_spark._fleet_incidents import FleetIncidents
 from bsa_spark._history import History, least_missed
-from bsa_spark._runtime.frames import TableRows, small_frame
+from bsa_spark._runtime.frames import TableRows, small_frame, union
 from bsa_spark._runtime.queries import Row
 from bsa_spark._stages import passes
+from bsa_spark._stages.learn import Learned
 from bsa_udfs import tables
 
 
@@ -25,28 +27,34 @@ class Finished:
     fleet: Sequence[Row]
 
 
-def finish(judged: DataFrame, buckets: int, history: History, fits: udfs.Fits) -> Finished:
+def finish(judged: DataFrame, buckets: int, history: History, learned: Learned) -> Finished:
     """Control the false discovery rate over all buckets, and run the pass `finish`.
 
     Stored verdicts that an unfinished run has overwritten are put back, changed or not.
     """
     timeline, stored, displaced = history.timeline, history.verdicts, history.displaced
+    fits, shared = learned.fits, FleetIncidents(learned.fits, history, learned.fleet_changes)
     q_values, inputs = {}, [passes.only(judged, "lead")]
     if history.rules:
         counts = passes.only(judged, "p_values", "doubts")
         found = passes.by_period(udfs.fit_q_values, counts, len(history.rules))
         q_values = udfs.to_q_values(found["q_values"].to_pandas()) if found else {}
-        inputs = [passes.only(judged, "lead", "tests")]
+        inputs = [passes.only(judged, "lead", "tests"), *learned.changes]
     if stored is not None:
         inputs.append(passes.pack("stored", stored, buckets))
+    if history.incidents is not None:
+        inputs.append(passes.pack("stored_incidents", history.incidents, buckets))
     function = partial(
         udfs.finish_bucket,
         q_values=q_values,
         timeline=timeline,
         least_missed=least_missed(timeline, fits),
+        fleet=shared.states,
+        telling=shared.telling if history.rules or timeline.carried else None,
     )
     packed = passes.by_bucket(function, inputs, buckets)
     summaries = passes.summarise(judged, packed)
+    shared.add_to(summaries)
     moved = (row["period"] for row in summaries["moved"])
     changed = {*timeline.rejudged, *moved, *displaced.intersection(timeline.carried)}
     revised = sorted(changed - set(timeline.refreshed))
@@ -54,11 +62,20 @@ def finish(judged: DataFrame, buckets: int, history: History, fits: udfs.Fits) -
     counted = timeline.replaced or revised
     made = passes.tables_in(judged, summaries, counted, tables.EVALUES, tables.POSTERIORS)
     made |= passes.tables_in(written, summaries, counted, tables.VERDICTS)
-    fleet = fleet_rows(summaries["fleet_sums"], fits, history.rules)
-    rows = [
-        list(row.values())
-        for row in (*fleet, *history.fleet)
-        if row["period"] in (*timeline.replaced, *revised)
-    ]
-    made[tables.FLEET.name] = TableRows(small_frame(judged.sparkSession, rows, COLUMNS), len(rows))
+    fleet, periods = (
+        fleet_rows(summaries["fleet_sums"], fits, history.rules),
+        {*timeline.replaced, *revised},
+    )
+
+    def of_driver(table: udfs.Table, rows: Sequence[Row]) -> TableRows:
+        types = {column.name: column.type for column in table.columns}
+        values = [[row[name] for name in types] for row in rows if row["period"] in periods]
+        return TableRows(small_frame(judged.sparkSession, values, types), len(values))
+
+    made[tables.FLEET.name] = of_driver(tables.FLEET, [*fleet, *history.fleet])
+    [own], ours = (
+        passes.tables_in(written, summaries, periods, tables.INCIDENTS).values(),
+        of_driver(tables.INCIDENTS, shared.rows),
+    )
+    made[tables.INCIDENTS.name] = TableRows(union([own.frame, ours.frame]), own.count + ours.count)
     return Finished(made, revised, summaries, timeline.compared, fleet)

@@ -5,7 +5,7 @@ A sample of each event's pools is enough. What comes to the driver has no row fo
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 from pyspark.sql import DataFrame
@@ -13,6 +13,7 @@ from pyspark.sql import functions as F
 
 import bsa_udfs as udfs
 from bsa_core._kernels import Rules
+from bsa_spark._fleet_incidents import follow_changes
 from bsa_spark._history import History, with_history
 from bsa_spark._runtime.frames import TableRows, small_frame, union
 from bsa_spark._runtime.materialization import materialize_by_period
@@ -29,6 +30,10 @@ _DRAWS = 2**30
 class Learned:
     fits: Fits
     totals: Sequence[DataFrame] = ()  # packed, if any window is longer than a day
+    changes: Sequence[DataFrame] = ()  # likewise
+    fleet_changes: tuple[list[udfs.Incident], Mapping[str, list[udfs.Incident]]] = field(
+        default_factory=lambda: ([], {})
+    )
 
 
 def sample_shares(pools: Mapping[tuple[str, str], int]) -> dict[tuple[str, str], float]:
@@ -87,11 +92,18 @@ def learn(paired: Paired, history: History) -> Learned:
     )
     if not is_summed:
         return Learned(fits)
-    windows = {day: rules.windows for day, rules in history.rules.items()}
-    function = partial(udfs.sum_windows, fits=fits, windows=windows)
-    totals = passes.by_bucket(function, [passes.only(days, *tables.PAIRED)], buckets)
-    fits = _fit(_sample(totals, [udfs.TOTALS], rows), list(windows), fits, history.rules)
-    return Learned(fits, [passes.only(totals, udfs.TOTALS)])
+    shared, inputs = follow_changes(fits, history), [passes.only(days, *tables.PAIRED)]
+    if history.incidents is not None:
+        inputs.append(passes.pack("stored_incidents", history.incidents, buckets))
+    previous = history.timeline.previous
+    function = partial(
+        udfs.sum_windows, fits=fits, rules=history.rules, previous=previous, fleet=shared[1]
+    )
+    totals = passes.by_bucket(function, inputs, buckets)
+    fits = _fit(_sample(totals, [udfs.TOTALS], rows), list(history.rules), fits, history.rules)
+    return Learned(
+        fits, [passes.only(totals, udfs.TOTALS)], [passes.only(totals, "changes_found")], shared
+    )
 
 
 def with_scales(pairs: TableRows, fits: Fits) -> TableRows:

@@ -1,7 +1,13 @@
 """The Delta tables: where they are, and how runs write and read them."""
 
 from bsa_spark._store.concurrency import Overtaken
-from bsa_spark._store.history import read_as_stored, read_history, read_rows, recent_fits
+from bsa_spark._store.history import (
+    read_as_stored,
+    read_history,
+    read_rows,
+    recent_fits,
+    with_incidents,
+)
 from bsa_spark._store.local import LocalStore, NeedsSpark
 from bsa_spark._store.snapshot import Snapshot
 from bsa_spark._store.spark import Store, parallel_map

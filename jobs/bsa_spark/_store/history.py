@@ -9,9 +9,11 @@ from bsa_spark._config.periods import days_before, earlier_than, is_date, period
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import InputError
 from bsa_spark._history import RECENT_DAYS, History, days_rescaled, plan_history
+from bsa_spark._runtime import sql
+from bsa_spark._runtime.materialization import materialize_by_period
 from bsa_spark._store.snapshot import Snapshot
 from bsa_spark._store.spark import Store, parallel_map
-from bsa_udfs import Fits, Table, tables
+from bsa_udfs import Acknowledgement, Fits, Table, tables
 
 
 def _read_daily(stored: Snapshot[Store], periods: Sequence[str]) -> dict[str, DataFrame]:
@@ -38,6 +40,29 @@ def _with_refreshed(stored: Snapshot[Store], history: History) -> History:
         rows[rejected.name] = stored.frame(rejected, days).drop("run_id")
     count = sum(stored.estimate_rows(table, days) for table in tables.PAIRED)
     return replace(history, refreshed_rows=rows, refreshed_count=count)
+
+
+def with_incidents(stored: Snapshot[Store], history: History, settings: Settings) -> History:
+    """Add the acknowledgements, and the stored incidents that the days ahead go on from."""
+    known = [Acknowledgement(str(each.until), **each.keys) for each in settings.acknowledged]
+    history, line = (
+        replace(history, today=str(settings.today), acknowledged=known),
+        history.timeline,
+    )
+    days = sorted(filter(is_date, stored.runs)) if line.followed else []
+    if not (parts := stored.locate_surviving(tables.INCIDENTS, days)[0]):
+        return history
+    is_recent = f"period >= {sql.text(line.previous or line.followed[0])}"
+    rows = stored.store.read_parts(tables.INCIDENTS, parts).drop("run_id")
+    rows = materialize_by_period(rows.where(f"state != 'ongoing' OR {is_recent}"))
+    news = stored.news(max(filter(is_date, line.own), default="")) or {}
+    return replace(
+        history,
+        incidents=rows.where("advertiser IS NOT NULL"),
+        fleet_incidents=[row.asDict() for row in rows.where("advertiser IS NULL").collect()],
+        told={row["incident_id"] for group in news.values() for row in group["incidents"]},
+        displaced=history.displaced | stored.displaced[tables.INCIDENTS],
+    )
 
 
 def read_rows(stored: Snapshot[Store], history: History, reported: Sequence[str] = ()) -> History:
@@ -76,6 +101,7 @@ def read_history(
         fits = recent_fits(stored, dates[0], settings)
         history = replace(history, fits={day: fit for day, fit in fits.items() if day not in own})
         history = _with_refreshed(stored, history)
+    history = with_incidents(stored, history, settings)
     if not (period := settings.analysis.prior and settings.analysis.prior.period):
         return history
     if period == "previous":

@@ -69,6 +69,7 @@ class Snapshot(Generic[B]):
         # The periods that had to be read from an older version.
         self.displaced: dict[Table, set[str]] = defaultdict(set)
         self._recent_commits = cache(partial(store.history, most=_RECENT_COMMITS))
+        self._all_commits = cache(store.history)
         self._learned: dict[str, dict[str, Any]] = {}  # by run, and then by period
 
     @classmethod
@@ -186,14 +187,22 @@ class Snapshot(Generic[B]):
         runs = [self.runs[period] for period in periods]
         return sum(run.row_counts.get(table.name, 0) // len(run.periods) for run in runs)
 
+    def _recorded(self, column: str, period: str) -> dict[str, Any]:
+        """Read a column of JSON from the last run that scanned the period."""
+        scans = [r for r in self.successes if period in {*r.periods} - {*r.refreshed_periods}]
+        own = f"WHERE status = 'succeeded' AND run_id = {sql.text(scans[-1].run_id)}"
+        [row] = self.store.query(tables.RUNS, [Part()]).select(column, own).rows()
+        return json.loads(row[column] or "{}")
+
     def fit(self, period: str) -> dict[str, Any] | None:
         """Read what was recorded of the period's propensity model, if its scores were fitted."""
-        scans = (r for r in self.successes if period in {*r.periods} - {*r.refreshed_periods})
-        own = f"WHERE status = 'succeeded' AND run_id = {sql.text([*scans][-1].run_id)}"
-        fits = self.store.query(tables.RUNS, [Part()]).select("propensity_fit", own).rows()[0]
-        by_period = json.loads(fits["propensity_fit"] or "{}")
+        by_period = self._recorded("propensity_fit", period)
         # Units with no period have one fit, which serves every day of their log.
         return by_period.get(period, by_period.get(ALL))
+
+    def news(self, period: str) -> dict[str, Any] | None:
+        """Read the news of the run that ended at this period, if there was one."""
+        return self._recorded("news", period).get(period) if period in self.runs else None
 
     def locate(self, table: Table, periods: Sequence[str]) -> list[Part]:
         """Find the versions that hold these periods, so that a later run does not change them."""
@@ -236,7 +245,7 @@ class Snapshot(Generic[B]):
         the period's run wrote. The last may be months old, and so past the table's retention.
         """
         yield self._recent_commits(table)[0].version, list(left)
-        history = self.store.history(table) if left else []
+        history = self._all_commits(table) if left else []
 
         written = partial(self._written, table)
 
@@ -290,5 +299,5 @@ class Snapshot(Generic[B]):
     def _untouched(self, table: Table, version: int, period: str) -> bool:
         """Tell whether no run has replaced a period that has no rows, up to this version."""
         written = self._written(table, period)
-        later = [c for c in self.store.history(table) if written < c.version <= version]
+        later = [c for c in self._all_commits(table) if written < c.version <= version]
         return not any(commit.replaced(period) for commit in later)

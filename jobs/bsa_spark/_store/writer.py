@@ -45,6 +45,7 @@ class RunRecord:
     refreshed_periods: list[str] = field(default_factory=list)
     provisional_periods: list[str] = field(default_factory=list)
     learned: str | None = None
+    news: str | None = None
 
     def note_fits(self, fits: Fits, periods: Iterable[str]) -> None:
         plain = {period: fits[period].to_json() for period in sorted(periods) if period in fits}

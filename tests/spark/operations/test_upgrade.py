@@ -14,7 +14,7 @@ from bsa_spark._store import Store, outdated, upgrade
 from fleets import EVENT
 from support import TABLES, bsa, files_of, generate, stored, unpack, write_project
 
-FORMAT_2 = [name for name in TABLES if name != "fleet"]
+FORMAT_2 = [name for name in TABLES if name not in ("fleet", "incidents")]
 FORMAT_1 = [name for name in FORMAT_2 if name != "verdicts"]
 
 
@@ -112,7 +112,7 @@ def test_tables_of_format_two_open_and_take_more(tmp_path):
     snapshot = bsa_spark.read(config, "2026-01-01..2026-01-02")
     assert {name: frame.count() for name, frame in snapshot.items()} == {
         name: len(rows) for name, rows in before.items()
-    } | {"fleet": 0}
+    } | {"fleet": 0, "incidents": 0}
 
     added = bsa_spark.run(config, "2026-01-03").tables["verdicts"].where("window = 7").toPandas()
     assert set(added.days) == {3}

@@ -28,7 +28,7 @@ output:
 #   tolerance: 0.05 # the bias that is too small to matter
 #   windows: [1, 28] # for a nightly job: one day, and the last 28 together
 # gate:
-#   verdicts: true # exit with status 3 if a total is too low or too high
+#   incidents: true # exit with status 3 if something has newly broken
 """
 
 

@@ -10,6 +10,7 @@ from bsa_core._kernels import Criteria
 from bsa_spark._config.periods import Periods, earlier_than, is_date
 from bsa_spark._config.settings import Settings
 from bsa_spark._reporting.findings import windows_of
+from bsa_spark._reporting.names import advertisers_in, names_of
 from bsa_spark._reporting.page import fleet
 from bsa_spark._reporting.page.weights import Weights, weights
 from bsa_spark._reporting.stored import IS_OFF
@@ -34,6 +35,7 @@ class ReportData:
     notes: list[str]
     counts: dict[str, int]  # of the events of each kind, over all windows
     listed: list[Row]
+    names: dict[str, str]  # of the accounts that have one
     by_event: pd.DataFrame
     scatters: list[fleet.Scatter]
     weights: Weights
@@ -115,7 +117,10 @@ def gather(
         findings=found,
         criteria=(results.rules[period] or settings.rules).criteria,
         counts=counts,
-        listed=fleet.listed(judged, counts),
+        listed=(listed := fleet.listed(judged, counts)),
+        names=names_of(
+            stored.tables["delta_pairs"], set(advertisers_in([found, listed, overview]))
+        ),
         by_event=fleet.by_event(judged),
         scatters=[scatter for scatter in scatters if len(scatter.points)],
         weights=weights(stored.tables["estimates"], results.fit(period)),

@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+from functools import partial
 from importlib import resources
 
 import jinja2
@@ -10,6 +11,8 @@ from bsa_core._kernels import METHODS
 from bsa_spark._errors import counted
 from bsa_spark._reporting import wording as words
 from bsa_spark._reporting.findings import windows_of
+from bsa_spark._reporting.incidents import describe
+from bsa_spark._reporting.names import label, labelled
 from bsa_spark._reporting.page import pools, weights
 from bsa_spark._reporting.page.gather import ReportData
 from bsa_spark._reporting.page.images import image
@@ -69,5 +72,8 @@ def render(material: ReportData) -> str:
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         words=words,
+        incidents=labelled(found["incidents"], material.names),
+        describe=describe,
+        label=partial(label, names=material.names),
         counted=counted,
     )

@@ -1,0 +1,1 @@
+"""Finding the days on which IPW's ratio to the benchmark has changed, and following them."""

@@ -1,0 +1,175 @@
+"""The words for incidents: in the terminal, in the report, and in a message."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from bsa_spark._config.settings import Acknowledged
+from bsa_spark._errors import counted
+from bsa_spark._reporting import wording as words
+from bsa_spark._runtime.queries import Row
+
+KIND_MEANINGS = {
+    "outage": "From some day the observed units record nothing, or nearly.",
+    "drop": "From some day IPW is lower against the benchmark than on the other days.",
+    "surge": "From some day it is higher. Near double, suspect a tag that fires twice.",
+    "lasting_bias": "The advertiser is flagged in the longest window, with no change in sight.",
+    "fleet_wide": "Most advertisers change, or are off, alike. It replaces their own incidents.",
+    "source_stopped": "Benchmarks have stopped coming, from a source or for an advertiser.",
+}
+_DEAD = (
+    "Tracking has probably stopped.",
+    "Check that the pixel or SDK still sends these events, under these names.",
+)
+_DROP = (
+    "Some conversions are no longer recorded, or the benchmark has begun to count more.",
+    "Check what changed that day: a release, the consent banner, or the campaigns in the export.",
+)
+_TWICE = (
+    "A tag probably fires twice.",
+    "Look for repeated order ids in the log, and for a tag that is installed in two places.",
+)
+_SURGE = (
+    "More is recorded than before, or the benchmark has begun to count less.",
+    "Check for new or repeated rows in the log, and that the export is complete.",
+)
+_SHARED_CHANGE = (
+    "Most advertisers changed at once, so the cause is a shared one.",
+    "Check that day's changes to your own pipeline and to the export.",
+)
+_SHARED_GAP = (
+    "Either IPW is off for all, or the benchmark counts otherwise.",
+    "Check what the benchmark counts. If it counts otherwise, set `scale` on it.",
+)
+_STOPPED = ("Nothing can be tested without benchmarks.", "Check the export, and its credentials.")
+_DOUBLE = 1.7, 2.3
+_MOST_IN_MESSAGE, _LONGEST_NAME = 5, 80
+# What could end a code span, make a link, or mention someone in a chat. Each gets a look-alike.
+_INERT = str.maketrans("`@<>&", "ˋ＠‹›＆")
+
+Quote = Callable[[str], str]
+
+
+@dataclass(frozen=True)
+class Described:
+    who: str
+    what: str
+    days: str
+    size: str
+    cause: str
+    check: str
+
+    @property
+    def line(self) -> str:
+        return f"{self.who}: {self.what}{self.days}.{self.size}"
+
+
+def _advice(row: Row) -> tuple[str, str]:
+    if row["kind"] == "source_stopped":
+        return _STOPPED
+    if row["kind"] == "fleet_wide":
+        is_gap = row["factor"] is None and row["bias_upper"] is not None
+        return _SHARED_GAP if is_gap else _SHARED_CHANGE
+    if row["kind"] == "lasting_bias":
+        cause, check = words.ADVICE[row["likely_cause"]]
+        more = "more" if row["direction"] == "too_low" else "less"
+        return cause.format(differently=f"{more} than IPW assumes"), check
+    if row["kind"] == "surge":
+        return _TWICE if _DOUBLE[0] <= row["factor"] <= _DOUBLE[1] else _SURGE
+    return _DEAD if row["kind"] == "outage" else _DROP
+
+
+def describe(row: Row, quote: Quote = str) -> Described:
+    """Put an incident in words. `quote` is applied to all of the users' text."""
+    who = "The whole fleet" if row["advertiser"] is None else quote(row["advertiser"])
+    who = f"The source {quote(row['source'])}" if row["source"] else who
+    who += f", {quote(row['segment'])}" if row["segment"] not in (None, "all") else ""
+    events = [quote(name) for name in (row["events"] or ())[:3]]
+    more = f" and {len(row['events']) - 3} more" if len(row["events"] or ()) > 3 else ""
+    kind = {
+        "fleet_wide": "gap" if row["factor"] is None else "change",
+        "source_stopped": "no benchmarks",
+    }
+    what = kind.get(
+        row["kind"], words.spaced(row["kind"])
+    ) + f" in {', '.join(events)}{more}" * bool(events)
+    days = f" from {row['began']} to {row['ended']}" if row["ended"] else f" since {row['began']}"
+    days = f" on {row['began']}" if row["ended"] == row["began"] else days
+    size = (
+        f" IPW is off by {words.bias(row)}, with {words.total(row['at_stake'])} at stake."
+        if row["bias"] is not None
+        else ""
+    )
+    size += f" It worsened on {row['worsened_on']}." if row["worsened_on"] else ""
+    size += f" Acknowledged until {row['acknowledged_until']}." if row["acknowledged_until"] else ""
+    return Described(who, what, days * bool(row["began"]), size, *_advice(row))
+
+
+def headline(incidents: Mapping[str, Any]) -> str:
+    counts = {name: group["count"] for name, group in incidents["news"].items() if group["count"]}
+    news = " and ".join(f"{count:,} {name}" for name, count in counts.items())
+    count = incidents["open"]["count"]
+    now = (
+        f"{counted(count, 'incident')} {'is' if count == 1 else 'are'} open."
+        if count
+        else "No incident is open."
+    )
+    return f"{now} In this run {news}." if news else now
+
+
+def tripped(count: int) -> str:
+    return f"{counted(count, 'incident')} opened or worsened, and not acknowledged."
+
+
+def about_acknowledgements(
+    known: Sequence[Acknowledged], used: Sequence[Row], today: str
+) -> list[dict[str, Any]]:
+    """List the acknowledgements that have expired, or that match no open incident."""
+    matched, found = {row["at"] for row in used}, []
+    for at, each in enumerate(known):
+        if (
+            problem := "expired"
+            if str(each.until) < today
+            else None
+            if at in matched
+            else "unmatched"
+        ):
+            found.append(
+                {"index": at, "of": each.keys, "until": str(each.until), "problem": problem}
+            )
+    return found
+
+
+def stale_acknowledgement(item: Mapping[str, Any]) -> str:
+    what = ", ".join(f"{key} {value!r}" for key, value in item["of"].items())
+    problem = (
+        f"expired on {item['until']}"
+        if item["problem"] == "expired"
+        else "matches no open incident"
+    )
+    return f"The acknowledgement of {what} {problem}. Mend it or remove it."
+
+
+def _code(text: str) -> str:
+    """Make users' text a code span that no chat or mail program acts on."""
+    line = " ".join("".join(c if c.isprintable() else " " for c in text).split())
+    short = line if len(line) <= _LONGEST_NAME else line[: _LONGEST_NAME - 1] + "…"
+    return f"`{short.translate(_INERT).replace('://', ':∕∕') or ' '}`"
+
+
+def message(period: str, incidents: Mapping[str, Any], caveats: Sequence[str]) -> str:
+    """Write what opened, worsened and closed, in Markdown that chats and mail both show."""
+    count = incidents["open"]["count"]
+    lines = [
+        f"**bsa-evalue, {_code(period)}: {counted(count, 'open incident')}**",
+        *(f"\n{line}" for line in caveats),
+    ]
+    for name, group in ((name, g) for name, g in incidents["news"].items() if g["count"]):
+        lines += ["", f"**{name.capitalize()}**", ""]
+        for said in (describe(row, _code) for row in group["incidents"][:_MOST_IN_MESSAGE]):
+            lines.append(f"- {said.line}" + f" {said.cause} {said.check}" * (name != "closed"))
+        if (more := group["count"] - _MOST_IN_MESSAGE) > 0:
+            lines.append(f"- And {more:,} more, with less at stake.")
+    if not any(group["count"] for group in incidents["news"].values()):
+        lines += ["", "Nothing opened, worsened or closed."]
+    return "\n".join(lines)

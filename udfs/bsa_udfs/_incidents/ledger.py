@@ -1,0 +1,103 @@
+"""The incidents so far, from which each day's get their ids and their states."""
+
+import hashlib
+import json
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from bsa_udfs._arrow import arrow_type
+from bsa_udfs.tables import INCIDENTS
+
+Incident: TypeAlias = dict[str, Any]
+Owner: TypeAlias = tuple[str | None, str | None]  # an advertiser and a segment
+FLEET: Owner = (None, None)
+COLUMNS = [column.name for column in INCIDENTS.columns]
+_SCHEMA = pa.schema({column.name: arrow_type(column.type) for column in INCIDENTS.columns})
+
+
+def to_arrow(rows: Sequence[Incident]) -> pa.Table:
+    def plain(value: Any) -> Any:
+        return None if isinstance(value, float) and np.isnan(value) else value
+
+    return pa.Table.from_pylist([{k: plain(row.get(k)) for k in COLUMNS} for row in rows], _SCHEMA)
+
+
+def from_frame(rows: pd.DataFrame) -> list[Incident]:
+    if not len(rows):
+        return []
+    columns = {f.name: pa.array(rows[f.name], f.type, from_pandas=True) for f in _SCHEMA}
+    return pa.table(columns).to_pylist()
+
+
+def owner_of(row: Incident) -> Owner:
+    return row["advertiser"], row["segment"]
+
+
+def is_change(row: Incident) -> bool:
+    return row["usual_bias"] is not None
+
+
+def stem(owner: Owner, *family: str | None) -> str:
+    """Hash what an incident is of. Its id adds how many such there have been.
+
+    No date goes in, since the first day of a change is revised as more days come.
+    """
+    return hashlib.sha256(json.dumps([*owner, *family]).encode()).hexdigest()[:12]
+
+
+class Ledger:
+    """The latest row of each incident, and the rows that are added."""
+
+    def __init__(self, stored: Iterable[Incident], before: str, previous: str | None) -> None:
+        """Take the rows `before` a day. Those still open are the ones of the `previous` day."""
+        self.rows: list[Incident] = []
+        self.latest: dict[Owner, dict[str, Incident]] = defaultdict(dict)
+        self._counts = Counter[str]()
+        for row in sorted(
+            (row for row in stored if row["period"] < before), key=lambda row: row["period"]
+        ):
+            start, _, number = row["incident_id"].rpartition("-")
+            self._counts[start] = max(self._counts[start], int(number))
+            if row["state"] == "closed" or row["period"] == previous:
+                self.latest[owner_of(row)][row["incident_id"]] = row
+
+    def open_ones(self) -> list[Incident]:
+        every = (row for own in self.latest.values() for row in own.values())
+        return [row for row in every if row["state"] != "closed"]
+
+    def add(self, period: str, owner: Owner, start: str, **values: Any) -> Incident:
+        """Record an incident's day. One with no `incident_id` is new, and gets the stem `start`."""
+        row: Incident = (
+            dict.fromkeys(COLUMNS)
+            | values
+            | {"period": period, "advertiser": owner[0], "segment": owner[1]}
+        )
+        if is_new := row["incident_id"] is None:
+            self._counts[start] += 1
+            row["incident_id"] = f"{start}-{self._counts[start]}"
+        is_worse = row.pop("is_worse", False)
+        row["state"] = (
+            "closed"
+            if row["ended"]
+            else "opened"
+            if is_new
+            else "worsened"
+            if is_worse
+            else "ongoing"
+        )
+        self.latest[owner][row["incident_id"]] = row
+        self.rows.append(row)
+        return row
+
+    def update(self, period: str, found: Mapping[str, tuple[Owner, Incident]], ended: str) -> None:
+        """Record the states that hold now, by stem, and close the open ones that do not."""
+        was = {row["incident_id"].rpartition("-")[0]: row for row in self.open_ones()}
+        for start in sorted(found.keys() | was.keys()):
+            old = {k: v for k, v in was.get(start, {}).items() if k != "period"}
+            owner, values = found.get(start) or (owner_of(old), {"ended": ended})
+            self.add(period, owner, start, **old | values | {k: old[k] for k in ["began"] if old})
