@@ -226,6 +226,19 @@ def sketch(b: Bench) -> None:
     row("Those rows with no window, against the same rows without ids", none, no_ids)
 
 
+def night(b: Bench) -> None:
+    """Stored days are sums, so a small backfill leaves as much of them as a large one would."""
+    tonight = b.data(10 * MILLION * 14, advertisers=2_000)
+    before = b.data(2_000 * 28 * 20 * 14, advertisers=2_000, periods=28, conversion_rate=0.5)
+    late, first = map(Profiled, work.late_and_first_night(tonight, before, b.scratch))
+    row(
+        "A night of 10 million units with 28 stored days, against a first night",
+        *b.medians(late, first),
+        "≤ 1.5",
+    )
+    print(f"With the days: {late.parts(b.repeats)}\nWithout: {first.parts(b.repeats)}")
+
+
 def windows(b: Bench) -> None:
     data = b.data(2_000 * 28 * 20 * 14, advertisers=2_000, periods=28, conversion_rate=0.5)
     both, one = (Profiled(work.last_night(data, b.scratch, days)) for days in ([1, 28], [1]))
@@ -294,6 +307,7 @@ MEASURES: dict[str, Callable[[Bench], None]] = {
         skew,
         log,
         sketch,
+        night,
         windows,
         backfill,
         duckdb,

@@ -1,5 +1,6 @@
 """The pieces of work that the benchmarks time. Each function prepares one, and returns it."""
 
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -119,6 +120,28 @@ def last_night(data: Data, scratch: Path, windows: Sequence[int]) -> Work:
     settings = _settings(data, scratch, windows)
     last = bsa.run(settings, spark=data.spark).summary["periods"][-1]
     return lambda: bsa.run(settings, last, data.spark)
+
+
+def late_and_first_night(tonight: Data, before: Data, scratch: Path) -> tuple[Work, Work]:
+    """A night of units and a log: after 28 days, of which it refreshes three, and after none."""
+    day, stored = "2026-01-29", tempfile.mkdtemp(dir=scratch)
+    old = {"path": before.path("benchmarks"), "settles_after": 3}
+    new = {"path": tonight.path("benchmarks"), "settles_after": 3, "constants": {"period": day}}
+    units = {"units": {"path": tonight.path("units")}, "conversions": {"path": tonight.path("log")}}
+
+    def run(inputs: dict, output: str, as_of: str, period: str | None) -> None:
+        config = {"inputs": inputs, "output": {"path": output}, "as_of": as_of}
+        bsa.run(config | {"verdicts": {"windows": [1, 28]}}, period, tonight.spark)
+
+    def night(is_first: bool) -> None:
+        output = tempfile.mkdtemp(dir=scratch)
+        if not is_first:
+            shutil.copytree(stored, output, dirs_exist_ok=True)
+        run(units | {"benchmarks": [new] if is_first else [new, old]}, output, "2026-01-30", day)
+
+    observations = {"path": before.path("observations_with_ids")}
+    run({"observations": observations, "benchmarks": old}, stored, day, None)
+    return partial(night, False), partial(night, True)
 
 
 def stored(data: Data, scratch: Path, windows: Sequence[int]) -> str:
