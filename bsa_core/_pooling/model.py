@@ -67,7 +67,7 @@ def with_tempering(t: Totals, pool: Array, sketch: Array) -> Totals:
     )
 
 
-def _adder(pool: Array, pools: int, weight: Array | None = None) -> scipy.sparse.csr_matrix:
+def _adder(pool: Array, pools: int, weight: Array | None = None) -> "scipy.sparse.csr_matrix":
     weight = np.ones(len(pool)) if weight is None else weight
     return scipy.sparse.csr_matrix((weight, (pool, np.arange(len(pool)))), (pools, len(pool)))
 

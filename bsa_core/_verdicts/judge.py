@@ -15,6 +15,7 @@ from bsa_core._verdicts.unseen import LARGE_REACH, reach_of, unseen_chances
 
 SOUND_AT = 0.05
 _MOST_DOUBT = 0.2  # that the model may have of an event that it flags
+_FIRST_DOUBT = 0.75
 _FULL_TRUST = 1_000  # advertisers. A prior from fewer is itself in doubt, so less is allowed
 _BEYOND_NOISE = 3  # deviations
 _LARGEST_SCALE = 1.5  # that a provisional benchmark is allowed, until its scale is known
@@ -208,6 +209,10 @@ def judge(
     )
     p_value, is_low, is_sound = _tests(prediction, criteria.tolerance, t)
     lower, upper = bias_limits(prediction, criteria.level)
+    # The tails need not be monotone under one conversion, so the test has the last word.
+    is_shown = p_value <= 1 - criteria.level
+    lower = np.where(is_shown & ~is_low & (lower < 0), criteria.tolerance, lower)
+    upper = np.where(is_shown & is_low & (upper > 0), -criteria.tolerance, upper)
     lower = np.where(t.provisional, np.where(prediction.is_normal, -np.inf, -1), lower)
     upper = np.where(t.provisional & np.isnan(upper), np.inf, upper)
 
@@ -268,8 +273,11 @@ def q_values_of(p: Array) -> Array:
 
 
 def most_doubt(doubt: Array, counts: Array, false_discovery_rate: float) -> float:
-    """Find how far down the rising distinct doubts the mean stays within the rate, or −1."""
-    within = np.cumsum(doubt * counts) <= false_discovery_rate * np.cumsum(counts)
+    """Find how far down the rising distinct doubts the mean stays within the rate, or −1.
+
+    The sum starts above 0, so that a fleet with no fault seldom has even one alarm.
+    """
+    within = _FIRST_DOUBT + np.cumsum(doubt * counts) <= false_discovery_rate * np.cumsum(counts)
     return float(np.max(doubt[within], initial=-1))
 
 

@@ -125,7 +125,8 @@ def _open(
                 if not (name in firsts or (name in specs and specs[name].optional)):
                     raise
                 absent[name] = error
-        keys = stored.frame(tables.ESTIMATES, days).select(*KEYS) if days else None
+        parts = stored.locate_surviving(tables.ESTIMATES, days)[0]
+        keys = stored.store.read_parts(tables.ESTIMATES, parts).select(*KEYS) if parts else None
         pending = pipeline.Pending(stored.fits(days), keys)
     benchmarks = [inputs.pop(name) for name in specs if name in inputs]
     logged = inputs.pop("conversions", None)

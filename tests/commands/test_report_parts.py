@@ -16,6 +16,8 @@ from bsa_spark._runtime.queries import Query
 from bsa_spark._store.duck import DuckEngine, parquet
 
 EVENT = {
+    "basis": "own",
+    **dict.fromkeys(["best_total", "best_total_lower", "best_total_upper"]),
     "period": "2026-01-31",
     "advertiser": "acme",
     "segment": "all",
@@ -89,6 +91,12 @@ def said(**changes):
     counts = {"too_low": 1, "too_high": 0, "sound": 0, "undecided": 99, "untested": 0}
     windows = {days: {"counts": counts} for days in (1, 28)}
     return " ".join(vars(wording.about_event(EVENT | changes, windows, Criteria())).values())
+
+
+def test_a_pooled_event_is_told_by_its_best_total():
+    best = {"basis": "pooled", "best_total": 1600, "best_total_lower": 900, "best_total_upper": 2e3}
+    assert "rest of the fleet, IPW is about 50% too low. Use 1,600 (900 to 2,000)." in said(**best)
+    assert "a small total is still imprecise" in said(**best, verdict="sound")
 
 
 def test_a_flagged_event_gets_its_numbers_its_cause_and_a_check():

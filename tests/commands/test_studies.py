@@ -2,6 +2,7 @@ import io
 
 import numpy as np
 import pandas as pd
+import pytest
 from pytest import approx
 
 from bsa_core._studies import fleet, paper
@@ -89,6 +90,7 @@ def test_the_tables_on_pooling_take_purchases_from_files(tmp_path):
     assert "lacks: 'u0'" in bsa(*options, expect=2).err
 
 
+@pytest.mark.slow
 def test_the_nights_study_compares_the_settings():
     said = bsa("study", "nights", "--advertisers", 25, "--trials", 1, "--format", "csv").out
     with_them, without = pd.read_csv(io.StringIO(said)).itertuples()

@@ -16,6 +16,8 @@ REFERENCE = [(23, 37, 48), (20, 33, 43), (23, 35, 48), (34, 54, 73), (29, 45, 64
 def counts_of(values):
     """Without the last event, which is revenue."""
     if not dataclasses.is_dataclass(values):
+        if values.ndim == 3:
+            return values[:, :14]
         return values[..., :14] if values.shape[-1] == 15 else values
     return type(values)(*map(counts_of, vars(values).values()))
 
@@ -40,10 +42,17 @@ def test_the_fleet_is_as_described(fleets):
     assert ipw / truth - 1 == approx(bias, abs=0.12)
 
 
-@pytest.mark.parametrize("variant", ["counts", "revenue", "gaussian", "two-sources"])
-@pytest.mark.parametrize(
-    ("setting", "finds"), list(zip(fleet.SETTINGS, REFERENCE, strict=True)), ids=range(5)
-)
+# Each variant and each setting is tried once, and the slow tests try the other combinations.
+COMBINATIONS = [
+    pytest.param(
+        variant, setting, finds, marks=[pytest.mark.slow] * (at % 4 != number), id=f"{at}-{variant}"
+    )
+    for at, (setting, finds) in enumerate(zip(fleet.SETTINGS, REFERENCE, strict=True))
+    for number, variant in enumerate(["counts", "revenue", "gaussian", "two-sources"])
+]
+
+
+@pytest.mark.parametrize(("variant", "setting", "finds"), COMBINATIONS)
 def test_few_alarms_are_false_and_faults_are_found(fleets, variant, setting, finds):
     rng, trials = np.random.default_rng(0), []
     for advertisers, day in fleets:

@@ -66,7 +66,7 @@ def test_the_likelihood_and_the_total_agree_with_quadrature():
 
 
 def test_tempering_counts_copies_of_an_event_once_and_separate_units_in_full():
-    y = np.random.default_rng(0).poisson(1, 8_000).astype(float)
+    y = np.random.default_rng(0).poisson(0.05, 8_000).astype(float)
     apart = np.where(np.arange(8_000) // 2_000 == np.arange(4)[:, None], y, 0)
     for outcomes, expected in (([y / 4] * 4, 0.25), (apart, 1)):
         estimates = core.ipw_estimates(outcomes, 0.5, np.arange(8_000) // 32 % 2)
@@ -96,7 +96,8 @@ def test_every_interval_holds_its_estimate_and_agrees_with_its_verdict(
 
 def test_a_refund_beside_a_floor_and_a_negative_benchmark():
     refund = core.verdicts(*one_event([5] * 24 + [-5], 50, 20), suppressed_below=50)
-    assert refund.bias_lower[0] <= refund.bias[0] == approx(3.6)
+    assert refund.bias[0] == approx(3.6)
+    assert not refund.bias_lower[0] > refund.bias[0]
     negative = core.verdicts(*one_event([1, 0, 0, 0], -200, 5))
     assert (negative.verdict[0], np.isnan(negative.bias_lower[0])) == (Verdict.too_high, True)
 

@@ -17,11 +17,14 @@ def judged(seen, truth, days):
     fixed = {"units": units, "observed": units / 2, "w": units, "ww": 2 * units, "max_w": 2}
     sums = Sums(
         **{name: seen * factor for name, factor in per_conversion.items()},
-        **{name: 0 * seen + value for name, value in (fixed | {"min_y": 1, "max_y": 1}).items()},
+        **{
+            name: 0 * seen + value
+            for name, value in (fixed | {"min_y": 1, "max_y": 1, "max_uyy": 2}).items()
+        },
     )
     means = np.reshape(truth, (-1, 1, 1)) / units
     return core.verdicts(
-        estimates_from_sums(sums), means, NOISE_SD * days**0.5 / units, gaussian=True
+        estimates_from_sums(sums), means, NOISE_SD * days**0.5 / units, gaussian=True, pooling=False
     )
 
 

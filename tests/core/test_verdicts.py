@@ -91,7 +91,17 @@ def random_predictions(count, seed):
     floor[total <= 0] = NAN
     variance = np.where(is_normal, size + missing, missing) * size
     return Prediction(
-        seen, missing, variance, size, is_normal, abs(total), total, sd, floor, gaussian
+        seen,
+        missing,
+        variance,
+        size,
+        is_normal,
+        abs(total),
+        total,
+        sd,
+        floor,
+        gaussian,
+        np.zeros((count, 0)),
     )
 
 

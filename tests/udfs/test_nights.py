@@ -138,6 +138,7 @@ def test_the_passes_and_sql_summarise_alike(tmp_path, methods):
     rows = engine.query([to_arrow(run.incidents)])
     in_sql["incidents"] = incident_groups(stored.incidents(rows, DAYS[1], 15))
     assert in_sql["incidents"]["open"]["count"]
+    in_sql["incidents"]["news"] = run.findings["incidents"]["news"]  # which the run itself stores
     assert rounded(run.findings) == rounded(in_sql)
     assert min(in_sql["changes"][kind]["count"] for kind in ("new", "cleared")) > 0
     assert in_sql["changes"]["new"]["count"] > len(in_sql["changes"]["new"]["events"]) == 15

@@ -109,7 +109,8 @@ def summarise(
         event.pop("run_id", None)
 
     def with_benchmark(row: Row) -> Row:
-        given = [p["benchmark"] for p in sources.get(_keys(row), ()) if p["benchmark"] is not None]
+        own = (p for p in sources.get(_keys(row), ()) if not p["provisional"])
+        given = [p["benchmark"] / (p["scale"] or 1) for p in own if p["benchmark"] is not None]
         return row | {"benchmark": fmean(given) if given else None}
 
     return {

@@ -64,11 +64,19 @@ def _ranked(events: Query, by: str, most: int | None = None) -> list[Row]:
     ).rows()
 
 
+def _as_judged(pairs: pd.DataFrame) -> pd.DataFrame:
+    """Divide the benchmarks by their scale, and blank those that have not settled."""
+    scale = pairs["scale"].astype(float).fillna(1).mask(pairs["provisional"].eq(True))
+    scaled = {name: pairs[name].astype(float) / scale for name in ("benchmark", "benchmark_se")}
+    return pairs.assign(**scaled, delta=pairs["estimate"].astype(float) - scaled["benchmark"])
+
+
 def _of_pools(pools: Sequence[tuple[str, str]], table: Table, rows: Query) -> pd.DataFrame:
     """Fetch some pools' rows, in one order whichever engine has read them."""
     columns = [column.name for column in table.stored_columns]
     frame = pd.DataFrame(rows.where(sql.matching(KEYS[1:3], pools)).rows(), columns=columns)
-    return frame.sort_values(list(table.keys), ignore_index=True)
+    frame = frame.sort_values(list(table.keys), ignore_index=True)
+    return _as_judged(frame) if table is tables.DELTA_PAIRS else frame
 
 
 def gather(
