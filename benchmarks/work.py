@@ -102,10 +102,8 @@ def _settings(
         "observations": {"path": data.path("observations_with_ids" if windows else "observations")},
         "benchmarks": {"path": data.path("benchmarks")},
     }
-    output, verdicts = (
-        {"path": tempfile.mkdtemp(dir=scratch)},
-        {"windows": windows or [1], "pooling": pooling},
-    )
+    output = {"path": tempfile.mkdtemp(dir=scratch)}
+    verdicts = {"windows": windows or [1], "pooling": pooling}
     return Settings.model_validate({"inputs": inputs, "output": output, "verdicts": verdicts})
 
 

@@ -86,10 +86,8 @@ def _follow(change: Change, d: Daily) -> Change:
     line = _summed(d, change.events) if change.events else None
     if line is None or not line.is_valid[max(change.began, 0) :].any():
         return replace(change, ended=max(change.began, -1))
-    before, is_young = (
-        line.only(line.is_settled & (days < change.began)),
-        days[-1] - change.began < _YOUNG,
-    )
+    before = line.only(line.is_settled & (days < change.began))
+    is_young = days[-1] - change.began < _YOUNG
     if (
         before.is_valid.sum() >= (1 if is_young else _OWN_BASELINE)
         and min(before.ipw.sum(), before.benchmark.sum()) > 0

@@ -135,11 +135,9 @@ class Evidence:
         cell, into = grid.quantiles(cells * self.of_totals(least), chances)
         low, high = (self.centre[:, None] * grid.TOTALS[cell + end] for end in (0, 1))
         # Within a cell the prior is flat, so the total follows the noise, however narrow that is.
-        value, sd, gaussian = (
-            t.benchmark[:, None],
-            np.fmax(t.noise_sd, least)[:, None],
-            t.gaussian > 0,
-        )
+        value = t.benchmark[:, None]
+        sd = np.fmax(t.noise_sd, least)[:, None]
+        gaussian = t.gaussian > 0
         start, end = (_below((edge - value) / sd, gaussian) for edge in (low, high))
         chance = np.clip(start + into * (end - start), 1e-15, 1 - 1e-15)
         laplace = np.sign(0.5 - chance) * np.log(2 * np.minimum(chance, 1 - chance)) / np.sqrt(2)

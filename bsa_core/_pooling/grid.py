@@ -73,10 +73,8 @@ def kernel(level: int, group: int | None = None) -> Array:
         cells = _gamma_cells(1, 0.5) * (1 - none)[:, None]
         cells[:, 0] += none
         return cells
-    variance, reach = (
-        np.exp(-level * _STEP * (level != NOTHING_SEEN)),
-        0 if group is None else _GROUP_REACH[group],
-    )
+    variance = np.exp(-level * _STEP * (level != NOTHING_SEEN))
+    reach = 0 if group is None else _GROUP_REACH[group]
     return _gamma_cells(
         1 + reach * np.sqrt(variance), variance * (1 + (_GROUP_SPREAD * reach) ** 2)
     )

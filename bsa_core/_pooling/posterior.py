@@ -102,10 +102,8 @@ class Model:
         wide = np.matmul(*FleetPrior().matrices())
         part = np.cumsum(np.bincount(pool[modelled])) // _AT_ONCE
         for at in (np.flatnonzero(modelled)[at] for at in members(part[pool[modelled]])):
-            own, evidence = (
-                np.unique(pool[at], return_inverse=True)[1],
-                self._evidence(t[at], name[at], shift[at]),
-            )
+            own = np.unique(pool[at], return_inverse=True)[1]
+            evidence = self._evidence(t[at], name[at], shift[at])
             likelihood = evidence.of_theta()
             at_u, others = condition(likelihood, evidence, own, of_u, given_u)
             prior = self._blurred(others @ given_u, name[at])

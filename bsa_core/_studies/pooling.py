@@ -139,10 +139,8 @@ def ahead(rng: np.random.Generator, count: int) -> dict[str, float]:
     *before, last = nightly.benchmarked_days(rng, drawn, stretch, fleet.SETTINGS[0], "counts")
     pool, name = np.divmod(np.arange(drawn.rate.size), drawn.rate.shape[1])
     window, _, sketch = sum_window(joined(before), len(pool))
-    window, today = (
-        with_tempering(window, pool, sketch),
-        replace(last.totals, benchmark=pool * np.nan),
-    )
+    window = with_tempering(window, pool, sketch)
+    today = replace(last.totals, benchmark=pool * np.nan)
     model, onto = (fit_model(t, name, pool, pool, Criteria()) for t in (window, today))
     earlier = model.apply(window, name, pool, np.arange(len(pool)))[1]
     return _of_totals(today, model.carry(today, name, earlier, onto), stretch.days[-1])

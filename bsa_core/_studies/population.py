@@ -156,11 +156,9 @@ def draw_day(
         else (np.ones(shape), np.zeros(shape, bool))
     )
     hidden = group_sum(units.advertiser, units.activity * ~seen, count)[:, None] * fleet.rate
-    of_units, truth, sketch = (
-        sums_by(owner, count, {"w": w}),
-        np.empty(shape),
-        np.empty((*shape, SLOTS)),
-    )
+    of_units = sums_by(owner, count, {"w": w})
+    truth = np.empty(shape)
+    sketch = np.empty((*shape, SLOTS))
     columns: dict[int, dict[str, Array]] = {}
     y = unseen = np.zeros(0, int)
     for event in range(shape[1])[:: -1 if funnel else 1]:

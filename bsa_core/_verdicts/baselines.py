@@ -74,8 +74,6 @@ def fit_baselines(t: Totals, name: Array, advertiser: Array, names: int) -> Base
     common = np.full(names, np.nan)
     for at in members(name[tested]):
         common[name[tested[at[0]]]] = _common_bias(t[tested[at]], advertiser[tested[at]])
-    typical, shifts = (
-        typical_sizes(t, name, names),
-        _shifts(typical_ratios(t, name, advertiser), names),
-    )
+    typical = typical_sizes(t, name, names)
+    shifts = _shifts(typical_ratios(t, name, advertiser), names)
     return Baselines(typical, common, *shifts, fit_reaches(t, name, typical))

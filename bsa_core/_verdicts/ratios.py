@@ -81,10 +81,8 @@ def typical_ratios(t: Totals, name: Array, advertiser: Array) -> dict[int | None
 
 def fit_ratios(batch: Batch, advertiser: Array) -> dict[tuple[int, int | None], Ratio]:
     """Fit each source's typical ratios, provisional or not, by its number and the name's."""
-    b, found = (
-        replace(batch.benchmarks, provisional=np.zeros_like(batch.benchmarks.provisional)),
-        {},
-    )
+    b = replace(batch.benchmarks, provisional=np.zeros_like(batch.benchmarks.provisional))
+    found = {}
     for source in np.unique(b.source):
         alone = totals_of(replace(batch, benchmarks=b[b.source == source]))
         for name, ratio in typical_ratios(alone, batch.events.name, advertiser).items():

@@ -13,8 +13,9 @@ COLUMNS = {column.name: column.type for column in tables.FLEET.columns}
 
 
 def fleet_rows(sums: Sequence[Row], fits: Fits, rules: Mapping[str, Rules]) -> list[Row]:
+    """Make the rows of the periods that are judged, which are those of `rules`."""
     found = []
-    for row in sums:
+    for row in (row for row in sums if row["period"] in rules):
         period, total, values = row["period"], row["benchmark_total"], dict.fromkeys(COLUMNS) | row
         z = NormalDist().inv_cdf((1 + rules[period].criteria.level) / 2)
         own = fits.get(period, PeriodFit()).baselines.get((row["event"], row["window"]), Baseline())

@@ -72,10 +72,8 @@ def _gaps(fit: PeriodFit, criteria: Criteria, were: set[str]) -> Iterator[tuple[
     z, window = NormalDist().inv_cdf((1 + criteria.level) / 2), max(fit.priors, default=1)
     own = {name: each for (name, days), each in fit.baselines.items() if days == window}
     for direction, sign in (("too_low", 1), ("too_high", -1)):
-        start, bound = (
-            stem(FLEET, "lasting_bias", direction),
-            -sign * math.log1p(-sign * criteria.tolerance),
-        )
+        start = stem(FLEET, "lasting_bias", direction)
+        bound = -sign * math.log1p(-sign * criteria.tolerance)
         off = {
             name: each
             for name, each in own.items()
@@ -189,11 +187,9 @@ class FleetIncidents:
         recent = days_before(last, max(rules.windows) - 1) if is_date(last) else last
         self.telling = udfs.Telling(last, recent, history.told, history.today, history.acknowledged)
         lasting, self.states = follow_states(fits, history, changes[1], rules.criteria)
-        rows, stored, first = (
-            changes[0] + lasting,
-            history.fleet_incidents,
-            min(line.followed, default=""),
-        )
+        rows = changes[0] + lasting
+        stored = history.fleet_incidents
+        first = min(line.followed, default="")
         udfs.acknowledge(
             rows, [row for row in stored if row["period"] < first], history.acknowledged
         )

@@ -42,7 +42,7 @@ class History:
     told: Collection[str] = ()  # the incidents that an earlier run of the same day has reported
     today: str = "9999"
     acknowledged: Sequence[Acknowledgement] = ()
-    fleet: Sequence[Row] = ()  # of the carried days that are not judged again
+    fleet: Sequence[Row] = ()  # of the own and carried days that are not judged
 
 
 def days_up_to(days: Sequence[str], period: str, length: int) -> Sequence[str]:

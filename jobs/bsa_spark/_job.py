@@ -271,7 +271,7 @@ def _outcome(
         finished = analysis.finish_after(read_as_stored(written, aligned.periods))
     summaries = defaultdict(list, {**analysis.paired.summaries, **finished.summaries, **told})
     sources = about_sources(fits, aligned.periods, settings.rules)
-    fleet = about_fleet(analysis.finished.fleet, fits, sources["period"], settings.rules)
+    fleet = about_fleet(finished.fleet, fits, sources["period"], settings.rules)
     found = findings(summaries, finished.compared, sources, fleet)
     found["acknowledgements"] = about_acknowledgements(
         settings.acknowledged, told["acknowledgements"], str(settings.today)

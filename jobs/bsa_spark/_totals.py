@@ -48,10 +48,8 @@ def _pass(results: Snapshot, periods: Sequence[str], settings: Settings) -> udfs
         for window, prior in fit.priors.items()
     ]
     *_, period, _, window = max(choices, default=(periods[-1], 0, 1))
-    criteria, fit = (
-        (results.rules[period] or settings.rules).criteria,
-        fits.get(period, PeriodFit()),
-    )
+    criteria = (results.rules[period] or settings.rules).criteria
+    fit = fits.get(period, PeriodFit())
     return partial(udfs.total_bucket, fits=fits, fit=fit, window=window, criteria=criteria)
 
 

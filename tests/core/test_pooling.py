@@ -185,10 +185,8 @@ def test_a_generated_heavy_tail_raises_few_alarms():
 
 
 def test_real_purchases(real_data):
-    real, rng = (
-        read_purchases(real_data / "retail" / "purchases.parquet", None),
-        np.random.default_rng(0),
-    )
+    real = read_purchases(real_data / "retail" / "purchases.parquet", None)
+    rng = np.random.default_rng(0)
     assert np.mean([pooling.on_purchases(rng, real, False)["alarms"] for _ in range(5)]) <= 1
     mean = means([pooling.on_purchases(rng, real, True) for _ in range(5)])
     assert (mean["false"] <= 0.05, mean["found"] >= 0.09) == (True, True)

@@ -256,10 +256,8 @@ def test_two_sources_that_agree_bound_each_others_noise():
 def test_a_source_that_lacks_its_small_values_is_taken_to_hide_them():
     estimates, totals = small_events(1000, [20])
     totals[totals < 50] = NAN
-    told, inferred = (
-        judged(estimates, totals, 20, suppressed_below=50),
-        judged(estimates, totals, 20),
-    )
+    told = judged(estimates, totals, 20, suppressed_below=50)
+    inferred = judged(estimates, totals, 20)
     assert inferred.p_value == approx(told.p_value, rel=0.05, nan_ok=True)
     unconditioned = judged(estimates, totals, 20, suppressed_below=-1e9)
     assert np.sum(unconditioned.p_value < 0.1) > 1.5 * np.sum(told.p_value < 0.1)

@@ -52,7 +52,7 @@ def test_it_answers_explains_and_says_what_it_left_out(report):
     assert FLAG_MEANINGS["not_in_fit"] in html
     assert "lists 2 of 4 advertisers" in html
     assert "other 3 are left out" in html
-    assert html.count("<section") == 1
+    assert html.count('<section class="pool"') == 1
 
 
 def test_names_stay_text_in_the_plots(report):
@@ -110,11 +110,11 @@ def test_in_a_browser(report):
             biases = [float(text.split("%")[0]) for text in column(4)[:12]]
             assert biases == sorted(biases, reverse=falling)
 
-        assert not page.is_visible("section h2")
+        assert not page.is_visible(".pool h2")
         page.click("#paper summary")
         page.set_viewport_size({"width": 360, "height": 800})
         assert page.evaluate("document.documentElement.scrollWidth") <= 360
-        assert page.inner_text("section h2") == MARKUP
+        assert page.inner_text(".pool h2") == MARKUP
         assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
         assert {url for url in requests if not url.startswith("data:")} == {report.as_uri()}
         assert not dialogs

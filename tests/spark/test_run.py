@@ -27,6 +27,8 @@ def test_every_table_is_documented_delta_that_other_engines_read(finished):
         "posteriors": 4,
         "rejected_rows": 0,
         "verdicts": 10,
+        "fleet": 5,
+        "incidents": 0,
         "evalues": 60,
     }
     for name in TABLES:
@@ -66,7 +68,7 @@ def test_the_summary_leads_with_the_biased_event(finished):
     direct = in_numpy(rows, benchmarks, "zenith")["direct"]
     gap = direct.gap[2]
     truth = benchmarks.query("advertiser == 'zenith' and event == 'Purchase'").total.mean() / 120
-    cells = lines[5].split()
+    cells = next(line for line in lines if line.startswith(("acme", "zenith"))).split()
     assert cells[:4] == ["zenith", "Purchase", "too", "low"]
     assert (cells[5], cells[6]) == (f"{120 * truth:.0f}", f"{gap / truth:.1%}")
     assert (cells[9], cells[-1]) == (f"{direct.evalue[2]:.2f}", "not_at_random")

@@ -192,14 +192,10 @@ def test_demand_and_noise_alone_are_seldom_a_change():
 
 def test_real_purchases_alone_are_seldom_a_change(real_data):
     """Each buyer of each item is put on one of 28 days, and is observed at random."""
-    real, rng = (
-        read_purchases(real_data / "retail" / "purchases.parquet", None),
-        np.random.default_rng(0),
-    )
-    score, cell = (
-        real.score[real.customer],
-        real.advertiser * 28 + rng.integers(0, 28, len(real.customer)),
-    )
+    real = read_purchases(real_data / "retail" / "purchases.parquet", None)
+    rng = np.random.default_rng(0)
+    score = real.score[real.customer]
+    cell = real.advertiser * 28 + rng.integers(0, 28, len(real.customer))
     w = (rng.random(len(cell)) < score) / score
     for y in real.outcomes.T:
         sums = (

@@ -80,10 +80,8 @@ def test_dead_tracking_is_flagged_on_its_first_night_and_trips_the_gate_once(dra
 def test_the_scale_is_learned_for_each_name_and_survives_storing():
     """A tenth of the advertisers count thrice, and the rarest event has a scale of its own."""
     drawn = month.draw_month(np.random.default_rng(1), 400)
-    sums, export = (
-        pd.concat(_nights.day_sums(drawn, d) for d in range(7)),
-        _nights.export(drawn, 12, True),
-    )
+    sums = pd.concat(_nights.day_sums(drawn, d) for d in range(7))
+    export = _nights.export(drawn, 12, True)
     export["total"] *= np.where(export.event == "e0", 1.4, 1) * np.where(
         export.advertiser < "a0040", 3, 1
     )

@@ -65,10 +65,8 @@ def sums_of_log(
     spare = [rows[find_rows(rows, logged, POOL) < 0] for rows in spare]
     logged = concat(logged, *spare).reindex(columns=sums.columns)
     events = _merge_sums(logged, KEYS, OF_OUTCOMES + SKETCH_SLOTS)
-    pool, is_reserved = (
-        find_rows(events, pools, pool_keys),
-        find_rows(events, concat(EMPTY, *spare), KEYS) >= 0,
-    )
+    pool = find_rows(events, pools, pool_keys)
+    is_reserved = find_rows(events, concat(EMPTY, *spare), KEYS) >= 0
     totals = {name: take(pools, name, pool) for name in OF_UNITS}
     return events.assign(**totals, is_reserved=is_reserved)[pool >= 0]
 

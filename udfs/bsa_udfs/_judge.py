@@ -85,10 +85,8 @@ def _judge_period(
     alike = windows.pop(LIKE_TODAY, None)
     shortest, longest = windows[min(windows)], max(windows)
     (name, events), pool = numbered(as_text(shortest["event"])), group_ids(shortest, POOL)
-    today, models = (
-        totals_in(shortest),
-        {days: fit.model(events.to_pylist(), days, criteria) for days in windows},
-    )
+    today = totals_in(shortest)
+    models = {days: fit.model(events.to_pylist(), days, criteria) for days in windows}
     unsettled = np.flatnonzero(
         (~today.testable | today.provisional) & (min(windows) == 1 < longest)
     )

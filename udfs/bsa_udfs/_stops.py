@@ -41,10 +41,8 @@ def _marked(now: pd.DataFrame, before: pd.DataFrame, day: str, least: float) -> 
     known = known[find_rows(known, now[now["has_benchmark"]], POOL[1:]) < 0]
     if not len(known):
         return now
-    here, gone = (
-        find_rows(now, known, POOL[1:]) >= 0,
-        before[find_rows(before, known, POOL[1:]) >= 0],
-    )
+    here = find_rows(now, known, POOL[1:]) >= 0
+    gone = before[find_rows(before, known, POOL[1:]) >= 0]
     gone = gone[find_rows(gone, now, KEYS[1:]) < 0]
     gone = gone.assign(silent_since=gone["silent_since"].where(is_stopped(gone), day))
     gone = gone[gone["silent_since"].fillna(day) > str(np.datetime64(day) - KEPT_DAYS)]

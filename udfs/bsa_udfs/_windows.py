@@ -117,10 +117,8 @@ def _daily(days: Days, singly: Totals, column: Array, shape: tuple[int, int]) ->
     """Lay the days out by series. An event that lies near a floor is left out."""
     value, noise = merge_days(days.value, days.noise_sd)
     is_settled = ~np.isnan(value)
-    value, noise = (
-        np.where(is_settled, value, singly.benchmark),
-        np.where(is_settled, noise, singly.noise_sd**2),
-    )
+    value = np.where(is_settled, value, singly.benchmark)
+    noise = np.where(is_settled, noise, singly.noise_sd**2)
     at = singly.testable & (singly.signed == 0) & (singly.missing >= 0) & (column >= 0)
     margin = np.where(singly.floor > 0, value - 1.5 * singly.floor - 2 * np.sqrt(noise), 0)
     at &= (group_sum(days.series[at], margin[at], shape[0]) >= 0)[days.series]
@@ -231,10 +229,8 @@ def sum_windows(
 
     `previous` is the stored day before the first period, and `fleet` has each day's shared changes.
     """
-    ledger, tables = (
-        Ledger(filter(is_change, from_frame(stored_incidents)), min(rules), previous),
-        list[pa.Table](),
-    )
+    ledger = Ledger(filter(is_change, from_frame(stored_incidents)), min(rules), previous)
+    tables = list[pa.Table]()
     history = (
         _History(to_bucket(estimates, delta_pairs), fits)
         if len(estimates) or len(delta_pairs)

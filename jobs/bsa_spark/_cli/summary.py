@@ -256,10 +256,8 @@ def print_pools(
         lines = ([cell(row) for cell in columns.values()] for row in judged.get(pool, ()))
         print_table(list(columns), lines, left=2 + long)
         cells = {(row["event"], row["method"]): words.interval(row) for row in rows}
-        methods, events = (
-            in_order({row["method"] for row in rows}),
-            dict.fromkeys(e for e, _ in cells),
-        )
+        methods = in_order({row["method"] for row in rows})
+        events = dict.fromkeys(e for e, _ in cells)
         say()
         print_table(["E-value", *methods], ([e, *(cells[e, m] for m in methods)] for e in events))
         say()

@@ -28,10 +28,8 @@ def _commonest_first(counts: Counter[str]) -> dict[str, int]:
 
 def _count_verdicts(groups: Sequence[Row]) -> dict[str, Any]:
     """Count one window's verdicts, its untested events' statuses, its causes and its flags."""
-    counts, conversions = (
-        dict.fromkeys(Verdict.__members__, 0),
-        dict.fromkeys(Verdict.__members__, 0.0),
-    )
+    counts = dict.fromkeys(Verdict.__members__, 0)
+    conversions = dict.fromkeys(Verdict.__members__, 0.0)
     untested, causes, flags = Counter[str](), Counter[str](), Counter[str]()
     for row in groups:
         counts[row["verdict"]] += row["count"]

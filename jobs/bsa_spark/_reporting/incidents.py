@@ -90,16 +90,15 @@ def describe(row: Row, quote: Quote = str) -> Described:
         "fleet_wide": "gap" if row["factor"] is None else "change",
         "source_stopped": "no benchmarks",
     }
-    what = kind.get(
-        row["kind"], words.spaced(row["kind"])
-    ) + f" in {', '.join(events)}{more}" * bool(events)
+    what = kind.get(row["kind"], words.spaced(row["kind"]))
+    what += f" in {', '.join(events)}{more}" if events else ""
     days = f" from {row['began']} to {row['ended']}" if row["ended"] else f" since {row['began']}"
     days = f" on {row['began']}" if row["ended"] == row["began"] else days
-    size = (
-        f" IPW is off by {words.bias(row)}, with {words.total(row['at_stake'])} at stake."
-        if row["bias"] is not None
-        else ""
-    )
+    size, verb = "", "was" if row["ended"] else "is"
+    if row["bias"] is not None:
+        size = (
+            f" IPW {verb} off by {words.bias(row)}, with {words.total(row['at_stake'])} at stake."
+        )
     size += f" It worsened on {row['worsened_on']}." if row["worsened_on"] else ""
     size += f" Acknowledged until {row['acknowledged_until']}." if row["acknowledged_until"] else ""
     return Described(who, what, days * bool(row["began"]), size, *_advice(row))

@@ -62,20 +62,16 @@ def finish(judged: DataFrame, buckets: int, history: History, learned: Learned) 
     counted = timeline.replaced or revised
     made = passes.tables_in(judged, summaries, counted, tables.EVALUES, tables.POSTERIORS)
     made |= passes.tables_in(written, summaries, counted, tables.VERDICTS)
-    fleet, periods = (
-        fleet_rows(summaries["fleet_sums"], fits, history.rules),
-        {*timeline.replaced, *revised},
-    )
+    periods = {*timeline.replaced, *revised}
+    fleet = [*fleet_rows(summaries["fleet_sums"], fits, history.rules), *history.fleet]
 
     def of_driver(table: udfs.Table, rows: Sequence[Row]) -> TableRows:
         types = {column.name: column.type for column in table.columns}
         values = [[row[name] for name in types] for row in rows if row["period"] in periods]
         return TableRows(small_frame(judged.sparkSession, values, types), len(values))
 
-    made[tables.FLEET.name] = of_driver(tables.FLEET, [*fleet, *history.fleet])
-    [own], ours = (
-        passes.tables_in(written, summaries, periods, tables.INCIDENTS).values(),
-        of_driver(tables.INCIDENTS, shared.rows),
-    )
+    made[tables.FLEET.name] = of_driver(tables.FLEET, fleet)
+    [own] = passes.tables_in(written, summaries, periods, tables.INCIDENTS).values()
+    ours = of_driver(tables.INCIDENTS, shared.rows)
     made[tables.INCIDENTS.name] = TableRows(union([own.frame, ours.frame]), own.count + ours.count)
     return Finished(made, revised, summaries, timeline.compared, fleet)

@@ -70,7 +70,8 @@ def read_rows(stored: Snapshot[Store], history: History, reported: Sequence[str]
     line, table = history.timeline, tables.VERDICTS
     compared = [day for day in (*line.settled, *reported) if day in stored.runs]
     parts = stored.locate(table, line.carried) + stored.locate_surviving(table, compared)[0]
-    kept = stored.locate(tables.FLEET, [day for day in line.carried if day not in line.rejudged])
+    unjudged = [day for day in (*line.own, *line.carried) if day not in history.rules]
+    kept = stored.locate(tables.FLEET, unjudged)
     fleet = stored.store.query(tables.FLEET, kept).rows() if kept else []
     return replace(
         history,

@@ -196,10 +196,8 @@ def align(
     stored = None if pending.keys is None else pending.keys.withColumns(marks)
     with_stored = Census.of([frame for frame in (units, benchmarks, stored) if frame is not None])
     census = everything = with_stored.but(STORED)
-    periods, context = (
-        sorted(everything.rows_by("period", scanned.dating.name)),
-        scanned.opened.context,
-    )
+    periods = sorted(everything.rows_by("period", scanned.dating.name))
+    context = scanned.opened.context
     if any(cast(Benchmarks, entry.spec).settles_after is not None for entry in entries):
         require_dates(periods, "settles_after", "remove it")
     refreshed = days_to_refresh(pending, periods, everything, context)
