@@ -168,7 +168,7 @@ def test_the_error_rates_hold_in_the_smallest_fleets(kind):
     trials = [pooling.on_generated(np.random.default_rng(seed), kind, 110) for seed in range(6)]
     assert means(trials)["false"] <= 0.05
     assert means(trials)["coverage"] >= 0.93
-    assert sum(trial["alarms"] - trial["own_alarms"] for trial in trials) > 0
+    assert sum(trial["decided"] - trial["own_decided"] for trial in trials) > 0  # so it was pooled
 
 
 def test_before_the_benchmark_the_best_total_misplaces_a_third_of_what_ipw_does():

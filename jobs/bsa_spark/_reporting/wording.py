@@ -235,7 +235,7 @@ def pooling_notes(fleet: Mapping[str, Any]) -> list[str]:
     """Say why the longest window was not pooled, if it was not."""
     return [
         f"Nothing was pooled, since that needs {fit['needed']} advertisers with enough settled "
-        f"conversions, and there are {fit['advertisers']:,}. Each event has its own test alone."
+        f"conversions, and it found {fit['advertisers']:,}. Each event has its own test alone."
         if fit["advertisers"] < fit["needed"]
         else "Nothing was pooled, since the fleet's model could not be fitted. Each "
         "event has its own test alone."
