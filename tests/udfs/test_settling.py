@@ -103,6 +103,11 @@ def test_without_the_settings_the_summary_names_them(drawn):
     assert ["`scale`" in line for line in said(run)] == [True]
 
 
+def test_chance_in_a_small_fleet_is_not_taken_for_a_late_benchmark():
+    """The third day's IPW is high by chance, and that of the first two low."""
+    assert said(passes.run(*generate_periods(DAYS[:3]), windows=(1, 7))) == []
+
+
 def test_a_given_scale_equals_dividing_the_export():
     rows, totals = generate_periods(DAYS[:3])
     larger = totals.assign(total=1.25 * totals.total, noise_sd=1.25 * totals.noise_sd, scale=1.25)

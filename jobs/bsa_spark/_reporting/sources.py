@@ -17,10 +17,12 @@ def _incomplete(days: Sequence[PeriodFit], source: str, level: float) -> float |
     """Find the newest settled day's share of the usual ratio, if it is well under 1."""
     ratios = [day.ratios.get((None, source)) for day in days if day.has_settled(source)]
     ratios = [ratio if ratio and ratio.log < DEAD else None for ratio in ratios]
-    if len(ratios) < 2 or not (newest := ratios[-1]) or newest.advertisers < 2:
+    earlier = [ratio for ratio in ratios[:-1] if ratio]
+    if not earlier or not (newest := ratios[-1]) or newest.advertisers < 2:
         return None
-    usual = math.exp(median([ratio.log for ratio in ratios[:-1] if ratio] or [newest.log]))
-    return math.exp(newest.log) / usual if newest.limits(level)[1] < _INCOMPLETE * usual else None
+    usual, se = median(ratio.log for ratio in earlier), median(ratio.se for ratio in earlier)
+    share = Ratio(newest.log - usual, math.hypot(newest.se, se))
+    return math.exp(share.log) if share.limits(level)[1] < _INCOMPLETE else None
 
 
 def _shared_gap(days: Sequence[PeriodFit], source: str, rules: Rules) -> dict[str, Any] | None:
