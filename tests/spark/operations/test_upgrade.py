@@ -12,7 +12,7 @@ import bsa_spark
 from bsa_spark._config.settings import Output
 from bsa_spark._store import Store, outdated, upgrade
 from fleets import EVENT
-from support import TABLES, bsa, files_of, generate, stored, unpack, write_project
+from support import TABLES, bsa, files_of, generate, generate_periods, stored, unpack, write_project
 
 FORMAT_2 = [name for name in TABLES if name not in ("fleet", "incidents")]
 FORMAT_1 = [name for name in FORMAT_2 if name != "verdicts"]
@@ -120,3 +120,23 @@ def test_tables_of_format_two_open_and_take_more(tmp_path):
     assert all("largest_unknown" in flags for flags in added["flags"])
     assert list(added[added.verdict == "too_low"].since) == ["2026-01-01"]
     assert_kept(before, out)
+
+
+def test_tables_of_format_three_open_and_take_more(tmp_path):
+    """The archive has four days with a window of 7. The last is provisional, and has an incident."""
+    out, days = unpack("format-3", tmp_path), [f"2026-01-0{day}" for day in range(1, 6)]
+    config = write_project(tmp_path, *generate_periods(days), verdicts={"windows": [1, 7]})
+    before = {name: stored(out, name) for name in TABLES}
+    assert all(len(rows) for rows in before.values())
+    snapshot = bsa_spark.read(config, days[:4])
+    assert {name: frame.count() for name, frame in snapshot.items()} == {
+        name: len(rows) for name, rows in before.items()
+    }
+
+    late = "--set", "inputs.benchmarks.settles_after=1", "--set", "as_of=2026-01-06"
+    summary = json.loads(bsa("run", config, "--period", days[4], *late, "--json").out)
+    assert (summary["refreshed_periods"], summary["provisional_periods"]) == (days[3:4], days[4:])
+    [incident] = summary["verdicts"]["incidents"]["open"]["incidents"]
+    assert (incident["began"], incident["state"]) == (days[0], "ongoing")
+    assert {incident["incident_id"]} == set(before["incidents"].incident_id)
+    assert_kept({n: before[n][before[n].period < days[3]] for n in TABLES[:-1]}, out)
