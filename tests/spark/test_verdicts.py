@@ -100,7 +100,7 @@ def test_dead_tracking_trips_both_gates(tmp_path):
     config = case("all-zero-event-passes-gate", tmp_path)
     outcome = bsa("run", config, "--gate", 1.1, "--set", "analysis.methods=direct", expect=3)
     assert "no observed outcome varies" in outcome.err
-    assert re.search(r"Add To Cart +too low +0 +248 +-100% .* nothing_seen", outcome.out)
+    assert re.search(r"Add To Cart +too low +0 +248 +248 +-100% .* nothing_seen", outcome.out)
     summary = json.loads(bsa("run", config, "--gate-verdicts", "--json", expect=3).out)
     [worst] = summary["verdicts"]["worst"]
     assert (worst["event"], worst["verdict"], worst["likely_cause"]) == (

@@ -41,10 +41,13 @@ def empty_frame(spark: SparkSession, columns: Sequence[Column]) -> DataFrame:
 
 def conform(frame: DataFrame, table: Table) -> DataFrame:
     """Select a table's columns in their types. One that the frame lacks is null."""
+    given = dict(frame.dtypes)
 
     def cast(name: str, kind: str) -> str:
-        value = f"`{name}`" if name in frame.columns else "NULL"
-        if kind in ("bigint", "boolean"):  # after a trip through pandas, their nulls may be NaN
+        # After a trip through pandas, nulls may be NaN, and a column of them is one of numbers.
+        is_absent = name not in given or (kind == "array<double>" and given[name] == "double")
+        value = "NULL" if is_absent else f"`{name}`"
+        if kind in ("bigint", "boolean"):
             value = f"nanvl(double({value}), NULL)"
         return f"CAST({value} AS {kind}) AS `{name}`"
 
