@@ -9,7 +9,7 @@ import pytest
 import bsa_core as core
 from bsa_core._kernels import Criteria, Rules
 from bsa_spark._reporting import wording
-from bsa_spark._reporting.page import fleet
+from bsa_spark._reporting.page import explanations, fleet
 from bsa_spark._reporting.page.weights import weights
 from bsa_spark._reporting.sources import about_sources
 from bsa_spark._runtime.queries import Query
@@ -90,7 +90,7 @@ def test_an_event_is_told_by_its_most_telling_window(query):
 def said(**changes):
     counts = {"too_low": 1, "too_high": 0, "sound": 0, "undecided": 99, "untested": 0}
     windows = {days: {"counts": counts} for days in (1, 28)}
-    return " ".join(vars(wording.about_event(EVENT | changes, windows, Criteria())).values())
+    return " ".join(vars(explanations.about_event(EVENT | changes, windows, Criteria())).values())
 
 
 def test_a_pooled_event_is_told_by_its_best_total():
@@ -149,4 +149,4 @@ def test_only_sound_events_earn_trust(flagged, sound, undecided, answer):
     counts = {"flagged": flagged, "sound": sound, "undecided": undecided, "untested": 0}
     found = {"counts": counts, "untested": {}, "no_new_evidence": False, "common_factors": []}
     found |= {"sources": about_sources({}, ["all"], Rules(Criteria())), "stopped": {"count": 0}}
-    assert wording.trust(SimpleNamespace(findings=found, counts=counts)) == answer
+    assert explanations.trust(SimpleNamespace(findings=found, counts=counts)) == answer

@@ -123,7 +123,7 @@ def test_tables_of_format_two_open_and_take_more(tmp_path):
 
 
 def test_tables_of_format_three_open_and_take_more(tmp_path):
-    """The archive has four days with a window of 7. The last is provisional, and has an incident."""
+    """The archive has four days with a window of 7. The last is provisional. A bias is open."""
     out, days = unpack("format-3", tmp_path), [f"2026-01-0{day}" for day in range(1, 6)]
     config = write_project(tmp_path, *generate_periods(days), verdicts={"windows": [1, 7]})
     before = {name: stored(out, name) for name in TABLES}

@@ -13,7 +13,7 @@ from bsa_spark._reporting import wording as words
 from bsa_spark._reporting.findings import windows_of
 from bsa_spark._reporting.incidents import describe
 from bsa_spark._reporting.names import label, labelled
-from bsa_spark._reporting.page import pools, weights
+from bsa_spark._reporting.page import explanations, pools, weights
 from bsa_spark._reporting.page.gather import ReportData
 from bsa_spark._reporting.page.images import image
 from bsa_spark.plots import _fleet
@@ -56,7 +56,8 @@ def render(material: ReportData) -> str:
         by_length=by_length,
         level=f"{100 * found['level']:g}%",
         events=[
-            (row, words.about_event(row, by_length, material.criteria)) for row in material.listed
+            (row, explanations.about_event(row, by_length, material.criteria))
+            for row in material.listed
         ],
         pictures=_pictures(material),
         pools=[pools.in_detail(material, *pool) for pool in material.pools],
@@ -72,6 +73,7 @@ def render(material: ReportData) -> str:
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         words=words,
+        explain=explanations,
         incidents=labelled(found["incidents"], material.names),
         describe=describe,
         label=partial(label, names=material.names),
