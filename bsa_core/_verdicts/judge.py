@@ -11,7 +11,7 @@ from bsa_core._pooling.posterior import Model, Pooled
 from bsa_core._verdicts.interval import bias_limits
 from bsa_core._verdicts.prediction import Prediction
 from bsa_core._verdicts.totals import Totals
-from bsa_core._verdicts.unseen import LARGE_REACH, reach_of, unseen_chances
+from bsa_core._verdicts.unseen import LARGE_REACH, lone_chance, reach_of, unseen_chances
 
 SOUND_AT = 0.05
 _MOST_DOUBT = 0.2  # that the model may have of an event that it flags
@@ -113,7 +113,9 @@ def _rounded(p: Array) -> Array:
     return np.round(p * 10**-power) / 10**-power
 
 
-def _tests(p: Prediction, tolerance: float, t: Totals) -> tuple[Array, Array, Array]:
+def _tests(
+    p: Prediction, tolerance: float, t: Totals, typical: Array, of_lone: Array
+) -> tuple[Array, Array, Array]:
     """Test each event: its p-value, whether that is of being too low, and whether it is sound.
 
     A tail is computed only where it can be under a half. A provisional benchmark can only grow, so
@@ -123,7 +125,8 @@ def _tests(p: Prediction, tolerance: float, t: Totals) -> tuple[Array, Array, Ar
     low, high, inside = np.ones((3, len(p.seen)))
     bound = least / np.where(t.provisional & (t.flags & Flag.scale_unknown > 0), _LARGEST_SCALE, 1)
     at = p.excess(bound) > 0
-    low[at] = p[at].p_too_low(bound[at])
+    lone = lone_chance(t, of_lone, typical, p.excess(bound))
+    low[at] = np.maximum(p[at].p_too_low(bound[at]), lone[at])
     at = ((p.excess(most) < 0) | ~np.isnan(p.floor)) & ~t.provisional
     at &= p.is_normal | (p.seen + p.missing > 0)  # a count of 0 cannot be too high
     high[at] = p[at].p_too_high(most)
@@ -187,11 +190,7 @@ def _by_model(
     is_open = np.where(is_low, lower < -tolerance, (upper > tolerance) & (t.ipw > 0))
     is_sound = (pooled.prob_too_low + pooled.prob_too_high <= SOUND_AT) & ~t.provisional
     is_sound &= (lower < tolerance) & (upper > -tolerance)
-    return (
-        np.where(is_open & ~t.provisional, doubt, np.nan),
-        is_low,
-        is_sound,
-    )
+    return np.where(is_open & ~t.provisional, doubt, np.nan), is_low, is_sound
 
 
 def judge(
@@ -204,10 +203,9 @@ def judge(
     ok, baselines = totals.testable, model.baselines
     is_dominated = (reach_of(totals) > LARGE_REACH) & np.isnan(baselines.reaches[name, 0, 0])
     t, name = totals[ok], name[ok]
-    prediction = Prediction.of(
-        t, baselines.typical[name], unseen_chances(t, baselines.reaches, name)
-    )
-    p_value, is_low, is_sound = _tests(prediction, criteria.tolerance, t)
+    typical, of_lone = baselines.typical[name], baselines.reaches[name, -1]
+    prediction = Prediction.of(t, typical, unseen_chances(t, baselines.reaches, name))
+    p_value, is_low, is_sound = _tests(prediction, criteria.tolerance, t, typical, of_lone)
     lower, upper = bias_limits(prediction, criteria.level)
     # The tails need not be monotone under one conversion, so the test has the last word.
     is_shown = p_value <= 1 - criteria.level

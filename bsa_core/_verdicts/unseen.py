@@ -17,6 +17,7 @@ _SMOOTHING = 0.5  # in the logarithm
 _ENOUGH_IN_BAND, _ENOUGH_IN_NAME = 50, 20
 _BEYOND = 2
 _MOST_CHANCE = 0.8
+_ANY_SIZE = 9  # typical conversions
 
 
 def reach_of(t: Totals) -> Array:
@@ -71,3 +72,15 @@ def unseen_chances(t: Totals, shares: Array, name: Array) -> Array:
         factor = np.nan_to_num(np.maximum(odds, 0) * few, posinf=0)
     chances = np.nan_to_num(shares[name, _band(t)]) * factor[:, None]
     return chances * _MOST_CHANCE / np.maximum(chances.sum(1, keepdims=True), _MOST_CHANCE)
+
+
+def lone_chance(t: Totals, shares: Array, typical: Array, gap: Array) -> Array:
+    """Give an event of a few buyers its chance that one more, unseen, makes up this gap.
+
+    A few buyers say little of how large another may be, so this goes by the `shares` of the name's
+    lone buyers. A sample holds too few of the largest to bound them, so those stand for any size.
+    """
+    reaches = np.where(REACHES > _ANY_SIZE, np.inf, REACHES)
+    sizes = reaches * np.fmax(typical, t.count_size)[:, None]
+    chance = np.nan_to_num((shares * (sizes >= gap[:, None])).sum(1) * (t.count_size - 1))
+    return np.where((t.nonzero > 0) & (t.nonzero < BANDS[0]), np.clip(chance, 0, _MOST_CHANCE), 0)

@@ -16,7 +16,7 @@ from bsa_core._pooling.model import LEAST_POOLED, with_tempering
 from bsa_core._studies import pooling, purchases
 from bsa_core._verdicts.prediction import Prediction
 from bsa_core._verdicts.totals import totals_of
-from bsa_core._verdicts.unseen import REACHES
+from bsa_core._verdicts.unseen import REACHES, lone_chance
 from bsa_spark._cli.population import read_purchases
 
 
@@ -182,6 +182,26 @@ def test_a_generated_heavy_tail_raises_few_alarms():
     outcomes = np.ceil(rng.pareto(1.2, (len(buyers), 1))) * [1, 10, 20]
     heavy = purchases.Purchases(np.full(60, 0.5), buyers, np.tile(np.arange(60), 600), outcomes)
     assert np.mean([pooling.on_purchases(rng, heavy, False)["alarms"] for _ in range(3)]) <= 2
+
+
+def test_one_buyer_may_explain_any_gap_where_the_fleet_has_large_lone_ones():
+    """A thousandth of the events have a lone buyer of 20 conversions, and a hundredth one of 4."""
+    shares = np.zeros((1, len(REACHES)))
+    shares[0, np.searchsorted(REACHES, [20, 4])] = 0.001, 0.01
+
+    def chance(buyers, gap):
+        return lone_chance(totals([1] * buyers, 0, 1), shares, np.array([10]), np.array([gap]))[0]
+
+    assert [chance(2, gap) for gap in (30, 100, 1e6)] == approx([0.011, 0.001, 0.001])
+    assert chance(10, 30) == 0
+
+
+def test_few_alarms_are_false_on_a_fifth_of_the_real_buyers(real_data):
+    real = read_purchases(real_data / "retail" / "purchases.parquet", None)
+    rng = np.random.default_rng(0)
+    trials = [pooling.on_purchases(rng, real.sample(rng, None, 0.2), True, 0.2) for _ in range(10)]
+    assert (means(trials)["false"] <= 0.05, means(trials)["coverage"] >= 0.93) == (True, True)
+    assert np.mean([trial["alarms"] for trial in trials]) > 5
 
 
 def test_real_purchases(real_data):
