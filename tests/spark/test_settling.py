@@ -9,7 +9,16 @@ import bsa_spark
 import bsa_spark._job
 from bsa_spark._store.spark import Store
 from logs import DAYS, write_log, write_totals
-from support import TABLES, assert_same, bsa, stored
+from support import (
+    TABLES,
+    assert_same,
+    bsa,
+    generate,
+    generate_periods,
+    stored,
+    unpack,
+    write_project,
+)
 
 
 def test_a_late_benchmark_is_named_first_and_with_the_setting_flags_nothing(tmp_path):
@@ -150,6 +159,17 @@ def test_a_learned_scale_is_stored_and_follows_a_correction(tmp_path):
         assert_same(*(stored(tmp_path / each / "out", name) for each in ("nightly", "backfill")))
     pairs = stored(tmp_path / "nightly" / "out", "delta_pairs")
     assert np.allclose(pairs[["scale", "benchmark"]], [1.21, 0.605])
+
+
+def test_units_with_no_dates_may_come_before_their_benchmark(tmp_path):
+    """The export has only the stored days, of which the last is provisional."""
+    unpack("format-3", tmp_path)
+    totals = generate_periods([f"2026-01-0{day}" for day in range(1, 5)])[1]
+    config = write_project(tmp_path, generate()[0], totals, as_of="2026-01-06")
+    night = "check", config, "--period", "2026-01-05", "--json", "--set"
+    summary = json.loads(bsa(*night, "inputs.benchmarks.settles_after=1").out)
+    assert summary["provisional_periods"] == ["2026-01-05"]
+    assert "has no rows for" in bsa(*night, "inputs.benchmarks.settles_after=0", expect=2).err
 
 
 def test_an_optional_source_may_lack_a_day_or_a_file(tmp_path):

@@ -25,7 +25,8 @@ def _require_comparable(scanned: Scanned, entry: Input, census: Census, key: str
             f"`constants: {{{key}: VALUE}}`."
         )
     theirs = sorted(census.rows_by(key, entry.name))
-    if theirs and ours and key not in scanned.keys and ours[0] not in theirs:
+    is_named = key == "period" and scanned.opened.context.periods.wanted
+    if theirs and ours and key not in scanned.keys and ours[0] not in theirs and not is_named:
         how = "--period" if key == "period" else "`constants: {segment: VALUE}`"
         raise InputError(
             f"{entry.place} has the {key} {listed(theirs)}, and {scanned.opened.name} has none, "
