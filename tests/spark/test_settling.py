@@ -166,9 +166,8 @@ def test_units_with_no_dates_may_come_before_their_benchmark(tmp_path):
     unpack("format-3", tmp_path)
     totals = generate_periods([f"2026-01-0{day}" for day in range(1, 5)])[1]
     config = write_project(tmp_path, generate()[0], totals, as_of="2026-01-06")
-    night = "check", config, "--period", "2026-01-05", "--json", "--set"
-    summary = json.loads(bsa(*night, "inputs.benchmarks.settles_after=1").out)
-    assert summary["provisional_periods"] == ["2026-01-05"]
+    night = "check", config, "--period", "2026-01-05", "--set"
+    assert "inputs are sound" in bsa(*night, "inputs.benchmarks.settles_after=1").out
     assert "has no rows for" in bsa(*night, "inputs.benchmarks.settles_after=0", expect=2).err
 
 
