@@ -70,6 +70,7 @@ def test_few_alarms_are_false_and_faults_are_found(fleets, variant, setting, fin
     assert mean["wrongly_sound"] <= 0.05
 
 
+@pytest.mark.slow
 def test_a_fleet_without_faults_seldom_raises_an_alarm():
     rng, alarms = np.random.default_rng(0), []
     for _ in range(10):
