@@ -70,8 +70,8 @@ def test_the_summary_leads_with_the_biased_event(finished):
     truth = benchmarks.query("advertiser == 'zenith' and event == 'Purchase'").total.mean() / 120
     cells = next(line for line in lines if line.startswith(("acme", "zenith"))).split()
     assert cells[:4] == ["zenith", "Purchase", "too", "low"]
-    assert (cells[5], cells[6]) == (f"{120 * truth:.0f}", f"{gap / truth:.1%}")
-    assert (cells[9], cells[-1]) == (f"{direct.evalue[2]:.2f}", "not_at_random")
+    assert (cells[5], cells[7]) == (f"{120 * truth:.0f}", f"{gap / truth:.1%}")
+    assert (cells[10], cells[-1]) == (f"{direct.evalue[2]:.2f}", "not_at_random")
     assert "Scanning observations" in finished[1].err
 
 

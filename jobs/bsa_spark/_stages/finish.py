@@ -68,7 +68,8 @@ def finish(judged: DataFrame, buckets: int, history: History, learned: Learned) 
     def of_driver(table: udfs.Table, rows: Sequence[Row]) -> TableRows:
         types = {column.name: column.type for column in table.columns}
         values = [[row[name] for name in types] for row in rows if row["period"] in periods]
-        return TableRows(small_frame(judged.sparkSession, values, types), len(values))
+        frame = small_frame(judged.sparkSession, values, types)
+        return TableRows(frame.coalesce(1), len(values))  # so that a period has one file
 
     made[tables.FLEET.name] = of_driver(tables.FLEET, fleet)
     [own] = passes.tables_in(written, summaries, periods, tables.INCIDENTS).values()
