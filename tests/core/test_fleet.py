@@ -42,10 +42,14 @@ def test_the_fleet_is_as_described(fleets):
     assert ipw / truth - 1 == approx(bias, abs=0.12)
 
 
-# Each variant and each setting is tried once, and the slow tests try the other combinations.
+# Counts and revenue are each tried in one setting, and the slow tests try all other combinations.
 COMBINATIONS = [
     pytest.param(
-        variant, setting, finds, marks=[pytest.mark.slow] * (at % 4 != number), id=f"{at}-{variant}"
+        variant,
+        setting,
+        finds,
+        marks=[pytest.mark.slow] * (not at == number < 2),
+        id=f"{at}-{variant}",
     )
     for at, (setting, finds) in enumerate(zip(fleet.SETTINGS, REFERENCE, strict=True))
     for number, variant in enumerate(["counts", "revenue", "gaussian", "two-sources"])
