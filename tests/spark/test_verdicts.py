@@ -45,7 +45,11 @@ def test_a_sample_of_the_pools_teaches_much_the_same(book, monkeypatch):
     assert 0.7 < np.nanmedian(noise) < 1.4
     assert np.nanmax(abs(noise - 1)) > 0.001
     names = np.array(list(bsa_core.Verdict.__members__))[expected.verdict.ravel()]
-    assert (found.verdict == names).mean() > 0.98
+    own = np.where(expected.basis.ravel() == bsa_core.Basis.pooled, "undecided", names)
+    assert (found.verdict.mask(found.basis == "pooled", "undecided") == own).mean() > 0.98
+    # Another sample moves events across the model's bars, but hardly ever to another verdict.
+    is_decided = (found.verdict != "undecided") & (names != "undecided")
+    assert (found.verdict == names)[is_decided].mean() > 0.98
 
 
 def test_the_session_function_equals_the_job(finished, frame):
