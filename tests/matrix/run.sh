@@ -13,6 +13,7 @@ if unknown=$(printf '%s\n' "$@" | grep -vxFf <(printf '%s\n' "${all[@]}")); then
 fi
 
 for version in 3.5 4.0 4.1; do
+  [[ " $* " == *" $version "* || " $* " == *" platforms "* ]] || continue
   venv=.venvs/$version
   tests/matrix/install.sh "$version" "$venv" "$venv/bin/pip" install --quiet \
     --constraint constraints.txt --editable '.[dev]'
