@@ -26,7 +26,9 @@ from bsa_spark._cli.app import main
 ROOT = Path(__file__).resolve().parent.parent
 KEYS = ["period", "advertiser", "segment", "event"]
 EVENTS = ["Add To Cart", "Lead", "Purchase", "Search", "View Content"]
+FACTS = ["unit_sums", "benchmark_figures"]
 TABLES = [
+    *FACTS,
     "estimates",
     "delta_pairs",
     "posteriors",
@@ -161,7 +163,11 @@ def events_of_report(page):
 
 
 def ordered(frame):
-    keys = [key for key in (*KEYS, "window", "method", "source", "incident_id") if key in frame]
+    keys = [
+        key
+        for key in (*KEYS, "window", "method", "source", "exported_on", "incident_id")
+        if key in frame
+    ]
     frame = frame.drop(columns="run_id", errors="ignore").sort_values(keys, ignore_index=True)
     return frame.assign(flags=frame["flags"].map(list)) if "flags" in frame else frame
 

@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any
 from bsa_spark._errors import InputError
 
 if TYPE_CHECKING:
-    from bsa_spark._job import check, read, run
+    from bsa_spark._job import check, read, run, totals
     from bsa_spark._session_api import analyze, delta_pairs, evalues, ipw_estimates, verdicts
-    from bsa_spark._totals import totals
 
 __all__ = [
     "InputError",
@@ -29,10 +28,9 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     # Importing Spark and pandas is left until here, so that the command line answers at once.
     if name in __all__:
-        from bsa_spark import _job, _session_api, _totals
+        from bsa_spark import _job, _session_api
 
-        homes = dict.fromkeys(("check", "read", "run"), _job) | {"totals": _totals}
-        return getattr(homes.get(name, _session_api), name)
+        return getattr(_job if name in ("check", "read", "run", "totals") else _session_api, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -1,33 +1,30 @@
-"""The job: open the inputs, compute, write, and apply the gate. And reading what it stored."""
+"""The job, which checks, runs and writes, and the functions that read what it has stored."""
 
-import json
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from functools import cache, partial
+from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 
-from bsa_spark import _pipeline as pipeline
 from bsa_spark._config.file import Config, load
-from bsa_spark._config.inputs import Benchmarks
-from bsa_spark._config.periods import Periods, PeriodSpec, is_date, oldest_first, require_dates
+from bsa_spark._config.periods import Periods, PeriodSpec
+from bsa_spark._config.secrets import redact_settings
 from bsa_spark._config.settings import Settings
-from bsa_spark._errors import Caution, InputError, NoRows, listed, plain_message
-from bsa_spark._fleet import about_fleet
-from bsa_spark._history import plan_history
-from bsa_spark._inputs import Context, Faults, Input, Listings, nanoseconds_allowed
-from bsa_spark._reporting import gate, summary
-from bsa_spark._reporting.findings import findings, incident_groups
-from bsa_spark._reporting.incidents import about_acknowledgements
+from bsa_spark._errors import InputError, listed
+from bsa_spark._reporting.findings import finite
 from bsa_spark._reporting.names import advertisers_in, names_of
-from bsa_spark._reporting.sources import about_sources
+from bsa_spark._reporting.summary import of_results
+from bsa_spark._reporting.totals import BY_ADVERTISER, BY_EVENT, totals_of
+from bsa_spark._reporting.view import View
+from bsa_spark._run.prepare import Prepared, prepare
+from bsa_spark._run.write import compute_and_write, revise_after_concurrent_runs, survived
 from bsa_spark._runtime import sql
 from bsa_spark._runtime.progress import log, stage
-from bsa_spark._runtime.queries import Row
 from bsa_spark._store import (
+    DeltaArchive,
     Overtaken,
     RunRecord,
     Snapshot,
@@ -35,19 +32,14 @@ from bsa_spark._store import (
     explained,
     has_runs,
     outdated,
-    read_as_stored,
-    read_history,
-    read_rows,
-    recent_fits,
     record_failure,
-    repair,
-    with_incidents,
-    write_run,
 )
-from bsa_udfs import KEYS, tables
+from bsa_udfs import tables
 
 _ATTEMPTS = 3
-_OF_INCIDENTS = ("incident_lists", "incident_alarms", "acknowledgements")
+# The summaries that a revision after concurrent runs adds to, and those that it outdates.
+_NEWS = ("incident_lists", "incident_alarms", "acknowledgements", "alarms")
+_OF_VERDICTS = ("verdict_counts", "worst", "changes", "stopped", "fleet")
 
 
 @dataclass(frozen=True)
@@ -96,118 +88,6 @@ def _stored_tables(stored: Snapshot[Store], periods: Sequence[str]) -> _LazyTabl
     return _LazyTables(list(declared), periods, lambda name: stored.frame(declared[name], periods))
 
 
-@dataclass(frozen=True)
-class _Analysed:
-    aligned: pipeline.Aligned
-    analysis: pipeline.Analysis
-    provisional: list[str]  # the stored days that are so, once this run has been written
-
-
-def _benchmark_specs(settings: Settings) -> dict[str, Benchmarks]:
-    return {k: spec for k, spec in settings.inputs.named().items() if isinstance(spec, Benchmarks)}
-
-
-def _open(
-    stored: Snapshot[Store], settings: Settings, periods: Periods, listings: Listings
-) -> tuple[pipeline.RunInputs, dict[str, NoRows]]:
-    """Open the inputs, and name those that have no rows yet, where that may be allowed."""
-    spark, specs, today = stored.store.spark, _benchmark_specs(settings), settings.today
-    share = settings.max_bad_share if settings.on_bad_rows == "quarantine" else None
-    firsts = {
-        k: day
-        for k, spec in specs.items()
-        if (day := spec.first_provisional(today, bool(settings.as_of)))
-    }
-    inputs, absent = {}, {}
-    with stage(spark, "Opening the inputs"):
-        days = [day for day in stored.provisional if day not in periods.named]
-        context = Context(periods, Faults(share), settings.time_zone, firsts, days, listings)
-        for name, spec in settings.inputs.named().items():
-            try:
-                inputs[name] = Input.open(spark, name, spec, context)
-            except NoRows as error:
-                if not (name in firsts or (name in specs and specs[name].optional)):
-                    raise
-                absent[name] = error
-        parts = stored.locate_surviving(tables.ESTIMATES, days)[0]
-        keys = stored.store.read_parts(tables.ESTIMATES, parts).select(*KEYS) if parts else None
-        pending = pipeline.Pending(stored.fits(days), keys)
-    benchmarks = [inputs.pop(name) for name in specs if name in inputs]
-    logged = inputs.pop("conversions", None)
-    [units] = inputs.values()
-    return pipeline.RunInputs(units, logged, benchmarks, pending=pending), absent
-
-
-def _analyse(stored: Snapshot[Store], settings: Settings, periods: Periods) -> _Analysed:
-    """Make every check, and run the stages up to the learning."""
-    spark, analysis, specs = stored.store.spark, settings.analysis, _benchmark_specs(settings)
-    sketched = settings.rules.needs_sketch
-    listings = Listings()
-    with nanoseconds_allowed(spark), listings.watched():
-        inputs, absent = _open(stored, settings, periods, listings)
-        aligned = pipeline.scan_and_align(inputs, analysis, settings.events, sketched, strict=True)
-    for name, error in absent.items():
-        is_waiting = all(inputs.units.context.is_waiting(day, name) for day in aligned.periods)
-        if not (is_waiting or specs[name].optional):
-            raise error
-    if settings.gate and settings.gate.verdicts == "new":
-        require_dates(aligned.periods, "gate.verdicts: new", "set it to true")
-    with stage(spark, "Reading earlier runs"):
-        history = read_history(stored, aligned.periods, aligned.refreshed, settings)
-    paired = pipeline.estimate_and_pair(aligned, analysis, analysis, None, history)
-    analysed = pipeline.Analysis(paired, history, analysis)
-    provisional, notes = pipeline.still_provisional(aligned, analysed, specs, inputs.pending)
-    notes = [
-        *notes,
-        *(f"{error} The run goes on without it." for error in absent.values()),
-        *aligned.notes,
-    ]
-    return _Analysed(replace(aligned, notes=notes), analysed, provisional)
-
-
-def _require_current(stored: Snapshot[Store], record: RunRecord) -> None:
-    """Refuse to write back rows of days that another run has replaced since they were read."""
-    kept = [*record.refreshed_periods, *record.revised_periods]
-    if kept and (days := stored.replaced_since(kept)):
-        raise Overtaken(
-            f"Another run replaced {listed(days)} while this one was working on it. Run this one "
-            "again, alone."
-        )
-
-
-def _reconcile_concurrent_runs(
-    seen: Snapshot[Store], settings: Settings, own: RunRecord, summaries: dict[str, list[Row]]
-) -> set[str]:
-    """Revise the verdicts that concurrent runs could not know of, and return their periods.
-
-    Each run looks again once it is recorded, so of any two the later sees the other. Any news
-    of incidents is added to the `summaries`.
-    """
-    store, revised = seen.store, set[str]()
-    while any(map(is_date, own.periods)) and not seen.is_followed_by(own.run_id):
-        now, known = Snapshot(store), {own.run_id, *(run.run_id for run in seen.successes)}
-        theirs = {p for run in now.successes if run.run_id not in known for p in run.periods}
-        history = plan_history({}, now.rules, {*theirs, *own.periods})
-        if not (any(map(is_date, theirs)) and history.timeline.carried):
-            break
-        fits = recent_fits(now, history.timeline.carried[0], settings)
-        history = with_incidents(now, replace(read_rows(now, history), fits=fits), settings)
-        analysis = pipeline.revise(store.spark, history)
-        if not (finished := analysis.finished).revised:
-            break
-        record = RunRecord.begin(store.spark, settings, Periods())
-        record.revised_periods = finished.revised
-        record.note_fits(analysis.learned.fits, history.rules)
-        try:
-            write_run(store, [], finished.tables, record, partial(_require_current, now, record))
-        except Overtaken:
-            continue
-        for name in _OF_INCIDENTS:
-            summaries[name] = [*summaries[name], *finished.summaries[name]]
-        seen, revised = now, revised | set(finished.revised)
-    return revised
-
-
 def check(config: Config, periods: PeriodSpec = None, spark: SparkSession | None = None) -> Outcome:
     """Make every check that `run` makes, and write nothing.
 
@@ -229,94 +109,44 @@ def check(config: Config, periods: PeriodSpec = None, spark: SparkSession | None
     asked, store = Periods.parse(periods, settings.today), Store.open(settings, spark)
     outdated(store)
     with explained(store):
-        analysed = _analyse(Snapshot(store), settings, asked)
-    aligned, analysis = analysed.aligned, analysed.analysis
-    early = analysis.early_tables
+        prepared = prepare(DeltaArchive(store), settings, asked)
+    analysis, periods = prepared.analysis, prepared.aligned.periods
 
     def compute(name: str) -> DataFrame:
-        frame = (early if name in early else analysis.finished.tables)[name].frame
-        return frame.where(sql.among("period", aligned.periods))
+        made = analysis.paired_tables if name in analysis.paired.tables else analysis.results.tables
+        return made[name].frame.where(sql.among("period", periods))
 
-    names = [t.name for t in tables.RESULTS if t is not tables.REJECTED_ROWS or early[t.name].count]
-    found = summary.of_check(aligned, analysis, store.place, analysed.provisional)
-    return Outcome(found, _LazyTables(names, aligned.periods, compute))
-
-
-@contextmanager
-def _survived(notes: list[str], what: str, fix: str = "") -> Iterator[None]:
-    """Note a failure after the write. The run has succeeded, and its gate must still be heard."""
-    try:
-        yield
-    except Exception as error:
-        said = f"The results are written, but {what} failed: {plain_message(error)} {fix}"
-        notes.append(Caution(said.strip()))
-
-
-def _compute_and_write(
-    stored: Snapshot[Store],
-    settings: Settings,
-    asked: Periods,
-    record: RunRecord,
-    pending: Mapping[tables.Table, bool],
-) -> _Analysed:
-    analysed = _analyse(stored, settings, asked)
-    aligned, analysis = analysed.aligned, analysed.analysis
-    finished, periods = analysis.finished, list(analysis.paired.periods)
-    record.periods, record.revised_periods = periods, finished.revised
-    record.refreshed_periods = [day for day in periods if day not in aligned.periods]
-    record.provisional_periods = [day for day in analysed.provisional if day in periods]
-    record.input_rows = dict(aligned.census.rows_by("input"))
-    record.note_fits(analysis.learned.fits, analysis.history.rules)
-    news = incident_groups(finished.summaries["incident_lists"])["news"]
-    record.news = json.dumps(summary.finite({oldest_first(aligned.periods)[-1]: news}))
-    if fits := aligned.scanned.fits:
-        record.propensity_fit = json.dumps(fits, ensure_ascii=False)
-
-    notes = aligned.scanned.opened.context.listings.require_unchanged()  # a lost task rereads them
-    notes += stored.losses((table for table in pending if not pending[table]), periods)
-    results = {**analysis.early_tables, **finished.tables}
-    current = partial(_require_current, stored, record)
-    logs = write_run(stored.store, list(pending), results, record, current)
-    with _survived(notes, "looking for rows that unfinished runs have left"):
-        notes += repair(stored, record, logs)
-    return replace(analysed, aligned=replace(aligned, notes=[*notes, *aligned.notes]))
+    has_rejected = analysis.paired.tables[tables.REJECTED_ROWS.name].count
+    names = [t.name for t in tables.BY_PERIOD if has_rejected or t is not tables.REJECTED_ROWS]
+    return Outcome(prepared.summary(store.place), _LazyTables(names, periods, compute))
 
 
 def _outcome(
-    stored: Snapshot[Store], settings: Settings, analysed: _Analysed, record: RunRecord
+    stored: DeltaArchive, settings: Settings, prepared: Prepared, record: RunRecord
 ) -> Outcome:
     """Reconcile a run that has been written with any concurrent ones, and summarise it."""
-    store, aligned, analysis = stored.store, analysed.aligned, analysed.analysis
-    finished, fits = analysis.finished, analysis.learned.fits
-    told = {name: finished.summaries[name] for name in _OF_INCIDENTS}
-    written, also, notes = Snapshot.of_run(store, record), set[str](), list[str]()
+    store, analysis, timeline = stored.store, prepared.analysis, prepared.analysis.timeline
+    summaries, compared = defaultdict(list, analysis.results.summaries), timeline.compared
+    written, revised = Snapshot.of_run(store, record), {*timeline.revised, *timeline.refreshed}
     fix = "If another run was writing at the same time, run this one again."
-    with _survived(notes, "looking for concurrent runs", fix):
+    with survived(prepared.notes, "looking for concurrent runs", fix):
         with stage(store.spark, "Looking for concurrent runs"):
-            also = _reconcile_concurrent_runs(stored, settings, record, told)
-        now = Snapshot(store) if also else written
-        if also & set(aligned.periods):
-            finished = analysis.finish_after(read_as_stored(now, aligned.periods))
-        written = now
-    aligned = replace(aligned, notes=[*notes, *aligned.notes])
-    revised = sorted(
-        {*record.revised_periods, *record.refreshed_periods, *also} - {*aligned.periods}
-    )
-    summaries = defaultdict(list, {**analysis.paired.summaries, **finished.summaries, **told})
-    sources = about_sources(fits, aligned.periods, settings.rules)
-    fleet = about_fleet(finished.fleet, fits, sources["period"], settings.rules)
-    found = findings(summaries, finished.compared, sources, fleet)
-    found["acknowledgements"] = about_acknowledgements(
-        settings.acknowledged, told["acknowledgements"], str(settings.today)
-    )
+            revisions = revise_after_concurrent_runs(stored, settings, record)
+        for revision in revisions:
+            revised.update(revision.timeline.revised)
+            summaries |= {k: [*summaries[k], *revision.results.summaries[k]] for k in _NEWS}
+        if revisions:
+            view = View(now := Snapshot(store), timeline.scanned, (), settings)
+            current = view.summaries()
+            summaries |= {name: current[name] for name in _OF_VERDICTS}
+            written, compared = now, view.compared
+    found = of_results(analysis, settings, summaries, compared)
     if summaries["pairing"][0]["named"]:
-        pairs = store.engine.query(analysis.paired.tables[tables.DELTA_PAIRS.name].frame)
-        found["names"] = names_of(pairs, set(advertisers_in(found)))
-    is_due = any(not fits[day].is_waiting for day in record.periods)
-    gated = settings.gate and gate.apply(settings.gate, found, summaries, is_due)
-    facts = summary.of_check(aligned, analysis, store.place, analysed.provisional)
-    facts = summary.of_run(facts, record.run_id, revised, found, gated)
-    return Outcome(facts, _stored_tables(written, aligned.periods))
+        pairs = store.as_query(analysis.paired.tables[tables.DELTA_PAIRS.name].frame)
+        found["verdicts"]["names"] = names_of(pairs, set(advertisers_in(found)))
+    found |= {"run_id": record.run_id, "revised_periods": sorted(revised - {*timeline.scanned})}
+    summary = prepared.summary(store.place) | finite(redact_settings(found))
+    return Outcome(summary, _stored_tables(written, prepared.aligned.periods))
 
 
 def run(config: Config, periods: PeriodSpec = None, spark: SparkSession | None = None) -> Outcome:
@@ -345,14 +175,15 @@ def run(config: Config, periods: PeriodSpec = None, spark: SparkSession | None =
     """
     settings = load(config, spark=spark)
     asked, store = Periods.parse(periods, settings.today), Store.open(settings, spark)
-    record, pending = RunRecord.begin(store.spark, settings, asked), outdated(store)
+    record, to_upgrade = RunRecord.begin(store.spark, settings, asked), outdated(store)
     has_runs(store)  # before a failure could be recorded, which would make that table anew
     try:
         for attempt in range(1, _ATTEMPTS + 1):
             try:
-                stored = Snapshot(store)
+                stored = DeltaArchive(store)
                 with explained(store):
-                    analysed = _compute_and_write(stored, settings, asked, record, pending)
+                    prepared = prepare(stored, settings, asked)
+                    compute_and_write(stored, prepared, record, to_upgrade)
                 break
             except Overtaken:
                 if attempt == _ATTEMPTS or record.table_versions:
@@ -360,10 +191,10 @@ def run(config: Config, periods: PeriodSpec = None, spark: SparkSession | None =
                 log.info("Another run has changed days that this one rests on. Starting again")
     except Exception as error:
         # Bad input makes no tables. Where there are some already, it is recorded like any failure.
-        if not isinstance(error, InputError) or pending.get(tables.RUNS, True):
+        if not isinstance(error, InputError) or to_upgrade.get(tables.RUNS, True):
             record_failure(store, record, error)
         raise
-    return _outcome(stored, settings, analysed, record)
+    return _outcome(stored, settings, prepared, record)
 
 
 def read(
@@ -390,3 +221,46 @@ def read(
     settings = load(config, spark=spark)
     stored = Snapshot(Store.open(settings, spark))
     return _stored_tables(stored, stored.choose(Periods.parse(period, settings.today)))
+
+
+def totals(
+    config: Config,
+    period: PeriodSpec = None,
+    spark: SparkSession | None = None,
+    *,
+    advertisers: Sequence[str] | str = (),
+    by: str = "advertiser",
+) -> DataFrame:
+    """Give the best total and its interval over stored days, as `bsa totals` does.
+
+    Args:
+        config: The configuration, as a path, a URI or a dict.
+        period: A period, a range or a list of these. By default it is the latest stored period.
+        spark: The session, as for `run`.
+        advertisers: Only these advertisers. By default it is all of them.
+        by: "advertiser" for a row for each advertiser, segment and event, or "event" for a row
+            for each event's name.
+
+    Returns:
+        A frame with `ipw_total`, `best_total` and its limits over `days`, and `benchmark_total`
+        over the `settled_days` among them.
+
+    Raises:
+        InputError: The configuration is bad, or a period or an advertiser is not stored.
+
+    Example:
+        >>> bsa.totals("config.yaml", by="event").count()
+        5
+    """
+    if by not in ("advertiser", "event"):
+        raise InputError(f"bsa_spark.totals: by must be 'advertiser' or 'event', not {by!r}.")
+    settings = load(config, spark=spark)
+    results = Snapshot(Store.open(settings, spark))
+    periods = results.choose(Periods.parse(period, settings.today))
+    names = [advertisers] if isinstance(advertisers, str) else advertisers
+    rows = totals_of(results, periods, names, settings)
+    if by == "advertiser":
+        return rows.select(*BY_ADVERTISER)
+    return rows.groupBy("event").agg(
+        *(F.expr(f"{value} AS {name}") for name, value in BY_EVENT.items())
+    )

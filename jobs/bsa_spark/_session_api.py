@@ -10,17 +10,20 @@ from pyspark.sql import DataFrame, Row
 from pyspark.sql import functions as F
 
 from bsa_core._kernels import Criteria, Options, Rules
-from bsa_spark import _pipeline as pipeline
+from bsa_spark._chain.analysis import Analysis
+from bsa_spark._chain.history import History
+from bsa_spark._chain.pair import Paired
+from bsa_spark._chain.unmatched import describe_unmatched
 from bsa_spark._config.base import validated
 from bsa_spark._config.inputs import Benchmarks, Conversions, GivenEstimates, Observations, Units
 from bsa_spark._config.periods import ALL
 from bsa_spark._config.settings import Clock, Events, Inference, Judging, Weighting
 from bsa_spark._errors import InputError, did_you_mean, listed
-from bsa_spark._history import History, plan_history
 from bsa_spark._inputs import Context, Input
-from bsa_spark._pipeline import Analysis, Paired, RunInputs
-from bsa_spark._reporting import wording
+from bsa_spark._runtime.frames import TableRows, conform
 from bsa_spark._runtime.progress import log
+from bsa_spark._stages import pipeline
+from bsa_spark._stages.pipeline import RunInputs
 from bsa_udfs import KEYS, Timeline, tables
 
 P = ParamSpec("P")
@@ -47,8 +50,9 @@ class _Keywords:
         self.place = f"bsa_spark.{function}"
         self.given = {name: value for name, value in given.items() if value is not None}
         clock, spec = self.section(Clock), self.section(Benchmarks, but="columns")
-        first = spec.first_provisional(clock.today, bool(clock.as_of))
-        self.context = Context(first_provisional={"benchmarks": first} if first else {})
+        self.context = Context(
+            today=clock.today, settles_after=clock.settling({"benchmarks": spec})
+        )
 
     def section(self, section: Any, but: str = "") -> Any:
         chosen = {k: v for k, v in self.given.items() if k in section.model_fields and k != but}
@@ -74,8 +78,8 @@ class _Keywords:
             Input.of(frame, "benchmarks", self.section(Benchmarks, but="columns"), self.context)
         ]
 
-    def inference(self) -> tuple[Inference, History]:
-        """Check the settings of the inference. A prior that is a frame goes into the history."""
+    def inference(self) -> tuple[Inference, dict[str, DataFrame]]:
+        """Check the settings of the inference, and a prior that is given as a frame."""
         stored = self.given.pop("prior") if isinstance(self.given.get("prior"), DataFrame) else None
         inference: Inference = self.section(Inference)
         if inference.prior and inference.prior.period:
@@ -86,7 +90,7 @@ class _Keywords:
             raise InputError(
                 f"{self.place}: prior can have no effect without the method subjective."
             )
-        return inference, History(Timeline(()), posteriors=stored)
+        return inference, {} if stored is None else pipeline.stored_priors(stored, inference)
 
     def rules(self) -> Rules:
         return self.section(Judging).rules(self.section(Inference).level)
@@ -94,8 +98,8 @@ class _Keywords:
     def estimates(self, frame: DataFrame) -> DataFrame:
         """Take our own table as it is, or check and complete estimates made elsewhere."""
         given = Input.of(frame, "estimates", GivenEstimates(), self.context)
-        ours = {column.name for column in tables.ESTIMATES.columns if column.since == 1}
-        if ours <= set(frame.columns):
+        required = {column.name for column in tables.ESTIMATES.columns if column.since == 1}
+        if required <= set(frame.columns):
             return frame
         return _Keywords("", {}).pair(RunInputs(given)).tables["estimates"].frame
 
@@ -103,10 +107,13 @@ class _Keywords:
         """Run the stages up to the pairing, and log their notes as warnings."""
         weighting, sketched = self.section(Weighting), self.rules().needs_sketch and not inference
         aligned = pipeline.scan_and_align(inputs, weighting, self.section(Events), sketched)
-        paired = pipeline.estimate_and_pair(aligned, weighting, inference, inputs.estimates)
-        for note in (*aligned.notes, *paired.notes, *map(wording.unmatched, paired.unmatched)):
+        history = History(Timeline(aligned.periods))
+        checked = pipeline.estimate_and_pair(
+            aligned, weighting, history, inference, inputs.estimates
+        )
+        for note in (*aligned.notes, *checked.notes, *map(describe_unmatched, checked.unmatched)):
             log.warning("%s", note)
-        return paired
+        return checked.paired
 
 
 def _count_once(frame: DataFrame, name: str, keys: list[str]) -> Row:
@@ -126,17 +133,24 @@ def _count_once(frame: DataFrame, name: str, keys: list[str]) -> Row:
 
 
 def _given(estimates: DataFrame, pairs: DataFrame, inference: Inference | None = None) -> Paired:
-    """Enter the pipeline after the pairing, with a caller's own tables."""
+    """Enter the chain after the pairing, with a caller's own tables."""
     needed = (*KEYS, "source", "benchmark", "benchmark_se")
     if missing := [name for name in needed if name not in pairs.columns]:
         raise InputError(
             f"pairs lacks the columns {listed(missing)}. Pass what delta_pairs returns."
         )
-    ours = _count_once(estimates, "estimates", KEYS)
-    theirs = _count_once(pairs, "pairs", [*KEYS, "source"])
-    given, counts = {"estimates": estimates, "delta_pairs": pairs}, (ours.rows, theirs.rows)
-    periods = sorted({*ours.periods, *theirs.periods})
-    return pipeline.from_tables(given, counts, periods, theirs.sources, inference)
+    left = _count_once(estimates, "estimates", KEYS)
+    right = _count_once(pairs, "pairs", [*KEYS, "source"])
+    given = {
+        "estimates": TableRows(conform(estimates, tables.ESTIMATES), left.rows),
+        "delta_pairs": TableRows(conform(pairs, tables.DELTA_PAIRS), right.rows),
+    }
+    runner = pipeline.runner_for(estimates.sparkSession, inference)
+    return Paired.of_tables(runner, given, sorted({*left.periods, *right.periods}), right.sources)
+
+
+def _evalues(paired: Paired, settings: Inference, priors: Mapping[str, DataFrame]) -> DataFrame:
+    return Analysis(paired, History(Timeline(paired.periods), priors=priors), settings).evalues
 
 
 @_with_hints
@@ -285,9 +299,8 @@ def evalues(
         'Purchase'
     """
     keywords = _Keywords("evalues", locals())
-    settings, history = keywords.inference()
-    paired = _given(keywords.estimates(estimates), pairs, settings)
-    return Analysis(paired, history, settings).evalues
+    settings, priors = keywords.inference()
+    return _evalues(_given(keywords.estimates(estimates), pairs, settings), settings, priors)
 
 
 @_with_hints
@@ -330,8 +343,11 @@ def verdicts(
         known = ["suppressed_below"] if "suppressed_below" in pairs.columns else []
         pairs = pairs.withColumn("suppressed_below", F.coalesce(*known, F.lit(floor)))
     paired = _given(keywords.estimates(estimates), pairs)
-    history = plan_history(dict.fromkeys(paired.periods, rules), {}, paired.periods)
-    return Analysis(paired, history).finished.tables["verdicts"].frame
+    return (
+        Analysis(paired, History.of_first_run(paired.periods, rules))
+        .results.tables["verdicts"]
+        .frame
+    )
 
 
 @_with_hints
@@ -394,7 +410,7 @@ def analyze(
         20
     """
     keywords = _Keywords("analyze", locals())
-    settings, history = keywords.inference()
+    settings, priors = keywords.inference()
     units, logged = keywords.unit_inputs(observations, conversions)
     paired = keywords.pair(RunInputs(units, logged, keywords.benchmarks(benchmarks)), settings)
-    return Analysis(paired, history, settings).evalues
+    return _evalues(paired, settings, priors)

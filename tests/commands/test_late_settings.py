@@ -7,6 +7,7 @@ import pytest
 from bsa_spark import InputError
 from bsa_spark._config.file import load
 from bsa_spark._config.periods import Periods, today_in
+from bsa_spark._inputs import Context
 from bsa_spark._inputs.formats.latest import oldest_first
 from bsa_spark._runtime.storage import File
 
@@ -27,11 +28,13 @@ def test_days_are_named_from_as_of_or_from_today_in_the_zone():
 
 
 def test_a_day_is_provisional_only_where_a_setting_asks():
-    today, [plain] = date(2026, 11, 5), settings().inputs.benchmarks
-    [late] = settings({"settles_after": "2 days"}).inputs.benchmarks
-    assert plain.first_provisional(today, False) is None
-    assert plain.first_provisional(today, True) == "2026-11-05"
-    assert late.first_provisional(today, False) == "2026-11-03"
+    def waiting(given):
+        context = Context(today=date(2026, 11, 5), settles_after=given.settling(given.benchmarks))
+        return [day for day in range(1, 7) if context.is_waiting(f"2026-11-0{day}")]
+
+    assert waiting(settings()) == []
+    assert waiting(settings(as_of="2026-11-05")) == [5, 6]
+    assert waiting(settings({"settles_after": "2 days"})) == [3, 4, 5, 6]
 
 
 @pytest.mark.parametrize(

@@ -8,9 +8,8 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import bsa_core
-from bsa_core._kernels import flag_names
 from bsa_core._paper.options import Options
-from bsa_udfs import InferencePlan, judge_bucket
+from bsa_udfs import InferencePlan, Timeline, judge_bucket
 from bsa_udfs._batches import EVENT_NUMBERS
 
 SOURCES = ["a", 'b"', "c"]
@@ -37,6 +36,7 @@ def pool(rng, advertiser, events, sources, suppressed=0.0):
     pairs = keys.merge(pd.DataFrame({"source": sources}), how="cross").assign(
         benchmark=means.ravel(),
         benchmark_se=noise.ravel(),
+        **dict.fromkeys(["estimate", "delta"], np.nan),
         suppressed_below=np.nan,
         gaussian_noise=False,
         **dict.fromkeys(["provisional", "omits_zeros", "learns_scale"], False),
@@ -45,7 +45,7 @@ def pool(rng, advertiser, events, sources, suppressed=0.0):
     return (
         keys.assign(
             **{name: getattr(estimates, name) for name in EVENT_NUMBERS},
-            flags=list(map(flag_names, estimates.flags)),
+            flags=estimates.flags,
         ),
         pairs,
         (estimates, means, noise),
@@ -59,7 +59,7 @@ def infer(pools, plan, sides=("estimates", "delta_pairs")):
         for side, name in enumerate(["estimates", "delta_pairs"])
         if name in sides
     }
-    output = judge_bucket(**frames, fits={}, rules={}, plan=plan)
+    output = judge_bucket(**frames, fits={}, timeline=Timeline(), plan=plan)
     return output["evalues"].to_pandas(), output["posteriors"].to_pandas()
 
 

@@ -10,13 +10,12 @@ from pytest import approx
 
 import passes
 from bsa_core._ipw.sums import sums_of
-from bsa_core._kernels import Criteria, Daily, Options, Rules, advance, is_worth_a_look
+from bsa_core._kernels import Criteria, Daily, advance, is_worth_a_look
 from bsa_spark._cli.population import read_purchases
-from bsa_spark._in_process import run_night
 from bsa_spark._reporting import incidents
-from bsa_udfs import Acknowledgement, InferencePlan, to_arrow, total_bucket
+from bsa_udfs import to_arrow, total_bucket
 
-DAYS, DIRECT = [f"2026-11-{day:02}" for day in range(1, 29)], InferencePlan(Options(("direct",)))
+DAYS = [f"2026-11-{day:02}" for day in range(1, 29)]
 SUMS = {
     y: vars(
         sums_of(
@@ -28,7 +27,7 @@ SUMS = {
 
 
 def nights(
-    recorded, benchmark=1000, window=28, lag=0, together=False, earlier=None, days=None, **history
+    recorded, benchmark=1000, window=28, lag=0, together=False, earlier=None, days=None, **settings
 ):
     """`recorded` has each day's share of 1,000 conversions, by advertiser and perhaps event."""
     keyed = {key if isinstance(key, tuple) else (key, "Purchase"): x for key, x in recorded.items()}
@@ -46,12 +45,14 @@ def nights(
     sums = pd.DataFrame(rows).assign(clipped=0.0, is_bad=False)
     export, runs = sums[passes.KEYS].assign(total=benchmark, noise_sd=0.0), [earlier]
     days = days or sorted(set(sums.period))
+    settings |= {
+        "windows": [1, window],
+        "methods": ["direct"],
+        "benchmarks": {"settles_after": lag},
+    }
     for some in [days] if together else [[day] for day in days]:
-        first = DAYS[max(DAYS.index(some[-1]) + 1 - lag, 0)] if lag else "9999"
-        own, rules = sums[sums.period.isin(some)], Rules(Criteria(), tuple({1, window}))
-        runs.append(
-            run_night(runs[-1], own, export, rules, DIRECT, first, **{"today": some[-1]} | history)
-        )
+        own, today = sums[sums.period.isin(some)], DAYS[DAYS.index(some[-1]) + 1]
+        runs.append(passes.Run(own, export, runs[-1], as_of=today, **settings))
     return runs[1:]
 
 
@@ -79,7 +80,10 @@ def test_a_tag_that_fires_twice_is_one_surge_and_blames_no_hidden_users():
 
 @pytest.mark.parametrize("window", [1, 28])
 def test_an_outage_trips_the_gate_though_the_event_was_flagged_and_acknowledged(window):
-    known = [Acknowledgement(DAYS[-1], "a", event="purchase"), Acknowledgement(DAYS[-1], "b")]
+    known = [
+        {"advertiser": "a", "event": "purchase", "until": DAYS[-1]},
+        {"advertiser": "b", "until": DAYS[-1]},
+    ]
     runs = nights({"a": [1] * 5 + [0, 0], "b": [1] * 7}, 1250, window, acknowledged=known)
     assert alerts(runs) == [0] * 5 + [1, 0]
     assert latest(runs[-1], "advertiser", "kind", "began", "acknowledged_until") == [
@@ -121,7 +125,7 @@ def test_a_total_corrects_provisional_days_by_the_days_that_are_like_them(shares
     [run] = nights({f"a{at}": shares for at in range(advertisers)}, late, lag=2, together=True)
     rows = {row["incident_id"]: row for row in run.incidents}.values()
     [totals] = total_bucket(
-        *(passes.table(run.packed, name) for name in ("estimates", "delta_pairs")),
+        *run.for_pass("estimates", "delta_pairs"),
         to_arrow([row for row in rows if row["advertiser"]]).to_pandas(),
         fits=run.fits,
         fit=run.fits[DAYS[5]],
@@ -198,7 +202,7 @@ def test_periods_that_are_not_dates_have_only_lasting_biases():
         ]
     )
     export = sums[passes.KEYS].assign(total=1000, noise_sd=0.0)
-    run = passes.judge(passes.pair(sums.assign(clipped=0.0, is_bad=False), passes.aligned(export)))
+    run = passes.Run(sums.assign(clipped=0.0, is_bad=False), export)
     assert latest(run, "kind", "state", "began", "likely_cause") == [
         ("lasting_bias", "opened", None, "nothing_seen")
     ]

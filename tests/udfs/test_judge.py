@@ -1,5 +1,7 @@
 """The passes `learn`, `judge` and `finish`, on one period of a fleet."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,25 +9,28 @@ from pytest import approx
 from scipy import stats
 
 import bsa_core
+import bsa_udfs as udfs
 import cases
 import passes
-from bsa_spark._stages import learn
-from bsa_udfs import InferencePlan
+from bsa_core._ipw.sums import sums_of
+from bsa_udfs import _learn
 from fleets import assert_as_in_numpy, draw_fleet
 from support import generate_periods, ordered
 
 
-@pytest.fixture(scope="module")
-def fleet():
+@cache
+def hidden_under_50():
     sums, totals, _, expected = draw_fleet()
     benchmarks = totals.assign(total=totals.total.where(totals.total >= 50))
     benchmarks["suppressed_below"] = np.where(benchmarks.total.isna(), 50, np.nan)
-    paired = passes.pair(sums, passes.aligned(benchmarks), buckets=5)
-    return (
-        passes.judge(paired, tolerance=0.03),
-        ordered(passes.table(paired, "estimates")),
-        expected,
-    )
+    return sums, benchmarks, expected
+
+
+@pytest.fixture(scope="module")
+def fleet():
+    sums, benchmarks, expected = hidden_under_50()
+    run = passes.Run(sums, benchmarks, buckets=5, verdicts={"tolerance": 0.03})
+    return run, run.estimates, expected
 
 
 def test_buckets_give_what_numpy_gives(fleet):
@@ -74,22 +79,66 @@ def test_a_large_event_hides_no_bias():
 
 
 def test_a_sample_takes_fewer_pools_where_events_are_many():
-    assert learn.sample_shares({("p", "e"): 20_000, ("p", "rare"): 900, ("q", "e"): 5_000}) == {
+    assert udfs.sample_shares({("p", "e"): 20_000, ("p", "rare"): 900, ("q", "e"): 5_000}) == {
         ("p", "e"): 0.25
     }
-    assert set(learn.sample_shares({("p", str(at)): 4_000 for at in range(100)}).values()) == {0.5}
-    assert set(learn.sample_shares({("p", str(at)): 800 for at in range(9_000)}).values()) == {0.5}
+    assert set(udfs.sample_shares({("p", str(at)): 4_000 for at in range(100)}).values()) == {0.5}
+    assert set(udfs.sample_shares({("p", str(at)): 800 for at in range(9_000)}).values()) == {0.5}
 
 
-def test_each_period_takes_its_prior_from_the_one_before():
+@pytest.fixture
+def samples_of(monkeypatch):
+    def samples_of(most, least):
+        monkeypatch.setattr(udfs, "MOST_POOLS", most)
+        monkeypatch.setattr(_learn, "MOST_POOLS", most)
+        monkeypatch.setattr(_learn, "_LEAST_POOLS", least)
+
+    return samples_of
+
+
+def test_a_sample_of_the_pools_teaches_much_the_same(samples_of):
+    sums, benchmarks, expected = hidden_under_50()
+    samples_of(400, 400)
+    found = passes.Run(sums, benchmarks, methods=["direct"], verdicts={"tolerance": 0.03}).verdicts
+    noise = found.noise_sd.to_numpy() / expected.noise_sd.ravel()
+    assert 0.7 < np.nanmedian(noise) < 1.4
+    assert np.nanmax(abs(noise - 1)) > 0.001
+    names = np.array(list(bsa_core.Verdict.__members__))[expected.verdict.ravel()]
+    own = np.where(expected.basis.ravel() == bsa_core.Basis.pooled, "undecided", names)
+    assert (found.verdict.mask(found.basis == "pooled", "undecided") == own).mean() > 0.98
+    # Another sample moves events across the model's bars, but hardly ever to another verdict.
+    is_decided = (found.verdict != "undecided") & (names != "undecided")
+    assert (found.verdict == names)[is_decided].mean() > 0.98
+
+
+def test_a_windows_baselines_come_from_the_same_sample_whatever_the_buckets(samples_of):
+    """Each advertiser's conversions have a size of their own, so the median tells the sample."""
+    days, size = ["2026-03-01", "2026-03-02"], 1 + np.arange(60) / 100
+    keys = pd.MultiIndex.from_product([days, map(str, range(60))], names=["period", "advertiser"])
+    y = np.tile(size, 2)[:, None] * (np.arange(400) < 100)
+    sums = vars(sums_of(y, np.full(y.shape, 0.5), np.tile(np.arange(400) < 200, (120, 1))))
+    rows = keys.to_frame(index=False).assign(segment="all", event="Lead")
+    sides = rows.assign(**sums, clipped=0.0, is_bad=False), rows.assign(total=2 * y.sum(1))
+    samples_of(20, 10)
+    draws = pd.util.hash_array(np.array([f"all\x1f{at}" for at in range(60)], object)) / 2**64
+    for buckets in (1, 3):
+        run = passes.Run(*sides, buckets=buckets, windows=(1, 2), methods=["direct"])
+        assert len(run.verdicts) == 240
+        # With no sketch, two days have four times the variance, and twice the missing total.
+        typical = run.fits[days[1]].baselines["Lead", 2].typical
+        assert typical == approx(4 * np.median(size[draws < 20 / 60]))
+        assert typical != approx(4 * np.median(size), rel=1e-3)
+
+
+def test_each_period_takes_its_prior_from_the_one_before_and_follows_a_correction():
     days = ["2026-01-01", "2026-01-02", "2026-01-03"]
     rows, totals = generate_periods(days, advertisers=["acme"])
-    paired = passes.pair(passes.scanned(rows), passes.aligned(totals))
-    plan = InferencePlan(previous=dict(zip(days[1:], days, strict=False)))
-    run = passes.judge(paired, plan=plan)
-    deltas = passes.table(paired, "delta_pairs").pivot(
-        index="event", columns=["period", "source"], values="delta"
-    )
+    analysis = {"prior": {"period": "previous"}}
+    run = passes.run(rows, totals.assign(total=totals.total + 9), analysis=analysis)
+    for day in days[::-1]:
+        run = passes.run(rows[rows.period == day], totals, run, analysis=analysis)
+    assert run.timeline.refreshed == days[1:2]
+    deltas = run.delta_pairs.pivot(index="event", columns=["period", "source"], values="delta")
     fits = run.posteriors.query("method == 'subjective'").set_index("period")
     for day, fitted_to in zip(days, [days[0], *days], strict=False):
         prior = bsa_core.empirical_prior(deltas[fitted_to])

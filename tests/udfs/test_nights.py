@@ -1,9 +1,9 @@
-"""Windows, stretches and changes over several nights, and the summaries that SQL also gives."""
+"""Windows, stretches and changes over several nights, and their summaries."""
+
+from functools import partial
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.parquet as pq
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -11,21 +11,17 @@ from pytest import approx
 
 import passes
 from bsa_core._kernels import Options
-from bsa_spark._config.settings import Gate
-from bsa_spark._reporting import gate, stored
-from bsa_spark._reporting.findings import findings, incident_groups
-from bsa_spark._runtime.queries import Query
-from bsa_spark._store.duck import DuckEngine, parquet
-from bsa_udfs import InferencePlan, arrow_type, tables, to_arrow
+from bsa_spark._reporting.findings import findings
+from bsa_spark._store.duck import DuckEngine, DuckRunner
+from bsa_udfs import SUMMARISED, summarise_stored
 from fleets import BENCHMARKS, CORRECTED, DAYS, ROWS, verdict_of
 from support import assert_same, generate_periods, rounded
 
-DIRECT = InferencePlan(Options(("direct",)))
+SETTINGS = {"windows": (1, 3), "methods": ["direct"], "gate": {"verdicts": "new"}}
 
 
 def run_days(days, earlier=None, rows=ROWS, benchmarks=BENCHMARKS, **settings):
-    sides = (side[side.period.isin(days)] for side in (rows, benchmarks))
-    return passes.run(*sides, earlier=earlier, **{"windows": (1, 3), "plan": DIRECT} | settings)
+    return passes.run(rows[rows.period.isin(days)], benchmarks, earlier, **SETTINGS | settings)
 
 
 @pytest.fixture(scope="module")
@@ -36,15 +32,11 @@ def nights():
     return runs[1:]
 
 
-def trips(run, verdicts="new"):
-    return gate.apply(Gate(verdicts=verdicts), run.findings, run.summaries, True)["reasons"]
-
-
 def test_a_retry_trips_the_gate_again_and_a_known_fault_does_not(nights):
-    assert [bool(trips(run)) for run in nights] == [True, True, False, False]
-    assert trips(run_days(DAYS[1:2], nights[1])) == ["1 event newly too low or too high."]
-    assert trips(run_days(DAYS)) == ["2 events newly too low or too high."]
-    assert trips(run_days(DAYS, nights[-1])) == []
+    assert [bool(run.reasons) for run in nights] == [True, True, False, False]
+    assert run_days(DAYS[1:2], nights[1]).reasons == ["1 event newly too low or too high."]
+    assert run_days(DAYS).reasons == ["2 events newly too low or too high."]
+    assert run_days(DAYS, nights[-1]).reasons == []
 
 
 @settings(max_examples=6)
@@ -53,7 +45,9 @@ def test_days_in_any_order_give_what_a_backfill_gives(nights, order):
     run = None
     for day in order:
         run = run_days([day], run)
-    assert_same(run.verdicts, nights[-1].verdicts)
+    for name in ("unit_sums", "estimates", "delta_pairs", "evalues", "verdicts", "fleet"):
+        assert_same(getattr(run, name), getattr(nights[-1], name))
+    assert run.incidents == nights[-1].incidents
 
 
 @settings(max_examples=5)
@@ -64,24 +58,25 @@ def test_buckets_change_nothing_where_advertisers_come_and_go(seed, buckets):
     rows, totals = (
         side[(rng.random(len(DAYS) * 5) < 0.6)[side.groupby(keys).ngroup()]] for side in sides
     )
-    one = run_days(DAYS, rows=rows, benchmarks=totals, plan=InferencePlan())
+    one = run_days(DAYS, rows=rows, benchmarks=totals, methods=Options.methods)
     many = None
     for days in (DAYS[2:], DAYS[:2]):
-        many = run_days(days, many, rows, totals, buckets=buckets, plan=InferencePlan())
+        many = run_days(days, many, rows, totals, buckets=buckets, methods=Options.methods)
     assert_same(many.verdicts, one.verdicts)
-    assert_same(many.evalues, one.evalues[one.evalues.period.isin(DAYS[:2])])
+    assert_same(many.evalues, one.evalues)
 
 
-def test_a_correction_revises_the_days_that_rest_on_it(nights):
-    run = run_days(DAYS[1:2], nights[-1], CORRECTED)
-    assert_same(run.verdicts, run_days(DAYS, rows=CORRECTED).verdicts)
-    assert run.revised == DAYS[2:]
+@pytest.mark.parametrize("windows", [(1,), (1, 3)])
+def test_a_correction_revises_the_later_days(windows):
+    run = run_days(DAYS[1:2], run_days(DAYS, windows=windows), CORRECTED, windows=windows)
+    assert_same(run.verdicts, run_days(DAYS, rows=CORRECTED, windows=windows).verdicts)
+    assert run.timeline.revised == DAYS[2:]
 
 
 def test_a_revised_day_keeps_its_own_settings(nights):
-    run = run_days(DAYS[:1], nights[-1], windows=(1,), tolerance=0.1)
+    run = run_days(DAYS[:1], nights[-1], windows=(1,), verdicts={"tolerance": 0.1})
     rows = run.verdicts
-    assert set(DAYS[1:3]) <= set(run.revised)
+    assert set(DAYS[1:3]) <= set(run.timeline.revised)
     assert set(zip(rows.period == DAYS[0], rows.window, rows.tolerance, strict=True)) == {
         (True, 1, 0.1),
         (False, 1, 0.05),
@@ -97,15 +92,15 @@ def test_hidden_days_and_a_day_with_nothing_to_test():
     )
     before = run_days(DAYS[:3], windows=(5,))
     run = run_days(DAYS[3:], before, benchmarks=totals, windows=(5,))
-    assert trips(before)
-    assert "earlier days alone" in trips(run)[0]
+    assert before.reasons
+    assert "earlier days alone" in run.reasons[0]
     found = verdict_of(run.verdicts, DAYS[3], "Purchase", 5)
     published = BENCHMARKS[~is_hidden].query("event == 'Purchase'").total.sum()
     assert (found.days, found.benchmark_total) == (4, approx(published + 700 - 3 / np.sqrt(2)))
 
 
 @pytest.mark.parametrize("methods", [Options.methods, ("objective", "hierarchical")])
-def test_the_passes_and_sql_summarise_alike(tmp_path, methods):
+def test_a_run_and_its_stored_tables_are_summarised_alike(methods):
     """Each day another 20 of 40 advertisers have a fault, and the source b counts in cents."""
     rows, totals = generate_periods(DAYS[:2], advertisers=[f"a{at}" for at in range(40)])
     is_faulty = totals.advertiser.str[1:].astype(int) % 2 == (totals.period == DAYS[0])
@@ -116,31 +111,28 @@ def test_the_passes_and_sql_summarise_alike(tmp_path, methods):
             totals[totals.source == "a"].assign(source="c", total=totals.total * 100, noise_sd=1e6),
         ]
     )
-    paired = passes.pair(passes.scanned(rows), passes.aligned(totals), buckets=3)
-    run = passes.judge(paired, windows=(1, 2), plan=InferencePlan(Options(methods)))
+    run = passes.run(rows, totals, buckets=2, windows=(1, 2), methods=methods)
 
-    frames = {t.name: passes.table(paired, t.name) for t in tables.PAIRED}
-    frames |= {"verdicts": run.verdicts, "evalues": run.evalues}
-    engine, queries = DuckEngine(), {}
-    for table in (table for table in tables.RESULTS if table.name in frames):
-        schema = pa.schema({column.name: arrow_type(column.type) for column in table.columns})
-        pq.write_table(
-            pa.Table.from_pandas(frames[table.name], schema), file := tmp_path / table.name
-        )
-        queries[table.name] = Query(engine, f"SELECT * FROM {parquet([str(file)])}")
-    days = [queries["verdicts"].where(f"period = '{day}'") for day in DAYS[1::-1]]
-    in_sql = findings(
-        stored.summarise(queries, days, 15),
-        DAYS[1::-1],
-        run.findings["sources"],
-        run.findings["fleet"],
+    runner = DuckRunner(engine := DuckEngine())
+    stored = [
+        runner.pack(name, engine.query(run.table(passes.TABLES[name])), 3, columns)
+        for name, columns in SUMMARISED.items()
+    ]
+    days = {"periods": DAYS[:2], "last_day": DAYS[1], "day_before": DAYS[0]}
+    function = partial(summarise_stored, **days, lead=run.findings["lead"], window=None, most=15)
+    summaries = runner.summarise(runner.by_bucket(function, stored, 3))
+    summaries["fleet"] = run.table(passes.TABLES["fleet"]).to_pylist()
+    found = findings(summaries, run.fits, DAYS[1], run.settings.rules, DAYS[1::-1])
+    assert found["incidents"]["open"]["count"]
+    found["incidents"]["news"] = run.findings["incidents"]["news"]  # which the run itself stores
+    assert rounded(found) == rounded(run.findings)
+
+    off = run.verdicts[run.verdicts.verdict.isin(["too_low", "too_high"])]
+    before, today = (
+        set(zip(each.advertiser, each.event, strict=True)) for _, each in off.groupby("period")
     )
-    rows = engine.query([to_arrow(run.incidents)])
-    in_sql["incidents"] = incident_groups(stored.incidents(rows, DAYS[1], 15))
-    assert in_sql["incidents"]["open"]["count"]
-    in_sql["incidents"]["news"] = run.findings["incidents"]["news"]  # which the run itself stores
-    assert rounded(run.findings) == rounded(in_sql)
-    assert min(in_sql["changes"][kind]["count"] for kind in ("new", "cleared")) > 0
-    assert in_sql["changes"]["new"]["count"] > len(in_sql["changes"]["new"]["events"]) == 15
-    assert [factor["source"] for factor in in_sql["common_factors"]] == ["c"]
-    assert in_sql["flagged"]
+    assert found["changes"]["cleared"]["count"] == len(before - today) > 0
+    assert found["changes"]["new"]["count"] >= len(today - before) > 15
+    assert len(found["changes"]["new"]["events"]) == 15
+    assert [factor["source"] for factor in found["common_factors"]] == ["c"]
+    assert found["flagged"]

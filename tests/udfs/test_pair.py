@@ -9,9 +9,9 @@ from pytest import approx
 
 import cases
 import passes
+from bsa_spark._chain.unmatched import find_unmatched
 from bsa_spark._reporting.findings import common_factors
-from bsa_spark._stages.pair import find_unmatched
-from bsa_udfs import _summaries
+from bsa_udfs import OF_OUTCOMES, _summaries
 
 NAN = np.nan
 SUMS = passes.scanned(cases.observations({"Purchase": 110}))
@@ -19,7 +19,7 @@ SUMS = passes.scanned(cases.observations({"Purchase": 110}))
 
 def paired(sums=SUMS, buckets=1, **columns):
     rows = pd.DataFrame({"advertiser": "1001", "event": "Purchase", **columns})
-    return passes.pair(sums, passes.aligned(rows), buckets)
+    return passes.Pairing(sums, rows, buckets)
 
 
 @given(
@@ -30,7 +30,7 @@ def paired(sums=SUMS, buckets=1, **columns):
 def test_parts_add_up_unless_one_is_hidden(values, empty_is_zero, noise):
     parts = [str(at) for at in range(len(values))]
     is_nothing = [empty_is_zero and value is None for value in values]
-    packed = paired(
+    found = paired(
         total=values,
         part=parts,
         level="campaign",
@@ -38,7 +38,7 @@ def test_parts_add_up_unless_one_is_hidden(values, empty_is_zero, noise):
         noise_sd=noise,
         suppressed_below=9,
     )
-    [row] = passes.table(packed, "delta_pairs").itertuples()
+    [row] = found.delta_pairs.itertuples()
     shown = [value for value in values if value is not None]
     is_known = shown and (empty_is_zero or shown == values)
     assert 300 * row.benchmark == approx(sum(shown) if is_known else NAN, nan_ok=True)
@@ -46,7 +46,7 @@ def test_parts_add_up_unless_one_is_hidden(values, empty_is_zero, noise):
         noise * len(shown) ** 0.5 if is_known else NAN, nan_ok=True
     )
     assert row.suppressed_below == approx(9 if len(values) == 1 else NAN, nan_ok=True)
-    assert passes.summaries(packed)["pairing"][0]["partial"] == bool(shown and not is_known)
+    assert found.summaries["pairing"][0]["partial"] == bool(shown and not is_known)
 
 
 @pytest.mark.parametrize(
@@ -70,11 +70,11 @@ def test_parts_add_up_unless_one_is_hidden(values, empty_is_zero, noise):
     ],
 )
 def test_views_must_agree(columns, total, problem):
-    packed = paired(**columns)
-    assert 300 * passes.table(packed, "delta_pairs").benchmark.item() == approx(total, nan_ok=True)
-    problems = list(passes.table(packed, "faults").get("problem", []))
+    found = paired(**columns)
+    assert 300 * found.delta_pairs.benchmark.item() == approx(total, nan_ok=True)
+    problems = list(found.faults.problem)
     assert problems == [problem] * len(columns["total"]) * bool(problem)
-    assert ("rows_rejected" in passes.table(packed, "estimates")["flags"][0]) == bool(problem)
+    assert ("rows_rejected" in found.estimates["flags"][0]) == bool(problem)
 
 
 def test_a_bad_row_with_no_event_flags_all_of_its_advertisers():
@@ -88,7 +88,7 @@ def test_a_bad_row_with_no_event_flags_all_of_its_advertisers():
             "is_bad": True,
         }
     )
-    rows = passes.table(paired(pd.concat([sums, bad]), total=[1]), "estimates")
+    rows = paired(pd.concat([sums, bad]), total=[1]).estimates
     flagged = rows[["rows_rejected" in flags for flags in rows["flags"]]]
     assert sorted(flagged.advertiser + flagged.event) == [
         "aAdd To Cart",
@@ -100,15 +100,15 @@ def test_a_bad_row_with_no_event_flags_all_of_its_advertisers():
 
 
 def test_an_event_that_a_log_lacks_has_its_pools_units_and_no_conversions():
-    units = SUMS.assign(event=None, is_logged=False)
-    benchmarks = passes.aligned(cases.benchmarks({"Purchase": 110, "Lead": 9, "Total": 119}))
-    packed = passes.pair(
+    units = SUMS.assign(event=None, is_logged=False, **dict.fromkeys(OF_OUTCOMES, NAN))
+    benchmarks = cases.benchmarks({"Purchase": 110, "Lead": 9, "Total": 119})
+    found = passes.Pairing(
         pd.concat([units, SUMS.assign(is_logged=True)]), benchmarks, log_pool_keys=["advertiser"]
     )
-    rows = passes.table(packed, "estimates").set_index("event")
+    rows = found.estimates.set_index("event")
     assert rows.units.to_dict() == {"Lead": 300, "Purchase": 300}
     assert list(rows["mean"]) == approx([0, SUMS.wy.item() / 300])
-    assert sorted(passes.table(packed, "delta_pairs").event) == ["Lead", "Purchase"]
+    assert sorted(found.delta_pairs.event) == ["Lead", "Purchase"]
 
 
 @pytest.mark.parametrize("buckets", [1, 7])
@@ -117,7 +117,7 @@ def test_unmatched_keys_are_counted_whole_and_few_reach_the_driver(buckets, monk
     ours = [f"shop {at:03}" for at in range(130)]
     sums = pd.concat(SUMS.assign(advertiser=name) for name in ours)
     theirs = ["Shop_000", *ours[100:]]
-    keys = passes.summaries(paired(sums, buckets, advertiser=theirs, total=110))["keys"]
+    keys = paired(sums, buckets, advertiser=theirs, total=110).summaries["keys"]
     assert len([row for row in keys if row["key"] == "advertiser"]) == 25 + 25 + 1
     found = find_unmatched(keys)
     assert (found[0]["value"], found[0]["likely"]) == ("Shop_000", "shop 000")
@@ -129,6 +129,6 @@ def test_unmatched_keys_are_counted_whole_and_few_reach_the_driver(buckets, monk
 @pytest.mark.parametrize(("factor", "is_named"), [(7, True), (1e-3, True), (1.3, False)])
 def test_a_common_factor_is_found_across_buckets(factor, is_named):
     sums = pd.concat(SUMS.assign(advertiser=name) for name in "abcdef")
-    packed = paired(sums, 3, advertiser=list("abcdef"), total=SUMS.wy.item() * factor)
+    found = paired(sums, 3, advertiser=list("abcdef"), total=SUMS.wy.item() * factor)
     expected = {"source": "a", "factor": approx(factor), "share": 1, "periods": ["all"]}
-    assert common_factors(passes.summaries(packed)["ratios"]) == [expected] * is_named
+    assert common_factors(found.summaries["ratios"]) == [expected] * is_named

@@ -6,13 +6,12 @@ import pytest
 from pytest import approx
 
 import passes
-from bsa_core._kernels import Criteria, Options, Rules, month
-from bsa_spark import _nights
-from bsa_spark._in_process import Run, run_night
-from bsa_udfs import InferencePlan, PeriodFit, total_bucket
+from bsa_core._kernels import Criteria, month
+from bsa_spark._studies.month import DAYS, day_sums, export
+from bsa_udfs import PeriodFit, total_bucket
 from support import assert_same
 
-DAYS, DIRECT, RULES = _nights.DAYS, InferencePlan(Options(("direct",))), Rules(Criteria(), (1, 7))
+SETTINGS = {"windows": (1, 7), "methods": ["direct"], "as_of": DAYS[3]}
 
 
 @pytest.fixture(scope="module")
@@ -22,9 +21,9 @@ def drawn():
 
 def sides(drawn, days):
     """Every third advertiser's truth is 1.4 times its log. The fourth day has not come."""
-    export = _nights.export(drawn, 12, False).query("period < @DAYS[3]").assign(scale=month.SCALE)
-    export["total"] *= np.where(export.advertiser.str[1:].astype(int) % 3, 1, 1.4)
-    return pd.concat(_nights.day_sums(drawn, day) for day in days), export
+    totals = export(drawn, 12).query("period < @DAYS[3]").assign(scale=month.SCALE)
+    totals["total"] *= np.where(totals.advertiser.str[1:].astype(int) % 3, 1, 1.4)
+    return pd.concat(day_sums(drawn, day) for day in days), totals
 
 
 def truth(drawn, days):
@@ -33,18 +32,16 @@ def truth(drawn, days):
 
 @pytest.fixture(scope="module")
 def backfill(drawn):
-    return run_night(None, *sides(drawn, range(4)), RULES, DIRECT, DAYS[3])
+    return passes.Run(*sides(drawn, range(4)), **SETTINGS)
 
 
 def test_single_runs_in_buckets_equal_a_backfill(drawn, backfill):
     run = None
     for day in range(4):
-        sums, export = sides(drawn, [day])
-        paired = passes.pair(sums, passes.aligned(export[export.period == DAYS[day]]), buckets=3)
-        run = Run(paired, RULES, DIRECT, run, waiting=DAYS[3:])
+        run = passes.Run(*sides(drawn, [day]), run, buckets=2, **SETTINGS)
     assert (backfill.verdicts.basis == "pooled").sum() > 100
     assert_same(run.verdicts, backfill.verdicts)
-    assert_same(pd.DataFrame(run.fleet), pd.DataFrame(backfill.fleet).query("period == @DAYS[3]"))
+    assert_same(run.fleet, backfill.fleet)
 
 
 def test_a_day_with_no_benchmark_takes_its_prior_from_the_window(drawn, backfill):
@@ -58,10 +55,8 @@ def test_a_day_with_no_benchmark_takes_its_prior_from_the_window(drawn, backfill
 
 
 def test_the_fleet_adds_up_its_events(backfill):
-    [row] = [
-        r for r in backfill.fleet if (r["period"], r["window"], r["event"]) == (DAYS[2], 7, "e4")
-    ]
-    rows = backfill.verdicts.query("period == @DAYS[2] and window == 7 and event == 'e4'")
+    which = f"period == '{DAYS[2]}' and window == 7 and event == 'e4'"
+    [row], rows = backfill.fleet.query(which).to_dict("records"), backfill.verdicts.query(which)
     sums = rows[["ipw_total", "benchmark_total", "best_total"]].sum()
     assert (row["advertisers"], [row[name] for name in sums.index]) == (120, approx(list(sums)))
     assert row["bias_lower"] < row["bias"] == approx(sums.ipw_total / sums.benchmark_total - 1)
@@ -71,7 +66,7 @@ def test_the_fleet_adds_up_its_events(backfill):
 
 def test_totals_over_a_range_cover_the_truth_from_the_stored_fits(drawn, backfill):
     fits = {day: PeriodFit.from_json(fit.to_json()) for day, fit in backfill.fits.items()}
-    stored = (passes.table(backfill.packed, name) for name in ("estimates", "delta_pairs"))
+    stored = backfill.for_pass("estimates", "delta_pairs")
     [rows] = total_bucket(
         *stored, fits=fits, fit=fits[DAYS[3]], window=7, criteria=Criteria()
     ).values()

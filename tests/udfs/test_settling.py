@@ -6,16 +6,14 @@ import pytest
 from pytest import approx
 
 import passes
-from bsa_core._kernels import Criteria, Options, Rules, month
-from bsa_spark import _nights
-from bsa_spark._config.settings import Gate
-from bsa_spark._in_process import run_night
-from bsa_spark._reporting import gate, wording
-from bsa_udfs import InferencePlan, PeriodFit, tables
+from bsa_core._kernels import month
+from bsa_spark._reporting import wording
+from bsa_spark._studies.month import DAYS, day_sums, export
+from bsa_udfs import PeriodFit
 from support import assert_same, generate, generate_periods
 
-DAYS, DIRECT = _nights.DAYS, InferencePlan(Options(("direct",)))
-WEEK = Rules(Criteria(), (1, 7))
+WEEK = {"windows": (1, 7), "methods": ["direct"], "gate": {"verdicts": "new"}}
+LATE = {"settles_after": 3, "scale": "learn"}
 
 
 @pytest.fixture(scope="module")
@@ -23,11 +21,11 @@ def drawn():
     return month.draw_month(np.random.default_rng(0), 60)
 
 
-def night(drawn, at, earlier, days=None, learns=True, lag=3):
+def night(drawn, at, earlier, days=None, declared=LATE):
     """The run after the day `at`, of that day or of these."""
-    sums = pd.concat([_nights.day_sums(drawn, day) for day in days or [at]])
-    first = DAYS[max(at + 1 - lag, 0)] if lag else "9999"
-    return run_night(earlier, sums, _nights.export(drawn, at, learns), WEEK, DIRECT, first)
+    sums = pd.concat([day_sums(drawn, day) for day in days or [at]])
+    settings = {"benchmarks": declared, "as_of": DAYS[at + 1], **WEEK}
+    return passes.Run(sums, export(drawn, at), earlier, **settings)
 
 
 def said(run):
@@ -44,12 +42,11 @@ def nights(drawn):
 
 def test_once_all_has_settled_the_nights_leave_what_a_backfill_does(drawn, nights):
     nightly, backfill = night(drawn, 12, nights[-1], [6]), night(drawn, 12, None, range(7))
-    assert nightly.revised == DAYS[4:6]
-    for table in tables.RESULTS:
-        if table in (*tables.PAIRED, tables.VERDICTS, tables.EVALUES):
-            assert_same(*(passes.table(run.packed, table.name) for run in (nightly, backfill)))
+    assert nightly.timeline.refreshed == DAYS[4:6]
+    for name in ("unit_sums", "estimates", "delta_pairs", "verdicts", "fleet", "evalues"):
+        assert_same(getattr(nightly, name), getattr(backfill, name))
     assert nightly.incidents == backfill.incidents
-    assert not passes.table(nightly.packed, "delta_pairs").provisional.any()
+    assert not nightly.delta_pairs.provisional.any()
 
 
 def test_a_provisional_benchmark_shows_only_that_ipw_is_too_low(nights):
@@ -59,7 +56,7 @@ def test_a_provisional_benchmark_shows_only_that_ipw_is_too_low(nights):
     assert set(day.verdict) == {"undecided"}
     assert (set(day.bias_lower), set(week.days)) == ({-1}, {4})
     evalues = nights[-1].evalues.dropna(subset="evalue")
-    assert set(evalues.period) == {DAYS[3]}  # the day that has just settled
+    assert set(evalues.period) == set(DAYS[:4])  # the days that have settled
     assert "is not known" in said(nights[0])[0]
 
 
@@ -67,37 +64,38 @@ def test_dead_tracking_is_flagged_on_its_first_night_and_trips_the_gate_once(dra
     largest = np.argmax(drawn.truth[7, :, -1])
     reasons, run = [], nights[-1]
     for at in (7, 8):
-        sums = _nights.day_sums(drawn, at)
+        sums = day_sums(drawn, at)
         dead = (sums.advertiser == f"a{largest:04}") & (sums.event == "e4")
         sums.loc[dead, sums.filter(regex="y|nonzero|slot").columns] = 0.0
-        run = run_night(run, sums, _nights.export(drawn, at, True), WEEK, DIRECT, DAYS[at - 2])
+        run = passes.Run(sums, export(drawn, at), run, benchmarks=LATE, as_of=DAYS[at + 1], **WEEK)
         [row] = run.findings["worst"]
         assert (row["likely_cause"], row["since"]) == ("nothing_seen", DAYS[7])
-        reasons += gate.apply(Gate(verdicts="new"), run.findings, run.summaries, True)["reasons"]
+        reasons += run.reasons
     assert reasons == ["1 event newly too low or too high."]
 
 
 def test_the_scale_is_learned_for_each_name_and_survives_storing():
     """A tenth of the advertisers count thrice, and the rarest event has a scale of its own."""
     drawn = month.draw_month(np.random.default_rng(1), 400)
-    sums = pd.concat(_nights.day_sums(drawn, d) for d in range(7))
-    export = _nights.export(drawn, 12, True)
-    export["total"] *= np.where(export.event == "e0", 1.4, 1) * np.where(
-        export.advertiser < "a0040", 3, 1
-    )
-    run = run_night(None, sums, export, WEEK, DIRECT)
+    sums = pd.concat(day_sums(drawn, d) for d in range(7))
+    totals = export(drawn, 12)
+    totals["total"] *= np.where(totals.event == "e0", 1.4, 1)
+    totals["total"] *= np.where(totals.advertiser < "a0040", 3, 1)
+    run = passes.Run(sums, totals, benchmarks={"scale": "learn"}, **WEEK)
     fit = run.fits[DAYS[6]]
     assert fit.scale_of("e0", "a") == approx(1.4 * month.SCALE, rel=0.06)
     assert [fit.scale_of(f"e{at}", "a") for at in (2, 3, 4)] == approx([month.SCALE] * 3, rel=0.025)
     assert "learned scale of 1.1" in wording.source_notes(run.findings["sources"])[0]
+    pairs = run.delta_pairs.query("period == @DAYS[6] and event == 'e0'")
+    assert set(pairs.scale) == {fit.scale_of("e0", "a")}
     assert PeriodFit.from_json(fit.to_json()).to_json() == fit.to_json()
 
 
 def test_without_the_settings_the_summary_names_them(drawn):
-    [late, *_] = said(night(drawn, 6, None, range(7), learns=False, lag=0))
+    [late, *_] = said(night(drawn, 6, None, range(7), declared={}))
     assert "probably incomplete" in late
     assert "`settles_after`" in late
-    run = night(drawn, 12, None, range(7), learns=False, lag=0)
+    run = night(drawn, 12, None, range(7), declared={})
     [gap] = run.findings["sources"]["shared_gaps"]
     assert gap["ratio_lower"] < month.SCALE < gap["ratio_upper"] < 1.2
     assert ["`scale`" in line for line in said(run)] == [True]
@@ -116,13 +114,12 @@ def test_a_given_scale_equals_dividing_the_export():
     assert_same(
         scaled.evalues.query("method == 'direct'"), plain.evalues.query("method == 'direct'")
     )
-    given = [passes.table(run.packed, "delta_pairs").benchmark.sum() for run in (scaled, plain)]
+    given = [run.delta_pairs.benchmark.sum() for run in (scaled, plain)]
     assert given[0] == approx(1.25 * given[1])
 
 
 def pairs_of(benchmarks, **plan):
-    packed = passes.pair(passes.scanned(generate()[0]), passes.aligned(benchmarks), **plan)
-    rows = passes.table(packed, "delta_pairs")
+    rows = passes.Pairing(passes.scanned(generate()[0]), benchmarks, **plan).delta_pairs
     return {(r.advertiser, r.event): round(r.benchmark * 120, 6) for r in rows.itertuples()}
 
 
@@ -134,11 +131,11 @@ def test_an_omitted_figure_is_zero_only_where_the_source_delivered_and_knows_the
 
 
 def test_no_floor_is_learned_from_a_source_that_omits_zeros(drawn):
-    sums, export = _nights.day_sums(drawn, 0), _nights.export(drawn, 9, False).query("total > 8")
+    sums, totals = day_sums(drawn, 0), export(drawn, 9).query("total > 8")
     floors = [
         {traits.floor for traits in run.fits[DAYS[0]].sources.values()}
         for omits in (False, True)
-        for run in [run_night(None, sums, export.assign(omits_zeros=omits), WEEK, DIRECT)]
+        for run in [passes.Run(sums, totals.assign(omits_zeros=omits), **WEEK)]
     ]
     assert (min(floors[0]) > 8, floors[1]) == (True, set())
 
@@ -160,7 +157,7 @@ def test_an_advertiser_whose_benchmarks_stop_stays_untested(windows):
 
     def run(days, earlier):
         sides = (side[side.period.isin(days)] for side in (rows, totals))
-        return passes.run(*sides, earlier=earlier, windows=windows, plan=DIRECT)
+        return passes.run(*sides, earlier=earlier, windows=windows, methods=["direct"])
 
     runs = [None]
     for day in DAYS[:6]:
@@ -177,11 +174,10 @@ def test_an_advertiser_whose_benchmarks_stop_stays_untested(windows):
 def test_a_late_source_has_stopped_only_once_a_day_is_overdue(drawn):
     run, found = None, []
     for at in range(6):
-        export = _nights.export(drawn, at, False).query("period < @DAYS[2]")
-        first = DAYS[max(at - 1, 0)]
-        run = run_night(run, _nights.day_sums(drawn, at), export, WEEK, DIRECT, first)
-        tripped = gate.apply(Gate(verdicts="new"), run.findings, run.summaries, at > 1)["reasons"]
-        found.append((bool(run.findings["sources"]["stopped"]), "tested" in "".join(tripped)))
+        totals = export(drawn, at).query("period < @DAYS[2]")
+        settings = {"benchmarks": {"settles_after": 2}, "as_of": DAYS[at + 1], **WEEK}
+        run = passes.Run(day_sums(drawn, at), totals, run, **settings)
+        found.append((bool(run.findings["sources"]["stopped"]), "tested" in "".join(run.reasons)))
     assert found == [(False, False)] * 4 + [(True, True)] * 2
     assert said(run)[0].startswith(
         f"The source 'a' has stopped: it has given no benchmark since {DAYS[2]}"

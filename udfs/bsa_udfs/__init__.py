@@ -5,38 +5,42 @@ pyarrow. `bsa_spark` imports from this module alone.
 """
 
 from bsa_udfs import tables
-from bsa_udfs._arrow import arrow_type
+from bsa_udfs._arrow import arrow_schema, arrow_type, to_records
 from bsa_udfs._batches import TOTALS
 from bsa_udfs._benchmarks import BENCHMARK_COLUMNS
 from bsa_udfs._estimates import GIVEN, OF_OUTCOMES, OF_UNITS, SKETCH_SLOTS
-from bsa_udfs._evalues import OF_LEAD, STORED_PRIOR, InferencePlan
-from bsa_udfs._finish import (
-    OF_CHANGE,
-    Timeline,
-    finish_bucket,
-    fit_q_values,
-    moved_incidents,
-    to_q_values,
-)
-from bsa_udfs._fits import Baseline, Delivery, Fits, PeriodFit, typical_ratios
+from bsa_udfs._evalues import STORED_PRIOR, InferencePlan
+from bsa_udfs._figures import is_provisional
+from bsa_udfs._findings import OF_CHANGE, OF_LEAD, SUMMARISED, summarise_stored
+from bsa_udfs._finish import finish_bucket, fit_q_values, to_q_values
+from bsa_udfs._fits import Baseline, Delivery, Fits, PeriodFit, learns_scale, typical_ratios
 from bsa_udfs._incidents.changes import LONGEST_SCAN, Span, follow_pool
 from bsa_udfs._incidents.lasting import FleetState
 from bsa_udfs._incidents.ledger import FLEET, Incident, Ledger, is_change, stem, to_arrow
 from bsa_udfs._incidents.news import NEWS, Acknowledgement, Telling, acknowledge
 from bsa_udfs._judge import judge_bucket
-from bsa_udfs._learn import learn_period, to_fits
-from bsa_udfs._packing import PACKED, Pass, call_pass, deserialize, pack, unpack
-from bsa_udfs._pair import FAULTS, PairPlan, pair_bucket
-from bsa_udfs._summaries import (
-    MOST_KEYS,
-    MOST_LISTED,
-    PRECISE,
-    RATIO_STEP,
-    SUMMARIES,
-    USABLE,
-    summarise,
-    to_records,
+from bsa_udfs._learn import (
+    MOST_POOLS,
+    count_pools,
+    learn_period,
+    sample_pools,
+    sample_shares,
+    to_fits,
 )
+from bsa_udfs._packing import (
+    PACKED,
+    Pass,
+    call_on_packed,
+    call_pass,
+    deserialize,
+    pack,
+    split_by_period,
+    stack,
+    unpack,
+)
+from bsa_udfs._pair import FAULTS, PairPlan, pair_bucket
+from bsa_udfs._summaries import MOST_KEYS, MOST_LISTED, SUMMARIES, summarise
+from bsa_udfs._timeline import Timeline
 from bsa_udfs._totals import OF_INTERVAL, RANGE_TOTALS, total_bucket
 from bsa_udfs._windows import sum_windows
 from bsa_udfs.tables import KEYS, POOL, Column, Table

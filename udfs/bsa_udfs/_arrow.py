@@ -41,6 +41,10 @@ def arrow_type(name: str) -> pa.DataType:
     return pa.list_(arrow_type(inner)) if kind == "array" else _TYPES[kind]
 
 
+def arrow_schema(columns: Sequence[Column]) -> pa.Schema:
+    return pa.schema({column.name: arrow_type(column.type) for column in columns})
+
+
 def as_lists(items: pa.Array, sizes: Array, is_null: Array | None = None) -> pa.Array:
     """Cut items into lists of these sizes. A null list must have the size 0."""
     mask = None if is_null is None else np.r_[is_null, False]
@@ -49,7 +53,7 @@ def as_lists(items: pa.Array, sizes: Array, is_null: Array | None = None) -> pa.
     )
 
 
-def decode(name: str, values: Any) -> pa.Array:
+def _decode(name: str, values: Any) -> pa.Array:
     """Make a column for Arrow, with names for codes and bits, and null for NaN."""
     if name == "flags":
         index, bits = pd.factorize(np.asarray(values))
@@ -58,15 +62,35 @@ def decode(name: str, values: Any) -> pa.Array:
     return pa.array(NAMES[name]).take(array.cast(pa.int8())) if name in NAMES else array
 
 
-def encode(name: str, values: pd.Series) -> Array:
-    """Turn a stored column of names back into codes or bits."""
-    if name != "flags":
-        names = pa.array(values, pa.string(), from_pandas=True)
-        return pc.index_in(names, pa.array(NAMES[name])).fill_null(0).to_numpy()
-    lists = pa.array(values, pa.list_(pa.string()), from_pandas=True)
-    index = pc.index_in(lists.flatten(), pa.array(list(Flag.__members__))).fill_null(-1)
-    bits = np.array([*Flag.__members__.values(), 0])[index.to_numpy()]
-    return group_sum(pc.list_parent_indices(lists).to_numpy(), bits, len(lists)).astype(int)
+def _encode(name: str, column: pa.ChunkedArray) -> pa.ChunkedArray | Array:
+    """Turn a column of names into codes or bits, and a null among booleans into False."""
+    if name in NAMES and pa.types.is_string(column.type):
+        return pc.index_in(column, pa.array(NAMES[name])).fill_null(0)
+    if name == "flags" and pa.types.is_list(column.type):
+        lists = column.combine_chunks()
+        index = pc.index_in(lists.flatten(), pa.array(list(Flag.__members__))).fill_null(-1)
+        bits = np.array([*Flag.__members__.values(), 0])[index.to_numpy()]
+        return group_sum(pc.list_parent_indices(lists).to_numpy(), bits, len(lists)).astype(int)
+    return column.fill_null(False) if pa.types.is_boolean(column.type) else column
+
+
+def has_codes(table: pa.Table) -> bool:
+    """Tell whether the passes hold a table's names as codes, as they do for all but incidents."""
+    return "incident_id" not in table.column_names
+
+
+def to_frame(table: pa.Table) -> pd.DataFrame:
+    """Convert a table to the frame that a pass takes."""
+    if has_codes(table):
+        table = pa.table({name: _encode(name, table[name]) for name in table.column_names})
+    return table.to_pandas(use_threads=False)
+
+
+def to_records(table: pa.Table) -> list[dict[str, Any]]:
+    """Convert a small table to dicts, with names for codes, as the stored tables spell them."""
+    if has_codes(table):
+        table = pa.table({k: _decode(k, table[k].to_pandas()) for k in table.column_names})
+    return table.to_pylist()
 
 
 def to_table(values: Mapping[str, Any], columns: Sequence[Column]) -> pa.Table:
@@ -78,6 +102,6 @@ def to_table(values: Mapping[str, Any], columns: Sequence[Column]) -> pa.Table:
         elif np.isscalar(value):
             arrays[name] = pa.repeat(pa.scalar(value, kind), rows)
         else:
-            array = value if isinstance(value, pa.Array) else decode(name, value)
+            array = value if isinstance(value, pa.Array) else _decode(name, value)
             arrays[name] = array.cast(kind)
     return pa.table(arrays)

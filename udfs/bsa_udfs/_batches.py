@@ -7,7 +7,6 @@ import pandas as pd
 import pyarrow as pa
 
 from bsa_core._kernels import SLOTS, Array, Batch, BatchBenchmarks, BatchEvents, Totals
-from bsa_udfs._arrow import encode
 from bsa_udfs._groups import Groups, as_text, concat, group_ids, numbered, take, with_columns
 from bsa_udfs.tables import KEY_COLUMNS, KEYS, POOL, Column, Table
 
@@ -88,7 +87,7 @@ def to_bucket(estimates: pd.DataFrame, pairs: pd.DataFrame) -> Bucket:
         pool=pool,
         name=codes["event"],
         keys=np.zeros(len(first), np.uint64),
-        flags=np.r_[encode("flags", estimates["flags"]), 0][rows],
+        flags=np.r_[estimates["flags"].to_numpy(int), 0][rows],
         **{name: take(estimates, name, rows) for name in EVENT_NUMBERS},
     )
     source, sources = numbered(as_text(pairs["source"]))

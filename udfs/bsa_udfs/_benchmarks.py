@@ -11,22 +11,35 @@ import numpy as np
 import pandas as pd
 
 from bsa_core._kernels import Array, members
-from bsa_udfs._groups import Groups, concat, find_rows, group_ids, matches
+from bsa_udfs._groups import Groups, concat, find_rows, group_ids, matches, with_columns
 from bsa_udfs.tables import KEYS, POOL
 
-# `name` is the event as the source spells it, and the lowest `rank` among its spellings is taken.
-# Of an input's copies, that with the largest `copy` is taken: an event's rows together where it
-# `is_whole_copy`, and otherwise row by row.
-BENCHMARK_COLUMNS = [
-    *KEYS,
-    *("source", "input", "is_bad", "name", "spelling", "rank", "channel", "level", "part"),
-    *("value", "is_total", "is_nothing", "regrouped"),
-    *("noise_sd", "gaussian_noise", "suppressed_below", "floor_is_total"),
-    *("provisional", "scale", "learns_scale", "omits_zeros", "copy", "is_whole_copy"),
-    "advertiser_name",
-]
+# The columns that the alignment gives a row of benchmarks, each with its value in a plain total.
+BENCHMARK_COLUMNS: dict[str, object] = {
+    **dict.fromkeys([*KEYS, "source", "input", "first_day", "last_day", "advertiser_name"]),
+    **dict.fromkeys(["value", "noise_sd", "suppressed_below", "scale", "settles_after"], np.nan),
+    **dict.fromkeys(["gaussian_noise", "floor_is_total", "learns_scale", "omits_zeros"], False),
+    "is_total": True,
+    "is_bad": False,
+    "is_nothing": False,  # whether its cell is empty, in a source where that means 0
+    "regrouped": np.nan,  # its value, were its point a thousands separator
+    "name": None,  # the event as the source spells it
+    "spelling": None,  # the same for names that differ only in case, spaces and underscores
+    "rank": 0,  # among an event's spellings, of which the lowest is taken
+    "channel": None,
+    "level": "",  # the breakdowns that the row has, such as the campaign
+    "part": "",  # their values
+    "copy": np.nan,  # among an input's copies, of which the largest is taken
+    "is_whole_copy": False,  # whether a copy is all of an event's rows, and not one row
+}
 _DASHES = "^[-–—][-–—\x1f]*$"
 _ROUNDING = 0.005  # of a part that is given to two decimals
+
+
+def as_benchmarks(rows: pd.DataFrame) -> pd.DataFrame:
+    """Give benchmarks their columns and types, which a bucket that has none does not bring."""
+    types = {k: type(v) for k, v in BENCHMARK_COLUMNS.items() if isinstance(v, bool | float)}
+    return with_columns(rows, list(BENCHMARK_COLUMNS)).astype(types)
 
 
 def _add_parts(rows: pd.DataFrame, view: Groups) -> pd.DataFrame:
@@ -101,13 +114,13 @@ def with_zeros(
     """
     added = []
     for name, named in events.items() if len(estimates) else ():
-        own = rows[(rows["input"] == name) & rows["omits_zeros"]].dropna(subset=[*POOL, "source"])
-        ours = estimates[estimates["event"].isin(named)][KEYS]
-        for at in members(group_ids(own, ["source"])):
-            delivered = own.iloc[at]
-            pool = find_rows(ours, delivered, POOL)
-            lacks = (pool >= 0) & (find_rows(ours, delivered, KEYS) < 0)
-            spelled = dict.fromkeys(("event", "name", "spelling"), ours["event"][lacks].to_numpy())
+        given = rows[(rows["input"] == name) & rows["omits_zeros"]].dropna(subset=[*POOL, "source"])
+        due = estimates[estimates["event"].isin(named)][KEYS]
+        for at in members(group_ids(given, ["source"])):
+            delivered = given.iloc[at]
+            pool = find_rows(due, delivered, POOL)
+            lacks = (pool >= 0) & (find_rows(due, delivered, KEYS) < 0)
+            spelled = dict.fromkeys(("event", "name", "spelling"), due["event"][lacks].to_numpy())
             blank = {"value": 0.0, "regrouped": np.nan, "is_bad": False, "level": "", "part": ""}
             added.append(delivered.iloc[pool[lacks]].assign(**spelled, **blank, channel=None))
     return concat(rows, *added)

@@ -1,4 +1,7 @@
-"""From the scan's sums, or from estimates made elsewhere, to each event's row of `estimates`."""
+"""From the scan's sums to the table `unit_sums`, and from that to the table `estimates`.
+
+Here a frame holds the sketch as one column for each slot. The tables hold it as one list.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
@@ -17,10 +20,10 @@ from bsa_core._kernels import (
     event_status,
     flag_where,
 )
-from bsa_udfs._arrow import as_lists, encode, to_table
+from bsa_udfs._arrow import as_lists, to_table
 from bsa_udfs._batches import sketches_in
-from bsa_udfs._groups import EMPTY, Groups, concat, find_rows, take
-from bsa_udfs.tables import ESTIMATES, KEYS, POOL
+from bsa_udfs._groups import Groups, concat, distinct, find_rows, found_in, take
+from bsa_udfs.tables import KEYS, POOL, Table
 
 GIVEN = ["units", "missing_rate", "mean", "se", "outcome_sd"]
 SKETCH_SLOTS = [f"slot{at}" for at in range(SLOTS)]
@@ -29,46 +32,89 @@ OF_UNITS = [*(name for name, declared in SUMS.items() if not declared.of_outcome
 OF_OUTCOMES = [name for name, declared in SUMS.items() if declared.of_outcome]
 
 
-def _merge_sums(sums: pd.DataFrame, keys: Sequence[str], names: Sequence[str]) -> pd.DataFrame:
+def with_slots(rows: pd.DataFrame) -> pd.DataFrame:
+    """Spread the sketch of stored rows over a column for each slot."""
+    if not len(rows) or rows["sketch"].isna().all():
+        return rows.drop(columns="sketch", errors="ignore")
+    slots = dict(zip(SKETCH_SLOTS, sketches_in(rows).T, strict=True))
+    return rows.drop(columns="sketch").assign(**slots)
+
+
+def with_sketch(rows: pd.DataFrame, table: Table) -> pa.Table:
+    """Build a table's rows, with the slots gathered into the column `sketch`."""
+    values = dict(rows.items())
+    if SKETCH_SLOTS[0] in rows:
+        slots = rows[SKETCH_SLOTS].to_numpy(float)
+        is_null = np.isnan(slots).all(1)
+        values["sketch"] = as_lists(pa.array(slots[~is_null].ravel()), SLOTS * ~is_null, is_null)
+    return to_table(values, table.columns)
+
+
+def merge_sums(sums: pd.DataFrame, keys: Sequence[str] = KEYS) -> pd.DataFrame:
     """Merge the sums of rows with the same keys. A bad row has none, but still names its event."""
     sums = sums.dropna(subset=keys)
     groups, merged = Groups(sums, keys), {}
-    for name in (name for name in names if name in sums):
+    for name in (name for name in (*OF_UNITS, *OF_OUTCOMES, *SKETCH_SLOTS) if name in sums):
         declared, values = SUMS.get(name, Sum("sum")), sums[name].to_numpy(float)
-        values = np.where(np.isnan(values), declared.of_nothing, values)
-        with np.errstate(over="ignore", invalid="ignore"):  # an infinite sum gets a status
-            merged[name] = groups.reduce(declared.operation, values)
+        if declared.merge == "sum":
+            with np.errstate(over="ignore", invalid="ignore"):  # an infinite sum gets a status
+                merged[name] = groups.reduce(np.add, np.where(np.isnan(values), 0, values))
+        else:
+            merged[name] = groups.reduce(np.fmin if declared.merge == "min" else np.fmax, values)
     return pd.DataFrame({key: sums[key].to_numpy()[groups.first] for key in keys} | merged)
 
 
-def sums_of_events(sums: pd.DataFrame) -> pd.DataFrame:
-    return _merge_sums(sums, KEYS, OF_UNITS + OF_OUTCOMES + SKETCH_SLOTS)
-
-
 def sums_of_log(
-    sums: pd.DataFrame, pool_keys: Sequence[str], named: pd.DataFrame, reserved: pd.DataFrame
+    sums: pd.DataFrame, pool_keys: Sequence[str], periods: Collection[str]
 ) -> pd.DataFrame:
-    """Give each event, of the log or `named` by the benchmarks, the totals of its pool's units.
+    """Give each event of a log the sums of its pool's units, which it meets on `pool_keys`.
 
-    On the `reserved` periods and segments, a pool with no event gets theirs, and `is_reserved`. Its
-    units are then in the store, should its benchmarks come later.
+    Each pool also keeps a row with no event, for the events that only a benchmark names. Units
+    that have no period get that row in each of the `periods`.
     """
-    is_logged = sums["is_logged"].to_numpy(bool)
-    pools = _merge_sums(sums[~is_logged], pool_keys, OF_UNITS)
-    logged = concat(sums[is_logged], named)
-    spare = []
-    for row in reserved.to_dict("records"):
-        rows = pools[list(pool_keys)]
-        for key in row.keys() & set(pool_keys):
-            rows = rows[rows[key] == row[key]]
-        spare.append(rows.assign(**row))
-    spare = [rows[find_rows(rows, logged, POOL) < 0] for rows in spare]
-    logged = concat(logged, *spare).reindex(columns=sums.columns)
-    events = _merge_sums(logged, KEYS, OF_OUTCOMES + SKETCH_SLOTS)
+    pools = merge_sums(sums[~sums["is_logged"]], pool_keys)
+    events = merge_sums(sums[sums["is_logged"]])
     pool = find_rows(events, pools, pool_keys)
-    is_reserved = find_rows(events, concat(EMPTY, *spare), KEYS) >= 0
-    totals = {name: take(pools, name, pool) for name in OF_UNITS}
-    return events.assign(**totals, is_reserved=is_reserved)[pool >= 0]
+    events = events.assign(**{name: take(pools, name, pool) for name in OF_UNITS})[pool >= 0]
+    copies = [pools] if "period" in pool_keys else [pools.assign(period=p) for p in sorted(periods)]
+    return concat(events, *copies).reindex(columns=events.columns)
+
+
+def migrate_log(estimates: pd.DataFrame, stored_sums: pd.DataFrame) -> tuple[pd.DataFrame, ...]:
+    """Split a log's estimates of format 3 into those to keep, and the pools' rows of sums.
+
+    That format had no `unit_sums`. It kept the units of a pool that had no event in an estimate
+    with the warning `provisional`, which is dropped here.
+    """
+    first = distinct(estimates[~found_in(estimates, stored_sums, POOL)], POOL)
+    w = np.nan_to_num(first["units"] * first["weight_ratio"])
+    pools = first[[*POOL, "units", "observed"]].assign(
+        w=w,
+        ww=np.nan_to_num(w * w / first["effective_units"]),
+        max_w=first["max_weight"],
+        clipped=1 * (first["flags"] & int(Flag.clipped) > 0),
+        **dict.fromkeys(OF_OUTCOMES, np.nan),
+        **{name: 0 * first[name] for name in SKETCH_SLOTS if name in first},
+    )
+    is_placeholder = estimates["flags"] & int(Flag.provisional) > 0
+    return estimates[~is_placeholder], merge_sums(pools, POOL).assign(event=None)
+
+
+def sums_of_events(sums: pd.DataFrame, named: pd.DataFrame) -> pd.DataFrame:
+    """Select the events' rows of `unit_sums`, and add one for each `named` event that they lack.
+
+    An event that a log lacks has its pool's units and no conversion. Other shapes of unit data
+    have no rows of pools, so there it gets no row.
+    """
+    events, pools = sums[sums["event"].notna()], sums[sums["event"].isna()]
+    if not len(pools):
+        return events
+    named = distinct(named[~found_in(named, events, KEYS)], KEYS)
+    in_segment = find_rows(named, pools, POOL)
+    in_any = find_rows(named.assign(segment=None), pools, POOL)
+    pool = np.where(in_segment >= 0, in_segment, in_any)
+    keys = {key: named[key].to_numpy()[pool >= 0] for key in KEYS}
+    return distinct(concat(events, pools.iloc[pool[pool >= 0]].assign(**keys)), KEYS)  # in order
 
 
 def _with_numbers(rows: pd.DataFrame, values: Mapping[str, Any]) -> pd.DataFrame:
@@ -81,8 +127,7 @@ def estimates_of_sums(events: pd.DataFrame, estimator: str) -> pd.DataFrame:
     sums = Sums(**{name: events[name].to_numpy(float) for name in SUMS})
     values = {k: v for k, v in vars(estimates_from_sums(sums, estimator)).items() if k != "sketch"}
     clipped = flag_where(events["clipped"].to_numpy() > 0, Flag.clipped)
-    reserved = flag_where(np.asarray(events.get("is_reserved", False)), Flag.provisional)
-    return _with_numbers(events, {**values, "flags": values["flags"] | clipped | reserved})
+    return _with_numbers(events, {**values, "flags": values["flags"] | clipped})
 
 
 def estimates_of_given(given: pd.DataFrame) -> pd.DataFrame:
@@ -90,53 +135,8 @@ def estimates_of_given(given: pd.DataFrame) -> pd.DataFrame:
     given = given.dropna(subset=KEYS)
     groups = Groups(given, KEYS)
     values = {name: groups.reduce(np.fmax, given[name].to_numpy(float)) for name in GIVEN}
-    units, q = values["units"], values["missing_rate"]
-    observed = np.rint(units * (1 - q))
-    status = event_status(units, observed, q, values["outcome_sd"])
+    units, missing_rate = values["units"], values["missing_rate"]
+    observed = np.rint(units * (1 - missing_rate))
+    status = event_status(units, observed, missing_rate, values["outcome_sd"])
     more = {"observed": observed, "status": status, "flags": np.zeros(len(units), int)}
     return _with_numbers(given.iloc[groups.first], values | more)
-
-
-def estimates_of_stored(rows: pd.DataFrame) -> pd.DataFrame:
-    """Turn rows of the table back into what the functions above give."""
-    slots = (
-        {}
-        if rows["sketch"].isna().all()
-        else dict(zip(SKETCH_SLOTS, sketches_in(rows).T, strict=True))
-    )
-    codes = {name: encode(name, rows[name]) for name in ("status", "flags")}
-    return rows.drop(columns="sketch").assign(**codes, **slots)
-
-
-def with_named_events(
-    stored: pd.DataFrame, named: pd.DataFrame, waiting: Collection[str]
-) -> pd.DataFrame:
-    """Add to a log's stored estimates the events that only later benchmarks name, as all zeros.
-
-    A reserved row goes, unless it is named or its pool still has no other and is `waiting`.
-    """
-    is_reserved = (stored["flags"] & int(Flag.provisional) > 0).to_numpy()
-    real, named = stored[~is_reserved], named.iloc[Groups(named, KEYS).first]
-    pool = find_rows(named, stored, POOL)
-    lacks = (pool >= 0) & (find_rows(named, real, KEYS) < 0)
-    like = stored.iloc[pool[lacks]]
-    n, r, ratio = (like[name].to_numpy(float) for name in ("units", "observed", "weight_ratio"))
-    w = np.nan_to_num(n * ratio)
-    of_units = {"units": n, "observed": r, "w": w, "max_w": like["max_weight"].to_numpy(float)}
-    of_units["ww"] = np.nan_to_num(w * w / like["effective_units"].to_numpy(float))
-    nothing = {name: SUMS[name].of_nothing for name in OF_OUTCOMES}
-    slots = {name: 0 * like[name].to_numpy() for name in SKETCH_SLOTS if name in like}
-    clipped = like["flags"].to_numpy() & int(Flag.clipped)
-    zeros = named[lacks].assign(**of_units, **nothing, **slots, clipped=clipped)
-    rows = concat(real, estimates_of_sums(zeros, "ht"))
-    spare = stored[is_reserved & stored["period"].isin(waiting)]
-    return concat(rows, spare[find_rows(spare, rows, POOL) < 0])
-
-
-def estimates_table(estimates: pd.DataFrame) -> pa.Table:
-    values = dict(estimates.items())
-    if SKETCH_SLOTS[0] in estimates:
-        slots = estimates[SKETCH_SLOTS].to_numpy(float)
-        lacks = np.isnan(slots).all(1)
-        values["sketch"] = as_lists(pa.array(slots[~lacks].ravel()), SLOTS * ~lacks, lacks)
-    return to_table(values, ESTIMATES.columns)

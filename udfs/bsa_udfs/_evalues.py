@@ -1,6 +1,7 @@
-"""From a bucket to its rows of `evalues` and `posteriors`, and their summaries."""
+"""From a bucket to its rows of `evalues` and `posteriors`."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -16,21 +17,17 @@ from bsa_core._kernels import (
     PoolFits,
     flag_where,
     group_sum,
-    in_order,
     infer,
     route_of,
     shared_prior,
 )
-from bsa_udfs._arrow import NAMES, as_lists, to_table
+from bsa_udfs._arrow import as_lists, to_table
 from bsa_udfs._batches import Bucket, to_bucket
 from bsa_udfs._fits import Fits, apply_sources
 from bsa_udfs._groups import EMPTY, find_rows
-from bsa_udfs._packing import Output
-from bsa_udfs._summaries import MOST_LISTED, summarise
 from bsa_udfs.tables import EVALUES, POOL, POSTERIORS
 
 STORED_PRIOR = ["source_names", "prior_location", "prior_nu", "prior_psi"]
-OF_LEAD = ["evalue", "evalue_lower", "evalue_upper"]  # which a summary gives beside a verdict
 
 
 @dataclass(frozen=True)
@@ -43,7 +40,6 @@ class InferencePlan:
     prior_sources: Sequence[str] = ()  # the names of the rows of its Ψ
     has_stored_priors: bool = False
     previous: Mapping[str, str] | None = None  # for each period, the one that gives its priors
-    refreshed: Collection[str] = ()  # the periods that a summary counts apart
 
 
 def _pools(bucket: Bucket) -> dict[str, pa.Array]:
@@ -127,38 +123,6 @@ def _posterior_rows(bucket: Bucket, method: str, fits: PoolFits, options: Option
     return to_table(values, POSTERIORS.columns)
 
 
-def _summaries(
-    bucket: Bucket, results: Mapping[str, Result], lead: Result, plan: InferencePlan
-) -> Output:
-    """Count each method's results, and keep all methods' rows of the lead's largest E-values."""
-    size, level = bucket.batch.size, plan.options.level
-    is_own = ~np.isin(bucket.distinct["period"], list(plan.refreshed))[bucket.codes["period"]]
-    is_listed = lead.excludes_one & is_own
-    order = np.argsort(-np.where(is_listed, lead.evalue, 0), kind="stable")[:MOST_LISTED]
-    top = order[is_listed[order]]
-    b = bucket.batch.benchmarks.published(np.ones(size, bool))
-    count = np.bincount(b.event, minlength=size)
-    benchmark = group_sum(b.event, b.mean, size) / np.where(count, count, np.nan)
-    keys = {name: text.take(top).to_pylist() for name, text in bucket.keys.items()}
-    frames = [
-        pd.DataFrame(vars(result)).assign(
-            method=NAMES["method"].index(method), excludes_one=result.excludes_one, level=level
-        )
-        for method, result in results.items()
-    ]
-    largest = (
-        frame.iloc[top].assign(**keys, lead_evalue=lead.evalue[top], benchmark=benchmark[top])
-        for frame in frames
-    )
-    every, own = pd.concat(frames), np.tile(is_own, len(frames))
-    every = every.assign(events=1, lower=every["evalue_lower"])
-    return summarise(
-        method_counts=every[own],
-        refreshed_methods=every[~own],
-        largest=pd.concat(largest),
-    )
-
-
 def _settled(bucket: Bucket) -> Bucket:
     """Leave out the provisional benchmarks, and warn on their events. E-values are two-sided."""
     batch, b = bucket.batch.settled(), bucket.batch.benchmarks
@@ -167,20 +131,15 @@ def _settled(bucket: Bucket) -> Bucket:
     return replace(bucket, batch=replace(batch, events=events))
 
 
-def infer_bucket(bucket: Bucket, plan: InferencePlan, priors: pd.DataFrame = EMPTY) -> Output:
-    """Run each method. `lead` has the E-values of the one that a summary leads with."""
+def infer_bucket(
+    bucket: Bucket, plan: InferencePlan, priors: pd.DataFrame = EMPTY
+) -> dict[str, pa.Table]:
+    """Run each method, and make the rows of `evalues` and of `posteriors`."""
     bucket = _settled(bucket)
-    batch, options = _with_plan(bucket, plan, priors), plan.options
-    found = {method: infer(batch, method, options) for method in options.methods}
-    results = {method: result for method, (result, _) in found.items()}
-    lead = results[in_order(results)[0]]
-    of_lead = {name: getattr(lead, name) for name in OF_LEAD}
-    of_lead["is_constant"] = batch.status == Status.constant_outcome
-    rows = [_evalue_rows(bucket, method, result, options) for method, result in results.items()]
-    output = {EVALUES.name: pa.concat_tables(rows), "lead": pa.table(bucket.keys | of_lead)}
-    output |= _summaries(bucket, results, lead, plan)
-    if pooled := [
-        _posterior_rows(bucket, m, fits, options) for m, (_, fits) in found.items() if fits
-    ]:
-        output[POSTERIORS.name] = pa.concat_tables(pooled)
-    return output
+    batch, options, tables = _with_plan(bucket, plan, priors), plan.options, defaultdict(list)
+    for method in options.methods:
+        result, fits = infer(batch, method, options)
+        tables[EVALUES.name].append(_evalue_rows(bucket, method, result, options))
+        if fits:
+            tables[POSTERIORS.name].append(_posterior_rows(bucket, method, fits, options))
+    return {name: pa.concat_tables(parts) for name, parts in tables.items()}

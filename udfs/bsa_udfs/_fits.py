@@ -1,7 +1,7 @@
 """What is learned from a period. It is stored with the period, and later nights apply it."""
 
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeAlias
 
@@ -23,6 +23,7 @@ from bsa_core._kernels import (
     with_learned,
 )
 from bsa_udfs._batches import Bucket
+from bsa_udfs._groups import Groups
 
 # An event's name and a source. With None for the name, it is of all the source's events.
 Key: TypeAlias = tuple[str | None, str]
@@ -50,7 +51,7 @@ class Baseline(NamedTuple):
 class Delivery(NamedTuple):
     """What one source has given for a period."""
 
-    values: int
+    values: int  # the number of its benchmarks that are not suppressed
     provisional: bool
     learns_scale: bool
     is_scaled: bool  # whether it has a scale of either kind
@@ -84,7 +85,7 @@ class PeriodFit:
         return self.scales.get((event, source), self.scales.get((None, source), np.nan))
 
     def after(self, earlier: Sequence["PeriodFit"], in_window: int) -> "PeriodFit":
-        """Fill in what rests on the `earlier` days, of which the last few are `in_window`.
+        """Fill in what rests on the `earlier` days. The last `in_window` of them are in its window.
 
         A provisional source takes its noise and floor from its latest settled day. So does its
         scale, where the window has no settled day.
@@ -100,6 +101,11 @@ class PeriodFit:
                 overall = ratios.get(None, Ratio())
                 scales |= {(e, source): learned_scale(own, overall) for e, own in ratios.items()}
         return replace(self, borrowed=borrowed, scales=scales)
+
+    @property
+    def is_provisional(self) -> bool:
+        """Whether a later run is to take the period's benchmarks again."""
+        return self.is_waiting or any(each.provisional for each in self.deliveries.values())
 
     def has_settled(self, source: str) -> bool:
         delivery = self.deliveries.get(source)
@@ -141,6 +147,20 @@ _KINDS: dict[str, Callable[[Any], Any]] = {
     "priors": FleetPrior._make,
 }
 Fits: TypeAlias = Mapping[str, PeriodFit]  # by period
+
+
+def learns_scale(fits: Fits, periods: Iterable[str]) -> bool:
+    """Tell whether any source of these periods learns its scale from the fleet."""
+    deliveries = (fits[period].deliveries.values() for period in periods if period in fits)
+    return any(delivery.learns_scale for each in deliveries for delivery in each)
+
+
+def with_learned_scales(pairs: pd.DataFrame, fits: Fits) -> pd.DataFrame:
+    """Fill in `scale` in the rows of `delta_pairs` whose source learns it."""
+    groups = Groups(pairs, keys := ["period", "event", "source"])
+    scales = [fits[p].scale_of(*key) for p, *key in pairs[keys].iloc[groups.first].to_numpy()]
+    learned = np.array(scales, float)[groups.ids]
+    return pairs.assign(scale=np.where(pairs["learns_scale"], learned, pairs["scale"]))
 
 
 def typical_ratios(days: Sequence[PeriodFit], source: str) -> dict[str | None, Ratio]:

@@ -1,11 +1,12 @@
 """Grouping and joining a bucket's frames by their keys.
 
-pandas' own `groupby` and `merge` take texts that agree up to a NUL character for the same, and are
-slower on text. So keys are numbered through Arrow.
+pandas' `groupby` and `merge` take two names that agree up to a NUL character for the same. Arrow's
+join matches no null key, and its `group_by` cannot give each row its group's aggregate. So Arrow
+numbers the keys, and NumPy does the rest.
 """
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -45,19 +46,37 @@ def matches(values: pd.Series, pattern: str) -> Array:
     return np.array(found, bool)[codes]
 
 
+def _ranks(values: Array) -> Array:
+    """Give each number its place among the distinct numbers. NaN comes last."""
+    codes, distinct = pd.factorize(values, sort=True)
+    return np.where(codes < 0, len(distinct), codes)
+
+
 def group_ids(frame: pd.DataFrame, keys: Sequence[str], within: Array | None = None) -> Array:
     """Number the distinct combinations of keys in their sorted order, inside any coarser groups."""
     ids = np.zeros(len(frame), int) if within is None else within
     for values in (frame[key] for key in keys if len(frame)):
-        if values.dtype.kind in "biuf":
-            codes = np.unique(values.to_numpy(), return_inverse=True)[1]
-        else:
-            codes = numbered(as_text(values))[0]
-        ids = np.unique(ids * (codes.max() + 1) + codes, return_inverse=True)[1]
+        is_numeric = values.dtype.kind in "biuf"
+        codes = _ranks(values.to_numpy()) if is_numeric else numbered(as_text(values))[0]
+        ids = _ranks(ids * (codes.max() + 1) + codes)
     return ids
 
 
-def families(rows: pd.DataFrame) -> Iterator[tuple[str, int, Array]]:
+def in_periods(rows: pd.DataFrame, periods: Iterable[str]) -> pd.DataFrame:
+    return rows[rows["period"].isin(periods)] if len(rows) else rows
+
+
+def distinct(rows: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
+    """Keep the first row of each combination of keys."""
+    return rows.iloc[Groups(rows, keys).first]
+
+
+def found_in(left: pd.DataFrame, right: pd.DataFrame, keys: Sequence[str]) -> Array:
+    """Tell, for each row on the left, whether a row on the right has the same keys."""
+    return find_rows(left, right, keys) >= 0
+
+
+def by_window(rows: pd.DataFrame) -> Iterator[tuple[str, int, Array]]:
     """Yield each period and window, with the positions of its rows."""
     for at in members(group_ids(rows, ["period", "window"])):
         yield rows["period"].iloc[at[0]], int(rows["window"].iloc[at[0]]), at

@@ -1,31 +1,36 @@
 """The pass `judge`: each event's E-values, and its test in every window."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from bsa_core import Basis, Status, Verdict
-from bsa_core._kernels import Array, Criteria, Model, Pooled, Rules, can_teach, judge, members
+from bsa_core._kernels import Array, Criteria, Model, Pooled, can_teach, in_order, judge, members
+from bsa_udfs._arrow import to_frame, to_table
 from bsa_udfs._batches import LIKE_TODAY, to_bucket, totals_in
 from bsa_udfs._evalues import InferencePlan, infer_bucket, previous_priors
-from bsa_udfs._fits import Fits, PeriodFit, apply_sources
+from bsa_udfs._findings import OF_LEAD, SUMMARISED, summarise_evalues
+from bsa_udfs._fits import Fits, PeriodFit, apply_sources, learns_scale, with_learned_scales
 from bsa_udfs._groups import (
     EMPTY,
     Groups,
     as_text,
+    by_window,
     concat,
-    families,
     find_rows,
     group_ids,
     numbered,
 )
-from bsa_udfs._packing import Output
+from bsa_udfs._packing import Output, stack
 from bsa_udfs._summaries import summarise, tally
+from bsa_udfs._timeline import Timeline
 from bsa_udfs._windows import day_totals
-from bsa_udfs.tables import KEYS, POOL
+from bsa_udfs.tables import DELTA_PAIRS, EVALUES, KEYS, POOL
 
 
 def _test(
@@ -54,20 +59,22 @@ def _test(
 
 
 def _fleet_sums(rows: pd.DataFrame, pooled: Pooled) -> pd.DataFrame:
-    t = totals_in(rows)
-    is_tested = t.testable & ~t.provisional & (can_teach(t) | (t.signed > 0)) & ~rows["is_stale"]
-    has_total = np.isfinite(t.ipw)
-    is_first = np.zeros(len(rows), int)
+    """Give each event's terms in the sums of the table `fleet`."""
+    totals = totals_in(rows)
+    is_tested = totals.testable & ~totals.provisional & ~rows["is_stale"]
+    is_tested &= can_teach(totals) | (totals.signed > 0)
+    has_total = np.isfinite(totals.ipw)
+    is_first = np.zeros(len(rows), int)  # so that an advertiser's segments count it once
     is_first[np.flatnonzero(has_total)[Groups(rows[has_total], ["advertiser", "event"]).first]] = 1
     tested = {
-        "tested_ipw_total": t.ipw,
-        "benchmark_total": t.benchmark,
-        "variance": t.variance + t.noise_sd**2,
+        "tested_ipw_total": totals.ipw,
+        "benchmark_total": totals.benchmark,
+        "variance": totals.variance + totals.noise_sd**2,
     }
     return rows[["period", "window", "event"]].assign(
         advertisers=is_first,
         tested=1 * is_tested,
-        ipw_total=np.where(has_total, t.ipw, 0),
+        ipw_total=np.where(has_total, totals.ipw, 0),
         best_total=np.where(has_total, np.nan_to_num(pooled.best_total), 0),
         **{key: np.where(is_tested, values, 0) for key, values in tested.items()},
     )
@@ -81,7 +88,7 @@ def _judge_period(
     A day with no settled benchmark takes the prior of its best total from that window. Where its
     pool has had a change, it takes it from those of the days that are like it.
     """
-    windows = {window: totals.iloc[at] for _, window, at in families(totals)}
+    windows = {window: totals.iloc[at] for _, window, at in by_window(totals)}
     alike = windows.pop(LIKE_TODAY, None)
     shortest, longest = windows[min(windows)], max(windows)
     (name, events), pool = numbered(as_text(shortest["event"])), group_ids(shortest, POOL)
@@ -111,8 +118,27 @@ def _judge_period(
 
 
 def _counted(tests: pa.Table, *columns: str) -> pa.Table:
-    rows = tests.select(family := ["period", "window", *columns]).to_pandas().dropna()
-    return pa.table(dict(tally(rows.assign(count=1), family, count=np.add).items()))
+    """Count the tests that have each combination of values, by period and window."""
+    rows = tests.select(keys := ["period", "window", *columns]).to_pandas().dropna()
+    return pa.table(dict(tally(rows.assign(count=1), keys, count=np.add).items()))
+
+
+def _with_summaries(
+    inferred: dict[str, pa.Table], pairs: pd.DataFrame, plan: InferencePlan, timeline: Timeline
+) -> Output:
+    """Summarise the E-values, and keep those of the leading method for the pass `finish`."""
+    evalues = to_frame(inferred[EVALUES.name].select(SUMMARISED[EVALUES.name]))
+    lead, is_refreshed = (
+        in_order(plan.options.methods)[0],
+        evalues["period"].isin(timeline.refreshed),
+    )
+    by_lead = inferred[EVALUES.name].filter(pc.field("method") == lead)
+    return {
+        **inferred,
+        "lead_evalues": by_lead.select([*KEYS, "status", *OF_LEAD]),
+        **summarise_evalues(evalues[~is_refreshed], pairs, lead),
+        **summarise(refreshed_methods=evalues[is_refreshed]),
+    }
 
 
 def judge_bucket(
@@ -124,37 +150,36 @@ def judge_bucket(
     previous_delta_pairs: pd.DataFrame = EMPTY,
     *,
     fits: Fits,
-    rules: Mapping[str, Rules],
+    timeline: Timeline,
     plan: InferencePlan | None,
 ) -> Output:
-    """Infer the E-values if there is a `plan`, and test the periods that have `rules`.
+    """Infer the E-values if there is a `plan`, and test the periods that the timeline judges.
 
     `totals` are by default those of each day alone. The priors of `subjective` are stored `priors`,
     or are fitted to each period's previous one, which may be among the `previous_…` rows. Beside
-    the `tests`, it counts their distinct `p_values` and `doubts`.
+    the `tests`, it counts their distinct `p_values` and `doubts`. Where a source learns its scale,
+    it also returns `delta_pairs` with that scale filled in.
     """
-    output, tests = {}, list[tuple[pa.Table, pd.DataFrame]]()
+    output, tests = dict[str, Any](), list[tuple[pa.Table, pd.DataFrame]]()
+    if len(delta_pairs) and learns_scale(fits, timeline.changed):
+        delta_pairs = with_learned_scales(delta_pairs, fits)
+        output[DELTA_PAIRS.name] = to_table(delta_pairs, DELTA_PAIRS.columns)
     if len(estimates) or len(delta_pairs):
         bucket = apply_sources(to_bucket(estimates, delta_pairs), fits)
         if plan and plan.previous is not None:
             sides = concat(estimates, previous_estimates), concat(delta_pairs, previous_delta_pairs)
             priors = previous_priors(*sides, plan, fits)
         if plan:
-            output = dict(infer_bucket(bucket, plan, priors))
-        if rules and not any(each.long_windows for each in rules.values()):
+            inferred = infer_bucket(bucket, plan, priors)
+            output |= _with_summaries(inferred, delta_pairs, plan, timeline)
+        if timeline.rules and not timeline.needs_windows:
             totals = day_totals(bucket, fits).to_pandas()
     for rows in (totals.iloc[at] for at in members(group_ids(totals, ["period"]))):
-        if (period := rows["period"].iloc[0]) in rules:
-            tests += _judge_period(rows, fits.get(period, PeriodFit()), rules[period].criteria)
+        period = rows["period"].iloc[0]
+        tests += _judge_period(rows, fits.get(period, PeriodFit()), timeline.rules[period].criteria)
     if tests:
-        output["tests"] = every = pa.concat_tables(
-            [t for t, _ in tests], promote_options="permissive"
-        )
-        counts = _counted(every, "p_value"), _counted(every, "false_discovery_rate", "doubt")
-        output |= {
-            name: rows
-            for name, rows in zip(("p_values", "doubts"), counts, strict=True)
-            if len(rows)
-        }
+        output["tests"] = every = stack(table for table, _ in tests)
+        output["p_values"] = _counted(every, "p_value")
+        output["doubts"] = _counted(every, "false_discovery_rate", "doubt")
         output |= summarise(fleet_sums=concat(*(sums for _, sums in tests)))
     return output

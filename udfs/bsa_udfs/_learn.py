@@ -1,21 +1,65 @@
 """The pass `learn`: what one period's advertisers show together, fitted on a sample of them."""
 
 import pickle
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from bsa_core._kernels import Criteria, Rules, fit_model, fit_ratios, fit_sources
 from bsa_udfs._batches import LIKE_TODAY, Bucket, to_bucket, totals_in
 from bsa_udfs._fits import Baseline, Delivery, Fits, PeriodFit, SourceTraits, apply_sources
-from bsa_udfs._groups import EMPTY, as_text, families, group_ids, numbered
+from bsa_udfs._groups import (
+    EMPTY,
+    as_text,
+    by_window,
+    distinct,
+    find_rows,
+    group_ids,
+    numbered,
+    take,
+)
+from bsa_udfs._packing import Output
+from bsa_udfs._summaries import summarise
 from bsa_udfs._windows import day_totals
 from bsa_udfs.tables import KEYS, POOL
 
+# The pools of one event that a period's fit takes. With many events each gets fewer.
+MOST_POOLS, _LEAST_POOLS, _MOST_IN_PERIOD = 5_000, 400, 200_000
+
+
+def count_pools(estimates: pd.DataFrame = EMPTY, totals: pd.DataFrame = EMPTY) -> Output:
+    """Count the pools that have each event, by period."""
+    rows = distinct(totals, KEYS) if len(totals) else estimates
+    return summarise(pool_counts=rows.assign(count=1))
+
+
+def sample_shares(pools: Mapping[tuple[str, str], int]) -> dict[tuple[str, str], float]:
+    """Choose the share of pools to take, for each period and event that has too many."""
+    events = Counter(period for (period, _), count in pools.items() if count > _LEAST_POOLS)
+    most = {p: min(MOST_POOLS, max(_LEAST_POOLS, _MOST_IN_PERIOD // n)) for p, n in events.items()}
+    return {key: most[key[0]] / n for key, n in pools.items() if n > most.get(key[0], n)}
+
+
+def sample_pools(*, shares: Mapping[tuple[str, str], float], **tables: pd.DataFrame) -> Output:
+    """Keep those shares of each table's pools. A pool's draw is the same in every run."""
+    keys, sampled = ["period", "event"], {}
+    lookup = pd.DataFrame(
+        [(*key, share) for key, share in shares.items()], columns=[*keys, "share"]
+    )
+    for name, rows in tables.items():
+        pools = (rows["segment"] + "\x1f" + rows["advertiser"]).to_numpy(object)
+        draw = pd.util.hash_array(pools, categorize=False) / 2.0**64
+        is_left_out = draw >= take(lookup, "share", find_rows(rows, lookup, keys))
+        sampled[name] = pa.Table.from_pandas(rows[~is_left_out], preserve_index=False)
+    return sampled
+
 
 def _fit_sources(bucket: Bucket) -> PeriodFit:
+    """Fit each source's noise, floor and ratio to IPW, and note what it has delivered."""
     batch, events = bucket.batch, bucket.distinct["event"]
     fitted = fit_sources(batch, len(bucket.sources), len(events))
     shown = np.argwhere(~np.isnan(fitted.noise_sd) | ~np.isnan(fitted.floor))
@@ -41,9 +85,10 @@ def _fit_sources(bucket: Bucket) -> PeriodFit:
 
 
 def _fit_windows(fit: PeriodFit, totals: pd.DataFrame, criteria: Criteria) -> PeriodFit:
+    """Add each window's baselines, and its prior for pooling."""
     baselines: dict[tuple[str, int], Baseline] = {}
     priors = {}
-    for window, at in ((window, at) for _, window, at in families(totals) if window != LIKE_TODAY):
+    for window, at in ((window, at) for _, window, at in by_window(totals) if window != LIKE_TODAY):
         rows = totals.iloc[at]
         rows = rows.iloc[np.argsort(group_ids(rows, KEYS))]  # so that buckets change no sum
         name, events = numbered(as_text(rows["event"]))

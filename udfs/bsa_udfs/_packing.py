@@ -14,13 +14,14 @@ import pandas as pd
 import pyarrow as pa
 
 from bsa_core._kernels import members
+from bsa_udfs._arrow import to_frame
 from bsa_udfs._groups import numbered
 
 PACKED = "name string, bucket int, period string, rows binary"
 _SCHEMA = pa.schema(
     {"name": pa.string(), "bucket": pa.int32(), "period": pa.string(), "rows": pa.binary()}
 )
-_BATCH, _GATHERED = 10_000, 60_000
+_BATCH, _GATHERED = 10_000, 60_000  # rows in a batch for Spark, and rows that are packed together
 
 # A pass takes a pandas frame for each table, as keywords. An Arrow table that it returns is a
 # result, which is split by period and counted. A pandas frame is a summary, and stays whole.
@@ -36,12 +37,16 @@ def _serialize(table: pa.Table) -> bytes:
     return sink.getvalue().to_pybytes()
 
 
-def deserialize(parts: Iterable[bytes]) -> pa.Table:
-    tables = [pa.ipc.open_stream(part).read_all() for part in parts]
+def stack(tables: Iterable[pa.Table]) -> pa.Table:
+    """Concatenate tables by their columns' names, and widen types that differ."""
     return pa.concat_tables(tables, promote_options="permissive")
 
 
-def _by_period(table: pa.Table) -> Iterator[tuple[str, pa.Table]]:
+def deserialize(parts: Iterable[bytes]) -> pa.Table:
+    return stack(pa.ipc.open_stream(part).read_all() for part in parts)
+
+
+def split_by_period(table: pa.Table) -> Iterator[tuple[str, pa.Table]]:
     codes, periods = numbered(table["period"].combine_chunks())
     for period, rows in zip(periods.to_pylist(), members(codes), strict=True):
         yield period, table if len(periods) == 1 else table.take(rows)
@@ -67,7 +72,7 @@ def pack(batches: Iterable[pa.RecordBatch], name: str) -> Iterator[pa.RecordBatc
         parts = [
             {"name": name, "bucket": buckets[rows[0]], "period": period, "rows": _serialize(part)}
             for rows in members(buckets)
-            for period, part in _by_period(table.take(rows))
+            for period, part in split_by_period(table.take(rows))
         ]
         yield pa.RecordBatch.from_pylist(parts, _SCHEMA)
 
@@ -85,22 +90,29 @@ def _freeze_gc() -> None:
     gc.freeze()
 
 
-def call_pass(function: Pass, packed: pd.DataFrame) -> pd.DataFrame:
-    """Call a pass on one group's packed rows, and pack what it returns, with its `row_counts`."""
-    _freeze_gc()
-    frames = {
-        name: deserialize(parts).to_pandas(use_threads=False)
-        for name, parts in packed.groupby("name")["rows"]
-    }
-    output, parts, counts = dict(function(**frames)), list[tuple](), []
+def call_pass(
+    function: Pass, inputs: Mapping[str, pa.Table]
+) -> Iterator[tuple[str, str | None, pa.Table]]:
+    """Call a pass, and yield the name, the period and the rows of each part that it returns.
+
+    A summary has no period. The summary `row_counts` is added, which counts the results' rows.
+    """
+    output, counts = dict(function(**{name: to_frame(t) for name, t in inputs.items()})), []
     for name, table in output.items():
-        for period, part in _by_period(table) if isinstance(table, pa.Table) else ():
-            parts.append((name, period, _serialize(part)))
+        for period, part in split_by_period(table) if isinstance(table, pa.Table) else ():
             counts.append((name, period, len(part)))
+            yield name, period, part
     output.setdefault("row_counts", pd.DataFrame(counts, columns=["table", "period", "count"]))
     for name, frame in output.items():
         if isinstance(frame, pd.DataFrame) and len(frame):
             columns = {key: pa.array(values, from_pandas=True) for key, values in frame.items()}
-            parts.append((name, None, _serialize(pa.table(columns))))
+            yield name, None, pa.table(columns)
+
+
+def call_on_packed(function: Pass, packed: pd.DataFrame) -> pd.DataFrame:
+    """Call a pass on one group's packed rows, and pack what it returns."""
+    _freeze_gc()
+    inputs = {name: deserialize(parts) for name, parts in packed.groupby("name")["rows"]}
+    parts = [(name, period, _serialize(rows)) for name, period, rows in call_pass(function, inputs)]
     found = pd.DataFrame(parts, columns=["name", "period", "rows"], dtype=object)
     return found.assign(bucket=np.int32(packed["bucket"].iloc[0]))[_SCHEMA.names]

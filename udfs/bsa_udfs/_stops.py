@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from bsa_core import Basis, Cause, Flag, Status, Verdict
-from bsa_udfs._groups import Groups, concat, find_rows
+from bsa_udfs._groups import Groups, concat, distinct, find_rows, found_in
 from bsa_udfs.tables import KEYS, POOL, VERDICTS
 
-KEPT_DAYS = 28  # for which an event stays that neither side names any more
+_KEPT_DAYS = 28  # for which an event stays that neither side names any more
 _NUMBERS = [c.name for c in VERDICTS.columns if c.type == "double"]
 _OF_UNITS = ["ipw_total", "best_total", "best_total_lower", "best_total_upper"]
 _OF_TEST = [name for name in _NUMBERS if name not in ("tolerance", "level", *_OF_UNITS)]
@@ -22,6 +22,7 @@ def is_stopped(rows: pd.DataFrame) -> pd.Series:
 
 
 def _untested(rows: pd.DataFrame) -> pd.DataFrame:
+    """Take the test out of verdicts, and give them the warning `source_stopped`."""
     codes = {
         "verdict": int(Verdict.untested),
         "likely_cause": int(Cause.none),
@@ -38,14 +39,13 @@ def _marked(now: pd.DataFrame, before: pd.DataFrame, day: str, least: float) -> 
     """Mark the pools that have no benchmark now, and had a large one before or had stopped."""
     large = before["benchmark_total"].abs() >= least * before["days"].clip(lower=1)
     known = before[large | is_stopped(before)]
-    known = known[find_rows(known, now[now["has_benchmark"]], POOL[1:]) < 0]
+    known = known[~found_in(known, now[now["has_benchmark"]], POOL[1:])]
     if not len(known):
         return now
-    here = find_rows(now, known, POOL[1:]) >= 0
-    gone = before[find_rows(before, known, POOL[1:]) >= 0]
-    gone = gone[find_rows(gone, now, KEYS[1:]) < 0]
+    here = found_in(now, known, POOL[1:])
+    gone = before[found_in(before, known, POOL[1:]) & ~found_in(before, now, KEYS[1:])]
     gone = gone.assign(silent_since=gone["silent_since"].where(is_stopped(gone), day))
-    gone = gone[gone["silent_since"].fillna(day) > str(np.datetime64(day) - KEPT_DAYS)]
+    gone = gone[gone["silent_since"].fillna(day) > str(np.datetime64(day) - _KEPT_DAYS)]
     blank = {
         **dict.fromkeys(_OF_UNITS, np.nan),
         "status": int(Status.no_benchmark),
@@ -58,24 +58,24 @@ def _marked(now: pd.DataFrame, before: pd.DataFrame, day: str, least: float) -> 
     return concat(now[~here], _untested(now[here].assign(silent_since=since)), _untested(gone))
 
 
-def with_stops(rows: pd.DataFrame, days: Sequence[str], least: Mapping[str, float]) -> pd.DataFrame:
-    """Carry stops on from day to day, and add rows for the events that have none any more.
+def with_stops(
+    rows: pd.DataFrame, days: Sequence[str], thresholds: Mapping[str, float]
+) -> pd.DataFrame:
+    """Continue stops from day to day, and add rows for the events that have none any more.
 
-    On each day of `least`, a stop begins where a daily benchmark of that size has gone.
+    A stop begins where a daily benchmark has gone that was at least the day's threshold.
     """
     by_day = {day: rows[rows["period"] == day] for day in days}
     for earlier, day in pairwise(days):
-        if day in least and len(by_day[earlier]):
-            by_day[day] = _marked(by_day[day], by_day[earlier], day, least[day])
+        if len(by_day[earlier]):
+            by_day[day] = _marked(by_day[day], by_day[earlier], day, thresholds[day])
     return concat(rows[~rows["period"].isin(days)], *by_day.values())
 
 
 def stopped_pools(rows: pd.DataFrame) -> pd.DataFrame:
     """List one day's stopped pools, each with its events and the first day with no benchmark."""
     rows = rows[is_stopped(rows)].sort_values("since", ascending=False, kind="stable")
-    events = rows.iloc[Groups(rows, KEYS).first].sort_values(
-        "since", ascending=False, kind="stable"
-    )
+    events = distinct(rows, KEYS).sort_values("since", ascending=False, kind="stable")
     pools = Groups(events, POOL[1:])
     found = events.iloc[pools.first][[*POOL[1:], "since"]]
     return found.assign(events=pools.reduce(np.add, np.ones(len(events), int)), count=1)

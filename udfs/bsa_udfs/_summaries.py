@@ -1,25 +1,20 @@
-"""The small tables from which the driver makes a run's summary.
+"""The small tables from which the driver makes a run's summary, and how each is reduced.
 
 Reducing a reduced table again changes nothing. So each bucket reduces its own rows, one task
 reduces all the buckets' results, and what reaches the driver does not grow with the advertisers.
 """
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
-from bsa_udfs._arrow import decode
 from bsa_udfs._groups import Groups, group_ids
 from bsa_udfs.tables import KEYS, POOL
 
 MOST_LISTED = 15
 MOST_KEYS = 500  # of each kind, among which the likely match of an unmatched key is sought
-RATIO_STEP = 0.05  # of the histogram of the benchmarks' log ratios to the estimates
-USABLE, PRECISE = 0.25, 0.05  # for that histogram: an estimate's error, as a share of it
 
 
 def tally(rows: pd.DataFrame, by: Sequence[str], **operations: np.ufunc) -> pd.DataFrame:
@@ -29,83 +24,104 @@ def tally(rows: pd.DataFrame, by: Sequence[str], **operations: np.ufunc) -> pd.D
     return rows[list(by)].iloc[groups.first].assign(**found)
 
 
-def _top(
-    rows: pd.DataFrame, by: Sequence[str], size: str, ties: Sequence[str], most: int = MOST_LISTED
+def largest(
+    rows: pd.DataFrame, by: Sequence[str], size: str, ties: Sequence[str], most: int
 ) -> pd.DataFrame:
-    """Keep each group's rows of the largest `size`, largest first."""
+    """Keep each group's rows of the largest `size`, largest first. The `ties` order equal ones."""
     order = np.lexsort([group_ids(rows, ties), -rows[size].to_numpy(float)])
     return rows.iloc[order].groupby(group_ids(rows, by)[order]).head(most)
 
 
-def _counted_top(rows: pd.DataFrame, by: Sequence[str], *order: Any) -> pd.DataFrame:
-    """Keep each group's top rows. The `count` of those that go is added to the first that stays."""
-    rows = rows.assign(count=Groups(rows, by).over(np.add, rows["count"].to_numpy()))
-    top = _top(rows, by, *order)
-    is_first = np.isin(np.arange(len(top)), Groups(top, by).first)
-    return top.assign(count=top["count"] * is_first)
+class _Tally(NamedTuple):
+    """A summary with a row for each group, whose columns are summed, or hold the largest value."""
+
+    by: Sequence[str]
+    sums: Sequence[str] = ("count",)
+    maxima: Sequence[str] = ()
+
+    def __call__(self, rows: pd.DataFrame, most: int) -> pd.DataFrame:
+        operations = dict.fromkeys(self.sums, np.add) | dict.fromkeys(self.maxima, np.fmax)
+        return tally(rows, self.by, **operations)
 
 
-def _keys(rows: pd.DataFrame) -> pd.DataFrame:
-    """Note which sides have each key's values, and keep the first values of each kind.
+class _Ranking(NamedTuple):
+    """A summary that lists each group's largest rows.
+
+    Where rows have a `count`, the first of a group takes that of the whole group, and the others 0.
+    """
+
+    by: Sequence[str]
+    size: str
+    ties: Sequence[str]
+
+    def __call__(self, rows: pd.DataFrame, most: int) -> pd.DataFrame:
+        if "count" not in rows:
+            return largest(rows, *self, most)
+        rows = rows.assign(count=Groups(rows, self.by).over(np.add, rows["count"].to_numpy()))
+        top = largest(rows, *self, most)
+        is_first = np.isin(np.arange(len(top)), Groups(top, self.by).first)
+        return top.assign(count=top["count"] * is_first)
+
+
+def _keys(rows: pd.DataFrame, most: int) -> pd.DataFrame:
+    """Note which sides have each key's values, and keep the first advertisers of each kind.
 
     An advertiser is in one bucket only. Segments and events are in many, and so must all stay.
     """
-    rows = tally(rows, ["key", "value"], ours=np.maximum, theirs=np.maximum, count=np.maximum)
+    sides = ["in_units", "in_benchmarks"]
+    rows = _Tally(["key", "value"], (), [*sides, "count"])(rows, most)
     is_advertiser = rows["key"] == "advertiser"
-    first = _counted_top(rows[is_advertiser], ["ours", "theirs"], "ours", ["value"], MOST_KEYS)
+    first = _Ranking(sides, "in_units", ["value"])(rows[is_advertiser], MOST_KEYS)
     return pd.concat([first, rows[~is_advertiser]])
 
 
-OF_DELIVERY = ["provisional", "learns_scale", "is_scaled"]
-_OF_METHOD = ["method", "status", "flags", "excludes_one", "level"]
-_OF_VERDICT = ["window", "verdict", "status", "flags", "likely_cause", "tolerance", "basis"]
-_OF_FLEET = [
-    "advertisers",
-    "tested",
-    "ipw_total",
-    "best_total",
-    "tested_ipw_total",
-    "benchmark_total",
-    "variance",
-]
-_OF_RATIO = ["source", "period", "is_precise", "bin"]
-_REDUCERS: dict[str, Callable[[pd.DataFrame], pd.DataFrame]] = {
-    "row_counts": partial(tally, by=["table", "period"], count=np.add),
-    "pairing": lambda rows: rows.sum().to_frame().T,
-    "deliveries": partial(
-        tally, by=["period", "source"], values=np.add, **dict.fromkeys(OF_DELIVERY, np.maximum)
+def _incidents(rows: pd.DataFrame, most: int) -> pd.DataFrame:
+    """List each group's incidents by what is at stake, after those of sources that stopped."""
+    rows = rows.assign(rank=rows["at_stake"].mask(rows["source"].notna(), np.inf))
+    return _Ranking(["group"], "rank", ["incident_id"])(rows, most)
+
+
+_OF_FLEET = ["advertisers", "tested", "ipw_total", "best_total"]
+_REDUCERS = {
+    "row_counts": _Tally(["table", "period"]),
+    "pool_counts": _Tally(["period", "event"]),
+    # Of the pairing.
+    "pairing": _Tally([], ["events", "matched", "partial", "faults", "named", "restated"]),
+    "deliveries": _Tally(
+        ["period", "source"], ["values"], ["provisional", "learns_scale", "is_scaled"]
     ),
     "keys": _keys,
-    "ratios": partial(tally, by=_OF_RATIO, events=np.add, log_sum=np.add),
-    "method_counts": partial(tally, by=_OF_METHOD, events=np.add, lower=np.fmax),
-    "refreshed_methods": partial(tally, by=["method"], lower=np.fmax),
-    "largest": partial(_top, by=["method"], size="lead_evalue", ties=KEYS),
-    "verdict_counts": partial(tally, by=_OF_VERDICT, count=np.add, conversions=np.add),
-    "fleet_sums": partial(
-        tally, by=["period", "window", "event"], **dict.fromkeys(_OF_FLEET, np.add)
+    "compared": _Tally([]),
+    "ratios": _Tally(["source", "period", "is_precise", "bin"], ["events", "log_sum"]),
+    # Of the E-values.
+    "method_counts": _Tally(
+        ["method", "status", "flags", "excludes_one", "level"], ["events"], ["lower"]
     ),
-    "worst": partial(_top, by=["window"], size="at_stake", ties=KEYS),
-    "refreshed_worst": partial(_top, by=[], size="at_stake", ties=KEYS),
-    "changes": lambda rows: _counted_top(rows, ["change"], "at_stake", KEYS[1:]),
-    "late": lambda rows: _counted_top(rows, [], "at_stake", [*KEYS, "window"]),
-    "stopped": lambda rows: _counted_top(rows, [], "events", POOL[1:]),
-    "alarms": partial(tally, by=[], unreported=np.add, constant=np.add),
-    "incident_lists": lambda rows: _counted_top(rows, ["group"], "at_stake", ["incident_id"]),
-    "incident_alarms": partial(tally, by=[], count=np.add),
-    "acknowledgements": partial(tally, by=["at"]),
-    "moved": partial(tally, by=["period"]),
+    "refreshed_methods": _Tally(["method"], (), ["evalue_lower"]),
+    "largest": _Ranking(["method"], "lead_evalue", KEYS),
+    # Of the verdicts.
+    "verdict_counts": _Tally(
+        ["window", "verdict", "status", "flags", "likely_cause", "tolerance", "basis"],
+        ["count", "conversions"],
+    ),
+    "fleet_sums": _Tally(
+        ["period", "window", "event"],
+        [*_OF_FLEET, "tested_ipw_total", "benchmark_total", "variance"],
+    ),
+    "worst": _Ranking(["window"], "at_stake", KEYS),
+    "refreshed_worst": _Ranking([], "at_stake", KEYS),
+    "changes": _Ranking(["change"], "at_stake", KEYS[1:]),
+    "late": _Ranking([], "at_stake", [*KEYS, "window"]),
+    "stopped": _Ranking([], "events", POOL[1:]),
+    "alarms": _Tally([], ["unreported", "constant"]),
+    # Of the incidents.
+    "incident_lists": _incidents,
+    "incident_alarms": _Tally([]),
+    "acknowledgements": _Tally(["at"], ()),
 }
 SUMMARIES = list(_REDUCERS)
 
 
-def summarise(**frames: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    """Reduce each frame as its name says."""
-    return {name: _REDUCERS[name](rows) for name, rows in frames.items() if len(rows)}
-
-
-def to_records(summary: pa.Table) -> list[dict[str, Any]]:
-    """Give a summary's rows as the stored tables spell them, with names for codes."""
-    if "incident_id" in summary.column_names:  # which have no codes
-        return summary.to_pylist()
-    columns = {name: decode(name, summary[name].to_pandas()) for name in summary.column_names}
-    return pa.table(columns).to_pylist()
+def summarise(most: int = MOST_LISTED, **frames: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Reduce each frame as its name says. A list keeps at `most` so many rows of each group."""
+    return {name: _REDUCERS[name](rows, most) for name, rows in frames.items() if len(rows)}  # type: ignore[operator]

@@ -49,9 +49,9 @@ RANGE_TOTALS = Table(
 )
 
 
-def _unsettled(days: Days, singly: Totals, settled: Totals) -> Totals:
+def _unsettled(days: Days, by_day: Totals, settled: Totals) -> Totals:
     """Sum the days that have no settled benchmark. Their provisional ones bound that from below."""
-    count, has_value = len(settled.seen), singly.testable & singly.provisional
+    count, has_value = len(settled.seen), by_day.testable & by_day.provisional
     numbers, flags, _ = sum_unit_side(days, count)
 
     def add(values: Array) -> Array:
@@ -62,8 +62,8 @@ def _unsettled(days: Days, singly: Totals, settled: Totals) -> Totals:
         settled,
         **numbers,
         flags=flags | flag_where(is_bounded, Flag.provisional),
-        benchmark=np.where(is_bounded, add(singly.benchmark), np.nan),
-        noise_sd=np.sqrt(add(singly.noise_sd**2)),
+        benchmark=np.where(is_bounded, add(by_day.benchmark), np.nan),
+        noise_sd=np.sqrt(add(by_day.noise_sd**2)),
     )
 
 
@@ -111,15 +111,15 @@ def total_bucket(
     if not len(estimates):
         return {}
     bucket = to_bucket(estimates, delta_pairs)
-    singly = totals_by_day(apply_sources(bucket, fits), fits)
+    by_day = totals_by_day(apply_sources(bucket, fits), fits)
     days = rescaled(to_days(bucket, fits), slice(0, bucket.batch.size), bucket, fit)
     first = np.unique(days.series, return_index=True)[1]
     name, count = bucket.codes["event"][first], len(first)
     pool = group_ids(pd.DataFrame(bucket.codes).iloc[first], KEYS[1:3])
     settled, kept, sketch = sum_window(days, count)
     model = fit.model(bucket.distinct["event"], window, criteria)
-    others = ~kept & np.isfinite(singly.ipw + singly.variance)
-    rest = _unsettled(days[others], singly[others], settled)
+    others = ~kept & np.isfinite(by_day.ipw + by_day.variance)
+    rest = _unsettled(days[others], by_day[others], settled)
     counts = [np.bincount(days.series[at], minlength=count) for at in (kept, others)]
     at = np.flatnonzero(counts[1])
     pooled, earlier = model.apply(with_tempering(settled, pool, sketch), name, pool, at)

@@ -37,10 +37,12 @@ from bsa_udfs._groups import EMPTY, group_ids
 from bsa_udfs._incidents.changes import LONGEST_SCAN, Span, follow_pools
 from bsa_udfs._incidents.ledger import Incident, Ledger, from_frame, is_change, to_arrow
 from bsa_udfs._packing import Output
+from bsa_udfs._timeline import Timeline
 from bsa_udfs.tables import KEYS
 
 
 def _rows(bucket: Bucket, at: slice, totals: Totals, sketch: Array, **more: Any) -> pa.Table:
+    """Make rows of `TOTALS` for a stretch of the bucket's events."""
     keys = {key: text[at] for key, text in bucket.keys.items()}
     totals = with_tempering(totals, bucket.batch.events.pool[at], sketch)
     unmarked = {"has_change": False, "is_mended": False}
@@ -115,14 +117,14 @@ def _long_window(
     return _rows(bucket, own, totals, sketch[series[first:]], window=window, **more, **marks)
 
 
-def _daily(days: Days, singly: Totals, column: Array, shape: tuple[int, int]) -> Daily:
+def _daily(days: Days, by_day: Totals, column: Array, shape: tuple[int, int]) -> Daily:
     """Lay the days out by series. An event that lies near a floor is left out."""
     value, noise = merge_days(days.value, days.noise_sd)
     is_settled = ~np.isnan(value)
-    value = np.where(is_settled, value, singly.benchmark)
-    noise = np.where(is_settled, noise, singly.noise_sd**2)
-    at = singly.testable & (singly.signed == 0) & (singly.missing >= 0) & (column >= 0)
-    margin = np.where(singly.floor > 0, value - 1.5 * singly.floor - 2 * np.sqrt(noise), 0)
+    value = np.where(is_settled, value, by_day.benchmark)
+    noise = np.where(is_settled, noise, by_day.noise_sd**2)
+    at = by_day.testable & (by_day.signed == 0) & (by_day.missing >= 0) & (column >= 0)
+    margin = np.where(by_day.floor > 0, value - 1.5 * by_day.floor - 2 * np.sqrt(noise), 0)
     at &= (group_sum(days.series[at], margin[at], shape[0]) >= 0)[days.series]
 
     def laid_out(values: Array) -> Array:
@@ -131,16 +133,16 @@ def _daily(days: Days, singly: Totals, column: Array, shape: tuple[int, int]) ->
         return cells
 
     return Daily(
-        *map(laid_out, (singly.ipw, value, singly.variance, noise, singly.nonzero, at, is_settled))
+        *map(laid_out, (by_day.ipw, value, by_day.variance, noise, by_day.nonzero, at, is_settled))
     )
 
 
-class _History:
+class _BucketDays:
     """A bucket's days, which are in the order of their periods, so a window is one stretch."""
 
     def __init__(self, bucket: Bucket, fits: Fits) -> None:
         self.bucket, self.fits, self.days = bucket, fits, to_days(bucket, fits)
-        self.singly = totals_by_day(apply_sources(bucket, fits), fits)
+        self.by_day = totals_by_day(apply_sources(bucket, fits), fits)
         self.periods = np.array(bucket.distinct["period"])
         self._starts = np.searchsorted(bucket.codes["period"], np.arange(len(self.periods) + 1))
         first = np.unique(self.days.series, return_index=True)[1]
@@ -161,13 +163,13 @@ class _History:
         """Follow the changes up to a period, and then sum its windows."""
         bucket, own, held = self.bucket, self.rows(period, 1), self.rows(period, max(rules.windows))
         if not rules.long_windows:
-            yield _one_day(bucket, own, self.singly[own])
+            yield _one_day(bucket, own, self.by_day[own])
             return
         span = Span(period, min(max(rules.windows), LONGEST_SCAN))
         days = rescaled(self.days, held, bucket, self.fits.get(period, PeriodFit()))
         codes, at = np.unique(bucket.codes["period"][held], return_inverse=True)
         column = np.array([span.column(day) for day in self.periods[codes]], int)[at]
-        daily = _daily(days, self.singly[held], column, (len(self.names), span.length))
+        daily = _daily(days, self.by_day[held], column, (len(self.names), span.length))
         marks = follow_pools(
             ledger,
             self.owners,
@@ -185,7 +187,7 @@ class _History:
         )
         broken = flag_where(is_broken, Flag.in_incident)
         days = replace(days, totals=replace(days.totals, flags=days.totals.flags | broken))
-        today, series = self.singly[own], self.days.series[own]
+        today, series = self.by_day[own], self.days.series[own]
         today = replace(today, flags=today.flags | broken[own.start - held.start :])
         more = {"has_change": marks.has_change[series], "is_mended": marks.is_mended[series]}
         for window in rules.windows:
@@ -223,24 +225,21 @@ def sum_windows(
     stored_incidents: pd.DataFrame = EMPTY,
     *,
     fits: Fits,
-    rules: Mapping[str, Rules],
-    previous: str | None = None,
+    timeline: Timeline,
     fleet: Mapping[str, Sequence[Incident]],
 ) -> Output:
     """Sum each period's windows, for the events that have a row in it, and follow the `changes`.
 
-    `previous` is the stored day before the first period, and `fleet` has each day's shared changes.
+    `fleet` has each day's changes that all advertisers share.
     """
+    rules, previous = timeline.rules, timeline.previous
     ledger = Ledger(filter(is_change, from_frame(stored_incidents)), min(rules), previous)
     tables = list[pa.Table]()
-    history = (
-        _History(to_bucket(estimates, delta_pairs), fits)
-        if len(estimates) or len(delta_pairs)
-        else None
-    )
-    for period, its in sorted(rules.items()):
-        if history:
-            tables += history.totals(period, its, ledger, fleet.get(period, ()))
+    has_rows = len(estimates) or len(delta_pairs)
+    days = _BucketDays(to_bucket(estimates, delta_pairs), fits) if has_rows else None
+    for period in sorted(rules):
+        if days:
+            tables += days.totals(period, rules[period], ledger, fleet.get(period, ()))
         else:
             ledger.update(period, {}, previous or period)
     output = {TOTALS.name: pa.concat_tables(tables)} if tables else {}

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from bsa_core._kernels import SLOTS
+from bsa_core._kernels import SLOTS, SUMS, Sum
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 class Column(NamedTuple):
@@ -19,7 +19,8 @@ class Column(NamedTuple):
 class Table:
     """A table that a pass makes. `keys` identify a row.
 
-    A run may rewrite the later periods of a `revisable` table, beside its own periods.
+    The rows of a `revisable` table rest on earlier days too, so a run that changes one day also
+    rewrites the days after it.
     """
 
     name: str
@@ -27,6 +28,10 @@ class Table:
     keys: tuple[str, ...]
     columns: tuple[Column, ...]
     revisable: bool = False
+
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]
 
     @property
     def stored_columns(self) -> list[Column]:
@@ -60,6 +65,68 @@ _WINDOW = Column(
 _STATUS = Column("status", "string", "'ok', or why the numbers are null.")
 _DELTA_SCALE = Column("delta_scale", "string", "The scale that δ is on.")
 
+_SKETCH = Column(
+    "sketch",
+    "array<double>",
+    f"{SLOTS} sums that show how far days and events share units. Kept with unit ids.",
+)
+_SOURCE = Column("source", "string", "The benchmark's source.")
+# What the settings declare of a source. A figure keeps these, and hands them on to its pair.
+_DECLARED = (
+    Column("learns_scale", "boolean", "Whether the scale is learned from the fleet."),
+    Column("omits_zeros", "boolean", "Whether a figure that the source leaves out is 0."),
+    Column("advertiser_name", "string", "The account's name, where the source gives one."),
+)
+_GAUSSIAN = Column("gaussian_noise", "boolean", "Whether the noise is declared to be Gaussian.")
+
+
+def _sum_column(name: str, declared: Sum) -> Column:
+    units = "observed units" if declared.factors else "units"
+    units += " whose outcome is not 0" * declared.of_outcome
+    if declared.take == "count":
+        return Column(name, "bigint", f"The number of {units}.")
+    taken = {"sum": "sum of", "min": "least", "max": "largest"}[declared.take]
+    product = "·".join(sorted(declared.factors)).replace("u", "(w² - w)")
+    return Column(name, "double", f"The {taken} {product} over the {units}.")
+
+
+UNIT_SUMS = Table(
+    "unit_sums",
+    "Sums of the unit rows, one row for each event. w is the weight, and y the outcome.",
+    tuple(KEYS),
+    (
+        *KEY_COLUMNS[:2],
+        Column("segment", "string", "The segment; null where a log's units serve every segment."),
+        Column("event", "string", "The event; null for a log's units with no conversion."),
+        *(_sum_column(name, declared) for name, declared in SUMS.items()),
+        Column("clipped", "bigint", "The number of scores that were raised to the minimum."),
+        _SKETCH,
+    ),
+)
+
+BENCHMARK_FIGURES = Table(
+    "benchmark_figures",
+    "Benchmarks as their exports gave them, one row for each event, source and day of export.",
+    (*KEYS, "source", "exported_on"),
+    (
+        *KEY_COLUMNS,
+        _SOURCE,
+        Column("first_day", "string", "The first day that it covers; null if that is not known."),
+        Column("last_day", "string", "The last day that it covers."),
+        Column("exported_on", "string", "The run's as_of; null if an older format stored it."),
+        Column("superseded", "boolean", "Whether a later run has replaced its export."),
+        Column("value", "double", "The figure, with its parts added up; null if suppressed."),
+        Column("is_total", "boolean", "Whether it is a total, and not a mean."),
+        Column("noise_sd", "double", "Its declared noise; null if none is declared."),
+        _GAUSSIAN,
+        Column("suppressed_below", "double", "The floor under which the source hides a value."),
+        Column("floor_is_total", "boolean", "Whether that floor is a total, and not a mean."),
+        Column("settles_after", "int", "The days for which it may grow; null if it is final."),
+        Column("scale", "double", "The source's declared scale; null if there is none."),
+        *_DECLARED,
+    ),
+)
+
 ESTIMATES = Table(
     "estimates",
     "IPW estimates, one row for each event.",
@@ -85,12 +152,7 @@ ESTIMATES = Table(
         Column("max_weight", "double", "The largest weight."),
         Column("nonzero", "bigint", "k, the number of observed outcomes that are not zero.", 2),
         Column("min_outcome", "double", "The least observed outcome.", 2),
-        Column(
-            "sketch",
-            "array<double>",
-            f"{SLOTS} sums that show how far days and events share units. Kept with unit ids.",
-            2,
-        ),
+        _SKETCH._replace(since=2),
         Column("max_outcome", "double", "The largest observed outcome.", 3),
         Column("max_share", "double", "The largest share that one unit has of ht_se².", 3),
     ),
@@ -102,7 +164,7 @@ DELTA_PAIRS = Table(
     (*KEYS, "source"),
     (
         *KEY_COLUMNS,
-        Column("source", "string", "The benchmark's source."),
+        _SOURCE,
         Column("estimate", "double", "The IPW mean; null where the event has none."),
         Column(
             "benchmark",
@@ -119,7 +181,7 @@ DELTA_PAIRS = Table(
             "The total under which the source hides a value, if the settings or this cell say.",
             2,
         ),
-        Column("gaussian_noise", "boolean", "Whether the noise is declared to be Gaussian.", 2),
+        _GAUSSIAN._replace(since=2),
         Column("provisional", "boolean", "Whether the source may still add to the benchmark.", 3),
         Column(
             "scale",
@@ -127,9 +189,7 @@ DELTA_PAIRS = Table(
             "The factor by which the results divide the benchmark; null if there is none.",
             3,
         ),
-        Column("learns_scale", "boolean", "Whether that factor is learned from the fleet.", 3),
-        Column("omits_zeros", "boolean", "Whether a figure that the source leaves out is 0.", 3),
-        Column("advertiser_name", "string", "The account's name, where the source gives one.", 3),
+        *(column._replace(since=3) for column in _DECLARED),
     ),
 )
 
@@ -311,7 +371,7 @@ RUNS = Table(
         Column(
             "refreshed_periods",
             "array<string>",
-            "Those of its periods whose estimates came from the store, and not from unit rows.",
+            "Those of its periods whose sums came from the store, and not from unit rows.",
             3,
         ),
         Column(
@@ -330,7 +390,8 @@ RUNS = Table(
     ),
 )
 
-PAIRED = (ESTIMATES, DELTA_PAIRS)  # all that the later passes need of a day
-# In the order of writing. All but the last are written in parallel.
-RESULTS = (ESTIMATES, DELTA_PAIRS, POSTERIORS, REJECTED_ROWS, VERDICTS, FLEET, INCIDENTS, EVALUES)
-TABLES = (*RESULTS, RUNS)
+FACTS = (UNIT_SUMS, BENCHMARK_FIGURES)  # what the inputs said. All results are computed from these
+PAIRED = (ESTIMATES, DELTA_PAIRS)  # all that the passes after the pairing need of a day
+# The tables that are partitioned by period. All but the last are written in parallel.
+BY_PERIOD = (*FACTS, *PAIRED, POSTERIORS, REJECTED_ROWS, VERDICTS, FLEET, INCIDENTS, EVALUES)
+TABLES = (*BY_PERIOD, RUNS)

@@ -6,7 +6,6 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from bsa_spark import _totals
 from bsa_spark._cli import export
 from bsa_spark._cli.rows import print_event_rows, print_incident_rows, print_pools, print_totals
 from bsa_spark._cli.summary import print_findings
@@ -19,7 +18,8 @@ from bsa_spark._reporting import listings
 from bsa_spark._reporting.findings import windows_of
 from bsa_spark._reporting.incidents import message
 from bsa_spark._reporting.names import advertisers_in, labelled, names_of
-from bsa_spark._reporting.view import View, open_results, view, windows_in
+from bsa_spark._reporting.totals import BY_ADVERTISER, BY_EVENT, stream
+from bsa_spark._reporting.view import View, open_results, windows_in
 from bsa_spark._reporting.wording import nothing_tested
 from bsa_spark._runtime import sql
 from bsa_spark._runtime.queries import Row
@@ -48,11 +48,8 @@ def _print_message(found: Mapping[str, Any]) -> None:
 
 
 def _print_stored(stored: View, several_periods: bool, are_picked: bool) -> None:
-    evalues, verdicts, found = (
-        stored.tables["evalues"],
-        stored.tables["verdicts"],
-        stored.findings(),
-    )
+    evalues, verdicts = stored.tables["evalues"], stored.tables["verdicts"]
+    found = stored.findings()
     print_findings(found, several_periods)
     rows = sum(sum(counts["statuses"].values()) for counts in found["methods"].values())
     if rows > _MOST_ROWS_SHOWN and not are_picked:
@@ -91,7 +88,7 @@ def show(
 ) -> None:
     with _opened(settings, periods) as (results, asked):
         chosen = results.choose(asked)
-        stored = view(results, chosen, advertisers, settings, window=window)
+        stored = View(results, chosen, advertisers, settings, window=window)
         for note in stored.notes:
             (say if style == "table" else complain)(note)
         windows = {period: window or windows_in(results, period)[0] for period in chosen}
@@ -114,11 +111,9 @@ def totals(
         chosen = results.choose(asked)
         if absent := sorted(set(asked.wanted) - set(chosen)):
             complain(f"The totals leave out {listed(absent, 4)}, for which nothing is stored.")
-        rows = _totals.stream(results, chosen, advertisers, by_event, settings)
+        rows = stream(results, chosen, advertisers, by_event, settings)
         if style == "csv":
-            export.print_csv(
-                ["event", *_totals.BY_EVENT] if by_event else _totals.BY_ADVERTISER, rows
-            )
+            export.print_csv(["event", *BY_EVENT] if by_event else BY_ADVERTISER, rows)
         elif style == "json":
             export.print_json(rows)
         else:

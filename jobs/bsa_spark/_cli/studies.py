@@ -199,10 +199,10 @@ def run_nightly(
 
 
 def run_nights(advertisers: int, trials: int, seed: int, as_csv: bool) -> None:
-    from bsa_spark import _nights  # which is slow to import
+    from bsa_spark._studies import month  # which is slow to import
 
-    with _progress(trials * len(_nights.SETTINGS) * len(_nights.DAYS)) as progress:
-        rows = _nights.run(advertisers, trials, seed, progress)
+    with _progress(trials * len(month.SETTINGS) * len(month.DAYS)) as progress:
+        rows = month.run(advertisers, trials, seed, progress)
     if as_csv:
         return _print_csv(rows)
     say(

@@ -3,7 +3,6 @@
 import codecs
 import re
 import zoneinfo
-from datetime import date
 from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import (
@@ -19,7 +18,6 @@ from pydantic import (
 
 from bsa_core._kernels import laplace_sd, require_choice
 from bsa_spark._config.base import LARGEST, LOWER, SEVERAL, Name, Names, Number, Section, Word
-from bsa_spark._config.periods import days_before
 from bsa_spark._errors import did_you_mean
 from bsa_spark._text.names import fold, require_distinct
 
@@ -256,12 +254,6 @@ class Benchmarks(InputSpec):
     optional: bool = False
     copies: Annotated[Copies, BeforeValidator(_copies)] | None = None
     omits_zeros: bool | None = None
-
-    def first_provisional(self, today: date, is_given: bool) -> str | None:
-        """Find the first day that has not settled. With neither setting given, all days have."""
-        if self.settles_after is None and not is_given:
-            return None
-        return days_before(today.isoformat(), self.settles_after or 0)
 
     @model_validator(mode="after")
     def _coherent_layout(self) -> "Benchmarks":

@@ -1,7 +1,8 @@
 """Which periods a command was asked for."""
 
 import re
-from collections.abc import Iterable
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta, timezone
 from typing import TypeAlias
@@ -32,6 +33,11 @@ def today_in(zone: str | None) -> date:
 
 def days_before(period: str, days: int) -> str:
     return date.fromordinal(max(date.fromisoformat(period).toordinal() - days, 1)).isoformat()
+
+
+def days_up_to(days: Sequence[str], period: str, length: int) -> Sequence[str]:
+    """Select those of the sorted days that lie in a window of this length, ending at the period."""
+    return days[bisect_left(days, days_before(period, length - 1)) : bisect_right(days, period)]
 
 
 def _absolute(text: str, today: date) -> str:

@@ -1,6 +1,6 @@
 """Settings of the analysis and of the run."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import fields
 from datetime import date
 from functools import cached_property
@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from bsa_core import Prior
 from bsa_core._kernels import METHODS, Criteria, Options, Rules, require_choice
 from bsa_spark._config.base import LOWER, SEVERAL, Day, Name, Names, Number, Section, Word
-from bsa_spark._config.inputs import Inputs, Zone
+from bsa_spark._config.inputs import Benchmarks, Inputs, Zone
 from bsa_spark._config.periods import today_in
 from bsa_spark._errors import listed
 from bsa_spark._text.names import fold, require_distinct
@@ -195,6 +195,11 @@ class Clock(Section):
         """Read the clock once, so that a run which passes midnight has one day."""
         return self.as_of or today_in(self.time_zone)
 
+    def settling(self, specs: Mapping[str, Benchmarks]) -> dict[str, int]:
+        """Give the days for which each input may add to a figure, unless it is final at once."""
+        late = (item for item in specs.items() if item[1].settles_after is not None or self.as_of)
+        return {name: spec.settles_after or 0 for name, spec in late}
+
 
 class Settings(Clock):
     inputs: Inputs
@@ -226,6 +231,11 @@ class Settings(Clock):
     @property
     def rules(self) -> Rules:
         return self.verdicts.rules(self.analysis.level)
+
+    @property
+    def benchmarks(self) -> dict[str, Benchmarks]:
+        """The inputs of benchmarks, by name."""
+        return {k: spec for k, spec in self.inputs.named().items() if isinstance(spec, Benchmarks)}
 
     @property
     def uses_catalog(self) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import date
 from functools import cached_property, partial
 
 from pyspark.sql import Column, DataFrame, SparkSession
@@ -18,6 +19,7 @@ from bsa_spark._inputs.table import RawTable, Table
 from bsa_spark._runtime.frames import union
 from bsa_spark._text import dates
 from bsa_spark._text.titles import Mention
+from bsa_udfs import is_provisional
 
 
 @dataclass(frozen=True)
@@ -27,14 +29,15 @@ class Context:
     periods: Periods = field(default_factory=Periods)
     faults: Faults = field(default_factory=Faults)
     time_zone: str | None = None
-    first_provisional: Mapping[str, str] = field(default_factory=dict)  # by input of benchmarks
-    pending: Sequence[str] = ()  # the stored days whose benchmarks are to be read again
+    today: date = field(default_factory=date.today)
+    settles_after: Mapping[str, int] = field(default_factory=dict)  # by input that may be late
+    provisional_days: Sequence[str] = ()  # the stored days whose benchmarks are to be read again
     listings: Listings = field(default_factory=Listings)
 
     def is_waiting(self, period: str, *inputs: str) -> bool:
         """Tell whether one of these inputs, or of all, still has time to deliver a period."""
-        firsts = (day for name, day in self.first_provisional.items() if name in (inputs or [name]))
-        return is_date(period) and any(day <= period for day in firsts)
+        waits = (days for name, days in self.settles_after.items() if name in (inputs or [name]))
+        return is_date(period) and any(is_provisional(period, str(self.today), n) for n in waits)
 
 
 class Input:
@@ -74,7 +77,7 @@ class Input:
     def wanted(self) -> list[str]:
         """List the periods to read, or none for all."""
         asked = self.context.periods.wanted
-        also = self.context.pending if asked and isinstance(self.spec, Benchmarks) else ()
+        also = self.context.provisional_days if asked and isinstance(self.spec, Benchmarks) else ()
         return sorted({*asked, *also})
 
     def whole(self) -> "Input":

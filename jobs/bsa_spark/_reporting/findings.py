@@ -1,10 +1,10 @@
 """What the results come to: counts, the worst events, and the changes since the day before.
 
-It starts from the small tables that `bsa_udfs` calls summaries. A run's passes make them, and
-`stored.py` makes the same from stored tables.
+It starts from the small tables that `bsa_udfs` calls summaries, of a run or of stored tables.
 """
 
 import math
+import sys
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -12,14 +12,25 @@ from typing import Any
 import numpy as np
 
 from bsa_core import Verdict
-from bsa_core._kernels import in_order
+from bsa_core._kernels import LEAST_POOLED, Rules, in_order
+from bsa_spark._reporting.sources import about_sources
 from bsa_spark._runtime.queries import Row
-from bsa_udfs import KEYS, MOST_LISTED, NEWS, OF_CHANGE, OF_LEAD, POOL, tables
+from bsa_udfs import KEYS, MOST_LISTED, NEWS, OF_CHANGE, OF_LEAD, POOL, Fits, PeriodFit, tables
 
 OFF = (Verdict.too_low.name, Verdict.too_high.name)
+# A common factor is at least 1.5, and 80% of the ratios lie within a factor of 1.35 of it.
 _LEAST_FACTOR, _ALIKE, _NEARLY_ALL = 1.5, 1.35, 0.8
 _ADJUSTED = ("adjusted_mean", "adjusted_mean_lower", "adjusted_mean_upper")
 _ENOUGH_PRECISE = 20  # estimates, for those alone to decide on a common factor
+
+
+def finite(value: Any) -> Any:
+    """Turn E-values that overflowed into the largest number, since JSON has no infinity."""
+    if isinstance(value, Mapping):
+        return {key: finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [finite(item) for item in value]
+    return math.copysign(sys.float_info.max, value) if value in (math.inf, -math.inf) else value
 
 
 def _commonest_first(counts: Counter[str]) -> dict[str, int]:
@@ -145,7 +156,7 @@ def incident_groups(rows: Sequence[Row]) -> dict[str, Any]:
         own.sort(
             key=lambda row: (row["source"] is None, -(row["at_stake"] or 0), row["incident_id"])
         )
-        found = _counted(own, "incidents", [column.name for column in tables.INCIDENTS.columns])
+        found = _counted(own, "incidents", tables.INCIDENTS.names)
         return found | {"incidents": found["incidents"][:MOST_LISTED]}
 
     return {
@@ -163,13 +174,35 @@ def _changes(rows: Sequence[Row], period: str, before: str) -> dict[str, Any]:
     return found
 
 
+def _about_fleet(rows: Sequence[Row], fit: PeriodFit, period: str, rules: Rules) -> dict[str, Any]:
+    """List a period's largest event names in its longest window, and say what is pooled."""
+    window = max(rules.windows)
+    own = [row for row in rows if (row["period"], row["window"]) == (period, window)]
+    own.sort(key=lambda row: (-abs(row["best_total"]), row["event"]))
+    return {
+        "window": window,
+        "events": [{name: row[name] for name in tables.FLEET.names} for row in own[:MOST_LISTED]],
+        "pooling": [
+            {
+                "window": days,
+                "is_fitted": prior.is_fitted,
+                "advertisers": prior.advertisers,
+                "needed": LEAST_POOLED,
+            }
+            for days, prior in sorted(fit.priors.items())
+            if rules.criteria.pooling
+        ],
+    }
+
+
 def findings(
     summaries: Mapping[str, Sequence[Row]],
+    fits: Fits,
+    period: str,
+    rules: Rules,
     compared: Sequence[str],
-    sources: dict[str, Any],
-    fleet: dict[str, Any],
 ) -> dict[str, Any]:
-    """Make the summary's `verdicts`. `compared` are the last day and the one before it.
+    """Make the summary's `verdicts`, as of the last `period`. `compared` adds the day before it.
 
     The shortest window's counts and worst events stand at the top, and the others' in a list.
     """
@@ -181,6 +214,7 @@ def findings(
     by_method = _grouped(summaries["method_counts"], "method")
     lead, largest = in_order(by_method)[0], _grouped(summaries["largest"], *KEYS)
     described = ({row["method"]: row for row in rows} for rows in largest.values())
+    has_evidence = any(row["count"] for row in summaries["compared"])
     return {
         **windows[0],
         "longer_windows": windows[1:],
@@ -188,18 +222,18 @@ def findings(
         "incidents": incident_groups(summaries["incident_lists"]),
         "acknowledgements": [],
         "names": {},
-        "sources": sources,
-        "fleet": fleet,
+        "sources": about_sources(fits, period, rules),
+        "fleet": _about_fleet(summaries["fleet"], fits.get(period, PeriodFit()), period, rules),
         "stopped": _counted(summaries["stopped"], "pools", [*POOL[1:], "since", "events"]),
-        "late": _counted(summaries.get("late", ()), "events", ["period", *OF_CHANGE, "at_stake"]),
-        "refreshed_worst": list(summaries.get("refreshed_worst", ())),
+        "late": _counted(summaries["late"], "events", ["period", *OF_CHANGE, "at_stake"]),
+        "refreshed_worst": list(summaries["refreshed_worst"]),
         "changes": _changes(summaries["changes"], *compared) if compared else None,
         # Older days fill a longer window, and must not hide that the run's own have nothing.
-        "no_new_evidence": windows[0]["window"] > 1 and not summaries["pairing"][0]["compared"],
+        "no_new_evidence": windows[0]["window"] > 1 and not has_evidence,
         "lead": lead,
         "level": min(row["level"] for row in summaries["method_counts"]),
         "methods": {method: _count_evalues(by_method[method]) for method in in_order(by_method)},
-        "flagged": [_describe_event(rows, rows[lead]) for rows in described],
+        "flagged": [_describe_event(rows, rows[lead]) for rows in described if lead in rows],
     }
 
 

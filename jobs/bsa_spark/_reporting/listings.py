@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from bsa_core._kernels import in_order
 from bsa_spark._reporting.stored import BY_KEYS, latest
 from bsa_spark._reporting.view import View
 from bsa_spark._runtime import sql
@@ -28,7 +27,7 @@ def _named(stored: View, table: tables.Table) -> tuple[dict[str, str], str]:
         "WHERE advertiser_name != advertiser GROUP BY 1",
     )
     columns = {}
-    for name in (column.name for column in table.columns):
+    for name in table.names:
         columns[name] = f"t.`{name}`"
         if name == "advertiser":
             columns["advertiser_name"] = "n.advertiser_name"
@@ -43,7 +42,7 @@ def _verdicts(stored: View, windows: Mapping[str, int]) -> Query:
 def methods(stored: View, windows: Mapping[str, int]) -> Listing:
     """List the rows of `evalues`, each with its event's verdict in its period's window."""
     columns = {column.name: f"t.`{column.name}`" for column in tables.EVALUES.stored_columns}
-    for name in (column.name for column in tables.VERDICTS.columns):
+    for name in tables.VERDICTS.names:
         if name not in (*KEYS, "level"):
             columns[f"verdict_{name}" if name in columns else name] = f"v.`{name}`"
     join = f"LEFT JOIN {_verdicts(stored, windows)} AS v USING ({BY_KEYS})"
@@ -52,13 +51,12 @@ def methods(stored: View, windows: Mapping[str, int]) -> Listing:
 
 def events(stored: View, windows: Mapping[str, int]) -> Listing:
     """List the verdicts of each period's window, with that day's E-value by the lead method."""
-    evalues = stored.tables["evalues"]
-    lead = in_order({row["method"] for row in evalues.select("DISTINCT method").rows()})[0]
+    evalues = stored.tables["evalues"].where(sql.among("method", [stored.lead]))
     columns, names = _named(stored, tables.VERDICTS)
     columns |= {name: f"e.{name}" for name in OF_LEAD}
     columns |= {f"evalue_{name}": f"e.{name}" for name in ("method", "status")}
     same = " AND ".join(f"t.{key} = e.{key}" for key in KEYS)
-    join = f"{names} LEFT JOIN {evalues.where(sql.among('method', [lead]))} AS e ON {same}"
+    join = f"{names} LEFT JOIN {evalues} AS e ON {same}"
     return _listing(_verdicts(stored, windows), columns, join, BY_KEYS)
 
 

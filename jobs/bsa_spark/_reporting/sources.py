@@ -1,13 +1,14 @@
 """What the fits of recent days show of the sources: stopped, incomplete, or counting more."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from statistics import median
 from typing import Any
 
 from bsa_core._kernels import DEAD, Ratio, Rules
-from bsa_spark._config.periods import is_date, oldest_first
-from bsa_spark._history import RECENT_DAYS, days_up_to, stopped_sources
+from bsa_spark._chain.sources import RECENT_DAYS, stopped_sources
+from bsa_spark._config.periods import days_up_to, is_date
 from bsa_udfs import Fits, PeriodFit, typical_ratios
 
 _INCOMPLETE = 0.9  # of the earlier days' ratio
@@ -42,9 +43,8 @@ def _shared_gap(days: Sequence[PeriodFit], source: str, rules: Rules) -> dict[st
     return {"source": source, "events": events, "ratio": math.exp(ratio.log), **limits}
 
 
-def about_sources(fits: Fits, periods: Sequence[str], rules: Rules) -> dict[str, Any]:
-    """Describe the sources as of the last of these periods."""
-    period = oldest_first(periods)[-1]
+def about_sources(fits: Fits, period: str, rules: Rules) -> dict[str, Any]:
+    """Describe the sources as of a period."""
     fit, dates = fits.get(period, PeriodFit()), sorted(filter(is_date, fits))
 
     def last(length: int) -> list[PeriodFit]:
@@ -55,7 +55,7 @@ def about_sources(fits: Fits, periods: Sequence[str], rules: Rules) -> dict[str,
     level, given = rules.criteria.level, sorted(fit.deliveries.items())
     shares = {source: _incomplete(last(RECENT_DAYS), source, level) for source, _ in given}
     gaps = (
-        _shared_gap(last(max(rules.windows)), s, rules) for s, its in given if not its.is_scaled
+        _shared_gap(last(max(rules.windows)), s, rules) for s, each in given if not each.is_scaled
     )
     return {
         "period": period,
@@ -78,3 +78,24 @@ def about_sources(fits: Fits, periods: Sequence[str], rules: Rules) -> dict[str,
             if delivery.learns_scale
         ],
     }
+
+
+def about_learned(fits: Fits, periods: Sequence[str]) -> list[dict[str, Any]]:
+    """Give each source's learned noise and floor, as the median and the range over its events."""
+    by_source, found = defaultdict(list), []
+    for fit in (fits[period] for period in periods if period in fits):
+        for (_, source), traits in fit.sources.items():
+            by_source[source].append(traits)
+    for source, shown in sorted(by_source.items()):
+        noise, floors = (
+            [float(x) for x in each if not math.isnan(x)] for each in zip(*shown, strict=True)
+        )
+        found.append(
+            {
+                "source": source,
+                "noise_sd": median(noise) if noise else None,
+                "noise_sd_range": [min(noise), max(noise)] if noise else None,
+                "suppressed_below": median(floors) if floors else None,
+            }
+        )
+    return found

@@ -1,54 +1,28 @@
 """Stored results for `show` and `report`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-from bsa_core._kernels import Rules
+from bsa_core._kernels import Rules, in_order
+from bsa_spark._chain.analysis import Analysis
+from bsa_spark._chain.history import History, recent_fits
+from bsa_spark._chain.pair import Paired
+from bsa_spark._chain.runner import Frame, Summaries
 from bsa_spark._config.paths import is_uri
-from bsa_spark._config.periods import Periods, earlier_than, is_date, oldest_first
+from bsa_spark._config.periods import Periods, days_up_to, earlier_than, is_date
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import InputError, listed
-from bsa_spark._fleet import about_fleet
-from bsa_spark._history import days_up_to, plan_history
-from bsa_spark._reporting import stored
 from bsa_spark._reporting.findings import findings
 from bsa_spark._reporting.names import advertisers_in, names_of
-from bsa_spark._reporting.sources import about_sources
 from bsa_spark._runtime import sql
-from bsa_spark._runtime.frames import union
+from bsa_spark._runtime.frames import TableRows, union
 from bsa_spark._runtime.progress import log
 from bsa_spark._runtime.queries import Query
-from bsa_spark._store import (
-    LocalStore,
-    NeedsSpark,
-    Snapshot,
-    Store,
-    explained,
-    parallel_map,
-    recent_fits,
-)
-from bsa_udfs import MOST_LISTED, tables
+from bsa_spark._store import LocalStore, NeedsSpark, Snapshot, Store, explained, parallel_map
+from bsa_udfs import MOST_LISTED, SUMMARISED, Table, summarise_stored, tables
 
-_SUMMARISED = ("evalues", "verdicts", "estimates", "delta_pairs")
-
-
-@dataclass(frozen=True)
-class View:
-    tables: dict[str, Query]
-    notes: list[str]
-    days: dict[str, Query]  # the verdicts of the last day and of the one before, if any
-    sources: dict[str, Any]
-    fleet: dict[str, Any]
-    incidents: Query  # of the periods, and of the days in the last one's longest window
-    news: dict[str, Any] | None  # as the run of that period told it
-
-    def findings(self, most: int = MOST_LISTED) -> dict[str, Any]:
-        summaries = stored.summarise(self.tables, list(self.days.values()), most)
-        summaries["incident_lists"] = stored.incidents(self.incidents, self.sources["period"], most)
-        found = findings(summaries, list(self.days), self.sources, self.fleet)
-        found["incidents"]["news"] = self.news or found["incidents"]["news"]
-        return found | {"names": names_of(self.tables["delta_pairs"], set(advertisers_in(found)))}
+_SHOWN = (*tables.PAIRED, tables.EVALUES, tables.VERDICTS)
 
 
 def open_results(settings: Settings, asked: Periods) -> Snapshot:
@@ -64,20 +38,6 @@ def open_results(settings: Settings, asked: Periods) -> Snapshot:
                 if all(results.rules[period] for period in results.choose(asked)):
                     return results
     return Snapshot(Store.open(settings))
-
-
-def _judged_now(
-    results: Snapshot[Store], periods: Sequence[str], old: Sequence[str], settings: Settings
-) -> Query:
-    """Gather the verdicts of `periods`, and judge the `old` ones, which have none stored."""
-    from bsa_spark._pipeline import Analysis, from_tables  # which is slow to import
-
-    given = {t.name: results.frame(t, old) for t in tables.PAIRED}
-    counts = [results.estimate_rows(table, old) for table in tables.PAIRED]
-    rules = dict.fromkeys(old, Rules(settings.rules.criteria))
-    fresh = Analysis(from_tables(given, counts, old), plan_history(rules, {}, old)).finished.tables
-    both = union([results.frame(tables.VERDICTS, periods), fresh["verdicts"].frame])
-    return results.store.engine.query(both)
 
 
 def require_advertisers(every: Query, chosen: Query, advertisers: Sequence[str]) -> None:
@@ -105,64 +65,120 @@ def _require_window(results: Snapshot, periods: Sequence[str], window: int) -> N
             )
 
 
-def _last_two_days(
-    results: Snapshot, periods: Sequence[str], verdicts: Query, chosen: str
-) -> dict[str, Query]:
-    """Select the last day's verdicts, and those of the stored day before it that meet `chosen`."""
-    last = max(filter(is_date, periods), default="")
-    for day in earlier_than(last, results.runs)[-1:] if last else ():
-        days = {name: verdicts.where(sql.among("period", [name])) for name in (last, day)}
-        if day not in periods:
-            parts = results.locate_surviving(tables.VERDICTS, [day])[0]
-            days[day] = results.store.query(tables.VERDICTS, parts).where(chosen)
-        if day in periods or results.rules[day]:
-            return days
-    return {}
+def _judged_now(results: Snapshot, periods: Sequence[str], settings: Settings) -> Frame:
+    """Work out the verdicts of periods of format 1, which stored none."""
+    given = {
+        t.name: TableRows(results.frame(t, periods), results.estimate_rows(t, periods))
+        for t in tables.PAIRED
+    }
+    history = History.of_first_run(periods, Rules(settings.rules.criteria))
+    analysis = Analysis(Paired.of_tables(results.store.runner, given, periods), history)
+    return analysis.results.tables[tables.VERDICTS.name].frame
 
 
-def view(
-    results: Snapshot,
-    periods: Sequence[str],
-    advertisers: Sequence[str],
-    settings: Settings,
-    *more: str,
-    window: int | None = None,
-) -> View:
-    """Select the tables that a summary needs, and `more`. Verdicts may be of one `window`.
+class View:
+    """The stored rows of some periods, for all advertisers or a few, and their summary.
 
-    A period of format 1 has no verdicts. They are worked out from its stored sums, and not kept.
+    Attributes:
+        tables: The estimates, pairs, E-values and verdicts, and any `more` tables, by name.
+        incidents: Those of the periods and, `with_window`, of the last one's longest window.
+        notes: What a reader should know of how the rows were made.
     """
-    wanted, notes = [t for t in tables.RESULTS if t.name in (*_SUMMARISED, *more)], []
-    queries = parallel_map(lambda table: results.query(table, periods), wanted)
-    found = {table.name: query for table, query in zip(wanted, queries, strict=True)}
-    if old := [period for period in periods if not results.rules[period]]:
-        found["verdicts"] = _judged_now(results, periods, old, settings)
-        notes.append(
-            f"The period {listed(old, 3)} was stored without verdicts, so these come from its "
-            "stored estimates. Run it again to store exact ones."
+
+    def __init__(
+        self,
+        results: Snapshot,
+        periods: Sequence[str],
+        advertisers: Sequence[str],
+        settings: Settings,
+        *more: Table,
+        window: int | None = None,
+        with_window: bool = True,
+    ) -> None:
+        """`periods` are oldest first. The verdicts may be those of one `window` alone."""
+        self._results, self._periods, self._settings = results, periods, settings
+        self._window, self._advertisers = window, advertisers
+        self._chosen = sql.among("advertiser", advertisers) if advertisers else "true"
+        self._rules, store = results.rules[periods[-1]] or settings.rules, results.store
+        read = parallel_map(lambda table: results.frame(table, periods), [*_SHOWN, *more])
+        frames = {table.name: rows for table, rows in zip([*_SHOWN, *more], read, strict=True)}
+        self.notes = list[str]()
+        if old := [period for period in periods if not results.rules[period]]:
+            frames["verdicts"] = union([frames["verdicts"], _judged_now(results, old, settings)])
+            self.notes.append(
+                f"The period {listed(old, 3)} was stored without verdicts, so these come from its "
+                "stored estimates. Run it again to store exact ones."
+            )
+        if advertisers:
+            every = store.as_query(frames["evalues"])
+            frames = {name: store.kept(rows.where(self._chosen)) for name, rows in frames.items()}
+            require_advertisers(every, store.as_query(frames["evalues"]), advertisers)
+        self._frames = frames
+        self.tables = {name: store.as_query(rows) for name, rows in frames.items()}
+        if window is not None:
+            _require_window(results, periods, window)
+            self.tables["verdicts"] = self.tables["verdicts"].where(f"`window` = {window}")
+
+        days: Sequence[str] = ()
+        if with_window and is_date(periods[-1]):
+            dates = sorted(filter(is_date, results.runs))
+            days = days_up_to(dates, periods[-1], max(self._rules.windows))
+        incidents = self._surviving(tables.INCIDENTS, sorted({*days, *periods}))
+        self._incidents = incidents.where(f"advertiser IS NULL OR {self._chosen}")
+        self.incidents = store.as_query(self._incidents)
+
+    def _surviving(self, table: Table, periods: Sequence[str]) -> Frame:
+        parts = self._results.locate_surviving(table, periods)[0]
+        return self._results.store.read_parts(table, parts)
+
+    @property
+    def lead(self) -> str:
+        """The method that a summary leads with."""
+        methods = self.tables["evalues"].select("DISTINCT method").rows()
+        return in_order({row["method"] for row in methods})[0]
+
+    @property
+    def compared(self) -> list[str]:
+        """The last day and the day before it, if that one has verdicts."""
+        last, rules = self._periods[-1], self._results.rules
+        judged = (period for period in rules if rules[period] or period in self._periods)
+        return (
+            [last, *before] if is_date(last) and (before := earlier_than(last, judged)[-1:]) else []
         )
-    chosen, every = sql.among("advertiser", advertisers) if advertisers else "true", found
-    if advertisers:
-        found = {name: query.where(chosen).kept() for name, query in every.items()}
-        require_advertisers(every["evalues"], found["evalues"], advertisers)
-    days = _last_two_days(results, periods, found["verdicts"], chosen)
-    if window is not None:
-        _require_window(results, periods, window)
-        found["verdicts"] = found["verdicts"].where(f"`window` = {window}")
-    last = oldest_first(periods)[-1]
-    fits = recent_fits(results, last, settings, last) if is_date(last) else results.fits([last])
-    rules = results.rules[last] or settings.rules
-    rows = [] if advertisers else results.query(tables.FLEET, [last]).rows()
-    recent = (
-        days_up_to(sorted(filter(is_date, results.runs)), last, max(rules.windows))
-        if is_date(last)
-        else [last]
-    )
-    parts = results.locate_surviving(tables.INCIDENTS, sorted({*recent, *periods}))[0]
-    incidents = results.store.query(tables.INCIDENTS, parts).where(
-        f"advertiser IS NULL OR {chosen}"
-    )
-    sources, fleet = about_sources(fits, periods, rules), about_fleet(rows, fits, last, rules)
-    return View(
-        found, notes, days, sources, fleet, incidents, None if advertisers else results.news(last)
-    )
+
+    def summaries(self, most: int = MOST_LISTED) -> Summaries:
+        """Run the pass that summarises stored rows. Its lists have at `most` so many."""
+        results, periods, last = self._results, self._periods, self._periods[-1]
+        inputs = [(table.name, self._frames[table.name]) for table in _SHOWN]
+        day_before = self.compared[1] if self.compared else None
+        if day_before and day_before not in periods:
+            before = self._surviving(tables.VERDICTS, [day_before])
+            inputs.append(("verdicts", before.where(self._chosen)))
+        is_listed = f"period = {sql.text(last)} OR state = 'closed'"
+        inputs.append(("incidents", self._incidents.where(is_listed)))
+        function = partial(
+            summarise_stored,
+            periods=periods,
+            last_day=last if is_date(last) else None,
+            day_before=day_before,
+            lead=self.lead,
+            window=self._window,
+            most=most,
+        )
+        runner, rows = results.store.runner, sum(results.estimate_rows(t, periods) for t in _SHOWN)
+        buckets = 1 if self._advertisers else runner.bucket_count(rows)
+        packed = [runner.pack(name, frame, buckets, SUMMARISED[name]) for name, frame in inputs]
+        found = runner.summarise(runner.by_bucket(function, packed, buckets), most=most)
+        found["fleet"] = [] if self._advertisers else results.query(tables.FLEET, [last]).rows()
+        return found
+
+    def findings(self, most: int = MOST_LISTED) -> dict[str, Any]:
+        results, last = self._results, self._periods[-1]
+        if is_date(last):
+            fits = recent_fits(results, last, self._settings, last)
+        else:
+            fits = results.fits([last])
+        found = findings(self.summaries(most), fits, last, self._rules, self.compared)
+        if not self._advertisers and (news := results.news(last)):  # as its run has told it
+            found["incidents"]["news"] = news
+        return found | {"names": names_of(self.tables["delta_pairs"], set(advertisers_in(found)))}

@@ -14,9 +14,9 @@ from bsa_udfs import Column, Table, arrow_type
 
 @dataclass(frozen=True)
 class TableRows:
-    """A run's rows for one table, with their number, which the stage that made them has counted."""
+    """Rows of one table, with their number, so that no query need count them."""
 
-    frame: DataFrame
+    frame: Any  # a DataFrame, or an Arrow table where the passes run without Spark
     count: int
 
 

@@ -1,1 +1,1 @@
-"""The stages, in the order that data moves: sum, match, estimate, pair, infer."""
+"""The stages that work on the inputs, in Spark SQL: scan, align, and the checks of the pairing."""

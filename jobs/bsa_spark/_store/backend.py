@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from bsa_spark._chain.runner import Frame, Runner
 from bsa_spark._errors import InputError
 from bsa_spark._runtime.queries import Query
 from bsa_udfs import Table, tables
@@ -54,6 +55,7 @@ class Part(NamedTuple):
 
 class Backend(ABC):
     place: str
+    runner: Runner  # which runs passes on its rows
 
     def where(self, table: Table) -> str:
         return f"{self.place}/{table.name}"
@@ -67,8 +69,22 @@ class Backend(ABC):
         """List the latest commits, newest first."""
 
     @abstractmethod
+    def read_parts(self, table: Table, parts: Sequence[Part]) -> Frame:
+        """Select the rows of these parts. A column that an older format lacks is null.
+
+        They are a DataFrame in Spark, and a `Query` without it. Both have `where` and `count`.
+        """
+
+    @abstractmethod
+    def as_query(self, rows: Frame) -> Query:
+        """Make such rows, or those that the `runner` has unpacked, open to SQL."""
+
+    def kept(self, rows: Frame) -> Frame:
+        """Keep a few rows at hand, where that makes them cheaper to ask for again."""
+        return rows
+
     def query(self, table: Table, parts: Sequence[Part]) -> Query:
-        """Select the rows of these parts. A column that an older format lacks is null."""
+        return self.as_query(self.read_parts(table, parts))
 
 
 def require_ours(where: str, table: Table, properties: dict[str, str]) -> dict[str, str]:

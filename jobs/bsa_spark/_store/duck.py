@@ -2,17 +2,20 @@
 
 import glob
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from secrets import token_hex
 from typing import TYPE_CHECKING
 
+import pyarrow as pa
+
+from bsa_spark._chain.local import LocalRunner, Part
 from bsa_spark._runtime import sql as spelled
 from bsa_spark._runtime.queries import Engine, Query, Row
+from bsa_udfs import Table
 
 if TYPE_CHECKING:
-    import pandas as pd
-    import pyarrow as pa
     from duckdb import DuckDBPyConnection
 
 _SPARKS_FUNCTIONS = """
@@ -54,26 +57,41 @@ class DuckEngine(Engine):
             while batch := cursor.fetchmany(_BATCH):
                 yield from (dict(zip(names, values, strict=True)) for values in batch)
 
-    def frame(self, sql: str) -> "pd.DataFrame":
-        import pyarrow as pa
-
+    def arrow(self, sql: str) -> pa.Table:
         with self._cursor() as cursor:
-            return pa.table(cursor.sql(_translated(sql))).to_pandas()
+            return pa.table(cursor.sql(_translated(sql)))
 
-    def query(self, parts: Iterable["pa.Table"]) -> Query:
-        """Keep tables of one schema as one, which may be larger than memory."""
+    def query(self, rows: pa.Table) -> Query:
         name = f"kept_{token_hex(8)}"
-        for at, part in enumerate(parts):
-            with self._cursor() as cursor:
-                cursor.register("part", part)
-                into = f"INSERT INTO {name}" if at else f"CREATE TABLE {name} AS"
-                cursor.execute(f"{into} SELECT * FROM part")
+        with self._cursor() as cursor:
+            cursor.register("given", rows).execute(f"CREATE TABLE {name} AS SELECT * FROM given")
         return Query(self, f"SELECT * FROM {name}")
 
     def kept(self, sql: str) -> str:
         name = f"kept_{token_hex(8)}"
         self._run(f"CREATE TABLE {name} AS {sql}").close()
         return f"SELECT * FROM {name}"
+
+
+class DuckRunner(LocalRunner):
+    """Runs passes on queries, and holds only one bucket of their rows in memory."""
+
+    def __init__(self, engine: DuckEngine) -> None:
+        super().__init__()
+        self._engine = engine
+
+    def pack(self, name: str, rows: Query, buckets: int, columns: Sequence[str] = ()) -> list[Part]:
+        rows = rows.select(", ".join(f"`{column}`" for column in columns) or "*")
+        each = [rows]
+        if buckets > 1:  # once they are sorted, a bucket's query skips the other rows
+            bucket = f"*, hash(advertiser) % {buckets} AS bucket"
+            rows = rows.select(bucket, "ORDER BY bucket").kept()
+            each = [rows.select("* EXCLUDE bucket", f"WHERE bucket = {k}") for k in range(buckets)]
+        loads = (partial(self._engine.arrow, query.sql) for query in each)
+        return [Part(name, at, None, load) for at, load in enumerate(loads)]
+
+    def unpack(self, packed: list[Part], table: Table) -> Query:
+        return self._engine.query(super().unpack(packed, table))
 
 
 def type_of(name: str) -> str:

@@ -31,6 +31,7 @@ class NeedsSpark(BsaError):
 class LocalStore(Backend):
     def __init__(self, root: str) -> None:
         self.place, self.engine = root.rstrip("/") or "/", duck.DuckEngine()
+        self.runner = duck.DuckRunner(self.engine)
         self._versions: dict[tuple[str, int | None], DeltaTable] = {}
 
     def _folder(self, table: Table) -> Path:
@@ -102,7 +103,13 @@ class LocalStore(Backend):
                 os.stat(file)  # it may have been vacuumed
                 yield period, file
 
-    def query(self, table: Table, parts: Sequence[Part]) -> Query:
+    def as_query(self, rows: Query) -> Query:
+        return rows
+
+    def kept(self, rows: Query) -> Query:
+        return rows.kept()
+
+    def read_parts(self, table: Table, parts: Sequence[Part]) -> Query:
         nulls = (
             f"CAST(NULL AS {duck.type_of(c.type)}) AS `{c.name}`" for c in table.stored_columns
         )

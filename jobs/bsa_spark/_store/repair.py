@@ -45,7 +45,7 @@ def repair(seen: Snapshot[Store], own: RunRecord, logs: Logs) -> list[str]:
     again, restored = set[str](), set[str]()
     with file_lock(seen.store.root) as is_alone, stage(seen.store.spark, "Repairing the tables"):
         stored = Snapshot(seen.store)
-        for table in tables.RESULTS:
+        for table in tables.BY_PERIOD:
             found = dict(_unrecorded(stored, table, stored.recent_commits(table)))
             found = {
                 p: c for p, c in found.items() if is_alone or time.time() - c.at > _STILL_WRITING

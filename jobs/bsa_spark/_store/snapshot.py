@@ -12,10 +12,8 @@ from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from typing import Any, Generic, TypeVar
 
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
-
 from bsa_core._kernels import Rules
+from bsa_spark._chain.runner import Frame
 from bsa_spark._config.periods import ALL, Periods, oldest_first, period_name
 from bsa_spark._config.settings import Judging
 from bsa_spark._errors import BsaError, Caution, InputError, listed
@@ -24,7 +22,6 @@ from bsa_spark._runtime.progress import log
 from bsa_spark._runtime.queries import Query
 from bsa_spark._store.backend import Backend, Part
 from bsa_spark._store.damage import period_options, without_runs
-from bsa_spark._store.spark import Store
 from bsa_spark._store.writer import RunRecord
 from bsa_udfs import Fits, PeriodFit, Table, tables
 
@@ -49,6 +46,7 @@ class SuccessfulRun:
     rules: Rules | None = None  # a run of format 1 made no verdicts
     refreshed_periods: Sequence[str] = ()
     provisional_periods: Sequence[str] = ()
+    has_sums: bool = False  # whether it stored those of the periods that it scanned
 
 
 @cache
@@ -56,17 +54,20 @@ def _rules(judging: str, level: float) -> Rules:
     return Judging.model_validate_json(judging).rules(level)
 
 
-def _rules_in(settings: str) -> Rules | None:
+def _successful_run(settings: str, **row: Any) -> SuccessfulRun:
     resolved = json.loads(settings)
     judging = resolved.get("verdicts")
-    return judging and _rules(json.dumps(judging), resolved["analysis"]["level"])
+    rules = judging and _rules(json.dumps(judging), resolved["analysis"]["level"])
+    has_sums = tables.UNIT_SUMS.name in row["row_counts"] and not resolved["inputs"]["estimates"]
+    row |= {name: row[name] or () for name in _LATER_LISTS}
+    return SuccessfulRun(**row, rules=rules, has_sums=has_sums)
 
 
 def has_runs(store: Backend) -> bool:
     """Tell whether the table `runs` is there, and refuse results that have lost it."""
     if store.properties(tables.RUNS) is not None:
         return True
-    for table in (table for table in tables.RESULTS if store.properties(table) is not None):
+    for table in (table for table in tables.BY_PERIOD if store.properties(table) is not None):
         # A run beside this one may have made all the tables meanwhile.
         if store.history(table, 1)[0].version and store.properties(tables.RUNS) is None:
             raise without_runs(store, table)
@@ -78,8 +79,6 @@ class Snapshot(Generic[B]):
 
     def __init__(self, store: B) -> None:
         self.store = store
-        # The periods that had to be read from an older version.
-        self.displaced: dict[Table, set[str]] = defaultdict(set)
         self.recent_commits = cache(partial(store.history, most=_RECENT_COMMITS))
         self._all_commits = cache(store.history)
         self._learned: dict[str, dict[str, Any]] = {}  # by run, and then by period
@@ -104,9 +103,7 @@ class Snapshot(Generic[B]):
             "WHERE status = 'succeeded'",
         )
         rows = sorted(good.rows(), key=lambda row: row.pop("ended"))
-        for row in rows:
-            row.update({name: row[name] or () for name in _LATER_LISTS})
-        return [SuccessfulRun(rules=_rules_in(row.pop("settings")), **row) for row in rows]
+        return [_successful_run(**row) for row in rows]
 
     @cached_property
     def runs(self) -> dict[str, SuccessfulRun]:
@@ -191,24 +188,27 @@ class Snapshot(Generic[B]):
     def query(self, table: Table, periods: Sequence[str]) -> Query:
         return self.store.query(table, self.locate(table, periods))
 
-    def frame(self: "Snapshot[Store]", table: Table, periods: Sequence[str]) -> DataFrame:
+    def frame(self, table: Table, periods: Sequence[str]) -> Frame:
         rows = self.store.read_parts(table, self.locate(table, periods))
         ids = {run.run_id for period in periods for run in self._revisers[period]}
-        return rows.where(F.col("run_id").isin(list(ids))) if table is tables.RUNS else rows
+        return rows.where(sql.among("run_id", sorted(ids))) if table is tables.RUNS else rows
 
     def estimate_rows(self, table: Table, periods: Sequence[str]) -> int:
         """Estimate a table's rows in these periods, from the counts of the runs that wrote them."""
         runs = [self.runs[period] for period in periods]
         return sum(run.row_counts.get(table.name, 0) // len(run.periods) for run in runs)
 
+    def scan_of(self, period: str) -> SuccessfulRun:
+        """Find the last run that read the period's unit rows."""
+        return [r for r in self.successes if period in {*r.periods} - {*r.refreshed_periods}][-1]
+
     def _recorded(self, column: str, period: str) -> dict[str, Any]:
         """Read a column of JSON from the last run that scanned the period."""
-        scans = [r for r in self.successes if period in {*r.periods} - {*r.refreshed_periods}]
-        own = f"WHERE status = 'succeeded' AND run_id = {sql.text(scans[-1].run_id)}"
+        own = f"WHERE status = 'succeeded' AND run_id = {sql.text(self.scan_of(period).run_id)}"
         [row] = self.store.query(tables.RUNS, [Part()]).select(column, own).rows()
         return json.loads(row[column] or "{}")
 
-    def fit(self, period: str) -> dict[str, Any] | None:
+    def propensity_fit(self, period: str) -> dict[str, Any] | None:
         """Read what was recorded of the period's propensity model, if its scores were fitted."""
         by_period = self._recorded("propensity_fit", period)
         # Units with no period have one fit, which serves every day of their log.
@@ -244,6 +244,7 @@ class Snapshot(Generic[B]):
         return any(self._written(table, period) > last for period in periods)
 
     def _with_rows(self, table: Table, periods: Iterable[str]) -> list[str]:
+        """Select the periods for which a run may have written rows to the table."""
         return [
             period
             for period in periods
@@ -273,7 +274,6 @@ class Snapshot(Generic[B]):
         for at, (version, some) in enumerate(self._candidates(table, left) if left else ()):
             if whole := self._intact(table, version, some, at == 0):
                 if at:
-                    self.displaced[table].update(whole)
                     changed = f"{table.name} for {listed(whole)} has changed since its last"
                     log.warning("%s successful run. Using version %d.", changed, version)
                 parts.append(Part(version, whole))

@@ -10,6 +10,7 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, DataFrameWriter, SparkSession
 from pyspark.sql import functions as F
 
+from bsa_spark._chain.spark import SparkRunner
 from bsa_spark._config.paths import is_uri
 from bsa_spark._config.settings import Output, Settings
 from bsa_spark._errors import InputError
@@ -37,7 +38,7 @@ def parallel_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
 class Store(Backend):
     def __init__(self, spark: SparkSession, output: Output) -> None:
         require_delta(spark)
-        self.spark, self.engine = spark, SparkEngine(spark)
+        self.spark, self.runner, self._engine = spark, SparkRunner(spark), SparkEngine(spark)
         self.root = output.path.rstrip("/") if output.path else None
         self.place = self.root or output.catalog_schema or "/"
         self._current: dict[Table, dict[str, str]] = {}  # the properties of those in this format
@@ -67,15 +68,14 @@ class Store(Backend):
         )
 
     def read_parts(self, table: Table, parts: Sequence[Part]) -> DataFrame:
-        """Read these parts as one frame. A column that an older format lacks is null."""
         frames = [empty_frame(self.spark, table.stored_columns)]
         for version, periods in parts:
             rows = self.read(table, version)
             frames.append(rows if periods is None else rows.where(F.col("period").isin(*periods)))
         return union(frames).select(*(column.name for column in table.stored_columns))
 
-    def query(self, table: Table, parts: Sequence[Part]) -> Query:
-        return self.engine.query(self.read_parts(table, parts))
+    def as_query(self, rows: DataFrame) -> Query:
+        return self._engine.query(rows)
 
     def history(self, table: Table, most: int | None = None) -> list[Commit]:
         limit = f"LIMIT {most}" if most else ""

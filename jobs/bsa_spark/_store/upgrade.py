@@ -1,6 +1,7 @@
 """Creating the tables, and bringing those of an older release up to this one's format.
 
-A format only ever adds tables and columns, so no stored row is rewritten. Each step is one commit
+A format only ever adds tables and columns, so no stored row is rewritten. (`archive.py` migrates an
+older day's facts when a run first needs them.) Each step is one commit
 that is skipped where it has been made. So a run may be killed between any two, and another run may
 make the same steps at the same time.
 """

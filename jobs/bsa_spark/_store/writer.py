@@ -106,7 +106,7 @@ def _version_written(store: Store, table: Table, run: RunRecord, recent: Sequenc
 
 def _write_results(store: Store, results: Mapping[str, TableRows], run: RunRecord) -> Logs:
     """Replace the run's periods. A run with none of its own only revises the revisable tables."""
-    written = [table for table in tables.RESULTS if run.periods or table.revisable]
+    written = [table for table in tables.BY_PERIOD if run.periods or table.revisable]
     run.row_counts = {table.name: results[table.name].count for table in written}
 
     def write(table: Table) -> None:

@@ -10,14 +10,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bsa_udfs._arrow import arrow_type
+from bsa_udfs._arrow import arrow_schema
 from bsa_udfs.tables import INCIDENTS
 
 Incident: TypeAlias = dict[str, Any]
 Owner: TypeAlias = tuple[str | None, str | None]  # an advertiser and a segment
 FLEET: Owner = (None, None)
-COLUMNS = [column.name for column in INCIDENTS.columns]
-_SCHEMA = pa.schema({column.name: arrow_type(column.type) for column in INCIDENTS.columns})
+COLUMNS, _SCHEMA = INCIDENTS.names, arrow_schema(INCIDENTS.columns)
 
 
 def to_arrow(rows: Sequence[Incident]) -> pa.Table:

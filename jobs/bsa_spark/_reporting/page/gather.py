@@ -1,21 +1,20 @@
 """The rows that a report shows, out of tables of any size."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any
 
 from bsa_core._kernels import Criteria
-from bsa_spark import _totals
-from bsa_spark._config.periods import Periods, earlier_than, is_date
+from bsa_spark._config.periods import Periods, days_up_to, earlier_than, is_date
 from bsa_spark._config.settings import Settings
-from bsa_spark._history import days_up_to
-from bsa_spark._reporting import stored as summaries
 from bsa_spark._reporting.names import advertisers_in, names_of
 from bsa_spark._reporting.page import events, pools
 from bsa_spark._reporting.page.gap import Gap, gap_of
 from bsa_spark._reporting.page.weights import Weights, weights
-from bsa_spark._reporting.view import View, view, windows_in
+from bsa_spark._reporting.stored import latest
+from bsa_spark._reporting.totals import range_totals
+from bsa_spark._reporting.view import View, windows_in
 from bsa_spark._runtime import sql
 from bsa_spark._runtime.queries import Query, Row
 from bsa_spark._store import Snapshot
@@ -110,7 +109,8 @@ class _Reader:
             ),
         }
         if self.is_range:
-            found["totals"] = _totals.over(self.results, self.periods, chosen, self.settings)
+            totals = range_totals(self.results, self.periods, chosen, self.settings)
+            found["totals"] = self.results.store.as_query(totals)
             found["tally"] = events.days_flagged(shortest)
         if self.days[1:]:
             sides = [self.surviving(table, self.days).where(chosen) for table in tables.PAIRED]
@@ -136,14 +136,12 @@ def gather(
     """Fetch what the page shows of the periods that are asked for."""
     reader = _Reader(results, wanted := results.choose(asked), settings)
     periods, last = reader.periods, reader.last
-    stored = view(results, periods, advertisers, settings, "posteriors")
-    if reader.is_range:
-        stored = replace(stored, incidents=stored.incidents.where(sql.among("period", periods)))
-    found, verdicts = (
-        stored.findings(MOST_CHANGES),
-        stored.tables["verdicts"].where(reader.inside()),
+    stored = View(
+        results, periods, advertisers, settings, tables.POSTERIORS, with_window=not reader.is_range
     )
-    told, incidents = events.telling(verdicts, reader.is_range), summaries.latest(stored.incidents)
+    found = stored.findings(MOST_CHANGES)
+    verdicts = stored.tables["verdicts"].where(reader.inside())
+    told, incidents = events.telling(verdicts, reader.is_range), latest(stored.incidents)
     ranked = events.ranked(told, incidents, MOST_EVENTS)
     listed = _with_room(ranked, len(reader.days))
     is_all = len(listed) == ranked[0]["advertisers"] and not advertisers
@@ -166,7 +164,7 @@ def gather(
         shares=shares,
         gap=reader.gap(),
         funnel=events.funnel(told),
-        weights=weights(today["estimates"], results.fit(last)),
+        weights=weights(today["estimates"], results.propensity_fit(last)),
         chosen=bool(advertisers),
         advertisers=ranked[0]["advertisers"],
         listed=listed,

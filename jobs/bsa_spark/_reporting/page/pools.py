@@ -77,7 +77,7 @@ def fetch(
     every = dict.fromkeys((row["advertiser"], row["segment"]) for row in events)
     segments = [[pool for pool in every if pool[0] == name] for name in advertisers]
     pools = [pool for own in segments for pool in sorted(own[:most])]
-    shown = [table for table in tables.RESULTS if table.name in stored]
+    shown = [table for table in tables.BY_PERIOD if table.name in stored]
     frames = parallel_map(lambda table: _of_pools(pools, table, stored[table.name]), shown)
     return Details(
         pools,

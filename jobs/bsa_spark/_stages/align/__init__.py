@@ -8,6 +8,7 @@ from typing import cast
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from bsa_spark._chain.history import days_to_refresh
 from bsa_spark._config.inputs import Benchmarks
 from bsa_spark._config.periods import is_date, require_dates
 from bsa_spark._config.settings import Events
@@ -18,19 +19,21 @@ from bsa_spark._runtime.materialization import materialize
 from bsa_spark._stages.align.actions import Route, routed, routes
 from bsa_spark._stages.align.advertisers import only_advertiser, respelled
 from bsa_spark._stages.align.census import Census
-from bsa_spark._stages.align.coverage import require_coverage
+from bsa_spark._stages.align.coverage import covered_ranges, require_coverage
 from bsa_spark._stages.align.events import EventNames, Match
-from bsa_spark._stages.align.pending import STORED, Pending, days_to_refresh
+from bsa_spark._stages.align.provisional import ProvisionalDays
 from bsa_spark._stages.scan.sums import Scanned
 from bsa_spark._text.names import commonest_spellings, near_misses
 from bsa_udfs import KEYS, POOL
+
+_STORED = "stored estimates"  # the name of the provisional days' keys in the census
 
 
 @dataclass(frozen=True)
 class Aligned:
     """Both sides with matched keys. Beside `event` they have `name`, `spelling` and `rank`.
 
-    The benchmarks also have `channel`.
+    The benchmarks also have `channel`, `first_day`, `last_day` and `settles_after`.
     """
 
     scanned: Scanned
@@ -168,11 +171,27 @@ def _zero_events(entry: Input, census: Census, names: EventNames, events: Events
     return found
 
 
-def _with_provisional(benchmarks: DataFrame, context: Context) -> DataFrame:
-    period, is_provisional = F.col("period"), F.lit(False)
-    for name, first in context.first_provisional.items():
-        is_provisional |= (F.col("input") == name) & (period >= first) & period.like("____-__-__")
-    return benchmarks.withColumn("provisional", F.coalesce(is_provisional, F.lit(False)))
+def _with_days(
+    benchmarks: DataFrame, entries: Sequence[Input], census: Census, context: Context
+) -> DataFrame:
+    """Add the days that each row covers, and for how many days after its period it may grow."""
+    day = F.when(F.col("period").like("____-__-__"), F.col("period"))
+    ranges = [
+        (entry.name, spelled, str(first), str(last))
+        for entry in entries
+        for spelled, (first, last) in covered_ranges(entry, census).items()
+    ]
+    ends = {"first_day": day, "last_day": day}
+    if ranges:
+        types = dict.fromkeys(("input", "covers", *ends), "string")
+        lookup = F.broadcast(small_frame(benchmarks.sparkSession, ranges, types))
+        benchmarks = benchmarks.join(lookup, ["input", "covers"], "left")
+        ends = {name: F.coalesce(name, day) for name in ends}
+    settles_after = F.lit(None).cast("int")
+    for name, days in context.settles_after.items():
+        is_late = (F.col("input") == name) & day.isNotNull()
+        settles_after = F.when(is_late, days).otherwise(settles_after)
+    return benchmarks.withColumns({**ends, "settles_after": settles_after})
 
 
 def align(
@@ -181,7 +200,7 @@ def align(
     benchmarks: DataFrame | None,
     events: Events,
     strict: bool,
-    pending: Pending,
+    provisional: ProvisionalDays,
     rename: bool = True,
 ) -> Aligned:
     """Match both sides' keys. `strict` is for runs that replace stored periods.
@@ -193,23 +212,24 @@ def align(
     notes = [*(note for each in opened for note in each.notes), *scanned.notes]
     if benchmarks is not None:
         benchmarks = materialize(benchmarks.hint("rebalance"))
-    marks = {"input": F.lit(STORED), "fault": F.lit(""), "rows": F.lit(0)}
-    stored = None if pending.keys is None else pending.keys.withColumns(marks)
+    marks = {"input": F.lit(_STORED), "fault": F.lit(""), "rows": F.lit(0)}
+    stored = None if provisional.keys is None else provisional.keys.withColumns(marks)
     with_stored = Census.of([frame for frame in (units, benchmarks, stored) if frame is not None])
-    census = everything = with_stored.but(STORED)
+    census = everything = with_stored.but(_STORED)
     periods = sorted(everything.rows_by("period", scanned.dating.name))
     context = scanned.opened.context
     if any(cast(Benchmarks, entry.spec).settles_after is not None for entry in entries):
         require_dates(periods, "settles_after", "remove it")
-    refreshed = days_to_refresh(pending, periods, everything, context)
+    delivered = everything.pairs("period", "source")
+    refreshed = days_to_refresh(provisional.fits, periods, delivered, context.is_waiting)
     if strict and periods:
         census = census.within([*periods, *refreshed])
         units = units.where(F.coalesce(F.col("period").isin(periods), F.lit(True)))
         wanted = F.coalesce(F.col("period").isin([*periods, *refreshed]), F.lit(True))
         benchmarks = None if benchmarks is None else benchmarks.where(wanted)
 
-    ours = with_stored.within([*periods, *refreshed]) if refreshed else census
-    names = EventNames(ours.rows_by("event", *scanned.names, STORED), events.aliases, rename)
+    of_units = with_stored.within([*periods, *refreshed]) if refreshed else census
+    names = EventNames(of_units.rows_by("event", *scanned.names, _STORED), events.aliases, rename)
     units = _renamed(units, names.of_units)
     found: dict[tuple[str, str], Route] = {}
     sources = Counter[str]()
@@ -219,7 +239,7 @@ def align(
         matches = names.of_benchmarks(
             census.rows_by("event", *(entry.name for entry in entries)), events.prefer
         )
-        segments = ours.rows_by("segment", *scanned.names, STORED)
+        segments = of_units.rows_by("segment", *scanned.names, _STORED)
         for entry in entries:
             own = {name: matches[name] for name in census.rows_by("event", entry.name)}
             chosen, on_routes = routes(entry, own, names, segments, len(events.prefer))
@@ -228,7 +248,8 @@ def align(
         census = census.without({key for key, route in found.items() if not route.is_kept})
         benchmarks, sources, on_sources = _one_name_for_each_source(benchmarks, census)
         notes += on_sources
-        benchmarks = _with_provisional(routed(_renamed(benchmarks, matches), found), context)
+        benchmarks = routed(_renamed(benchmarks, matches), found)
+        benchmarks = _with_days(benchmarks, entries, census, context)
 
     # Bad rows come first, since they may be why a key seems to be absent.
     _settle(scanned, [frame for frame in (units, benchmarks) if frame is not None], census, periods)

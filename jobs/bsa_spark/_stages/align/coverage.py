@@ -1,7 +1,7 @@
 """Whether every input covers the periods and segments of the unit data."""
 
 from collections.abc import Collection, Sequence
-from datetime import timedelta
+from datetime import date, timedelta
 from typing import cast
 
 from bsa_spark._config.inputs import Benchmarks
@@ -78,20 +78,27 @@ def _require_noise_sources(entry: Input, census: Census, periods: Sequence[str])
             )
 
 
-def _require_single_days(entry: Input, census: Census, periods: Sequence[str]) -> list[str]:
-    """Refuse rows of several days beside single days. Beside other periods, note them."""
-    days, ranges = set(filter(is_date, periods)), set()
+def covered_ranges(entry: Input, census: Census) -> dict[str, tuple[date, date]]:
+    """Find the first and the last day of the rows that cover several, by their `covers`."""
+    found = {}
     for spelled in census.rows_by("covers", entry.name):
         *ends, heading = spelled.split(SEPARATOR)
         first, last = (dates.readings(text, entry.date_order) for text in ends)
         # Of two readings the shorter range is taken, which is the likelier.
         if spans := [(b - a, a, b) for a in first for b in last if a <= b]:
             length, start, stop = min(spans)
-            is_theirs = fold_header(heading) in (fold_header(b) for _, b in DAY_RANGES)
+            is_platforms = fold_header(heading) in (fold_header(b) for _, b in DAY_RANGES)
             # Elsewhere, a single day may be written as ending at the start of the next.
-            holds = any(str(start) <= day <= str(stop) for day in days)
-            if length.days > (not is_theirs) and (holds or not (days and entry.has("period"))):
-                ranges.add((start, stop))
+            if length.days > (not is_platforms):
+                found[spelled] = start, stop
+    return found
+
+
+def _require_single_days(entry: Input, census: Census, periods: Sequence[str]) -> list[str]:
+    """Refuse rows of several days beside single days. Beside other periods, note them."""
+    days, ranges = set(filter(is_date, periods)), set(covered_ranges(entry, census).values())
+    if days and entry.has("period"):
+        ranges = {(a, b) for a, b in ranges if any(str(a) <= day <= str(b) for day in days)}
     follows = any(str(stop + timedelta(1)) in days for _, stop in ranges)
     within = any(str(start) < day <= str(stop) for start, stop in ranges for day in days)
     for start, stop in sorted(ranges)[:1]:
@@ -108,7 +115,7 @@ def _require_single_days(entry: Input, census: Census, periods: Sequence[str]) -
     return []
 
 
-def _doubts_on_days(entry: Input, periods: Sequence[str]) -> list[str]:
+def _warnings_on_days(entry: Input, periods: Sequence[str]) -> list[str]:
     """Warn where a file's own word on its days is not used, and may differ from the run's."""
     days, found = set(filter(is_date, periods)), []
     for words, named in entry.unused_days if days else ():
@@ -135,14 +142,16 @@ def require_coverage(
     """Check all inputs, and return notes. The channels of `split` entries choose their segments."""
     context, notes = scanned.opened.context, []
     for entry in entries:
-        notes += _require_single_days(entry, census, periods) or _doubts_on_days(entry, periods)
+        notes += _require_single_days(entry, census, periods) or _warnings_on_days(entry, periods)
         for key in ["period"] if entry.name in split else ["period", "segment"]:
             _require_comparable(scanned, entry, census, key)
     needed = sorted({*periods, *context.periods.named})
     for entry in (scanned.opened, *filter(None, [scanned.log]), *entries):
         # Where nothing is stored, a period with no benchmarks can simply get that status.
         _require_rows(entry, census, needed if strict or entry not in entries else [])
-        extra = sorted(census.rows_by("period", entry.name).keys() - {*periods, *context.pending})
+        extra = sorted(
+            census.rows_by("period", entry.name).keys() - {*periods, *context.provisional_days}
+        )
         if extra and strict:
             notes.append(
                 f"{entry.name}: left out the periods that the unit data lacks: {listed(extra, 4)}."

@@ -2,26 +2,35 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from statistics import NormalDist
 
 import numpy as np
 import pyarrow as pa
 
 import bsa_udfs as udfs
-from bsa_core._kernels import DEAD, ENOUGH_ADVERTISERS, Criteria, Daily, Rules
-from bsa_spark._config.periods import days_before, is_date, oldest_first
-from bsa_spark._history import History, days_up_to, stopped_sources
+from bsa_core._kernels import DEAD, ENOUGH_ADVERTISERS, Criteria, Daily
+from bsa_spark._chain.history import History
+from bsa_spark._chain.sources import stopped_sources
+from bsa_spark._config.periods import days_up_to, is_date
 from bsa_spark._runtime.queries import Row
-from bsa_udfs import FLEET, Fits, FleetState, Incident, Ledger, PeriodFit, Span, stem
+from bsa_udfs import FLEET, Fits, FleetState, Incident, Ledger, PeriodFit, Span, Timeline, stem
 
 _STILL_OFF = 0.8  # of the tolerance, for a gap that is open already
 
 
-def _ledger(history: History, changes: bool) -> Ledger:
-    line = history.timeline
-    stored = (row for row in history.fleet_incidents if udfs.is_change(row) == changes)
-    return Ledger(stored, min(line.followed, default=""), line.previous)
+@dataclass(frozen=True)
+class FleetChanges:
+    """The changes that most advertisers share."""
+
+    rows: list[Incident] = field(default_factory=list)
+    in_window: Mapping[str, list[Incident]] = field(default_factory=dict)  # by the window's day
+
+
+def _ledger(timeline: Timeline, stored: Sequence[Incident], changes: bool) -> Ledger:
+    own = (row for row in stored if udfs.is_change(row) == changes)
+    return Ledger(own, min(timeline.days, default=""), timeline.previous)
 
 
 def _daily(fits: Fits, span: Span) -> tuple[list[str], Daily]:
@@ -53,18 +62,16 @@ def _daily(fits: Fits, span: Span) -> tuple[list[str], Daily]:
     return names, Daily(*cells[:5], *(cells[5:] > 0))
 
 
-def follow_changes(
-    fits: Fits, history: History
-) -> tuple[list[Incident], dict[str, list[Incident]]]:
-    """Follow the fleet's changes. Give the new rows, and those that each day's window holds."""
-    ledger, held = _ledger(history, changes=True), {}
-    for day, rules in sorted(history.rules.items()):
+def follow_changes(fits: Fits, timeline: Timeline, stored: Sequence[Incident]) -> FleetChanges:
+    """Follow the fleet's changes through the timeline's days."""
+    ledger, held = _ledger(timeline, stored, changes=True), {}
+    for day, rules in sorted(timeline.rules.items()):
         if rules.long_windows:
             span = Span(day, min(max(rules.windows), udfs.LONGEST_SCAN))
             udfs.follow_pool(ledger, FLEET, *_daily(fits, span), span, rules.criteria.level)
             rows = ledger.latest[FLEET].values()
             held[day] = [row for row in rows if span.column(row["ended"] or day) >= 0]
-    return ledger.rows, held
+    return FleetChanges(ledger.rows, held)
 
 
 def _gaps(fit: PeriodFit, criteria: Criteria, were: set[str]) -> Iterator[tuple[str, Incident]]:
@@ -108,22 +115,19 @@ def _dead(fit: PeriodFit) -> frozenset[str]:
 
 
 def follow_states(
-    fits: Fits, history: History, held: Mapping[str, list[Incident]], criteria: Criteria
+    fits: Fits, history: History, held: Mapping[str, list[Incident]]
 ) -> tuple[list[Incident], dict[str, FleetState]]:
     """Follow shared gaps, events that are dead for all, and sources that stop.
 
     It also gives what those explain on each day, and so is no advertiser's own incident.
     """
-    line, dated, rows, states = history.timeline, _ledger(history, changes=False), [], {}
-    labels = [(None, label) for label in line.own if label not in line.days]
-    for before, day in [
-        *zip([line.previous, *line.followed], line.followed, strict=False),
-        *labels,
-    ]:
-        fit, is_day = fits.get(day, PeriodFit()), day in line.days
-        ledger, rules = dated if is_day else Ledger((), "", None), history.rules.get(day)
+    timeline, rows, states = history.timeline, [], {}
+    dated = _ledger(timeline, history.fleet_incidents, changes=False)
+    for day, before in (timeline.day_before | dict.fromkeys(timeline.labels)).items():
+        fit, is_day = fits.get(day, PeriodFit()), day in timeline.days
+        ledger, criteria = dated if is_day else Ledger((), "", None), timeline.rules[day].criteria
         were = {row["incident_id"].rpartition("-")[0]: row for row in ledger.open_ones()}
-        found = dict(_gaps(fit, rules.criteria if rules else criteria, set(were)))
+        found = dict(_gaps(fit, criteria, set(were)))
         if is_day:  # one day's gap alone opens nothing
             earlier = dict(_gaps(fits.get(before or "", PeriodFit()), criteria, set(were)))
             found = {
@@ -175,31 +179,14 @@ def follow_states(
 class FleetIncidents:
     """The driver's part in a run's incidents, once the fits are whole."""
 
-    def __init__(
-        self,
-        fits: Fits,
-        history: History,
-        changes: tuple[list[Incident], Mapping[str, list[Incident]]],
-    ) -> None:
-        line = history.timeline
-        last = oldest_first(line.own)[-1] if line.own else ""
-        rules = history.rules.get(last, Rules(Criteria()))
-        recent = days_before(last, max(rules.windows) - 1) if is_date(last) else last
-        self.telling = udfs.Telling(last, recent, history.told, history.today, history.acknowledged)
-        lasting, self.states = follow_states(fits, history, changes[1], rules.criteria)
-        rows = changes[0] + lasting
-        stored = history.fleet_incidents
-        first = min(line.followed, default="")
-        udfs.acknowledge(
-            rows, [row for row in stored if row["period"] < first], history.acknowledged
-        )
+    def __init__(self, fits: Fits, history: History, changes: FleetChanges) -> None:
+        lasting, self.states = follow_states(fits, history, changes.in_window)
+        rows, stored = changes.rows + lasting, history.fleet_incidents
+        first, telling = min(history.timeline.days, default=""), history.telling
+        udfs.acknowledge(rows, [r for r in stored if r["period"] < first], telling.acknowledged)
         self.rows: list[Incident] = udfs.to_arrow(rows).to_pylist()
-        moved = udfs.moved_incidents(rows, stored, line)
-        self._summaries = udfs.summarise(moved=moved, **self.telling.summarise(rows, stored, first))
+        self._summaries = udfs.summarise(**telling.summarise(rows, stored, first))
 
     def add_to(self, summaries: dict[str, list[Row]]) -> None:
         for name, frame in self._summaries.items():
-            summaries[name] = [
-                *summaries[name],
-                *pa.Table.from_pandas(frame, preserve_index=False).to_pylist(),
-            ]
+            summaries[name] += pa.Table.from_pandas(frame, preserve_index=False).to_pylist()

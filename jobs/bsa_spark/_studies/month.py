@@ -2,21 +2,24 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bsa_core._kernels import Array, Criteria, Mean, Options, Progress, Rules, mean_of, month
-from bsa_spark import _in_process as in_process
+from bsa_core._kernels import Array, Mean, Progress, mean_of, month
 from bsa_spark._config.periods import days_before
 from bsa_spark._reporting.findings import OFF
-from bsa_udfs import SKETCH_SLOTS, Incident, InferencePlan
+from bsa_spark._studies.nights import Night, settings_for
+from bsa_udfs import SKETCH_SLOTS, Incident, tables
 
 DAYS = [f"2026-11-{day:02}" for day in range(1, month.DAYS + 1)]
-RULES = Rules(Criteria(), (1, month.DAYS))
 SETTLES_AFTER = len(month.ARRIVED)
-SETTINGS = {"settles_after: 3 and scale: learn": True, "Neither setting": False}
-_PLAN = InferencePlan(Options(("direct",)))
+# What each variant of the study declares of the benchmarks.
+SETTINGS: dict[str, dict[str, Any]] = {
+    "settles_after: 3 and scale: learn": {"settles_after": SETTLES_AFTER, "scale": "learn"},
+    "Neither setting": {},
+}
 LARGE = 200  # true conversions in a day, or conversions at stake in a change
 
 
@@ -53,19 +56,22 @@ def day_sums(drawn: month.Month, day: int) -> pd.DataFrame:
     )
 
 
-def export(drawn: month.Month, night: int, learns_scale: bool) -> pd.DataFrame:
+def export(drawn: month.Month, night: int) -> pd.DataFrame:
+    """Give the benchmarks of all days so far, as they stand on a night."""
     totals = drawn.export(night)
     rows = _keyed(DAYS[: len(totals)], totals.shape[1:], total=totals)
-    return rows.assign(noise_sd=float(month.NOISE_SD), learns_scale=learns_scale)
+    return rows.assign(noise_sd=float(month.NOISE_SD))
 
 
-def nights(drawn: month.Month, is_set: bool) -> Iterator[in_process.Run]:
+def nights(drawn: month.Month, declared: dict[str, Any]) -> Iterator[Night]:
     """Run each day on the day after it."""
-    run = None
+    run, judging = (
+        None,
+        {"verdicts": {"windows": [1, month.DAYS]}, "analysis": {"methods": "direct"}},
+    )
     for night, day in enumerate(DAYS):
-        first = days_before(day, SETTLES_AFTER - 1) if is_set else "9999"
-        sides = day_sums(drawn, night), export(drawn, night, is_set)
-        yield (run := in_process.run_night(run, *sides, RULES, _PLAN, first))
+        settings = settings_for(declared, as_of=days_before(day, -1), **judging)
+        yield (run := Night(day_sums(drawn, night), export(drawn, night), settings, run))
 
 
 def _score_incidents(
@@ -91,25 +97,26 @@ def _score_incidents(
     return {name: float(np.mean(values)) if values else np.nan for name, values in shares.items()}
 
 
-def _score(drawn: month.Month, is_set: bool, progress: Progress) -> dict[str, float]:
+def _score(drawn: month.Month, declared: dict[str, Any], progress: Progress) -> dict[str, float]:
     hit = drawn.recorded != 1
     has_changed = np.logical_or.accumulate(hit.any(2))
     begins = (drawn.recorded == 0) & ~np.roll(hit, 1, axis=0) & (drawn.truth >= LARGE)
     flagged, is_named = np.zeros(hit.shape, bool), np.zeros(len(drawn.change), bool)
     alerts, closed_on = 0, dict[str, int]()
-    for night, run in enumerate(nights(drawn, is_set)):
-        rows = in_process.table(
-            in_process.only(run.packed, "verdicts", periods=[DAYS[night], *run.revised]), "verdicts"
+    for night, run in enumerate(nights(drawn, declared)):
+        results = run.analysis.results
+        rows = (
+            results.tables["verdicts"].frame.select(["advertiser", "event", "verdict"]).to_pandas()
         )
         rows = rows[rows.verdict.isin(OFF)]
         flagged[night, rows.advertiser.str[1:].astype(int), rows.event.str[1:].astype(int)] = True
-        alerts += sum(row["count"] for row in run.summaries["incident_alarms"])
-        for row in run.incidents:
+        alerts += sum(row["count"] for row in results.summaries["incident_alarms"])
+        for row in results.tables["incidents"].frame.to_pylist():
             is_named[[int(name[1:]) for name in filter(None, [row["advertiser"]])]] = True
             if row["ended"]:
                 closed_on.setdefault(row["incident_id"], night)
         progress(1)
-    named = flagged.any(2)
+    named, incidents = flagged.any(2), run.table(tables.INCIDENTS).to_pylist()
     return {
         "flagged": named.sum(1).mean(),
         "healthy": np.sum(named & ~has_changed) / max(named.sum(), 1),
@@ -117,7 +124,7 @@ def _score(drawn: month.Month, is_set: bool, progress: Progress) -> dict[str, fl
         "dead_at_once": flagged[begins].mean() if begins.any() else np.nan,
         "healthy_named": is_named[~has_changed[-1]].mean(),
         "alerts": alerts / max(has_changed[-1].sum(), 1),
-        **_score_incidents(drawn, run.incidents, closed_on),
+        **_score_incidents(drawn, incidents, closed_on),
     }
 
 
@@ -125,8 +132,8 @@ def run(advertisers: int, trials: int, seed: int, progress: Progress) -> list[Ro
     found: dict[str, list[dict[str, float]]] = {name: [] for name in SETTINGS}
     for trial in range(trials):
         drawn = month.draw_month(np.random.default_rng([seed, trial]), advertisers)
-        for name, is_set in SETTINGS.items():
-            found[name].append(_score(drawn, is_set, progress))
+        for name, declared in SETTINGS.items():
+            found[name].append(_score(drawn, declared, progress))
     return [
         Row(name, **{key: mean_of([row[key] for row in rows]) for key in rows[0]})
         for name, rows in found.items()

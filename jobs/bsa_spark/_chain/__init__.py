@@ -1,0 +1,1 @@
+"""The chain of passes, from facts to results. A `Runner` says where they run, in Spark or here."""

@@ -1,0 +1,223 @@
+"""What a run needs of earlier runs: which stored days a change reaches, and their rows."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
+
+from bsa_core._kernels import Rules
+from bsa_spark._chain.runner import Frame
+from bsa_spark._chain.sources import RECENT_DAYS
+from bsa_spark._config.periods import (
+    days_before,
+    days_up_to,
+    earlier_than,
+    is_date,
+    oldest_first,
+    require_dates,
+)
+from bsa_spark._config.settings import Settings
+from bsa_spark._runtime.frames import TableRows
+from bsa_spark._runtime.queries import Row
+from bsa_spark._text.names import fold
+from bsa_udfs import Acknowledgement, Fits, Table, Telling, Timeline, learns_scale, tables
+
+
+class Fitted(Protocol):
+    """How the stored periods were judged, and what was learned from them."""
+
+    @property
+    def rules(self) -> Mapping[str, Rules | None]:
+        """How each stored period was judged, or None where it has no verdicts."""
+
+    def fits(self, periods: Collection[str]) -> Fits:
+        """Read what was learned from these periods."""
+
+
+class Archive(Fitted, Protocol):
+    """What earlier runs have stored, in Delta tables or in memory."""
+
+    def rows(self, table: Table, periods: Sequence[str], required: bool = True) -> TableRows | None:
+        """Read a table's rows, if there are any. Lost ones are an error if they are `required`."""
+
+    def facts(self, days: Sequence[str]) -> list[tuple[Table, TableRows | None]]:
+        """Read all that these days need in order to be paired again."""
+
+    def incidents(self, since: str) -> tuple[TableRows | None, list[Row]]:
+        """Read the advertisers' incidents, and the fleet's.
+
+        Before the day `since`, the rows on which an incident only goes on may be left out.
+        """
+
+    def news(self, period: str) -> Mapping[str, Any] | None:
+        """Read what the run that ended at this period has reported, if there was one."""
+
+
+@dataclass(frozen=True)
+class History:
+    """A run's timeline, and the stored rows that its passes take."""
+
+    timeline: Timeline
+    telling: Telling = field(default_factory=Telling)
+    fits: Fits = field(default_factory=dict)  # of the days that it leaves as they are
+    facts: Sequence[tuple[Table, TableRows]] = ()  # of the days that it changes
+    rejected: TableRows | None = None  # the rejected rows of the days that it refreshes
+    paired_days: Sequence[str] = ()  # the other days that it judges, or that a window holds
+    paired: Mapping[Table, TableRows] = field(default_factory=dict)  # their estimates and pairs
+    results: Mapping[Table, TableRows] = field(default_factory=dict)  # verdicts and incidents
+    fleet_incidents: Sequence[Row] = ()
+    priors: Mapping[str, Frame] = field(default_factory=dict)  # by their names in the pass `judge`
+    prior_periods: Mapping[str, str] | None = None  # for each period, the one that gives its prior
+
+    @property
+    def rows(self) -> int:
+        """Estimate the stored rows that meet the new ones in a bucket."""
+        return sum(rows.count for _, rows in (*self.facts, *self.results.items()))
+
+    @classmethod
+    def of_first_run(cls, periods: Sequence[str], rules: Rules) -> "History":
+        return cls(plan_timeline(periods, (), rules, {}))
+
+
+def days_to_refresh(
+    provisional: Fits,
+    scanned: Collection[str],
+    delivered: Collection[tuple[str, str]],
+    is_waiting: Callable[[str], bool],
+) -> list[str]:
+    """Choose the provisional days that an unsettled source has `delivered`, or that fall due."""
+    found = []
+    for day, fit in sorted(provisional.items()):
+        settled = {fold(name) for name, each in fit.deliveries.items() if not each.provisional}
+        present = {fold(source) for period, source in delivered if period == day}
+        if day not in scanned and (present - settled or fit.is_waiting != is_waiting(day)):
+            found.append(day)
+    return found
+
+
+def plan_timeline(
+    scanned: Sequence[str],
+    refreshed: Sequence[str],
+    rules: Rules,
+    stored: Mapping[str, Rules | None],
+    first: str | None = None,
+) -> Timeline:
+    """Plan a run from the `first` day that has changed, by default the first that it changes.
+
+    The periods that it changes are judged by its own rules, and the later days by their `stored`
+    ones. A day that was stored without verdicts gets none.
+    """
+    judged = dict.fromkeys([*scanned, *refreshed], rules)
+    if rules.long_windows:
+        require_dates(judged, f"verdicts.windows: {list(rules.windows)}", "remove it")
+    days = {day: own for day, own in stored.items() if own and is_date(day)}
+    previous = None
+    if first := first or min(filter(is_date, judged), default=None):
+        previous = max((day for day in days if day < first), default=None)
+        judged = {day: own for day, own in days.items() if day >= first} | judged
+    dates = sorted(filter(is_date, judged))
+    return Timeline(oldest_first(scanned), sorted(refreshed), judged, dates, previous)
+
+
+def recent_fits(archive: Fitted, first: str, settings: Settings, last: str | None = None) -> Fits:
+    """Read the fits of the days from `first` to `last`, and of those that they may rest on."""
+    windows = (max(rules.windows) for rules in (settings.rules, *archive.rules.values()) if rules)
+    longest_wait = max(spec.settles_after or 0 for spec in settings.inputs.benchmarks)
+    start = days_before(first, max(RECENT_DAYS, *windows) + longest_wait)
+    return archive.fits([d for d in archive.rules if is_date(d) and start <= d <= (last or d)])
+
+
+def _takes_previous_prior(settings: Settings) -> bool:
+    return bool(settings.analysis.prior and settings.analysis.prior.period == "previous")
+
+
+def _dependent_days(
+    changed: Collection[str], stored: Collection[str], fits: Fits, settings: Settings
+) -> list[str]:
+    """Find the stored days whose E-values rest on a changed day, by a learned scale or a prior."""
+    dates, window = sorted(filter(is_date, changed)), max(settings.rules.windows)
+    days = sorted(filter(is_date, {*changed, *stored}))
+    return [
+        day
+        for before, day in zip([None, *days], days, strict=False)
+        if day not in changed
+        and (
+            (learns_scale(fits, [day]) and days_up_to(dates, day, window))
+            or (_takes_previous_prior(settings) and before in changed)
+        )
+    ]
+
+
+def _read_paired(archive: Archive, periods: Sequence[str]) -> dict[Table, TableRows]:
+    return {table: rows for table in tables.PAIRED if (rows := archive.rows(table, periods))}
+
+
+def _telling(archive: Archive, timeline: Timeline, settings: Settings) -> Telling:
+    last = timeline.last_period
+    recent = days_before(last, max(settings.rules.windows) - 1) if is_date(last) else last
+    news = (timeline.last_day and archive.news(timeline.last_day)) or {}
+    told = {row["incident_id"] for group in news.values() for row in group["incidents"]}
+    known = [Acknowledgement(str(each.until), **each.keys) for each in settings.acknowledged]
+    return Telling(last, recent, told, str(settings.today), known)
+
+
+def _with_results(history: History, archive: Archive, since: str, settings: Settings) -> History:
+    """Add the verdicts and incidents that the run continues, or that say what is no longer news."""
+    timeline = history.timeline
+    # The gate on new verdicts compares a backfill with what its days had before.
+    rerun = timeline.scanned[:-1] if settings.gate and settings.gate.verdicts == "new" else ()
+    days = [*filter(None, [timeline.previous]), *rerun, *timeline.refreshed, *timeline.revised]
+    incidents, of_fleet = archive.incidents(since)
+    found = {
+        tables.VERDICTS: archive.rows(tables.VERDICTS, days, required=False),
+        tables.INCIDENTS: incidents,
+    }
+    results = {table: rows for table, rows in found.items() if rows}
+    return replace(history, results=results, fleet_incidents=of_fleet)
+
+
+def _with_previous_prior(history: History, archive: Archive) -> History:
+    """Add the period before each changed one, to which the prior of `subjective` is fitted."""
+    changed = history.timeline.changed
+    known = {*changed, *archive.rules}
+    previous = {new: old for new in changed for old in earlier_than(new, known)[-1:]}
+    stored = [old for old in previous.values() if old not in changed]
+    priors = {f"previous_{t.name}": rows.frame for t, rows in _read_paired(archive, stored).items()}
+    fits = {**archive.fits(stored), **history.fits}
+    return replace(history, fits=fits, priors=priors, prior_periods=previous)
+
+
+def read_history(
+    archive: Archive,
+    settings: Settings,
+    scanned: Sequence[str] = (),
+    restated: Sequence[str] = (),
+    first: str | None = None,
+) -> History:
+    """Plan a run that scans some periods and takes the benchmarks of others again, and read for it.
+
+    With neither, it judges the stored days from the `first` on.
+    """
+    changed = {*scanned, *restated}
+    first = first or min(filter(is_date, changed), default=None)
+    fits = recent_fits(archive, first, settings) if first else {}
+    refreshed = [*restated, *_dependent_days(changed, archive.rules, fits, settings)]
+    timeline = plan_timeline(scanned, refreshed, settings.rules, archive.rules, first)
+
+    dates = sorted(filter(is_date, archive.rules))
+    in_windows = (days_up_to(dates, d, max(timeline.rules[d].windows)) for d in timeline.days)
+    unchanged = sorted({day for days in in_windows for day in days}.difference(timeline.changed))
+    # A scanned day keeps its earlier figures, but can do without them: a rerun mends a lost table.
+    figures = archive.rows(tables.BENCHMARK_FIGURES, timeline.scanned, required=False)
+    facts = [*archive.facts(timeline.refreshed), (tables.BENCHMARK_FIGURES, figures)]
+    history = History(
+        timeline,
+        _telling(archive, timeline, settings),
+        {day: fit for day, fit in fits.items() if day not in timeline.changed},
+        [(table, rows) for table, rows in facts if rows],
+        archive.rows(tables.REJECTED_ROWS, timeline.refreshed),
+        unchanged,
+        _read_paired(archive, unchanged),
+    )
+    if first:
+        history = _with_results(history, archive, timeline.previous or first, settings)
+    return _with_previous_prior(history, archive) if _takes_previous_prior(settings) else history

@@ -1,0 +1,122 @@
+"""A run up to its last check: the inputs are read and paired, and the fleet is learned from."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from bsa_spark._chain.analysis import Analysis
+from bsa_spark._chain.history import History, read_history
+from bsa_spark._config.periods import Periods, period_name, require_dates
+from bsa_spark._config.secrets import redact_settings
+from bsa_spark._config.settings import Settings
+from bsa_spark._errors import Caution, InputError, NoRows
+from bsa_spark._inputs import Context, Faults, Input, Listings, nanoseconds_allowed
+from bsa_spark._reporting.findings import common_factors
+from bsa_spark._reporting.sources import about_learned, about_sources
+from bsa_spark._runtime.progress import stage
+from bsa_spark._stages import pipeline
+from bsa_spark._store import DeltaArchive
+from bsa_udfs import KEYS, tables
+
+
+@dataclass(frozen=True)
+class Prepared:
+    aligned: pipeline.Aligned
+    analysis: Analysis
+    unmatched: list[dict[str, Any]]
+    provisional: list[str]  # the stored days that are so, once this run has been written
+    notes: list[str]  # to which the steps after this one may add
+
+    def summary(self, output: str) -> dict[str, Any]:
+        """Make the summary of a check, to which a run adds its results."""
+        aligned, fits, timeline = self.aligned, self.analysis.fits, self.analysis.timeline
+        summaries, last = self.analysis.paired.summaries, timeline.last_period
+        found = {
+            "status": "succeeded",
+            "periods": list(aligned.periods),
+            "events": summaries["pairing"][0]["events"],
+            "input_rows": dict(sorted(aligned.census.rows_by("input").items())),
+            "rejected_rows": dict(aligned.scanned.opened.context.faults.counts),
+            "sources": dict(aligned.sources),
+            "common_factors": common_factors(summaries["ratios"]),
+            "unmatched": self.unmatched,
+            "notes": list(dict.fromkeys(map(str, self.notes))),
+            "warnings": list(dict.fromkeys(str(x) for x in self.notes if isinstance(x, Caution))),
+            "learned": about_learned(fits, aligned.periods),
+            "about_sources": about_sources(fits, last, timeline.rules[last]),
+            "refreshed_periods": list(timeline.refreshed),
+            "provisional_periods": self.provisional,
+            "output": output,
+            "run_id": None,
+            "revised_periods": [],
+            "verdicts": None,
+            "gate": None,
+        }
+        return redact_settings(found)
+
+
+def _open(
+    stored: DeltaArchive, settings: Settings, periods: Periods, listings: Listings
+) -> tuple[pipeline.RunInputs, dict[str, NoRows]]:
+    """Open the inputs, and name those that have no rows yet, where that may be allowed."""
+    spark, specs = stored.store.spark, settings.benchmarks
+    faults = Faults(settings.max_bad_share if settings.on_bad_rows == "quarantine" else None)
+    inputs, absent, late = {}, {}, settings.settling(specs)
+    with stage(spark, "Opening the inputs"):
+        days = [day for day in stored.provisional if day not in periods.named]
+        context = Context(periods, faults, settings.time_zone, settings.today, late, days, listings)
+        for name, spec in settings.inputs.named().items():
+            try:
+                inputs[name] = Input.open(spark, name, spec, context)
+            except NoRows as error:
+                if not (name in late or (name in specs and specs[name].optional)):
+                    raise
+                absent[name] = error
+        estimates = stored.rows(tables.ESTIMATES, days, required=False)
+        keys = estimates.frame.select(*KEYS) if estimates else None
+        provisional = pipeline.ProvisionalDays(stored.fits(days), keys)
+    benchmarks = [inputs.pop(name) for name in specs if name in inputs]
+    log = inputs.pop("conversions", None)
+    [units] = inputs.values()
+    return pipeline.RunInputs(units, log, benchmarks, provisional=provisional), absent
+
+
+def _with_stored_prior(history: History, stored: DeltaArchive, settings: Settings) -> History:
+    """Add the posteriors of the period that `analysis.prior` names, if it names one."""
+    prior = settings.analysis.prior
+    if not (prior and prior.period) or prior.period == "previous":
+        return history
+    if (period := period_name(prior.period)) not in stored.periods:
+        raise InputError(
+            f"analysis.prior.period: {stored.store.place} has no results for {period}. Run that "
+            "period first, or remove `prior`."
+        )
+    posteriors = stored.frame(tables.POSTERIORS, [period])
+    return replace(history, priors=pipeline.stored_priors(posteriors, settings.analysis))
+
+
+def prepare(stored: DeltaArchive, settings: Settings, periods: Periods) -> Prepared:
+    """Make every check, and run the chain up to the learning."""
+    spark, specs, listings = stored.store.spark, settings.benchmarks, Listings()
+    with nanoseconds_allowed(spark), listings.watched():
+        inputs, absent = _open(stored, settings, periods, listings)
+        aligned = pipeline.scan_and_align(
+            inputs, settings.analysis, settings.events, settings.rules.needs_sketch, strict=True
+        )
+    for name, error in absent.items():
+        is_waiting = all(inputs.units.context.is_waiting(day, name) for day in aligned.periods)
+        if not (is_waiting or specs[name].optional):
+            raise error
+    if settings.gate and settings.gate.verdicts == "new":
+        require_dates(aligned.periods, "gate.verdicts: new", "set it to true")
+    with stage(spark, "Reading earlier runs"):
+        history = read_history(stored, settings, aligned.periods, aligned.refreshed)
+        history = _with_stored_prior(history, stored, settings)
+    checked = pipeline.estimate_and_pair(aligned, settings.analysis, history, settings.analysis)
+    analysis = Analysis(checked.paired, history, settings.analysis)
+
+    before = {d: fit for d, fit in inputs.provisional.fits.items() if d not in aligned.periods}
+    changed = {period: analysis.fits[period] for period in history.timeline.changed}
+    provisional, notes = pipeline.still_provisional(before, changed, specs, aligned.everything)
+    notes += [f"{error} The run goes on without it." for error in absent.values()]
+    notes += [*aligned.notes, *checked.notes]
+    return Prepared(aligned, analysis, list(checked.unmatched), provisional, notes)

@@ -1,0 +1,92 @@
+"""Writing a run's facts and results, beside any runs that write at the same time."""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
+
+from bsa_spark._chain.analysis import Analysis
+from bsa_spark._chain.history import read_history
+from bsa_spark._chain.pair import Paired
+from bsa_spark._config.periods import Periods, is_date
+from bsa_spark._config.settings import Settings
+from bsa_spark._errors import Caution, listed, plain_message
+from bsa_spark._reporting.findings import finite, incident_groups
+from bsa_spark._run.prepare import Prepared
+from bsa_spark._store import DeltaArchive, Logs, Overtaken, RunRecord, repair, write_run
+from bsa_udfs import Table
+
+
+@contextmanager
+def survived(notes: list[str], what: str, fix: str = "") -> Iterator[None]:
+    """Note a failure after the write. The run has succeeded, and its gate must still be heard."""
+    try:
+        yield
+    except Exception as error:
+        said = f"The results are written, but {what} failed: {plain_message(error)} {fix}"
+        notes.insert(0, Caution(said.strip()))
+
+
+def _require_current(stored: DeltaArchive, record: RunRecord) -> None:
+    """Refuse to write back rows of days that another run has replaced since they were read."""
+    kept = [*record.refreshed_periods, *record.revised_periods]
+    if kept and (days := stored.replaced_since(kept)):
+        raise Overtaken(
+            f"Another run replaced {listed(days)} while this one was working on it. Run this one "
+            "again, alone."
+        )
+
+
+def _write(
+    stored: DeltaArchive, analysis: Analysis, record: RunRecord, outdated: Sequence[Table] = ()
+) -> Logs:
+    timeline = analysis.timeline
+    record.periods, record.revised_periods = timeline.changed, timeline.revised
+    record.refreshed_periods = list(timeline.refreshed)
+    record.note_fits(analysis.fits, timeline.rules)
+    require_current = partial(_require_current, stored, record)
+    return write_run(stored.store, outdated, analysis.results.tables, record, require_current)
+
+
+def compute_and_write(
+    stored: DeltaArchive, prepared: Prepared, record: RunRecord, outdated: Mapping[Table, bool]
+) -> None:
+    """Finish a run and write it. `outdated` says of each table to upgrade whether it is there."""
+    analysis, scanned = prepared.analysis, prepared.aligned.scanned
+    record.periods = changed = analysis.timeline.changed
+    news = incident_groups(analysis.results.summaries["incident_lists"])["news"]
+    record.news = json.dumps(finite({analysis.timeline.last_period: news}))
+    record.provisional_periods = [day for day in prepared.provisional if day in changed]
+    record.input_rows = dict(prepared.aligned.census.rows_by("input"))
+    if scanned.fits:
+        record.propensity_fit = json.dumps(scanned.fits, ensure_ascii=False)
+
+    notes = scanned.opened.context.listings.require_unchanged()  # a lost task reads them again
+    notes += stored.losses((table for table in outdated if not outdated[table]), changed)
+    logs = _write(stored, analysis, record, list(outdated))
+    with survived(notes, "looking for rows that unfinished runs have left"):
+        notes += repair(stored, record, logs)
+    prepared.notes[:0] = notes
+
+
+def revise_after_concurrent_runs(
+    seen: DeltaArchive, settings: Settings, own: RunRecord
+) -> list[Analysis]:
+    """Judge again the days that this run and concurrent ones have judged without each other's.
+
+    Each run looks again once it is recorded, so of any two the later sees the other.
+    """
+    store, revisions = seen.store, list[Analysis]()
+    while any(map(is_date, own.periods)) and not seen.is_followed_by(own.run_id):
+        now, known = DeltaArchive(store), {own.run_id, *(run.run_id for run in seen.successes)}
+        others = [p for run in now.successes if run.run_id not in known for p in run.periods]
+        if not any(map(is_date, others)):
+            break
+        history = read_history(now, settings, first=min(filter(is_date, [*others, *own.periods])))
+        analysis = Analysis(Paired.of_nothing(store.runner, history), history)
+        try:
+            _write(now, analysis, RunRecord.begin(store.spark, settings, Periods()))
+        except Overtaken:
+            continue
+        seen, revisions = now, [*revisions, analysis]
+    return revisions

@@ -1,0 +1,79 @@
+"""The stages that work on the inputs, in their order. The job and the sessions both come here."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from pyspark.sql import DataFrame, SparkSession
+
+from bsa_spark._chain.history import History
+from bsa_spark._chain.spark import SparkRunner
+from bsa_spark._config.settings import Events, Inference, Weighting
+from bsa_spark._inputs import Input
+from bsa_spark._runtime.progress import stage
+from bsa_spark._runtime.shipping import ship_code
+from bsa_spark._stages.align import Aligned, align, read_benchmarks
+from bsa_spark._stages.align.provisional import ProvisionalDays, still_provisional
+from bsa_spark._stages.pair import Checked, pair
+from bsa_spark._stages.priors import stored_priors
+from bsa_spark._stages.scan import scan, scan_keys
+
+__all__ = [
+    "Aligned",
+    "Checked",
+    "ProvisionalDays",
+    "RunInputs",
+    "estimate_and_pair",
+    "runner_for",
+    "scan_and_align",
+    "still_provisional",
+    "stored_priors",
+]
+
+
+@dataclass(frozen=True)
+class RunInputs:
+    units: Input
+    log: Input | None = None
+    benchmarks: Sequence[Input] = ()
+    estimates: DataFrame | None = None  # where `units` is our own table of that name
+    provisional: ProvisionalDays = field(default_factory=ProvisionalDays)
+
+
+def scan_and_align(
+    inputs: RunInputs,
+    weighting: Weighting,
+    events: Events,
+    sketched: bool = False,
+    strict: bool = False,
+) -> Aligned:
+    """Do all the work on unit rows. `strict` is for runs that replace stored periods."""
+    units, spark = inputs.units, inputs.units.spark
+    benchmarks = read_benchmarks(inputs.benchmarks, units, inputs.log)  # a missing column shows now
+    ship_code(spark)  # and so do workers that cannot run it
+    with stage(spark, f"Scanning {units.name}"):
+        if inputs.estimates is None:
+            scanned = scan(units, inputs.log, weighting, events.aliases, sketched)
+        else:
+            scanned = scan_keys(units, inputs.estimates)
+    with stage(spark, "Checking rows and matching keys"):
+        rename = inputs.estimates is None
+        return align(
+            scanned, inputs.benchmarks, benchmarks, events, strict, inputs.provisional, rename
+        )
+
+
+def runner_for(spark: SparkSession, inference: Inference | None) -> SparkRunner:
+    return SparkRunner(spark, bool(inference and inference.inference == "simulation"))
+
+
+def estimate_and_pair(
+    aligned: Aligned,
+    weighting: Weighting,
+    history: History,
+    inference: Inference | None = None,
+    estimates: DataFrame | None = None,
+) -> Checked:
+    """Make the facts, `estimates` and `delta_pairs`. After this the input has had every check."""
+    runner = runner_for(aligned.units.sparkSession, inference)
+    with runner.stage("Pairing estimates with benchmarks"):
+        return pair(aligned, weighting.estimator, estimates, history, runner)

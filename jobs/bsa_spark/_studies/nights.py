@@ -1,0 +1,147 @@
+"""Runs without Spark or Delta. They start from sums, and store their tables in memory."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+import bsa_udfs as udfs
+from bsa_core._kernels import Rules
+from bsa_spark._chain.analysis import Analysis
+from bsa_spark._chain.history import days_to_refresh, read_history
+from bsa_spark._chain.local import LocalRunner
+from bsa_spark._chain.pair import pair
+from bsa_spark._config.periods import ALL, is_date
+from bsa_spark._config.settings import Settings
+from bsa_spark._reporting.findings import incident_groups
+from bsa_spark._reporting.summary import of_results
+from bsa_spark._runtime.frames import TableRows
+from bsa_spark._runtime.queries import Row
+from bsa_spark._text.names import TOTAL_LABEL
+from bsa_udfs import Fits, Table, tables
+
+
+def settings_for(benchmarks: Mapping[str, Any] | None = None, **settings: Any) -> Settings:
+    """Make settings as a configuration gives them, for inputs and an output that are no files."""
+    nowhere = {"path": "memory"}
+    inputs = {"observations": nowhere, "benchmarks": {**nowhere, **(benchmarks or {})}}
+    return Settings.model_validate({"inputs": inputs, "output": nowhere, **settings})
+
+
+def aligned(totals: pd.DataFrame, settings: Settings) -> pd.DataFrame:
+    """Give a long table of totals the columns that the alignment would, where it lacks them."""
+    [(name, spec)] = settings.benchmarks.items()
+    rows = totals.rename(columns={"total": "value"}).astype({"value": float})
+    day = rows["period"].where(rows["period"].map(is_date)) if "period" in rows else None
+    columns = udfs.BENCHMARK_COLUMNS | {
+        **{"period": ALL, "segment": ALL, "source": "a", "input": name},
+        **{"name": rows["event"], "spelling": rows.get("name", rows["event"])},
+        **{"first_day": day, "last_day": day},
+        "settles_after": settings.settling(settings.benchmarks).get(name, np.nan),
+        "scale": spec.scale if isinstance(spec.scale, float) else np.nan,
+        "learns_scale": spec.scale == "learn",
+    }
+    return rows.assign(**{key: value for key, value in columns.items() if key not in rows})
+
+
+@dataclass(frozen=True)
+class MemoryArchive:
+    """The tables that runs have left, each by period."""
+
+    stored: Mapping[Table, Mapping[str, pa.Table]] = field(default_factory=dict)
+    rules: Mapping[str, Rules] = field(default_factory=dict)
+    learned: Fits = field(default_factory=dict)
+    told: Mapping[str, Any] = field(default_factory=dict)
+
+    def fits(self, periods: Collection[str]) -> Fits:
+        return {period: self.learned[period] for period in periods}
+
+    def rows(self, table: Table, periods: Sequence[str], required: bool = True) -> TableRows | None:
+        parts = [rows for period, rows in self.stored.get(table, {}).items() if period in periods]
+        return TableRows(udfs.stack(parts), sum(map(len, parts))) if parts else None
+
+    def facts(self, days: Sequence[str]) -> list[tuple[Table, TableRows | None]]:
+        return [(table, self.rows(table, days)) for table in tables.FACTS]
+
+    def incidents(self, since: str) -> tuple[TableRows | None, list[Row]]:
+        if not (stored := self.rows(tables.INCIDENTS, list(filter(is_date, self.rules)))):
+            return None, []
+        of_fleet = pc.field("advertiser").is_null()
+        return TableRows(stored.frame.filter(~of_fleet), 0), stored.frame.filter(
+            of_fleet
+        ).to_pylist()
+
+    def news(self, period: str) -> Mapping[str, Any] | None:
+        return self.told.get(period)
+
+    def after(self, run: Analysis) -> "MemoryArchive":
+        """Copy the archive, with a run's periods replaced."""
+        timeline, results, stored = run.timeline, run.results, {}
+        for table in (table for table in tables.BY_PERIOD if table.name in results.tables):
+            replaced = timeline.rules if table.revisable else timeline.changed
+            kept = {p: rows for p, rows in self.stored.get(table, {}).items() if p not in replaced}
+            stored[table] = kept | dict(udfs.split_by_period(results.tables[table.name].frame))
+        news = incident_groups(results.summaries["incident_lists"])["news"]
+        return MemoryArchive(
+            stored,
+            {**self.rules, **timeline.rules},
+            {**self.learned, **{period: run.fits[period] for period in timeline.rules}},
+            {**self.told, timeline.last_period: news},
+        )
+
+
+class Night:
+    """A run of the periods that the `sums` have, beside an `export` of benchmarks of any days."""
+
+    def __init__(
+        self,
+        sums: pd.DataFrame,
+        export: pd.DataFrame,
+        settings: Settings,
+        earlier: "Night | None" = None,
+        runner: LocalRunner | None = None,
+    ) -> None:
+        before, today = earlier.archive if earlier else MemoryArchive(), str(settings.today)
+        waits = settings.settling(settings.benchmarks).values()
+
+        def is_waiting(period: str) -> bool:
+            return is_date(period) and any(udfs.is_provisional(period, today, n) for n in waits)
+
+        scanned, rows = sorted(set(sums["period"])), aligned(export, settings)
+        delivered = set(zip(rows["period"], rows["source"], strict=True))
+        provisional = {day: fit for day, fit in before.learned.items() if fit.is_provisional}
+        restated = days_to_refresh(provisional, scanned, delivered, is_waiting)
+        history = read_history(before, settings, scanned, restated)
+        timeline, read = history.timeline, [*scanned, *restated]
+        plan = udfs.PairPlan(
+            settings.analysis.estimator,
+            TOTAL_LABEL,
+            today,
+            scanned,
+            {(period, source) for period, source in delivered if period in read},
+            timeline.refreshed,
+            udfs.POOL if "is_logged" in sums else (),
+        )
+        frames = {"sums": sums, "benchmarks": rows[rows["period"].isin(read)]}
+        inputs = {k: pa.Table.from_pandas(v, preserve_index=False) for k, v in frames.items()}
+        size, waiting = sum(map(len, inputs.values())), list(filter(is_waiting, timeline.changed))
+        paired = pair(runner or LocalRunner(), inputs, size, plan, history, waiting)
+        self.settings, self.analysis = settings, Analysis(paired, history, settings.analysis)
+        self.archive: MemoryArchive = before.after(self.analysis)
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        """The `verdicts` and the `gate` of the job's summary."""
+        run = self.analysis
+        return of_results(run, self.settings, run.results.summaries, run.timeline.compared)
+
+    def table(self, table: Table) -> pa.Table:
+        """Give all the rows that are stored after this run, in the order of their keys."""
+        nothing = udfs.arrow_schema(table.columns).empty_table()
+        rows = udfs.stack([nothing, *self.archive.stored[table].values()])
+        return rows.sort_by([(key, "ascending") for key in table.keys])
