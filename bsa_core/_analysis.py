@@ -74,15 +74,18 @@ def dense_batch(
     require("benchmarks", means, ~np.isinf(means), "finite or NaN")
     require("noise_sd", noise, ~((noise < 0) | np.isinf(noise)), "finite and at least 0, or NaN")
     require("suppressed_below", floor, ~np.isinf(floor), "finite or NaN")
-    number = np.arange(np.prod(shape, dtype=int))
-    known = {f.name for f in fields(BatchEvents)}
+    position = np.arange(np.prod(shape, dtype=int))
+    event_fields = {f.name for f in fields(BatchEvents)}
     columns = {
-        k: np.broadcast_to(v, shape).ravel() for k, v in vars(estimates).items() if k in known
+        k: np.broadcast_to(v, shape).ravel()
+        for k, v in vars(estimates).items()
+        if k in event_fields
     }
     event, source = np.divmod(np.arange(means.size), means.shape[-1])
-    no = np.zeros(means.size, bool)
-    values = (x.ravel() for x in (means, noise, floor, is_gaussian > 0, no, no))
-    events = BatchEvents(pool=number // shape[-1], name=number % shape[-1], keys=number, **columns)
+    learned = provisional = np.zeros(means.size, bool)
+    values = (x.ravel() for x in (means, noise, floor, is_gaussian > 0, learned, provisional))
+    pool, name = np.divmod(position, shape[-1])
+    events = BatchEvents(pool=pool, name=name, keys=position, **columns)
     return Batch(events, BatchBenchmarks(event, source, *values)), shape, means.shape[-1]
 
 
@@ -127,13 +130,13 @@ def analyze(
         1.82 True
     """
     options = Options(tuple(methods), level, threshold, delta_scale, inference, draws, seed)
-    batch, shape, width = dense_batch(estimates, benchmarks, noise_sd)
+    batch, shape, sources = dense_batch(estimates, benchmarks, noise_sd)
     if prior is not None:
         if nu is not None:
             raise ValueError("give nu or prior, not both: a prior has its own nu")
-        if prior.psi.shape != (width, width):
-            raise ValueError(f"psi has shape {prior.psi.shape}, but there are {width} source(s)")
-    priors = None if prior is None else shared_prior(prior, np.arange(width))
+        if prior.psi.shape != (sources, sources):
+            raise ValueError(f"psi has shape {prior.psi.shape}, but there are {sources} source(s)")
+    priors = None if prior is None else shared_prior(prior, np.arange(sources))
     batch = replace(batch, delta_scale=delta_scale, nu=nu, priors=priors)
     flat = {method: vars(infer(batch, method, options)[0]) for method in options.methods}
     return {
@@ -145,7 +148,7 @@ def analyze(
 def fit_model(
     totals: Totals, name: Array, pool: Array, advertiser: Array, criteria: Criteria
 ) -> Model:
-    """Fit all that one period and window shows of the fleet."""
+    """Fit the event names' baselines and the fleet's prior to one period and window."""
     baselines = fit_baselines(totals, name, advertiser, name.max(initial=-1) + 1)
     prior = (
         fit_prior(totals, baselines, name, pool, advertiser) if criteria.pooling else FleetPrior()
@@ -156,7 +159,7 @@ def fit_model(
 def verdicts_of(
     totals: Totals, shape: tuple[int, ...], criteria: Criteria, sketch: Array | None = None
 ) -> Verdicts:
-    """Judge one period and window, whose events have this shape and whose pools are advertisers."""
+    """Give the verdicts of one period and window, for events of shape (advertisers, names)."""
     pool, name = np.divmod(np.arange(len(totals.seen)), shape[-1])
     totals = with_tempering(
         totals, pool, np.full((len(pool), 1), np.nan) if sketch is None else sketch
@@ -204,6 +207,6 @@ def verdicts(
         'too_low'
     """
     criteria = Criteria(tolerance, false_discovery_rate, level, pooling)
-    batch, shape, width = dense_batch(estimates, benchmarks, noise_sd, suppressed_below, gaussian)
-    totals = totals_of(fit_sources(batch, width, shape[-1]).apply(batch))
+    batch, shape, sources = dense_batch(estimates, benchmarks, noise_sd, suppressed_below, gaussian)
+    totals = totals_of(fit_sources(batch, sources, shape[-1]).apply(batch))
     return verdicts_of(totals, shape, criteria, stacked(estimates.sketch, shape))

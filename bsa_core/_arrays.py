@@ -1,13 +1,22 @@
-"""Array types, and argument checks whose errors give the name, the value and the bound."""
+"""Helpers for arrays and groups, and argument checks whose errors give name, value and bound."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import is_dataclass
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike, NDArray
 
 Array: TypeAlias = NDArray[Any]
+_T = TypeVar("_T", bound="Columns")
+
+
+class Columns:
+    """The base of a dataclass of parallel arrays. Indexing it selects the same rows of each."""
+
+    def __getitem__(self: _T, rows: Array | slice) -> _T:
+        return type(self)(*(column[rows] for column in vars(self).values()))
 
 
 def floats(*values: ArrayLike) -> list[Array]:
@@ -39,8 +48,22 @@ def joined(parts: Sequence[Any]) -> Any:
     return type(parts[0])(*map(joined, fields))  # type: ignore[misc]
 
 
+def scattered(values: Array, mask: Array, otherwise: float = np.nan) -> Array:
+    """Undo a selection: put `values` where `mask` is true, and `otherwise` elsewhere."""
+    full = np.full(len(mask), otherwise)
+    full[mask] = values
+    return full
+
+
 def group_sum(group: Array, values: Array, groups: int) -> Array:
     return np.bincount(group, weights=values, minlength=groups).astype(float)
+
+
+def summing_matrix(group: Array, groups: int, weight: Array | None = None) -> Any:
+    """Make the sparse matrix whose product with an array adds up each group's rows."""
+    rows = len(group)
+    weight = np.ones(rows) if weight is None else weight
+    return scipy.sparse.csr_matrix((weight, (group, np.arange(rows))), (groups, rows))
 
 
 def group_median(group: Array, values: Array, groups: int) -> Array:

@@ -1,4 +1,4 @@
-"""Many pools as flat arrays: what a method is given, and what it gives back."""
+"""The input and output of a method: the events of many pools, as flat arrays."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from bsa_core._arrays import Array, group_sum
+from bsa_core._arrays import Array, Columns, group_sum
 from bsa_core._ipw.estimates import event_status
 from bsa_core._labels import Status
 from bsa_core._paper.pooled import Prior, marginal_prior
@@ -43,23 +43,20 @@ class BatchEvents:
 
 
 @dataclass(frozen=True)
-class BatchBenchmarks:
-    """A batch's benchmarks as means, with one element for each event and source, sorted so."""
+class BatchBenchmarks(Columns):
+    """A batch's benchmarks as means, one for each event and source, and sorted by those."""
 
     event: Array  # position in `BatchEvents`
     source: Array  # 0, 1, …
     mean: Array  # NaN where suppressed
     se: Array  # NaN where not known
     floor: Array  # the total under which the source hides a value; NaN if unknown, −∞ if none
-    gaussian: Array  # whether the noise is, as against Laplace
+    gaussian: Array  # whether the noise is Gaussian, and not Laplace
     learned: Array  # whether `se` was learned from the run
     provisional: Array  # whether the source may still add to it
 
-    def __getitem__(self, kept: Array) -> "BatchBenchmarks":
-        return BatchBenchmarks(*(value[kept] for value in vars(self).values()))
-
     def published(self, events: Array) -> "BatchBenchmarks":
-        """Keep those that have a value, for the events of this mask."""
+        """Keep the benchmarks that are not suppressed, of the events where this mask is true."""
         return self[~np.isnan(self.mean) & events[self.event]]
 
     def divided_by(self, scale: Array) -> "BatchBenchmarks":
@@ -98,17 +95,17 @@ class Batch:
 
     @cached_property
     def status(self) -> Array:
-        e = self.events
-        return event_status(e.units, e.observed, e.missing_rate, e.outcome_sd)
+        events = self.events
+        return event_status(events.units, events.observed, events.missing_rate, events.outcome_sd)
 
     @cached_property
     def sd(self) -> Array:
-        """σ, and NaN for events that are not usable."""
+        """The outcome's standard deviation σ, or NaN for an event that is not usable."""
         return np.where(self.status == Status.ok, self.events.outcome_sd, np.nan)
 
     @cached_property
     def factors(self) -> tuple[Array, Array]:
-        """(c, k), with δ = gap / c and d = k·δ."""
+        """The factors (c, k) of δ's scale: δ = gap / c, and the standardized effect is k·δ."""
         return scale_factors(self.delta_scale, self.events.missing_rate, self.sd)
 
     @cached_property
@@ -117,13 +114,13 @@ class Batch:
 
     @cached_property
     def source_count(self) -> Array:
-        """How many values each event has, if it is usable."""
+        """How many benchmarks each event has, or 0 if the event is not usable."""
         return np.bincount(self.usable_benchmarks.event, minlength=self.size)
 
     @cached_property
     def average_benchmark(self) -> Array:
-        b, count = self.usable_benchmarks, self.source_count
-        return group_sum(b.event, b.mean, self.size) / np.where(count > 0, count, np.nan)
+        usable, count = self.usable_benchmarks, self.source_count
+        return group_sum(usable.event, usable.mean, self.size) / np.where(count > 0, count, np.nan)
 
 
 @dataclass(frozen=True)

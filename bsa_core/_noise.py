@@ -1,4 +1,4 @@
-"""One benchmark for each event, with its noise."""
+"""Merging an event's benchmarks from several sources into one, with its noise."""
 
 from dataclasses import dataclass
 
@@ -14,12 +14,12 @@ _ANOTHER_SCALE = 100
 
 @dataclass(frozen=True)
 class MergedBenchmarks:
-    """Each event's one benchmark, or NaN. The last two fields have an element for each source's."""
+    """Each event's merged benchmark, or NaN. The last two fields are by event and source."""
 
     mean: Array
     sd: Array
     flags: Array
-    shares: Array  # of the merged value
+    shares: Array  # each source's weight in the merged value
     source_sd: Array
 
 
@@ -28,45 +28,49 @@ def laplace_sd(epsilon: float, sensitivity: float) -> float:
     return 2**0.5 * sensitivity / epsilon
 
 
-def _disagreement(batch: Batch, b: BatchBenchmarks, count: Array) -> tuple[Array, Array]:
-    """Estimate each event's undeclared variance from its sources, and say if its pool could."""
-    pool, units = batch.events.pool, batch.events.units
-    average = group_sum(b.event, b.mean, batch.size) / np.maximum(count, 1)
-    squares = group_sum(b.event, ((b.mean - average[b.event]) * units[b.event]) ** 2, batch.size)
+def _variance_between_sources(batch: Batch, benchmarks: BatchBenchmarks) -> tuple[Array, Array]:
+    """Estimate undeclared noise from how far each event's sources differ.
+
+    Returns each event's variance, and whether any event of its pool has two sources to compare.
+    """
+    pool, units, event = batch.events.pool, batch.events.units, benchmarks.event
+    count = np.bincount(event, minlength=batch.size)
+    average = group_sum(event, benchmarks.mean, batch.size) / np.maximum(count, 1)
+    squares = group_sum(event, ((benchmarks.mean - average[event]) * units[event]) ** 2, batch.size)
     df = np.maximum(count - 1, 0)
-    own = squares / np.maximum(df, 1)
-    usual = group_median(pool[df > 0], own[df > 0], batch.pools)
-    alike = own <= _ANOTHER_SCALE * usual[pool]
-    pool_df = group_sum(pool, df * alike, batch.pools)
-    pooled = group_sum(pool, squares * alike, batch.pools) / np.maximum(pool_df, 1)
-    return np.maximum(own, pooled[pool]) / np.maximum(units, 1.0) ** 2, pool_df[pool] > 0
+    variance = squares / np.maximum(df, 1)
+    median = group_median(pool[df > 0], variance[df > 0], batch.pools)
+    same_scale = variance <= _ANOTHER_SCALE * median[pool]
+    pool_df = group_sum(pool, df * same_scale, batch.pools)
+    pooled = group_sum(pool, squares * same_scale, batch.pools) / np.maximum(pool_df, 1)
+    return np.maximum(variance, pooled[pool]) / np.maximum(units, 1.0) ** 2, pool_df[pool] > 0
 
 
-def merge_benchmarks(batch: Batch, b: BatchBenchmarks | None = None) -> MergedBenchmarks:
+def merge_benchmarks(batch: Batch, benchmarks: BatchBenchmarks | None = None) -> MergedBenchmarks:
     """Weight sources by precision. Where some have no noise, average those alone.
 
-    `b` holds the benchmarks to merge, which by default are those of the usable events.
+    By default it merges the benchmarks of the usable events.
     """
-    b = batch.usable_benchmarks if b is None else b
+    benchmarks = batch.usable_benchmarks if benchmarks is None else benchmarks
 
     def any_of(condition: Array) -> Array:
-        return group_sum(b.event, condition, batch.size) > 0
+        return group_sum(benchmarks.event, condition, batch.size) > 0
 
-    count, undeclared = np.bincount(b.event, minlength=batch.size), np.isnan(b.se)
-    variance, informed = b.se**2, np.zeros(batch.size, bool)
+    count, undeclared = np.bincount(benchmarks.event, minlength=batch.size), np.isnan(benchmarks.se)
+    variance, is_estimated = benchmarks.se**2, np.zeros(batch.size, bool)
     if undeclared.any():
-        guess, informed = _disagreement(batch, b, count)
-        variance = np.where(undeclared, guess[b.event], variance)
+        estimated, is_estimated = _variance_between_sources(batch, benchmarks)
+        variance = np.where(undeclared, estimated[benchmarks.event], variance)
     noiseless = variance == 0
-    has_exact, guessed = any_of(noiseless), any_of(undeclared)
-    weight = np.where(has_exact[b.event], noiseless, 1 / np.where(noiseless, 1, variance))
-    total = np.where(count > 0, group_sum(b.event, weight, batch.size), np.nan)
+    has_exact, has_undeclared = any_of(noiseless), any_of(undeclared)
+    weight = np.where(has_exact[benchmarks.event], noiseless, 1 / np.where(noiseless, 1, variance))
+    total = np.where(count > 0, group_sum(benchmarks.event, weight, batch.size), np.nan)
     return MergedBenchmarks(
-        mean=group_sum(b.event, weight * b.mean, batch.size) / total,
+        mean=group_sum(benchmarks.event, weight * benchmarks.mean, batch.size) / total,
         sd=np.where(has_exact, 0, 1 / np.sqrt(total)),
-        flags=flag_where(guessed & informed, Flag.noise_estimated)
-        | flag_where(guessed & ~informed, Flag.noise_unknown)
-        | flag_where(any_of(b.learned), Flag.noise_learned),
-        shares=weight / total[b.event],
+        flags=flag_where(has_undeclared & is_estimated, Flag.noise_estimated)
+        | flag_where(has_undeclared & ~is_estimated, Flag.noise_unknown)
+        | flag_where(any_of(benchmarks.learned), Flag.noise_learned),
+        shares=weight / total[benchmarks.event],
         source_sd=np.sqrt(variance),
     )

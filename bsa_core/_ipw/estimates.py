@@ -11,9 +11,9 @@ from bsa_core._ipw.sums import Sums, sums_of
 from bsa_core._labels import Flag, Status, first_status, flag_where
 
 ESTIMATORS = ("ht", "hajek")
-FEW_CONVERSIONS = 10
-FEW_UNEVEN_CONVERSIONS = 50
-WEIGHTS_OFF_ERRORS = 4
+# An event gets the flag few_conversions under this many, or this many effective ones if uneven.
+FEW_CONVERSIONS, _FEW_UNEVEN_CONVERSIONS = 10, 50
+_WEIGHTS_OFF_ERRORS = 4  # the standard errors by which Σw must miss the units, for weights_off
 # A variance under this share of the mean square keeps under four digits in a difference of sums.
 _LEAST_VARIANCE = 1e-11
 
@@ -60,73 +60,75 @@ def event_status(units: Array, observed: Array, missing_rate: Array, outcome_sd:
     )
 
 
-def estimates_from_sums(s: Sums, estimator: str = "ht") -> Estimates:
+def estimates_from_sums(sums: Sums, estimator: str = "ht") -> Estimates:
     if estimator not in ESTIMATORS:
         raise ValueError(f"estimator must be one of {', '.join(ESTIMATORS)}, not {estimator!r}")
     # Events with no observed unit divide by zero here. `status` accounts for each such NaN.
     with np.errstate(all="ignore"):
-        n, r = s.units, s.observed
-        w = np.where(r > 0, s.w, np.nan)
-        h = s.wy / w
-        spread = s.wyy - h * s.wy
-        spread_ww = s.wwyy - 2 * h * s.wwy + h * h * s.ww
-        precise = (spread > _LEAST_VARIANCE * s.wyy) & np.isfinite(spread_ww)
+        n, r = sums.units, sums.observed
+        w = np.where(r > 0, sums.w, np.nan)
+        hajek = sums.wy / w
+        squares = sums.wyy - hajek * sums.wy
+        squares_ww = sums.wwyy - 2 * hajek * sums.wwy + hajek * hajek * sums.ww
+        precise = (squares > _LEAST_VARIANCE * sums.wyy) & np.isfinite(squares_ww)
 
-        least, greatest = s.outcome_range
+        least, greatest = sums.outcome_range
 
-        def root(squares: Array) -> Array:
-            kept = np.where(precise, np.maximum(squares, 0), np.nan)
+        def root(sum_of_squares: Array) -> Array:
+            kept = np.where(precise, np.maximum(sum_of_squares, 0), np.nan)
             return np.sqrt(np.where(least == greatest, 0, kept))
 
-        ht_mean = np.where(r > 0, s.wy / n, np.nan)
-        ht_se = np.where(r > 0, np.sqrt(np.maximum(s.wwyy - s.wyy, 0)) / n, np.nan)
-        design_se = root(spread_ww - spread) / w
-        outcome_sd = root(spread) / np.sqrt(w)
+        ht_mean = np.where(r > 0, sums.wy / n, np.nan)
+        ht_se = np.where(r > 0, np.sqrt(np.maximum(sums.wwyy - sums.wyy, 0)) / n, np.nan)
+        design_se = root(squares_ww - squares) / w
+        outcome_sd = root(squares) / np.sqrt(w)
         missing_rate = 1 - r / n
-        effective_units = w * w / s.ww
+        effective_units = w * w / sums.ww
+        max_share = np.fmin(np.fmax(sums.max_uyy / (sums.wwyy - sums.wyy), 0), 1)
         return Estimates(
             status=event_status(n, r, missing_rate, outcome_sd),
-            flags=_flags(s, effective_units),
+            flags=_flags(sums, effective_units),
             units=n,
             observed=r,
             missing_rate=missing_rate,
-            mean=ht_mean if estimator == "ht" else h,
+            mean=ht_mean if estimator == "ht" else hajek,
             se=ht_se if estimator == "ht" else design_se,
             ht_mean=ht_mean,
             ht_se=ht_se,
-            hajek_mean=h,
-            hajek_se=np.where(r > 1, np.sqrt(r / (r - 1)) * root(spread_ww) / w, np.nan),
+            hajek_mean=hajek,
+            hajek_se=np.where(r > 1, np.sqrt(r / (r - 1)) * root(squares_ww) / w, np.nan),
             hajek_design_se=design_se,
             outcome_sd=outcome_sd,
             effective_units=effective_units,
-            complete_case_mean=s.y / r,
+            complete_case_mean=sums.y / r,
             weight_ratio=w / n,
-            max_weight=np.where(r > 0, s.max_w, np.nan),
-            nonzero=s.nonzero,
+            max_weight=np.where(r > 0, sums.max_w, np.nan),
+            nonzero=sums.nonzero,
             min_outcome=np.where(r > 0, least, np.nan),
             max_outcome=np.where(r > 0, greatest, np.nan),
-            max_share=np.where(r > 0, np.fmin(np.fmax(s.max_uyy / (s.wwyy - s.wyy), 0), 1), np.nan),
+            max_share=np.where(r > 0, max_share, np.nan),
         )
 
 
-def _has_few_conversions(s: Sums) -> Array:
-    """Tell where a mean is far from normal. Uneven conversions, such as spend, need far more.
+def _has_few_conversions(sums: Sums) -> Array:
+    """Tell which events have too few conversions for their mean to be near normal.
 
-    They are counted as effective units are. That count means nothing for outcomes of both signs.
+    Uneven conversions, such as spend, need far more, and go by Kish's effective count. That count
+    means nothing for outcomes of both signs.
     """
-    one_sign = ~((s.min_y < 0) & (s.max_y > 0))
-    uneven = np.abs(s.wyy / s.wy) > 1.2 * np.abs(s.y / s.nonzero)
-    few_effective = s.wy**2 / s.wwyy < FEW_UNEVEN_CONVERSIONS
-    return (s.nonzero < FEW_CONVERSIONS) | (one_sign & uneven & few_effective)
+    one_sign = ~((sums.min_y < 0) & (sums.max_y > 0))
+    uneven = np.abs(sums.wyy / sums.wy) > 1.2 * np.abs(sums.y / sums.nonzero)
+    few_effective = sums.wy**2 / sums.wwyy < _FEW_UNEVEN_CONVERSIONS
+    return (sums.nonzero < FEW_CONVERSIONS) | (one_sign & uneven & few_effective)
 
 
-def _flags(s: Sums, effective_units: Array) -> Array:
-    one_dominates = (s.max_w > 0.05 * s.w) & (s.max_w > 10 * s.w / s.observed)
-    extreme = (effective_units < s.observed / 3) | one_dominates
-    error = np.sqrt(np.maximum(s.ww - s.w, 0))
-    off = (s.observed > 0) & (np.abs(s.w - s.units) > WEIGHTS_OFF_ERRORS * error)
+def _flags(sums: Sums, effective_units: Array) -> Array:
+    one_dominates = (sums.max_w > 0.05 * sums.w) & (sums.max_w > 10 * sums.w / sums.observed)
+    extreme = (effective_units < sums.observed / 3) | one_dominates
+    error = np.sqrt(np.maximum(sums.ww - sums.w, 0))
+    off = (sums.observed > 0) & (np.abs(sums.w - sums.units) > _WEIGHTS_OFF_ERRORS * error)
     return (
-        flag_where(_has_few_conversions(s), Flag.few_conversions)
+        flag_where(_has_few_conversions(sums), Flag.few_conversions)
         | flag_where(extreme, Flag.extreme_weights)
         | flag_where(off, Flag.weights_off)
     )

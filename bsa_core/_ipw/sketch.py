@@ -1,6 +1,6 @@
-"""The sketch, which keeps enough to estimate how far two totals' errors go together.
+"""A count sketch of the units' errors, from which the covariance of two totals is estimated.
 
-Each unit has a slot and a sign, and each slot holds Σ sign·√(w² − w)·y.
+Each unit is hashed to a slot and a sign, and each slot holds Σ sign·√(w² − w)·y.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ SLOTS = 32
 
 
 def sketch_of(y: Array, score: Array, seen: Array) -> Array:
-    """Sketch along the last axis, with a unit's place for its id. Each element is an array."""
+    """Sketch the units on the last axis, giving an array of slots for each event."""
     units, score = y.shape[-1], np.where(seen, score, 1)
     terms = np.zeros((*y.shape[:-1], -(-units // SLOTS) * SLOTS))
     signs = np.random.default_rng(0).choice([-1.0, 1.0], units)

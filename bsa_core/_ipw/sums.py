@@ -24,7 +24,7 @@ class Sum(NamedTuple):
 
     @property
     def merge(self) -> str:
-        """How two partitions' values make one."""
+        """The aggregate that combines several partitions' values."""
         return "sum" if self.take == "count" else self.take
 
     @property
@@ -101,6 +101,6 @@ def sums_of(y: Array, score: Array, seen: Array) -> Sums:
         return declared.operation.reduce(np.where(values != 0, values, empty), -1, initial=empty)
 
     with np.errstate(over="ignore"):  # an infinite sum gets a status
-        found = Sums(**{name: aggregate(declared) for name, declared in SUMS.items()})
+        sums = Sums(**{name: aggregate(declared) for name, declared in SUMS.items()})
     product.cache_clear()  # it refers to itself, so its arrays would wait for the collector
-    return found
+    return sums

@@ -1,6 +1,7 @@
 """The distribution of the E-value V: the paper's three theorems, and the exact one.
 
-V is an increasing function of L = |log RR|, so each class only has to describe L.
+V is an increasing function of L = |log RR|, so each class only has to describe L. The
+private methods take a value of L as `size`.
 """
 
 from abc import ABC, abstractmethod
@@ -84,7 +85,7 @@ class _EValueDistribution(ABC):
 
 
 class _Folded(_EValueDistribution):
-    """The distribution where log RR is Student's t or normal, and its signs fold onto one V."""
+    """The E-value's distribution where log RR is Student's t or normal, so L is a folded one."""
 
     def __init__(self, log_rr: Posterior) -> None:
         self._log_rr = log_rr
@@ -97,8 +98,8 @@ class _Folded(_EValueDistribution):
         return prob_outside(self._log_rr, size)
 
     def _cdf(self, size: Array) -> Array:
-        p = self._log_rr
-        centre, half, df = floats(-np.abs(p.location) / p.scale, size / p.scale, p.df)
+        location, scale = self._log_rr.location, self._log_rr.scale
+        centre, half, df = floats(-np.abs(location) / scale, size / scale, self._log_rr.df)
         # Over a narrow range the difference of two probabilities cancels, so integrate instead.
         narrow = half * (1 - centre) < 0.25
         width = np.where(narrow, half, 0)
@@ -210,7 +211,7 @@ class Theorem3(_EValueDistribution):
         self._shape = eta.shape
 
     def _pdf(self, size: Array) -> Array:
-        return self._log_rr.size_pdf(size)
+        return self._log_rr.abs_pdf(size)
 
     def _cdf(self, size: Array) -> Array:
         return self._log_rr.prob_inside(size)

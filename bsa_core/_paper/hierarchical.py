@@ -13,12 +13,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bsa_core._arrays import Array, chunks, floats, require
+from bsa_core._arrays import Array, Columns, chunks, floats, require
 from bsa_core._paper.posterior import Posterior, normal
 
-_SHARES = np.array([0.0, 0.3, 0.6, 0.9])
+_RHO_GRID = np.array([0.0, 0.3, 0.6, 0.9])  # the values of ρ, which are equally likely a priori
 _NEGLIGIBLE = 16.0  # log density below the peak, past which the integral is cut off
-_NODES_PER_WIDTH = 1.6  # for each √(2/m) of the window
+_NODES_PER_WIDTH = 1.6  # quadrature nodes for each √(2/m) of the range of t
 _MAX_ZOOMS = 12
 _BATCH = 100_000  # numbers in a working array: small enough to stay in the processor's cache
 
@@ -37,19 +37,16 @@ class HierarchicalPosterior:
 
 
 @dataclass(frozen=True)
-class _Cases:
+class _Cases(Columns):
     """One row for each pool and ρ. Arrays are (rows, 1, events) or (rows, 1, 1)."""
 
-    x: Array
-    s: Array
-    e: Array
+    x: Array  # the gap, less its pool's median
+    s: Array  # √v, the sampling error
+    e: Array  # the variance of the benchmark's noise
     d: Array
     rho: Array
-    s0: Array
+    s0: Array  # the harmonic mean of v + e, which is the scale of τ²'s prior
     d0: Array
-
-    def __getitem__(self, rows: Array | slice) -> "_Cases":
-        return _Cases(*(value[rows] for value in vars(self).values()))
 
 
 def _dot(a: Array, b: Array) -> Array:
@@ -77,7 +74,7 @@ class _Regression:
         self.log_density = (log_prior - (log_det + misfit) / 2)[..., 0]
 
     def moments(self) -> list[tuple[Array, Array]]:
-        """Compute the mean and variance of b − x, and then of ε."""
+        """Compute the mean and variance of b − x, and then those of the benchmark's noise."""
         c = self.cases
         px = self.a * (self.x - self.f_mean * self.s)
         shrink, noise_share = c.d * self.a, c.e * self.a
@@ -91,11 +88,11 @@ class _Regression:
         return [(-c.d * px - c.s * self.f_mean, bias_variance), (c.e * px, noise_variance)]
 
 
-def _window(cases: _Cases) -> tuple[Array, Array]:
+def _range_of_t(cases: _Cases) -> tuple[Array, Array]:
     """Find the range of t that holds the posterior, by grids that zoom until it fills half."""
     rows, _, m = cases.x.shape
-    reach = np.ptp(cases.x, axis=-1) ** 2 + (cases.s**2 + cases.e).max(-1)
-    upper = np.log1p(reach / cases.d0[..., 0])[:, 0] + 2 + 2 * _NEGLIGIBLE / (m + 1)
+    widest = np.ptp(cases.x, axis=-1) ** 2 + (cases.s**2 + cases.e).max(-1)
+    upper = np.log1p(widest / cases.d0[..., 0])[:, 0] + 2 + 2 * _NEGLIGIBLE / (m + 1)
     lower = np.zeros(rows)
     points = max(12, int(3 * np.sqrt(m)))
     active = np.arange(rows)
@@ -129,9 +126,9 @@ def _mix(log_mass: Array, moments: list[tuple[Array, Array]]) -> tuple[Array, Ar
 
 
 def _integrate(cases: _Cases) -> tuple[Array, Array]:
-    """Integrate by Gauss-Legendre over each row's window, with nodes that are the row's own."""
+    """Integrate by Gauss-Legendre over each row's own range of t."""
     rows, _, m = cases.x.shape
-    lower, upper = _window(cases)
+    lower, upper = _range_of_t(cases)
     half = (upper - lower)[:, None] / 2
     wanted = 2 * half[:, 0] * np.sqrt((m + 1) / 2) * _NODES_PER_WIDTH
     counts = 8 * np.ceil(np.maximum(wanted, 24) / 8).astype(int)
@@ -150,8 +147,8 @@ def _integrate(cases: _Cases) -> tuple[Array, Array]:
 def _fit(x: Array, s: Array, e: Array) -> Array:
     """Fit the model, and return moments of shape (2, 2, pools, m)."""
     pools, m = x.shape
-    x, s, e = (np.repeat(value, len(_SHARES), axis=0)[:, None, :] for value in (x, s, e))
-    rho = np.tile(_SHARES, pools)[:, None, None]
+    x, s, e = (np.repeat(value, len(_RHO_GRID), axis=0)[:, None, :] for value in (x, s, e))
+    rho = np.tile(_RHO_GRID, pools)[:, None, None]
     # An event known without error would make the harmonic mean 0, and force τ to 0 with it.
     variance = s * s + e
     uncertain = variance > 0
@@ -163,7 +160,7 @@ def _fit(x: Array, s: Array, e: Array) -> Array:
     d = np.where(uncertain, (1 - rho) * s * s + e, 1e-6 * s0)
     centred = x - np.median(x, axis=-1, keepdims=True)
     log_mass, moments = _integrate(_Cases(centred, s, e, d, rho, s0, d.min(-1, keepdims=True)))
-    by_pool = (moments * uncertain[:, 0]).reshape(2, 2, pools, len(_SHARES), m)
+    by_pool = (moments * uncertain[:, 0]).reshape(2, 2, pools, len(_RHO_GRID), m)
     return _mix(log_mass.reshape(pools, -1), [(pair[0], pair[1]) for pair in by_pool])[1]
 
 

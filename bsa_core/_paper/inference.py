@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bsa_core._arrays import Array
-from bsa_core._batch import Batch, MethodFit, PoolFits
+from bsa_core._arrays import Array, scattered
+from bsa_core._batch import Batch, PoolFits
 from bsa_core._labels import Status, first_status
 from bsa_core._paper.evalue import LOG_RR_PER_SD, EValue, evalue_interval, log_rr_at
 from bsa_core._paper.methods import METHODS
@@ -40,12 +40,8 @@ def route_of(method: str, options: Options) -> str:
 
 
 def infer(batch: Batch, method: str, options: Options) -> tuple[Result, PoolFits | None]:
-    fit = METHODS[method].fit(batch)
-    return _result(batch, fit, method, options), fit.pools
-
-
-def _result(batch: Batch, fit: MethodFit, method: str, options: Options) -> Result:
-    events, (c, k) = batch.events, batch.factors
+    """Compute one method's E-values. A pooled method also gives each pool's posterior."""
+    fit, events, (c, k) = METHODS[method].fit(batch), batch.events, batch.factors
     status = first_status(
         (batch.status != Status.ok, batch.status), (np.isnan(fit.delta.location), fit.failure)
     )
@@ -66,26 +62,25 @@ def _result(batch: Batch, fit: MethodFit, method: str, options: Options) -> Resu
     status[at[~limits.holds]] = Status.assumption_not_met
     ok = status == Status.ok
 
-    def spread(values: Array) -> Array:
-        full = np.full(batch.size, np.nan)
-        full[ok] = values[limits.holds]
-        return full
+    def by_event(values: Array) -> Array:
+        return scattered(values[limits.holds], ok)
 
-    delta = spread(effect.delta.location)
+    delta = by_event(effect.delta.location)
     adjusted: list[Array] = [np.full(batch.size, np.nan)] * 3
     if (mean := fit.adjusted_mean) is not None:
         adjusted = [np.where(ok, x, np.nan) for x in (mean.location, *mean.interval(options.level))]
-    return Result(
-        **vars(evalue_interval(LOG_RR_PER_SD * k * delta, *map(spread, limits.log_rr))),
+    result = Result(
+        **vars(evalue_interval(LOG_RR_PER_SD * k * delta, *map(by_event, limits.log_rr))),
         status=status,
         flags=events.flags | fit.flags,
         estimate=np.where(ok, fit.estimate, np.nan),
         gap=c * delta,
         delta=delta,
-        delta_lower=spread(limits.delta[0]),
-        delta_upper=spread(limits.delta[1]),
+        delta_lower=by_event(limits.delta[0]),
+        delta_upper=by_event(limits.delta[1]),
         adjusted_mean=adjusted[0],
         adjusted_mean_lower=adjusted[1],
         adjusted_mean_upper=adjusted[2],
-        prob_above=spread(limits.prob_above),
+        prob_above=by_event(limits.prob_above),
     )
+    return result, fit.pools

@@ -120,11 +120,12 @@ def _summarize(deltas: ArrayLike, prior: Prior | None = None) -> _Summary:
 
 
 def _summarize_invertible(deltas: ArrayLike) -> _Summary:
-    s = _summarize(deltas)
-    require("the number of events", s.m, s.m > s.sources, f"above that of sources, {s.sources}")
-    if s.is_singular().any():
+    summary = _summarize(deltas)
+    m, sources = summary.m, summary.sources
+    require("the number of events", m, m > sources, f"above that of sources, {sources}")
+    if summary.is_singular().any():
         raise ValueError("the scatter matrix is singular: a source is constant or repeats others")
-    return s
+    return summary
 
 
 def is_singular(deltas: Array) -> Array:
@@ -132,6 +133,7 @@ def is_singular(deltas: Array) -> Array:
 
 
 def _student(y: Array, matrix: Array, count: int, df: ArrayLike) -> Posterior:
+    """Give δ's Student t posterior, from the sources' means `y` and their scatter `matrix`."""
     weights = _solve(matrix, np.ones_like(y))
     z = weights.sum(-1)
     location = (weights * y).sum(-1) / z
@@ -156,8 +158,8 @@ def objective_posterior(deltas: ArrayLike) -> Posterior:
         >>> print(f"{posterior.location:.3f} {posterior.scale:.3f} {posterior.df}")
         0.200 0.058 2.0
     """
-    s = _summarize_invertible(deltas)
-    return _student(s.mean, s.scatter, s.m, s.m - 1)
+    summary = _summarize_invertible(deltas)
+    return _student(summary.mean, summary.scatter, summary.m, summary.m - 1)
 
 
 def subjective_posterior(deltas: ArrayLike, prior: Prior | None = None) -> Posterior:
@@ -176,10 +178,10 @@ def subjective_posterior(deltas: ArrayLike, prior: Prior | None = None) -> Poste
         0.15
     """
     prior = prior or empirical_prior(deltas)
-    s = _summarize(deltas, prior)
-    centre = s.mean - s.offset(prior.location) / (s.m + 1)
-    matrix = prior.psi + s.scatter_about(prior.location)
-    return _student(centre, matrix, s.m + 1, s.m + prior.nu - 1)
+    summary = _summarize(deltas, prior)
+    centre = summary.mean - summary.offset(prior.location) / (summary.m + 1)
+    matrix = prior.psi + summary.scatter_about(prior.location)
+    return _student(centre, matrix, summary.m + 1, summary.m + prior.nu - 1)
 
 
 def empirical_prior(deltas: ArrayLike, nu: float | None = None) -> Prior:
@@ -197,22 +199,22 @@ def empirical_prior(deltas: ArrayLike, nu: float | None = None) -> Prior:
         >>> print(f"{prior.location:.2f} {prior.psi[0, 0]:.2f}")
         0.20 0.02
     """
-    s = _summarize_invertible(deltas)
-    nu = knee(s.m, s.sources) if nu is None else nu
-    require_nu(nu, s.sources)
-    location = _student(s.mean, s.scatter, s.m, s.m - 1).location
-    return Prior(location, nu / s.m * s.scatter_about(location), np.full(location.shape, nu))
+    summary = _summarize_invertible(deltas)
+    nu = knee(summary.m, summary.sources) if nu is None else nu
+    require_nu(nu, summary.sources)
+    location = _student(summary.mean, summary.scatter, summary.m, summary.m - 1).location
+    psi = nu / summary.m * summary.scatter_about(location)
+    return Prior(location, psi, np.full(location.shape, nu))
 
 
 def _log_gamma_ratio(nu: Array, m: int, sources: int) -> Array:
-    return scipy.special.multigammaln((m + nu) / 2, sources) - scipy.special.multigammaln(
-        nu / 2, sources
-    )
+    log_gamma = scipy.special.multigammaln
+    return log_gamma((m + nu) / 2, sources) - log_gamma(nu / 2, sources)
 
 
 @cache
 def knee(m: int, sources: int) -> int:
-    """Find the whole ν in [K, 10m] where the profiled objective is farthest below its chord."""
+    """Choose ν in [K, 10m]: the knee, where the profiled loss is farthest below its chord."""
     nu = np.arange(sources, 10 * m + 1)
     loss = sources / 2 * (nu * np.log1p(m / nu) + m * np.log1p(nu / m))
     loss -= _log_gamma_ratio(nu, m, sources)
@@ -236,13 +238,13 @@ def log_marginal_likelihood(deltas: ArrayLike, prior: Prior) -> Array:
         >>> print(likelihood(deltas, near) > likelihood(deltas, far))
         True
     """
-    s = _summarize(deltas, prior)
-    updated = prior.psi + s.scatter_about(prior.location)
+    summary = _summarize(deltas, prior)
+    updated = prior.psi + summary.scatter_about(prior.location)
     return (
         prior.nu / 2 * np.linalg.slogdet(prior.psi)[1]
-        - (prior.nu + s.m) / 2 * np.linalg.slogdet(updated)[1]
-        + _log_gamma_ratio(prior.nu, s.m, s.sources)
-        - s.m * s.sources / 2 * np.log(np.pi)
+        - (prior.nu + summary.m) / 2 * np.linalg.slogdet(updated)[1]
+        + _log_gamma_ratio(prior.nu, summary.m, summary.sources)
+        - summary.m * summary.sources / 2 * np.log(np.pi)
     )
 
 
@@ -262,6 +264,6 @@ def is_convex_at(deltas: ArrayLike, location: ArrayLike) -> Array:
         >>> print(core.is_convex_at([[0.1], [0.2], [0.3]], location=0.2))
         True
     """
-    s = _summarize_invertible(deltas)
-    offset = s.offset(np.asarray(location, dtype=float))
-    return (offset * _solve(s.scatter, offset)).sum(-1) <= (s.m + 1) / s.m
+    summary = _summarize_invertible(deltas)
+    offset = summary.offset(np.asarray(location, dtype=float))
+    return (offset * _solve(summary.scatter, offset)).sum(-1) <= (summary.m + 1) / summary.m

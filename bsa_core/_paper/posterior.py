@@ -23,10 +23,10 @@ def t_pdf(z: Array, df: ArrayLike) -> Array:
 
 
 def t_draws(rng: np.random.Generator, df: ArrayLike, size: int | tuple[int, ...]) -> Array:
+    if np.isinf(df).all():
+        return rng.standard_normal(size)
     # Past 1e12 degrees of freedom no sample tells Student's t from the normal.
-    return (
-        rng.standard_normal(size) if np.isinf(df).all() else rng.standard_t(np.fmin(df, 1e12), size)
-    )
+    return rng.standard_t(np.fmin(df, 1e12), size)
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ _DRAWS_IN_MEMORY = 500_000
 
 @dataclass(frozen=True)
 class Effect:
-    """What a route is asked, with one element for each event."""
+    """The input of a route, with one element for each event."""
 
     delta: Posterior
     factor: Array  # log RR for one unit of δ, at the estimates of q and σ
@@ -32,7 +32,7 @@ class Effect:
 
     @property
     def alpha(self) -> Array:
-        """σ over its estimate is InverseGamma(α, α − 1)."""
+        """The shape α, where σ over its estimate is InverseGamma(α, α − 1)."""
         return 2 * self.effective_units
 
     @property
@@ -44,8 +44,8 @@ class Effect:
 @dataclass(frozen=True)
 class Limits:
     holds: Array  # whether the route's assumptions are met
-    delta: tuple[Array, Array]
-    log_rr: tuple[Array, Array]
+    delta: tuple[Array, Array] | Array  # the lower limits, and then the upper
+    log_rr: tuple[Array, Array] | Array
     prob_above: Array
 
 
@@ -56,9 +56,8 @@ def _closed_form(effect: Effect, delta: Posterior, log_rr: Posterior, holds: Arr
 
 def _matched_normal(delta: Posterior) -> Posterior:
     """Approximate δ by the normal of its mean and variance. With no variance the scale is NaN."""
-    return normal(
-        delta.location, delta.scale / np.sqrt(np.where(delta.df > 2, 1 - 2 / delta.df, np.nan))
-    )
+    shrink = np.sqrt(np.where(delta.df > 2, 1 - 2 / delta.df, np.nan))
+    return normal(delta.location, delta.scale / shrink)
 
 
 def exact(effect: Effect) -> Limits:
@@ -80,8 +79,8 @@ def theorem2(effect: Effect) -> Limits:
 
 def theorem3(effect: Effect) -> Limits:
     delta, alpha = _matched_normal(effect.delta), effect.alpha
-    dropped = with_uncertain_rate(delta, 1, effect.rho1).scale
-    holds = dropped * np.sqrt(alpha) <= 0.5 * np.abs(delta.location)
+    neglected_sd = with_uncertain_rate(delta, 1, effect.rho1).scale
+    holds = neglected_sd * np.sqrt(alpha) <= 0.5 * np.abs(delta.location)
     eta = np.where(holds, delta.location, np.nan)
     log_rr = with_uncertain_sd(eta, effect.factor, alpha, alpha - 1)
     above = log_rr.prob_outside(effect.bound)
@@ -100,18 +99,15 @@ def simulation(effect: Effect) -> Limits:
         delta, ratio = np.empty((2, len(events), draws))
         for at, i in enumerate(events):
             rng = np.random.default_rng([*effect.seed, int(effect.keys[i])])
-            delta[at] = posterior.location[i] + posterior.scale[i] * t_draws(
-                rng, posterior.df[i], draws
-            )
+            t = t_draws(rng, posterior.df[i], draws)
+            delta[at] = posterior.location[i] + posterior.scale[i] * t
             ratio[at] = rng.beta(missing[i] + 0.5, effect.units[i] - missing[i] + 0.5, draws) / q[i]
             ratio[at] *= rng.standard_gamma(alpha[i], draws) / (alpha[i] - 1)
         log_rr = effect.factor[part, None] * delta * ratio
         delta_limits[:, part] = np.quantile(delta, tails, axis=1)
         limits[:, part] = np.quantile(log_rr, tails, axis=1)
         above[part] = (np.abs(log_rr) > effect.bound).mean(1)
-    return Limits(
-        np.ones(rows, bool), (delta_limits[0], delta_limits[1]), (limits[0], limits[1]), above
-    )
+    return Limits(np.ones(rows, bool), delta_limits, limits, above)
 
 
 ROUTES: dict[str, Callable[[Effect], Limits]] = {

@@ -29,7 +29,7 @@ class SignedGamma:
         ]
         return np.minimum(*ends), np.maximum(*ends)
 
-    def size_pdf(self, size: Array) -> Array:
+    def abs_pdf(self, size: Array) -> Array:
         """Evaluate the density of the absolute value."""
         return scipy.stats.gamma.pdf(size, self.shape, scale=np.abs(self.unit))
 

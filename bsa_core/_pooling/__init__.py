@@ -1,1 +1,1 @@
-"""The model of the fleet, which settles what an event's own test cannot, and gives a best total."""
+"""The empirical Bayes model of the fleet, which decides small events and gives best totals."""

@@ -1,4 +1,4 @@
-"""What each event's own data says of its θ and of its true total."""
+"""Each event's likelihood: what its own data says of θ = log(truth / IPW) and of its true total."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -6,143 +6,145 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from bsa_core._arrays import Array, members
+from bsa_core._arrays import Array, Columns, members
 from bsa_core._pooling import grid
 from bsa_core._verdicts.sizes import ENOUGH_CONVERSIONS, conversion_size
-from bsa_core._verdicts.totals import Totals
+from bsa_core._verdicts.totals import Totals, may_be_hidden
 from bsa_core._verdicts.unseen import reach_of
 
-_NEGLIGIBLE = 1e-5  # as the chance of an unseen unit
-_LEAST_SEEN, _PLENTY = 5, 30  # converting units
-_SURPRISE = 0.01  # the further chance in each group, where few conversions show little of the tail
-_COULD_HIDE = 4  # deviations between IPW's total and a floor
+_NEGLIGIBLE = 1e-5  # a smaller chance of an unseen large unit is left out
+# An event informs the priors with `_PLENTY` converting units, or `_LEAST_SEEN` if it looks large.
+_LEAST_SEEN, _PLENTY = 5, 30
+_SURPRISE = 0.01  # is added to each chance of an unseen unit, where few conversions show no tail
 
 
-def is_modelled(t: Totals) -> Array:
-    """Tell which events have a logarithm of their total: those whose outcomes are not negative."""
-    return (t.signed == 0) & (t.missing >= 0) & np.isfinite(t.ipw + t.variance)
+def is_modelled(totals: Totals) -> Array:
+    """Tell which events the model covers. It takes logarithms, so no outcome may be negative."""
+    return totals.is_non_negative & np.isfinite(totals.ipw + totals.variance)
 
 
-def can_teach(t: Totals) -> Array:
-    """Tell which events have a settled benchmark that no floor has selected."""
-    clear = ~(t.ipw - _COULD_HIDE * np.sqrt(t.variance + t.noise_sd**2) < t.floor) | ~(t.floor > 0)
-    return is_modelled(t) & ~np.isnan(t.benchmark) & ~t.provisional & clear
+def can_teach(totals: Totals) -> Array:
+    """Tell which events the priors may be fitted to: those with a settled benchmark.
+
+    Those near a floor are left out, since only the benchmarks that noise has raised are published.
+    """
+    is_near = may_be_hidden(totals.ipw, totals.variance, totals.noise_sd, totals.floor)
+    return is_modelled(totals) & totals.is_settled & ~(is_near & (totals.floor > 0))
 
 
-def _tail(z: Array, gaussian: Array) -> Array:
+def _noise_tail(z: Array, gaussian: Array) -> Array:
     """Compute the noise's chance of lying beyond |z| deviations, on one side."""
-    found = np.exp(np.maximum(-np.sqrt(2) * np.abs(z), -200)) / 2
-    found[gaussian] = scipy.special.ndtr(-np.minimum(np.abs(z[gaussian]), 20))
-    return found
+    tail = np.exp(np.maximum(-np.sqrt(2) * np.abs(z), -200)) / 2
+    tail[gaussian] = scipy.special.ndtr(-np.minimum(np.abs(z[gaussian]), 20))
+    return tail
 
 
-def _below(z: Array, gaussian: Array) -> Array:
-    tail = _tail(z, gaussian)
+def _noise_cdf(z: Array, gaussian: Array) -> Array:
+    tail = _noise_tail(z, gaussian)
     return np.where(z < 0, tail, 1 - tail)
 
 
 @dataclass(frozen=True)
-class Evidence:
+class Evidence(Columns):
     """One element, or one row, for each event."""
 
     totals: Totals
     size: Array  # of a conversion
-    centre: Array  # the total at x = 0
-    level: Array  # of the kernel
+    centre: Array  # the true total that θ = 0 would give, without sampling error
+    shape_index: Array  # the shape of its sampling error, as `grid.shape_index` rounds it
     unseen: Array  # the chance of an unseen unit in each group of reaches
-    teaches: Array  # whether the priors are fitted to it
-    speaks: Array  # whether it is evidence of its advertiser's u
+    informs_prior: Array  # whether the fleet's priors are fitted to it
+    informs_advertiser: Array  # whether it is evidence of its advertiser's u
 
     @classmethod
-    def of(cls, t: Totals, typical: Array, shift: Array, unseen: Array) -> "Evidence":
-        size, is_empty = conversion_size(t, typical), ~(t.ipw > 0)
+    def of(cls, totals: Totals, typical: Array, shift: Array, unseen: Array) -> "Evidence":
+        ipw, missing, nonzero = totals.ipw, totals.missing, totals.nonzero
+        largest, share = totals.largest, totals.largest_share
+        size, is_empty = conversion_size(totals, typical), ~(ipw > 0)
         with np.errstate(divide="ignore", invalid="ignore"):
             # The unseen units stand for the large ones, so a large observed unit stands for itself.
-            is_apart = (reach_of(t) > 1) & unseen.any(1)
-            weight = (1 + np.sqrt(1 + 4 * t.largest_share * t.variance / t.largest**2)) / 2
-            mean = t.ipw - np.where(is_apart, np.minimum((weight - 1) * t.largest, t.missing), 0)
-            variance = size * t.missing * np.where(is_apart, 1 - t.largest_share, 1)
+            is_outlier = (reach_of(totals) > 1) & unseen.any(1)
+            weight = (1 + np.sqrt(1 + 4 * share * totals.variance / largest**2)) / 2
+            mean = ipw - np.where(is_outlier, np.minimum((weight - 1) * largest, missing), 0)
+            variance = size * missing * np.where(is_outlier, 1 - share, 1)
             shape = np.where(is_empty, 1, mean**2 / variance)
-        level = np.where(is_empty, grid.NOTHING_SEEN, grid.level_of(shape))
+        shape_index = np.where(is_empty, grid.NOTHING_SEEN, grid.shape_index(shape))
         centre = np.where(is_empty, size, mean) * np.exp(shift)
-        # Choosing by k alone would choose the events whose IPW total is high by chance.
-        unit, value = np.where(np.isnan(typical), size, typical), t.benchmark * np.exp(-shift)
-        ours = unit * np.fmax((t.ipw + value) / 4, unit)
-        is_large = (
-            t.ipw + (value - t.ipw) * ours / (ours + t.noise_sd**2) >= ENOUGH_CONVERSIONS * unit
-        )
-        speaks = can_teach(t) & ((is_large & (t.nonzero >= _LEAST_SEEN)) | (t.nonzero >= _PLENTY))
-        teaches = speaks | (can_teach(t) & is_large & is_empty)
+        # Choosing by the conversions alone would choose the IPW totals that are high by chance.
+        unit = np.where(np.isnan(typical), size, typical)
+        benchmark = totals.benchmark * np.exp(-shift)
+        ipw_variance = unit * np.fmax((ipw + benchmark) / 4, unit)
+        blend = ipw + (benchmark - ipw) * ipw_variance / (ipw_variance + totals.noise_sd**2)
+        is_large, usable = blend >= ENOUGH_CONVERSIONS * unit, can_teach(totals)
+        informs_advertiser = usable & ((is_large & (nonzero >= _LEAST_SEEN)) | (nonzero >= _PLENTY))
+        informs_prior = informs_advertiser | (usable & is_large & is_empty)
         grouped = unseen.reshape(len(size), grid.GROUPS, -1).sum(2)
-        grouped += _SURPRISE * (~is_empty & (t.nonzero < ENOUGH_CONVERSIONS))[:, None]
-        return cls(t, size, centre, level, grouped, teaches, speaks)
+        grouped += _SURPRISE * (~is_empty & (nonzero < ENOUGH_CONVERSIONS))[:, None]
+        return cls(totals, size, centre, shape_index, grouped, informs_prior, informs_advertiser)
 
-    def __getitem__(self, kept: Array) -> "Evidence":
-        return Evidence(*(value[kept] for value in vars(self).values()))
-
-    @property
-    def is_settled(self) -> Array:
-        return ~np.isnan(self.totals.benchmark) & ~self.totals.provisional
-
-    def of_totals(self, least_noise: Array) -> Array:
-        """Compute the likelihood of each of x's cells, up to a factor.
+    def total_likelihood(self, least_noise: Array) -> Array:
+        """Compute the likelihood of each cell of the grid of true totals, up to a factor.
 
         A provisional benchmark bounds the total from below, and a hidden one from above.
         """
-        t, found = self.totals, np.ones((len(self.size), len(grid.TOTALS) - 1))
-        middles, gaussian = (grid.TOTALS[1:] + grid.TOTALS[:-1]) / 2, t.gaussian > 0
+        totals, likelihood = self.totals, np.ones((len(self.size), len(grid.TOTALS) - 1))
+        middles, gaussian = (grid.TOTALS[1:] + grid.TOTALS[:-1]) / 2, totals.gaussian > 0
 
         def deviations(at: Array, factors: Array, value: Array, sd: Array) -> Array:
             sd = np.maximum(sd, least_noise)[at]
             return np.outer(self.centre[at] / sd, factors) - (value[at] / sd)[:, None]
 
-        at = self.is_settled
-        z = deviations(at, grid.TOTALS, np.maximum(t.benchmark, -10 * t.noise_sd), t.noise_sd)
-        mass = np.diff(np.signbit(z)) - np.diff(np.copysign(_tail(z, gaussian[at]), z))
-        found[at] = np.maximum(mass, 0) / np.diff(grid.TOTALS)
-        at = t.provisional & ~np.isnan(t.benchmark)
-        found[at] = _below(deviations(at, middles, t.benchmark, t.noise_sd), gaussian[at])
+        at = totals.is_settled
+        benchmark = np.maximum(totals.benchmark, -10 * totals.noise_sd)
+        z = deviations(at, grid.TOTALS, benchmark, totals.noise_sd)
+        mass = np.diff(np.signbit(z)) - np.diff(np.copysign(_noise_tail(z, gaussian[at]), z))
+        likelihood[at] = np.maximum(mass, 0) / np.diff(grid.TOTALS)
+        at = totals.provisional & ~np.isnan(totals.benchmark)
+        z = deviations(at, middles, totals.benchmark, totals.noise_sd)
+        likelihood[at] = _noise_cdf(z, gaussian[at])
         # A large event that lacks a value was not delivered, rather than hidden.
-        at = t.ipw - _COULD_HIDE * np.sqrt(t.variance + t.hidden_sd**2) < t.hidden_below
-        found[at] = _below(-deviations(at, middles, t.hidden_below, t.hidden_sd), gaussian[at])
-        return found / np.maximum(found.max(1, keepdims=True), 1e-300) + 1e-100
+        at = may_be_hidden(totals.ipw, totals.variance, totals.hidden_sd, totals.hidden_below)
+        z = deviations(at, middles, totals.hidden_below, totals.hidden_sd)
+        likelihood[at] = _noise_cdf(-z, gaussian[at])
+        return likelihood / np.maximum(likelihood.max(1, keepdims=True), 1e-300) + 1e-100
 
     def _kernels(self) -> Iterator[tuple[Array, Array, Array]]:
-        """Yield some events, a kernel of theirs, and its weight for each."""
-        for at in members(self.level):
-            level, unseen = int(self.level[at[0]]), self.unseen[at]
-            yield at, grid.kernel(level), 1 - unseen.sum(1, keepdims=True)
+        """Yield each sampling distribution's events, its matrix, and its weight for each event."""
+        for at in members(self.shape_index):
+            shape_index, unseen = int(self.shape_index[at[0]]), self.unseen[at]
+            yield at, grid.kernel(shape_index), 1 - unseen.sum(1, keepdims=True)
             for group, chance in enumerate(unseen.T):
                 if (some := chance > _NEGLIGIBLE).any():
-                    yield at[some], grid.kernel(level, group), chance[some, None]
+                    yield at[some], grid.kernel(shape_index, group), chance[some, None]
 
-    def of_theta(self) -> Array:
+    def theta_likelihood(self) -> Array:
         """Compute the likelihood of each θ. A total is known to half a conversion at best."""
-        of_totals = self.of_totals(np.minimum(self.size, self.centre) / 2)
-        found = np.zeros((len(self.size), len(grid.THETA)))
+        by_total = self.total_likelihood(np.minimum(self.size, self.centre) / 2)
+        likelihood = np.zeros((len(self.size), len(grid.THETA)))
         for at, kernel, weight in self._kernels():
-            found[at] += weight * (of_totals[at] @ kernel.T)
-        is_empty = self.level == grid.NOTHING_SEEN  # a total of 0 cannot be too high
-        found[is_empty, : grid.ZERO] = found[is_empty, grid.ZERO, None]
-        return found / found.max(1, keepdims=True) + 1e-30
+            likelihood[at] += weight * (by_total[at] @ kernel.T)
+        is_empty = self.shape_index == grid.NOTHING_SEEN  # a total of 0 cannot be too high
+        likelihood[is_empty, : grid.ZERO] = likelihood[is_empty, grid.ZERO, None]
+        return likelihood / likelihood.max(1, keepdims=True) + 1e-30
 
     def true_totals(self, prior: Array, chances: Array) -> Array:
         """Find these quantiles of each true total, from a prior of θ without its own data."""
-        t, cells = self.totals, np.zeros((len(self.size), len(grid.TOTALS) - 1))
+        totals, cells = self.totals, np.zeros((len(self.size), len(grid.TOTALS) - 1))
         for at, kernel, weight in self._kernels():
             cells[at] += weight * (prior[at] @ kernel)
         least = 1e-9 * self.centre
-        cell, into = grid.quantiles(cells * self.of_totals(least), chances)
+        cell, fraction = grid.quantiles(cells * self.total_likelihood(least), chances)
         low, high = (self.centre[:, None] * grid.TOTALS[cell + end] for end in (0, 1))
         # Within a cell the prior is flat, so the total follows the noise, however narrow that is.
-        value = t.benchmark[:, None]
-        sd = np.fmax(t.noise_sd, least)[:, None]
-        gaussian = t.gaussian > 0
-        start, end = (_below((edge - value) / sd, gaussian) for edge in (low, high))
-        chance = np.clip(start + into * (end - start), 1e-15, 1 - 1e-15)
+        benchmark = totals.benchmark[:, None]
+        sd = np.fmax(totals.noise_sd, least)[:, None]
+        gaussian = totals.gaussian > 0
+        start, end = (_noise_cdf((edge - benchmark) / sd, gaussian) for edge in (low, high))
+        chance = np.clip(start + fraction * (end - start), 1e-15, 1 - 1e-15)
         laplace = np.sign(0.5 - chance) * np.log(2 * np.minimum(chance, 1 - chance)) / np.sqrt(2)
         z = np.where(gaussian[:, None], scipy.special.ndtri(chance), laplace)
-        follows = self.is_settled[:, None] & (end - start > 1e-6)
-        found = np.where(follows, np.clip(value + z * sd, low, high), low + into * (high - low))
-        is_exact = (self.is_settled & (t.noise_sd == 0) & (t.benchmark >= 0))[:, None]
-        return np.where(is_exact, value, np.where(cell == 0, 0, found))
+        follows_noise = totals.is_settled[:, None] & (end - start > 1e-6)
+        by_noise = np.clip(benchmark + z * sd, low, high)
+        quantiles = np.where(follows_noise, by_noise, low + fraction * (high - low))
+        is_exact = (totals.is_settled & (totals.noise_sd == 0) & (totals.benchmark >= 0))[:, None]
+        return np.where(is_exact, benchmark, np.where(cell == 0, 0, quantiles))

@@ -1,15 +1,14 @@
 """θ = m + u + v: what the fleet shares, what an advertiser's events share, and the event's own.
 
-The priors of u and v are mixtures of fixed shapes, whose weights EM fits.
+The priors of u and v are mixtures of fixed normals, whose weights EM fits.
 """
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
-from bsa_core._arrays import Array, group_sum
+from bsa_core._arrays import Array, group_sum, summing_matrix
 from bsa_core._pooling import grid
 from bsa_core._pooling.evidence import Evidence, can_teach
 from bsa_core._verdicts.baselines import Baselines
@@ -17,9 +16,10 @@ from bsa_core._verdicts.sizes import ENOUGH_CONVERSIONS
 from bsa_core._verdicts.totals import Totals
 from bsa_core._verdicts.unseen import unseen_chances
 
-LEAST_POOLED = 100  # advertisers with an event that is large enough to speak for them
-_MOST_TEACHING = 12_000  # events
-_STEPS, _PSEUDO_COUNT = 40, 0.1
+LEAST_POOLED = 100  # the fewest advertisers with a large event for which the priors are fitted
+_MOST_FITTED = 12_000  # the priors are fitted to a sample of about this many events
+_EM_STEPS = 40
+_PSEUDO_COUNT = 0.1  # is added to each component's count, so that no weight reaches 0
 
 
 def _weights(*centred: float) -> tuple[float, ...]:
@@ -27,9 +27,9 @@ def _weights(*centred: float) -> tuple[float, ...]:
 
 
 class FleetPrior(NamedTuple):
-    """The weights of the shapes. By default it is a fixed, wide prior that shares nothing."""
+    """The weights of the mixtures. By default it is a fixed, wide prior that shares nothing."""
 
-    advertisers: int = 0  # that could teach it
+    advertisers: int = 0  # with an event that is large enough to inform it
     is_fitted: bool = False
     shift: float = 0.0  # m, for a name that has none of its own
     of_advertiser: tuple[float, ...] = _weights(1)
@@ -37,39 +37,33 @@ class FleetPrior(NamedTuple):
 
     def matrices(self) -> tuple[Array, Array]:
         """Give the prior of u, and that of θ for each u."""
-        shapes = grid.shapes()
-        return np.array(self.of_advertiser) @ shapes[:, grid.ZERO], np.tensordot(
-            self.of_event, shapes, 1
-        )
+        components = grid.components()
+        u_prior = np.array(self.of_advertiser) @ components[:, grid.ZERO]
+        return u_prior, np.tensordot(self.of_event, components, 1)
 
     def shifts(self, baselines: Baselines) -> Array:
         own = np.where(np.isnan(baselines.shift), self.shift, baselines.shift)
         return own * self.is_fitted
 
 
-def with_tempering(t: Totals, pool: Array, sketch: Array) -> Totals:
-    """Find each pool's τ: the variance of its events' weighted sum if independent, over the true.
+def with_tempering(totals: Totals, pool: Array, sketch: Array) -> Totals:
+    """Set each pool's τ, the power that discounts its events' likelihoods for sharing their users.
 
-    An advertiser's events have the same users, so their errors go together. Where a sketch is NaN,
-    they are taken to go together wholly.
+    τ is the variance that the events' weighted sum would have if they were independent, over its
+    true variance. Where a sketch is NaN, their errors are taken to be wholly correlated.
     """
-    at, pools = can_teach(t) & (t.nonzero >= ENOUGH_CONVERSIONS), pool.max(initial=-1) + 1
-    own, variance = pool[at], t.variance[at] + t.noise_sd[at] ** 2 + (0.01 * t.ipw[at]) ** 2
-    weight = t.ipw[at] / variance
-    alone, deviation = group_sum(own, weight**2 * variance, pools), weight * np.sqrt(t.variance[at])
-    most = group_sum(own, deviation, pools) ** 2 - group_sum(own, deviation**2, pools)
+    at = can_teach(totals) & (totals.nonzero >= ENOUGH_CONVERSIONS)
+    ipw, sampling_variance = totals.ipw[at], totals.variance[at]
+    add = summing_matrix(pool[at], pool.max(initial=-1) + 1)
+    variance = sampling_variance + totals.noise_sd[at] ** 2 + (0.01 * ipw) ** 2
+    weight = ipw / variance
+    independent, sd = add @ (weight**2 * variance), weight * np.sqrt(sampling_variance)
+    most = (add @ sd) ** 2 - add @ sd**2
     terms = weight[:, None] * sketch[at]
-    shared = (_adder(own, pools) @ terms) ** 2
-    shared = shared.sum(1) - group_sum(own, np.einsum("ij,ij->i", terms, terms), pools)
-    shared = np.where(np.isnan(shared), most, np.clip(shared, 0, np.maximum(most, 0)))
-    return replace(
-        t, tempering=np.where(alone > 0, alone / np.maximum(alone + shared, 1e-300), 1)[pool]
-    )
-
-
-def _adder(pool: Array, pools: int, weight: Array | None = None) -> "scipy.sparse.csr_matrix":
-    weight = np.ones(len(pool)) if weight is None else weight
-    return scipy.sparse.csr_matrix((weight, (pool, np.arange(len(pool)))), (pools, len(pool)))
+    covariance = ((add @ terms) ** 2).sum(1) - add @ np.einsum("ij,ij->i", terms, terms)
+    covariance = np.where(np.isnan(covariance), most, np.clip(covariance, 0, np.maximum(most, 0)))
+    tau = np.where(independent > 0, independent / np.maximum(independent + covariance, 1e-300), 1)
+    return replace(totals, tempering=tau[pool])
 
 
 def normalised(rows: Array) -> Array:
@@ -77,50 +71,52 @@ def normalised(rows: Array) -> Array:
 
 
 def condition(
-    likelihood: Array, e: Evidence, pool: Array, of_u: Array, given_u: Array
+    likelihood: Array, evidence: Evidence, pool: Array, u_prior: Array, given_u: Array
 ) -> tuple[Array, Array]:
     """Find each pool's posterior of u, and each event's weights on u with its own data taken out.
 
     Those weights are scaled so that, with `given_u` and its likelihood, they add up to 1.
     """
-    marginal, speaks = likelihood @ given_u.T, e.speaks
-    add = _adder(pool[speaks], pool.max() + 1, e.totals.tempering[speaks])
-    log = add @ np.log(marginal[speaks]) + np.log(of_u + 1e-300)
+    marginal, used = likelihood @ given_u.T, evidence.informs_advertiser
+    add = summing_matrix(pool[used], pool.max() + 1, evidence.totals.tempering[used])
+    log = add @ np.log(marginal[used]) + np.log(u_prior + 1e-300)
     posterior = normalised(np.exp(np.maximum(log - log.max(1, keepdims=True), -300)))
-    others = posterior[pool]
-    others[speaks] /= marginal[speaks]
-    return posterior, others / np.einsum("ij,ij->i", others, marginal)[:, None]
+    leave_one_out = posterior[pool]
+    leave_one_out[used] /= marginal[used]
+    return posterior, leave_one_out / np.einsum("ij,ij->i", leave_one_out, marginal)[:, None]
 
 
 def fit_prior(
-    t: Totals, baselines: Baselines, name: Array, pool: Array, advertiser: Array
+    totals: Totals, baselines: Baselines, name: Array, pool: Array, advertiser: Array
 ) -> FleetPrior:
     """Fit the priors, unless the fleet is too small or has no typical ratio."""
-    known = baselines.shift[~np.isnan(baselines.shift)]
-    prior = FleetPrior(0, True, float(np.median(known)) if len(known) else 0)
-    at = np.flatnonzero(can_teach(t))
+    shifts = baselines.shift[~np.isnan(baselines.shift)]
+    prior = FleetPrior(0, True, float(np.median(shifts)) if len(shifts) else 0)
+    at = np.flatnonzero(can_teach(totals))
     if not len(at):
         return FleetPrior()
-    unseen = unseen_chances(t[at], baselines.reaches, name := name[at])
-    e = Evidence.of(t[at], baselines.typical[name], prior.shifts(baselines)[name], unseen)
-    count = len(np.unique(advertiser[at[e.speaks]]))
-    if count < LEAST_POOLED or not len(known):
+    totals, name = totals[at], name[at]
+    unseen = unseen_chances(totals, baselines.reaches, name)
+    evidence = Evidence.of(totals, baselines.typical[name], prior.shifts(baselines)[name], unseen)
+    count = len(np.unique(advertiser[at[evidence.informs_advertiser]]))
+    if count < LEAST_POOLED or not len(shifts):
         return FleetPrior(count)
-    pool = np.unique(pool[at[e.teaches]], return_inverse=True)[1]
-    share = min(_MOST_TEACHING / len(pool), 1)
-    taken = np.floor((pool + 1) * share) > np.floor(pool * share)
-    e, pool = e[e.teaches][taken], np.unique(pool[taken], return_inverse=True)[1]
-    likelihood, shapes = e.of_theta(), grid.shapes()
-    teaches = group_sum(pool, e.speaks, pool.max() + 1) > 0
-    of_u = of_v = np.r_[0.5, np.full(len(shapes) - 1, 0.5 / (len(shapes) - 1))]
-    for _ in range(_STEPS):
-        at_u, given_u = prior._replace(of_advertiser=of_u, of_event=of_v).matrices()
-        posterior, others = condition(likelihood, e, pool, at_u, given_u)
-        of_u = of_u * (shapes[:, grid.ZERO] @ (posterior[teaches].sum(0) / at_u)) + _PSEUDO_COUNT
-        of_v = of_v * np.tensordot(shapes, others.T @ likelihood, 2) + _PSEUDO_COUNT
-        of_u, of_v = of_u / of_u.sum(), of_v / of_v.sum()
-    if not np.isfinite(of_u + of_v).all():
+    pool = np.unique(pool[at[evidence.informs_prior]], return_inverse=True)[1]
+    share = min(_MOST_FITTED / len(pool), 1)
+    sampled = np.floor((pool + 1) * share) > np.floor(pool * share)  # evenly spaced, whole pools
+    evidence = evidence[evidence.informs_prior][sampled]
+    pool = np.unique(pool[sampled], return_inverse=True)[1]
+    likelihood, components = evidence.theta_likelihood(), grid.components()
+    has_evidence = group_sum(pool, evidence.informs_advertiser, pool.max() + 1) > 0
+    u_weights = v_weights = np.r_[0.5, np.full(len(components) - 1, 0.5 / (len(components) - 1))]
+    for _ in range(_EM_STEPS):
+        u_prior, given_u = prior._replace(of_advertiser=u_weights, of_event=v_weights).matrices()
+        posterior, leave_one_out = condition(likelihood, evidence, pool, u_prior, given_u)
+        u_likelihood = posterior[has_evidence].sum(0) / u_prior
+        u_counts = u_weights * (components[:, grid.ZERO] @ u_likelihood)
+        v_counts = v_weights * np.tensordot(components, leave_one_out.T @ likelihood, 2)
+        u_weights, v_weights = normalised(np.stack([u_counts, v_counts]) + _PSEUDO_COUNT)
+    if not np.isfinite(u_weights + v_weights).all():
         return FleetPrior(count)
-    return prior._replace(
-        advertisers=count, of_advertiser=tuple(of_u.tolist()), of_event=tuple(of_v.tolist())
-    )
+    weights = tuple(u_weights.tolist()), tuple(v_weights.tolist())
+    return FleetPrior(count, True, prior.shift, *weights)

@@ -1,6 +1,5 @@
 """The verdicts' error rates on a generated fleet, for one day."""
 
-from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,21 +20,24 @@ from bsa_core._studies.population import (
     draw_day,
     draw_units,
 )
-from bsa_core._studies.trials import Mean, Progress, mean_of
+from bsa_core._studies.trials import Mean, Progress, means_by_case
 from bsa_core._verdicts.judge import Criteria, Verdicts
 from bsa_core._verdicts.sources import fit_sources
 from bsa_core._verdicts.totals import totals_of
 
+# Of the benchmarks: their noise, their floor, and the deviation of their relative error.
 NOISE_SD, FLOOR, MISCOUNT = 20, 50, 0.02
 ADVERTISERS_AT_ONCE = 100
 
 
 @dataclass(frozen=True)
 class Setting:
+    """A kind of benchmark, and what the run is told of it."""
+
     name: str
-    declared: bool
+    declared: bool  # whether the noise and the floor are
     miscounts: bool = False
-    hides: bool = False
+    hides: bool = False  # whether totals under `FLOOR` are suppressed
 
 
 SETTINGS = (
@@ -104,37 +106,35 @@ def benchmarked(
     total = day.truth[..., None] * (1 + setting.miscounts * miscount) + noise
     total[setting.hides & (total < FLOOR)] = np.nan
     n = fleet.units[:, None, None]
-    declared = (
-        (sd / n, FLOOR if setting.hides else np.nan, gaussian) if setting.declared else (np.nan,)
-    )
+    floor = FLOOR if setting.hides else np.nan
+    declared = (sd / n, floor, gaussian) if setting.declared else (np.nan,)
     batch, _, sources = dense_batch(estimates_from_sums(day.sums), total / n, *declared)
     return fit_sources(batch, sources, shape[1]).apply(batch)
 
 
-def judged(batch: Batch, day: Day, pooling: bool = True) -> Verdicts:
+def judged(batch: Batch, day: Day) -> Verdicts:
     sketch = day.sketch.reshape(day.truth.size, -1)
-    return verdicts_of(totals_of(batch), day.truth.shape, Criteria(pooling=pooling), sketch)
+    return verdicts_of(totals_of(batch), day.truth.shape, Criteria(), sketch)
 
 
 def share(hits: Array, among: Array) -> float:
     return float(hits[among].mean()) if among.any() else np.nan
 
 
-def is_off(found: Verdicts) -> Array:
-    return np.isin(found.verdict, (Verdict.too_low, Verdict.too_high))
+def is_off(verdicts: Verdicts) -> Array:
+    return np.isin(verdicts.verdict, (Verdict.too_low, Verdict.too_high))
 
 
-def scores(found: Verdicts, fault: Array, bias: Array) -> dict[str, float]:
+def scores(verdicts: Verdicts, fault: Array, bias: Array) -> dict[str, float]:
     """Score verdicts against the truth. One in the wrong direction is false, and finds nothing."""
-    tested, sound = found.verdict != Verdict.untested, found.verdict == Verdict.sound
-    right = (fault != Fault.none) & (
-        found.verdict == np.where(bias < 0, Verdict.too_low, Verdict.too_high)
-    )
-    covered = (found.bias_lower <= bias) & (bias <= found.bias_upper)
+    tested, sound = verdicts.verdict != Verdict.untested, verdicts.verdict == Verdict.sound
+    true_side = np.where(bias < 0, Verdict.too_low, Verdict.too_high)
+    right = (fault != Fault.none) & (verdicts.verdict == true_side)
+    covered = (verdicts.bias_lower <= bias) & (bias <= verdicts.bias_upper)
     return {
-        "false": np.nan_to_num(share(~right, is_off(found))),
+        "false": np.nan_to_num(share(~right, is_off(verdicts))),
         **{kind.name: share(right, tested & (fault == kind)) for kind in list(Fault)[1:]},
-        "coverage": share(covered, ~np.isnan(found.p_value)),
+        "coverage": share(covered, ~np.isnan(verdicts.p_value)),
         "sound": share(sound, tested),
         "wrongly_sound": share(np.abs(bias) > Criteria.tolerance, sound),
     }
@@ -142,22 +142,19 @@ def scores(found: Verdicts, fault: Array, bias: Array) -> dict[str, float]:
 
 def run(advertisers: int, variant: str, trials: int, seed: int, progress: Progress) -> list[Row]:
     """Run the trials. Each benchmarks one fleet with faults and one without, in every setting."""
-    found: dict[str, list[dict[str, float]]] = defaultdict(list)
+    results = []
     for trial in range(trials):
         rng = np.random.default_rng([seed, trial])
         fleet, day = draw_fleet(rng, advertisers, variant)
-        calm = draw_fleet(rng, advertisers, variant, faults=False)
+        healthy = draw_fleet(rng, advertisers, variant, faults=False)
         for setting in SETTINGS:
             batch, shape = benchmarked(rng, fleet, day, setting, variant), day.truth.shape
             row = scores(judged(batch, day), fleet.fault, day.bias)
             direct = infer(batch, "direct", Options())[0].excludes_one.reshape(shape)
             row["direct_false"] = share(fleet.fault == Fault.none, direct)
             row["direct_dead"] = share(direct, fleet.fault == Fault.dead)
-            without = judged(benchmarked(rng, *calm, setting, variant), calm[1])
-            row["any_without_faults"] = float(is_off(without).any())
-            found[setting.name].append(row)
+            of_healthy = judged(benchmarked(rng, *healthy, setting, variant), healthy[1])
+            row["any_without_faults"] = float(is_off(of_healthy).any())
+            results.append((setting.name, row))
         progress(1)
-    return [
-        Row(name, **{key: mean_of([row[key] for row in rows]) for key in rows[0]})
-        for name, rows in found.items()
-    ]
+    return [Row(name, **means) for name, means in means_by_case(results).items()]

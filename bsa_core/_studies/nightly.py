@@ -1,6 +1,5 @@
-"""The own test's error rates over a window of days, by how the variance of its sum is found."""
+"""The error rates of each event's own test over a window, by how the sum's variance is found."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -13,17 +12,16 @@ from bsa_core._studies import fleet
 from bsa_core._studies.population import (
     Advertisers,
     Day,
-    Units,
     draw_advertisers,
     draw_day,
     draw_units,
 )
-from bsa_core._studies.trials import Mean, Progress, mean_of
+from bsa_core._studies.trials import Mean, Progress, means_by_case
 from bsa_core._verdicts.judge import Criteria
 from bsa_core._verdicts.totals import Totals
 from bsa_core._verdicts.windows import Days, sum_window
 
-SIZES = 300, 4_000, 60_000
+SIZES = 300, 4_000, 60_000  # the least, the median and the greatest number of an advertiser's units
 # By the share of units that are replaced each day.
 SCENARIOS = {
     0.0: {
@@ -57,7 +55,7 @@ class Stretch:
     variance: Array  # of their sum, from the unit rows of all days
 
 
-class _Crowd:
+class _Panel:
     """Some advertisers' units, as they come and go."""
 
     def __init__(self, rng: np.random.Generator, advertisers: Advertisers) -> None:
@@ -72,7 +70,7 @@ class _Crowd:
         owner, count = self._units.advertiser[at], len(self.variance)
         self.variance += np.transpose([group_sum(owner, t**2, count) for t in self._terms[:, at]])
         self._terms[:, at] = 0
-        new: Units = draw_units(self._rng, owner)
+        new = draw_units(self._rng, owner)
         for name, values in vars(new).items():
             getattr(self._units, name)[at] = values
 
@@ -88,12 +86,12 @@ def draw_stretch(
 ) -> Stretch:
     parts, variances = [], []
     for start in range(0, len(advertisers.units), fleet.ADVERTISERS_AT_ONCE):
-        crowd, its_days = _Crowd(rng, advertisers[start : start + fleet.ADVERTISERS_AT_ONCE]), []
+        panel, drawn_days = _Panel(rng, advertisers[start : start + fleet.ADVERTISERS_AT_ONCE]), []
         for day in range(days):
-            its_days.append(crowd.day())
-            crowd.replace(churn if day < days - 1 else 1)
-        parts.append(its_days)
-        variances.append(crowd.variance)
+            drawn_days.append(panel.day())
+            panel.replace(churn if day < days - 1 else 1)
+        parts.append(drawn_days)
+        variances.append(panel.variance)
     return Stretch(list(map(joined, zip(*parts, strict=True))), joined(variances))
 
 
@@ -106,16 +104,16 @@ def benchmarked_days(
 ) -> list[Days]:
     shape, count = fleet.benchmark_shape(advertisers, variant), advertisers.rate.size
     miscount, no_floor = rng.normal(0, fleet.MISCOUNT, shape), np.full((count, shape[-1]), np.nan)
-    each = []
+    days = []
     for day in stretch.days:
         batch = fleet.benchmarked(rng, advertisers, day, setting, variant, miscount)
-        each.append(Days.of(batch, np.arange(count), day.sketch.reshape(count, SLOTS), no_floor))
-    return each
+        days.append(Days.of(batch, np.arange(count), day.sketch.reshape(count, SLOTS), no_floor))
+    return days
 
 
-def _totals(each: list[Days], exact: Array) -> Iterator[tuple[str, Totals]]:
-    days: Days = joined(each)
-    yield "One day alone", each[-1].totals
+def _totals_by_variance(daily: list[Days], exact: Array) -> Iterator[tuple[str, Totals]]:
+    days: Days = joined(daily)
+    yield "One day alone", daily[-1].totals
     for name, factor in ("As if independent", 0), ("The bound", np.nan), ("The sketch", 1):
         totals = sum_window(replace(days, sketch=days.sketch * factor), exact.size)[0]
         yield name, totals
@@ -125,7 +123,7 @@ def _totals(each: list[Days], exact: Array) -> Iterator[tuple[str, Totals]]:
 def run(
     advertisers: int, variant: str, days: int, trials: int, seed: int, progress: Progress
 ) -> list[Row]:
-    found: dict[tuple[str, str], list[dict[str, float]]] = defaultdict(list)
+    results = []
     for trial in range(trials):
         rng = np.random.default_rng([seed, trial])
         drawn = draw_advertisers(rng, advertisers, revenue=variant == "revenue", sizes=SIZES)
@@ -133,12 +131,11 @@ def run(
             stretch = draw_stretch(rng, drawn, days, churn)
             bias = np.mean([day.bias for day in stretch.days], axis=0)
             for scenario, setting in scenarios.items():
-                each = benchmarked_days(rng, drawn, stretch, setting, variant)
-                for variance, totals in _totals(each, stretch.variance):
+                daily = benchmarked_days(rng, drawn, stretch, setting, variant)
+                for variance, totals in _totals_by_variance(daily, stretch.variance):
                     verdicts = verdicts_of(totals, bias.shape, Criteria(pooling=False))
-                    found[scenario, variance].append(fleet.scores(verdicts, drawn.fault, bias))
+                    results.append(
+                        ((scenario, variance), fleet.scores(verdicts, drawn.fault, bias))
+                    )
         progress(1)
-    return [
-        Row(scenario, variance, **{key: mean_of([row[key] for row in rows]) for key in rows[0]})
-        for (scenario, variance), rows in found.items()
-    ]
+    return [Row(case[0], case[1], **means) for case, means in means_by_case(results).items()]

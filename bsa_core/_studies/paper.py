@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bsa_core._analysis import evalue_of_posterior
-from bsa_core._arrays import Array
+from bsa_core._arrays import Array, joined
 from bsa_core._ipw.estimates import Estimates, estimates_from_sums
 from bsa_core._ipw.sums import Sums, sums_of
 from bsa_core._paper.evalue import EValue, evalue_of_difference
@@ -18,9 +18,9 @@ from bsa_core._paper.pooled import objective_posterior, subjective_posterior
 from bsa_core._studies.trials import Mean, Progress, batches, mean_over_trials
 
 UNITS = 2_500
-MULTIPLES = (1, 3, 6, 9, 12, 15, 18)
+MULTIPLES = (1, 3, 6, 9, 12, 15, 18)  # the sample sizes, in multiples of `UNITS`
 METHODS = ("taylor", "poisson", "subjective", "objective")
-PAIRS = 15
+PAIRS = 15  # the pairs of δ in a trial, which have the covariance `SIGMA`
 SIGMA = ((0.0025, 0.0004), (0.0004, 0.0025))
 
 # The paper's Tables 1 and 2, by method and multiple. They are shown, and never computed with.
@@ -48,7 +48,7 @@ class Row:
     printed_width: float
 
 
-def _block(rng: np.random.Generator, trials: int) -> Sums:
+def _draw_sums(rng: np.random.Generator, trials: int) -> Sums:
     shape = (trials, 1, UNITS)
     x = rng.standard_normal(shape)
     score = 1 / (1 + np.exp(-0.1 - 0.6 * x))
@@ -74,19 +74,19 @@ def _intervals(estimates: Estimates, deltas: Array) -> dict[str, EValue]:
 def run(trials: int, seed: int, progress: Progress) -> list[Row]:
     """Run the trials. Each keeps its δ pairs and grows one sample, as the paper's tables imply."""
     rng = np.random.default_rng(seed)
-    found: dict[tuple[int, str], list[EValue]] = {}
+    intervals: dict[tuple[int, str], list[EValue]] = {}
     for size in batches(trials, 4 * UNITS, progress):
         deltas = rng.multivariate_normal((0, 0), SIGMA, (size, 1, PAIRS))
         sums = None
         for multiple in range(1, MULTIPLES[-1] + 1):
-            sums = _block(rng, size) if sums is None else sums + _block(rng, size)
+            sums = _draw_sums(rng, size) if sums is None else sums + _draw_sums(rng, size)
             if multiple in MULTIPLES:
                 for method, interval in _intervals(estimates_from_sums(sums), deltas).items():
-                    found.setdefault((multiple, method), []).append(interval)
+                    intervals.setdefault((multiple, method), []).append(interval)
     rows = []
-    for (multiple, method), parts in found.items():
-        lower = np.concatenate([part.evalue_lower for part in parts])
-        upper = np.concatenate([part.evalue_upper for part in parts])
+    for (multiple, method), parts in intervals.items():
+        evalues: EValue = joined(parts)
+        lower, upper = evalues.evalue_lower, evalues.evalue_upper
         given, at = ~np.isnan(lower), MULTIPLES.index(multiple)
         coverage, width = (mean_over_trials(x, given) for x in (lower == 1, upper - lower))
         printed = PRINTED_COVERAGE[method][at], PRINTED_WIDTH[method][at]

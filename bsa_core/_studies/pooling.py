@@ -1,6 +1,5 @@
 """What pooling and the best total achieve, on generated fleets and on real purchases."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 
@@ -15,7 +14,7 @@ from bsa_core._pooling.model import with_tempering
 from bsa_core._pooling.posterior import Pooled
 from bsa_core._studies import fleet, nightly, purchases
 from bsa_core._studies.population import Advertisers, Day, draw_advertisers
-from bsa_core._studies.trials import Mean, Progress, mean_of
+from bsa_core._studies.trials import Mean, Progress, means_by_case
 from bsa_core._verdicts.judge import Criteria, Verdicts
 from bsa_core._verdicts.sizes import conversion_size, typical_sizes
 from bsa_core._verdicts.totals import Totals, totals_of
@@ -59,60 +58,51 @@ def draw_fleet(
         return replace(drawn, rate=np.sort(drawn.rate))
     if kind == "Spread":
         shape = drawn.rate.shape
-        log = (
-            rng.normal(0.2, 0.1, shape[1])
-            + rng.normal(0, 0.15, (count, 1))
-            + rng.normal(0, 0.07, shape)
-        )
+        shared = rng.normal(0.2, 0.1, shape[1]) + rng.normal(0, 0.15, (count, 1))
+        log = shared + rng.normal(0, 0.07, shape)
         return replace(drawn, lift=drawn.lift * np.exp(log))
     return drawn
 
 
-def _of_verdicts(verdict: Array, bias: Array) -> dict[str, float]:
-    truly = np.select(
-        [bias < -Criteria.tolerance, bias > Criteria.tolerance], [0, 1], Verdict.sound
-    )
+def _score_verdicts(verdict: Array, bias: Array) -> dict[str, float]:
+    beyond = [bias < -Criteria.tolerance, bias > Criteria.tolerance]
+    correct = np.select(beyond, [Verdict.too_low, Verdict.too_high], Verdict.sound)
     is_off, is_sound = verdict <= Verdict.too_high, verdict == Verdict.sound
     return {
         "alarms": is_off.sum(),
-        "false": np.nan_to_num(fleet.share(verdict != truly, is_off)),
-        "found": fleet.share(verdict == truly, truly != Verdict.sound),
+        "false": np.nan_to_num(fleet.share(verdict != correct, is_off)),
+        "found": fleet.share(verdict == correct, correct != Verdict.sound),
         "decided": np.mean(is_off | is_sound),
-        "wrongly_sound": fleet.share(verdict != truly, is_sound),
+        "wrongly_sound": fleet.share(verdict != correct, is_sound),
     }
 
 
-def _of_totals(t: Totals, best: Pooled | Verdicts, day: Day) -> dict[str, float]:
-    truth, (_, name) = day.truth.ravel(), np.divmod(np.arange(day.truth.size), day.truth.shape[1])
-    size = conversion_size(t, typical_sizes(t, name, day.truth.shape[1])[name])
-    unit = truth + 5 * np.nanmedian(size.reshape(day.truth.shape), axis=0)[name]
-    variance = np.where(t.nonzero > 0, size * t.missing, size**2 / 2)
-    blend = t.ipw + (t.benchmark - t.ipw) * variance / (variance + t.noise_sd**2)
-    estimates = {
-        "ipw": t.ipw,
-        "benchmark": t.benchmark,
-        "blend": blend,
-        "best": best.best_total.ravel(),
-    }
+def _score_totals(totals: Totals, best: Pooled | Verdicts, day: Day) -> dict[str, float]:
+    truth, names = day.truth.ravel(), day.truth.shape[1]
+    name, ipw, benchmark = np.arange(len(truth)) % names, totals.ipw, totals.benchmark
+    size = conversion_size(totals, typical_sizes(totals, name, names)[name])
+    scale = truth + 5 * np.nanmedian(size.reshape(-1, names), axis=0)[name]
+    variance = np.where(totals.nonzero > 0, size * totals.missing, size**2 / 2)
+    blend = ipw + (benchmark - ipw) * variance / (variance + totals.noise_sd**2)
+    estimates = {"ipw": ipw, "benchmark": benchmark, "blend": blend, "best": best.best_total}
+    errors = {key: np.abs(estimate.ravel() - truth) for key, estimate in estimates.items()}
     covered = (best.best_total_lower.ravel() <= truth) & (truth <= best.best_total_upper.ravel())
     return {
-        **{f"{key}_error": np.mean(np.abs(x - truth) / unit) for key, x in estimates.items()},
-        **{
-            f"{k}_misplaced": np.abs(estimates[k] - truth).sum() / truth.sum()
-            for k in ("ipw", "best")
-        },
+        **{f"{key}_error": np.mean(error / scale) for key, error in errors.items()},
+        **{f"{key}_misplaced": errors[key].sum() / truth.sum() for key in ("ipw", "best")},
         "coverage": covered.mean(),
         "coverage_off": fleet.share(covered, np.abs(day.bias.ravel()) >= 0.1),
     }
 
 
 def scores(batch: Batch, day: Day) -> dict[str, float]:
-    found = fleet.judged(batch, day)
-    own = _of_verdicts(
-        np.where(found.basis == Basis.own, found.verdict, Verdict.undecided), day.bias
-    )
-    pooled = _of_verdicts(found.verdict, day.bias) | _of_totals(totals_of(batch), found, day)
-    return {f"own_{key}": value for key, value in own.items()} | pooled
+    verdicts = fleet.judged(batch, day)
+    unpooled = np.where(verdicts.basis == Basis.own, verdicts.verdict, Verdict.undecided)
+    return {
+        **{f"own_{key}": value for key, value in _score_verdicts(unpooled, day.bias).items()},
+        **_score_verdicts(verdicts.verdict, day.bias),
+        **_score_totals(totals_of(batch), verdicts, day),
+    }
 
 
 def on_generated(rng: np.random.Generator, kind: str, count: int) -> dict[str, float]:
@@ -127,9 +117,8 @@ def on_purchases(
     day, n = purchases.draw_day(rng, real, faults), len(real.score)
     sd = noise * np.array(list(purchases.NOISE_SD.values()), float)
     totals = day.truth + rng.laplace(0, sd / np.sqrt(2), day.truth.shape)
-    return scores(
-        dense_batch(estimates_from_sums(day.sums), totals[..., None] / n, sd[:, None] / n)[0], day
-    )
+    batch = dense_batch(estimates_from_sums(day.sums), totals[..., None] / n, sd[:, None] / n)[0]
+    return scores(batch, day)
 
 
 def ahead(rng: np.random.Generator, count: int) -> dict[str, float]:
@@ -141,9 +130,9 @@ def ahead(rng: np.random.Generator, count: int) -> dict[str, float]:
     window, _, sketch = sum_window(joined(before), len(pool))
     window = with_tempering(window, pool, sketch)
     today = replace(last.totals, benchmark=pool * np.nan)
-    model, onto = (fit_model(t, name, pool, pool, Criteria()) for t in (window, today))
+    model, onto = (fit_model(each, name, pool, pool, Criteria()) for each in (window, today))
     earlier = model.apply(window, name, pool, np.arange(len(pool)))[1]
-    return _of_totals(today, model.carry(today, name, earlier, onto), stretch.days[-1])
+    return _score_totals(today, model.carry(today, name, earlier, onto), stretch.days[-1])
 
 
 def _trial(
@@ -167,13 +156,11 @@ def run(
     seed: int,
     progress: Progress,
 ) -> list[Row]:
-    found = defaultdict(list)
+    results: list[tuple[str, dict[str, float]]] = []
     for trial in range(trials):
-        for name, row in _trial(np.random.default_rng([seed, trial, 1]), advertisers, real):
-            found[name].append(row)
+        results += _trial(np.random.default_rng([seed, trial, 1]), advertisers, real)
         progress(1)
-    keys = [each.name for each in fields(Row)[1:]]
     return [
-        Row(name, *(mean_of([row.get(key, np.nan) for row in rows]) for key in keys))
-        for name, rows in found.items()
+        Row(name, *(means.get(field.name, Mean(np.nan, np.nan)) for field in fields(Row)[1:]))
+        for name, means in means_by_case(results).items()
     ]

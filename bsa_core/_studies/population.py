@@ -4,7 +4,7 @@ A unit has X ~ N(0, 1), is observed with probability expit(0.1 + 0.6X), and has 
 exp(0.4X − 0.08)·Gamma(½, scale 2). Its counts are Poisson, at the event's rate times its activity.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import TypeAlias
@@ -31,9 +31,9 @@ class Fault(IntEnum):
 
 @dataclass(frozen=True)
 class Advertisers:
-    """A fleet's truth, in arrays of shape (advertisers, events), but `units` and `is_revenue`."""
+    """A fleet's true parameters. `rate`, `fault` and `lift` are by advertiser and event."""
 
-    units: Array
+    units: Array  # how many each advertiser has
     rate: Array
     fault: Array
     lift: Array  # the missing units' rate, over that of observed units like them
@@ -48,15 +48,14 @@ class Advertisers:
 def draw_advertisers(
     rng: np.random.Generator,
     count: int,
-    rates: Array = RATES,
     revenue: bool = False,
     sizes: tuple[int, int, int] = (300, 4_000, 200_000),
 ) -> Advertisers:
     """Draw a fleet. `sizes` are the least, the median and the greatest number of units."""
     units = np.clip(sizes[1] * np.exp(rng.normal(0, 1.3, count)), sizes[0], sizes[2]).astype(int)
-    is_revenue = np.arange(len(rates) + revenue) == len(rates)
+    is_revenue = np.arange(len(RATES) + revenue) == len(RATES)
     shape = count, len(is_revenue)
-    rate = np.r_[rates, [REVENUE_RATE] * revenue] * np.exp(rng.normal(0, 0.5, shape))
+    rate = np.r_[RATES, [REVENUE_RATE] * revenue] * np.exp(rng.normal(0, 0.5, shape))
     shared = rng.random((count, 1)) < 0.08
     lone = rng.random(shape) < 0.03
     dead = rng.random(shape) < 0.005
@@ -75,7 +74,7 @@ class Units:
     score: Array
     observed: Array
     activity: Array
-    code: Array  # which stands for the hash of its id
+    code: Array  # its slot and sign in the sketch, in place of its id's hash
 
 
 def draw_units(rng: np.random.Generator, advertiser: Array) -> Units:
@@ -83,13 +82,8 @@ def draw_units(rng: np.random.Generator, advertiser: Array) -> Units:
     score = scipy.special.expit(0.1 + 0.6 * x)
     # A squared normal is the gamma of shape ½ and scale 2.
     activity = np.exp(0.4 * x - 0.08) * rng.standard_normal(len(x)) ** 2
-    return Units(
-        advertiser,
-        score,
-        rng.random(len(x)) < score,
-        activity,
-        x.view(np.int64) >> 8 & 2 * SLOTS - 1,
-    )
+    code = x.view(np.int64) >> 8 & 2 * SLOTS - 1  # some middle bits of x are as good as random
+    return Units(advertiser, score, rng.random(len(x)) < score, activity, code)
 
 
 def outcomes(rng: np.random.Generator, mean: Array, is_revenue: bool) -> Array:
@@ -97,26 +91,29 @@ def outcomes(rng: np.random.Generator, mean: Array, is_revenue: bool) -> Array:
     if not is_revenue:
         return counts
     owner = np.repeat(np.arange(counts.size), counts.ravel())
-    return group_sum(owner, rng.lognormal(*_LOG_AMOUNT, len(owner)), counts.size).reshape(
-        counts.shape
-    )
+    amounts = rng.lognormal(*_LOG_AMOUNT, len(owner))
+    return group_sum(owner, amounts, counts.size).reshape(counts.shape)
 
 
 def sums_by(group: Array, groups: int, factors: dict[str, Array]) -> dict[str, Array]:
     """Compute the declared sums that take just these factors. `group` is sorted."""
     counts = np.bincount(group, minlength=groups)
     factors = factors | {"u": factors["w"] * (factors["w"] - 1)}
-    starts, found = (np.cumsum(counts) - counts)[counts > 0], {}
+    starts, sums = (np.cumsum(counts) - counts)[counts > 0], {}
     for name, declared in SUMS.items():
         if declared.factors and declared.of_outcome == ("y" in factors):
-            found[name] = np.full(groups, float(declared.of_nothing))
+            sums[name] = np.full(groups, float(declared.of_nothing))
             if declared.take == "count":
-                found[name] = counts
+                sums[name] = counts
             elif len(group):
                 values = np.prod([factors[factor] for factor in declared.factors], axis=0)
-                take = {"sum": np.add, "min": np.minimum, "max": np.maximum}[declared.take]
-                found[name][counts > 0] = take.reduceat(values, starts)
-    return found
+                sums[name][counts > 0] = declared.operation.reduceat(values, starts)
+    return sums
+
+
+def stack_events(events: Sequence[Mapping[str, Array]]) -> Sums:
+    """Put each event's sums, which are by advertiser, side by side."""
+    return Sums(**{name: np.stack([event[name] for event in events], 1) for name in SUMS})
 
 
 def sketch_by(group: Array, groups: int, code: Array, terms: Array) -> Array:
@@ -150,13 +147,9 @@ def draw_day(
     count, seen = len(fleet.units), units.observed
     owner, w, activity = units.advertiser[seen], 1 / units.score[seen], units.activity[seen]
     shape, code = fleet.rate.shape, units.code[seen]
-    lift, dead = (
-        (fleet.lift, fleet.fault == Fault.dead)
-        if faults
-        else (np.ones(shape), np.zeros(shape, bool))
-    )
+    lift, dead = fleet.lift if faults else np.ones(shape), faults & (fleet.fault == Fault.dead)
     hidden = group_sum(units.advertiser, units.activity * ~seen, count)[:, None] * fleet.rate
-    of_units = sums_by(owner, count, {"w": w})
+    weight_sums = sums_by(owner, count, {"w": w})
     truth = np.empty(shape)
     sketch = np.empty((*shape, SLOTS))
     columns: dict[int, dict[str, Array]] = {}
@@ -173,24 +166,13 @@ def draw_day(
         truth[:, event] = group_sum(owner[at], y[at], count)
         truth[:, event] += np.rint(unseen * lift[:, event]) if funnel else unseen
         at = at[~dead[owner[at], event]]
-        of_outcomes = sums_by(owner[at], count, {"w": w[at], "y": y[at].astype(float)})
+        outcome_sums = sums_by(owner[at], count, {"w": w[at], "y": y[at].astype(float)})
         terms = np.sqrt(w[at] * (w[at] - 1)) * y[at]
         sketch[:, event] = sketch_by(owner[at], count, code[at], terms)
         if on_terms:
             on_terms(event, np.flatnonzero(seen)[at], terms)
-        columns[event] = {"units": fleet.units, **of_units, **of_outcomes}
+        columns[event] = {"units": fleet.units, **weight_sums, **outcome_sums}
     everyone = group_sum(units.advertiser, units.activity, count)
-    missing = (group_sum(units.advertiser, units.activity * (1 - units.score), count) / everyone)[
-        :, None
-    ]
-    return Day(
-        Sums(
-            **{
-                name: np.stack([column[name] for _, column in sorted(columns.items())], 1)
-                for name in SUMS
-            }
-        ),
-        truth,
-        np.where(dead, -1, 1 / (1 + missing * (lift - 1)) - 1),
-        sketch,
-    )
+    missing = group_sum(units.advertiser, units.activity * (1 - units.score), count) / everyone
+    bias = np.where(dead, -1, 1 / (1 + missing[:, None] * (lift - 1)) - 1)
+    return Day(stack_events([columns[event] for event in range(shape[1])]), truth, bias, sketch)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import scipy
@@ -12,7 +11,7 @@ from bsa_core._arrays import Array
 UNITS = 5_000
 RATES = np.geomspace(0.02, 3, 14)
 NOISE = np.array([10.0, 20.0])
-_EIGHTH = np.arange(len(RATES)) == 7
+_ONE_EVENT = np.arange(len(RATES)) == 7  # marks the one event that has a bias of its own
 
 
 @dataclass(frozen=True)
@@ -38,18 +37,6 @@ def _missingness(rng: np.random.Generator, x: Array) -> tuple[Array, Array]:
     return score, rng.random(x.shape) < score
 
 
-def _poisson(
-    rng: np.random.Generator, trials: int, *, own_units: bool, funnel: bool, lift: Array
-) -> Sample:
-    x = rng.standard_normal((trials, len(RATES) if own_units else 1, UNITS))
-    score, observed = _missingness(rng, x)
-    activity = np.exp(0.4 * x - 0.08)
-    if funnel:
-        activity *= rng.gamma(1 / 3, 3, x.shape)
-    rate = RATES[:, None] * activity * (1 + lift[:, None] * ~observed)
-    return Sample(rng.poisson(rate), score, observed)
-
-
 def _generated(
     name: str,
     *,
@@ -58,9 +45,19 @@ def _generated(
     noise: float = 1,
     lift: Array | float = 0,
 ) -> Scenario:
-    lift = np.broadcast_to(lift, RATES.shape)
-    draw = partial(_poisson, own_units=own_units, funnel=funnel, lift=lift)
-    return Scenario(name, draw, UNITS, noise * NOISE, lift != 0)
+    """Make a scenario of Poisson counts, in which the missing units convert `lift` more."""
+    lifts = np.broadcast_to(lift, RATES.shape)
+
+    def draw(rng: np.random.Generator, trials: int) -> Sample:
+        x = rng.standard_normal((trials, len(RATES) if own_units else 1, UNITS))
+        score, observed = _missingness(rng, x)
+        activity = np.exp(0.4 * x - 0.08)
+        if funnel:
+            activity *= rng.gamma(1 / 3, 3, x.shape)
+        rate = RATES[:, None] * activity * (1 + lifts[:, None] * ~observed)
+        return Sample(rng.poisson(rate), score, observed)
+
+    return Scenario(name, draw, UNITS, noise * NOISE, lifts != 0)
 
 
 GENERATED = (
@@ -68,8 +65,8 @@ GENERATED = (
     _generated("MAR, the same units"),
     _generated("MAR, a funnel", funnel=True),
     _generated("MAR, noise × 20", noise=20),
-    _generated("Missing convert 50% more on one event", lift=0.5 * _EIGHTH),
-    _generated("The same, noise × 20", lift=0.5 * _EIGHTH, noise=20),
+    _generated("Missing convert 50% more on one event", lift=0.5 * _ONE_EVENT),
+    _generated("The same, noise × 20", lift=0.5 * _ONE_EVENT, noise=20),
     _generated("Missing convert 20% more on all, noise × 20", lift=0.2, noise=20),
 )
 
@@ -93,6 +90,5 @@ def resampled(
         return Sample(y, score, observed & ((y == 0) | (rng.random(y.shape) >= hidden)))
 
     kind = f"{hidden:.0%} of converters hidden" if hidden else "MAR"
-    return Scenario(
-        f"{name}, {units:,} units, {kind}", draw, units, np.zeros(1), np.array([hidden > 0])
-    )
+    title = f"{name}, {units:,} units, {kind}"
+    return Scenario(title, draw, units, np.zeros(1), np.array([hidden > 0]))

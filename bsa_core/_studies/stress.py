@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from bsa_core._analysis import analyze
-from bsa_core._arrays import Array
+from bsa_core._arrays import Array, joined
 from bsa_core._ipw.estimates import ipw_estimates
 from bsa_core._labels import Flag, Status
+from bsa_core._paper.inference import Result
 from bsa_core._studies.scenarios import Sample, Scenario
 from bsa_core._studies.trials import Mean, Progress, batches, mean_over_trials
 
@@ -36,7 +37,7 @@ def _true_bias(sample: Sample, scenario: Scenario) -> Array:
 
 def run(scenario: Scenario, trials: int, seed: int, progress: Progress) -> list[Row]:
     rng = np.random.default_rng([seed, zlib.crc32(scenario.name.encode())])
-    found: dict[str, list[dict[str, Array]]] = defaultdict(list)
+    by_method: dict[str, list[Result]] = defaultdict(list)
     bias = np.zeros(len(scenario.biased))
     for size in batches(trials, scenario.units * len(bias), progress):
         sample = scenario.draw(rng, size)
@@ -46,22 +47,21 @@ def run(scenario: Scenario, trials: int, seed: int, progress: Progress) -> list[
         estimates = ipw_estimates(sample.y, sample.score, sample.observed)
         results = analyze(estimates, benchmarks, scenario.noise / scenario.units)
         for method, result in results.items():
-            found[method].append(vars(result))
-    return [_row(scenario, method, parts, bias) for method, parts in found.items()]
+            by_method[method].append(result)
+    return [_row(scenario, method, joined(parts), bias) for method, parts in by_method.items()]
 
 
-def _row(scenario: Scenario, method: str, parts: list[dict[str, Array]], bias: Array) -> Row:
-    r = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    ok, alarm = r["status"] == Status.ok, r["evalue_lower"] > 1
-    warned = (r["flags"] & int(Flag.few_conversions)) != 0
+def _row(scenario: Scenario, method: str, result: Result, bias: Array) -> Row:
+    ok, alarm = result.status == Status.ok, result.excludes_one
+    warned = (result.flags & int(Flag.few_conversions)) != 0
     unbiased = ok & ~scenario.biased
     return Row(
         scenario.name,
         method,
         false_alarms=mean_over_trials(alarm, unbiased),
         power=mean_over_trials(alarm, ok & scenario.biased),
-        coverage=mean_over_trials((r["delta_lower"] <= bias) & (bias <= r["delta_upper"]), ok),
-        width=mean_over_trials(r["evalue_upper"] - r["evalue_lower"], ok),
+        coverage=mean_over_trials((result.delta_lower <= bias) & (bias <= result.delta_upper), ok),
+        width=mean_over_trials(result.evalue_upper - result.evalue_lower, ok),
         warned=mean_over_trials(warned, ok),
         unwarned_false_alarms=mean_over_trials(alarm & ~warned, unbiased),
     )

@@ -1,8 +1,9 @@
 """What the studies share: trials in batches, and means with Monte Carlo errors."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -45,3 +46,14 @@ def mean_of(values: Sequence[float]) -> Mean:
     kept = np.array([value for value in values if not np.isnan(value)], float)
     error = kept.std(ddof=1) / np.sqrt(len(kept)) if len(kept) > 1 else np.nan
     return Mean(float(kept.mean()) if len(kept) else np.nan, float(error))
+
+
+def means_by_case(results: Iterable[tuple[Any, Mapping[str, float]]]) -> dict[Any, dict[str, Mean]]:
+    """Average each figure over the trials, which give a case's name and its figures."""
+    trials = defaultdict(list)
+    for case, figures in results:
+        trials[case].append(figures)
+    return {
+        case: {name: mean_of([figures[name] for figures in each]) for name in each[0]}
+        for case, each in trials.items()
+    }

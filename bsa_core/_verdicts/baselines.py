@@ -10,9 +10,10 @@ from bsa_core._verdicts.sizes import typical_sizes
 from bsa_core._verdicts.totals import Totals
 from bsa_core._verdicts.unseen import fit_reaches
 
-_MOST_ADVERTISERS = 100
-_SHARE_ALIKE, _SIGN_TEST = 0.75, 2.5
-_LEAST_SPREAD = 0.01  # of the names' ratios
+_MOST_ADVERTISERS = 100  # the common bias is measured on this many of the largest
+# A bias is common if this share of them err on one side, and a sign test gives this z-score.
+_SHARE_ALIKE, _SIGN_TEST_Z = 0.75, 2.5
+_LEAST_SPREAD = 0.01  # the least standard deviation between the event names' log ratios
 
 
 @dataclass(frozen=True)
@@ -23,30 +24,34 @@ class Baselines:
     common_bias: Array  # the bias that most advertisers share
     ratio: Array  # the logarithm of the typical advertiser's benchmark over its IPW total
     ratio_se: Array
-    shift: Array  # m: that, drawn towards the other names'
+    shift: Array  # the model's m: that ratio, shrunk towards the ratio of all names
     shift_se: Array
     reaches: Array  # the shares of events at each reach, with axes for bands and for reaches
 
 
-def _common_bias(t: Totals, advertiser: Array) -> float:
-    """Find the bias that the largest pools share. Their size owes nothing to either's error."""
+def _common_bias(totals: Totals, advertiser: Array) -> float:
+    """Find the bias that the largest advertisers share on one event name, or else NaN.
+
+    They are chosen by their units, since choosing by either total would select its errors.
+    """
     if len(np.unique(advertiser)) < ENOUGH_ADVERTISERS:
         return np.nan
-    largest = np.lexsort([t.benchmark, -t.units])[: min(_MOST_ADVERTISERS, (len(t.units) + 1) // 2)]
-    t = t[largest]
+    most = min(_MOST_ADVERTISERS, (len(totals.units) + 1) // 2)
+    totals = totals[np.lexsort([totals.benchmark, -totals.units])[:most]]
     # Near a floor, only the benchmarks that noise has raised are published.
-    t = t[~(np.maximum(t.ipw, t.benchmark - 4 * t.noise_sd) < t.floor + 2 * t.noise_sd)]
-    count, above = len(t.units), np.sum(t.benchmark > t.ipw)
-    alike = max(above, np.sum(t.benchmark < t.ipw))
-    if not count or alike < max(_SHARE_ALIKE * count, (count + _SIGN_TEST * np.sqrt(count)) / 2):
+    at_least = np.maximum(totals.ipw, totals.benchmark - 4 * totals.noise_sd)
+    totals = totals[~(at_least < totals.floor + 2 * totals.noise_sd)]
+    count, above = len(totals.units), np.sum(totals.benchmark > totals.ipw)
+    alike = max(above, np.sum(totals.benchmark < totals.ipw))
+    if not count or alike < max(_SHARE_ALIKE * count, (count + _SIGN_TEST_Z * np.sqrt(count)) / 2):
         return np.nan
     with np.errstate(all="ignore"):
-        ratio = np.nanmedian(t.benchmark / t.ipw)
+        ratio = np.nanmedian(totals.benchmark / totals.ipw)
     return 1 / ratio - 1 if ratio > 0 else np.inf
 
 
 def _shifts(ratios: dict[int | None, Ratio], names: int) -> tuple[Array, Array, Array, Array]:
-    """Give each name's own ratio and its error, and then the posterior of its m.
+    """Give each name's log ratio and its error, and then both after shrinking towards all names'.
 
     The names' true ratios are taken to be normal about that of all names, with DerSimonian and
     Laird's variance. One that lies far outside that keeps its own.
@@ -59,21 +64,21 @@ def _shifts(ratios: dict[int | None, Ratio], names: int) -> tuple[Array, Array, 
     centre, known = shrunk(overall, 0), ~np.isnan(log)
     gap, variance = np.nan_to_num(log - centre), np.where(known, np.maximum(se, 1e-6) ** 2, np.inf)
     weight = 1 / (variance + _LEAST_SPREAD**2)
-    between = np.sum(weight * (np.minimum(gap**2, 0.1) - np.where(known, variance, 0))) / max(
-        weight.sum(), 1
-    )
+    excess = np.minimum(gap**2, 0.1) - np.where(known, variance, 0)
+    between = np.sum(weight * excess) / max(weight.sum(), 1)
     between = np.where(gap**2 > 16 * variance, np.inf, max(between, _LEAST_SPREAD**2))
-    error = 1 / (1 / between + 1 / variance)
-    kept = error / variance
-    return log, se, centre + kept * gap, np.sqrt(error + ((1 - kept) * overall.se) ** 2)
+    posterior_variance = 1 / (1 / between + 1 / variance)
+    own_weight = posterior_variance / variance
+    shift_se = np.sqrt(posterior_variance + ((1 - own_weight) * overall.se) ** 2)
+    return log, se, centre + own_weight * gap, shift_se
 
 
-def fit_baselines(t: Totals, name: Array, advertiser: Array, names: int) -> Baselines:
-    tested = np.flatnonzero(t.testable & (t.signed == 0) & ~t.provisional)
+def fit_baselines(totals: Totals, name: Array, advertiser: Array, names: int) -> Baselines:
+    tested = np.flatnonzero(totals.testable & (totals.signed == 0) & ~totals.provisional)
     tested = tested[np.bincount(name[tested], minlength=names)[name[tested]] >= ENOUGH_ADVERTISERS]
     common = np.full(names, np.nan)
     for at in members(name[tested]):
-        common[name[tested[at[0]]]] = _common_bias(t[tested[at]], advertiser[tested[at]])
-    typical = typical_sizes(t, name, names)
-    shifts = _shifts(typical_ratios(t, name, advertiser), names)
-    return Baselines(typical, common, *shifts, fit_reaches(t, name, typical))
+        common[name[tested[at[0]]]] = _common_bias(totals[tested[at]], advertiser[tested[at]])
+    typical = typical_sizes(totals, name, names)
+    shifts = _shifts(typical_ratios(totals, name, advertiser), names)
+    return Baselines(typical, common, *shifts, fit_reaches(totals, name, typical))

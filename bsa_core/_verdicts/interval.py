@@ -10,19 +10,19 @@ from bsa_core._arrays import Array
 from bsa_core._verdicts.prediction import Prediction
 from bsa_core._verdicts.tails import gamma_tails
 
-_CLOSE = 0.01  # in normal deviations. One more step is taken from there
+_CLOSE = 0.01  # the search takes its last step once the z-score is this near its target
 _MOST_STEPS = 60
-_LEAST = 1e-9
-_FAR = 100  # deviations
+_TINY = 1e-9  # the relative precision of a limit, and a guard against dividing by 0
+_FAR = 100  # a total this many standard deviations under its floor stands for any lower one
 
 
-def _solve(miss: Callable[[Array, Array], Array], v: Array, slope: Array, low: Array) -> Array:
+def _solve(residual: Callable[[Array, Array], Array], v: Array, slope: Array, low: Array) -> Array:
     """Find the root above `low` of a rising function, by secants from `v` inside a bracket."""
     at: Array = np.arange(len(v))
     high: Array = np.full(len(v), np.inf)
     root, first_step, last = np.full(len(v), np.nan), 1 / slope, None
     for step in range(_MOST_STEPS):
-        f = miss(at, v)
+        f = residual(at, v)
         low, high = np.where(f < 0, v, low), np.where(f < 0, high, v)
         with np.errstate(all="ignore"):
             if last is not None:
@@ -34,7 +34,7 @@ def _solve(miss: Callable[[Array, Array], Array], v: Array, slope: Array, low: A
         # The last step is not checked, so it is taken only where the slope is as foreseen.
         straight = inside & (np.abs(slope * first_step - 1) < 0.5) & (step > 0)
         done = np.abs(f) < np.where(straight, _CLOSE, _CLOSE / 50)
-        done |= high - low < _LEAST * np.maximum(np.abs(v), _LEAST)
+        done |= high - low < _TINY * np.maximum(np.abs(v), _TINY)
         root[at] = np.where(straight, guess, v)
         # Every third step of a slow search halves its bracket.
         last, v = (v, f), np.where(inside & (step < 6 or step % 3 > 0), guess, fallback)
@@ -45,68 +45,70 @@ def _solve(miss: Callable[[Array, Array], Array], v: Array, slope: Array, low: A
     return root
 
 
-def _limit(p: Prediction, tail: float, upper: bool) -> Array:
-    """Find one limit of ρ. The search is in v, the benchmark that is expected over IPW's total.
+def _limit(prediction: Prediction, tail: float, upper: bool) -> Array:
+    """Find one limit of ρ, which is IPW's total over the truth.
 
-    In v a tail's normal score is nearly a line. For a normal prediction v is 2 − ρ.
+    The search is in v, the expected benchmark over IPW's total, in which a tail's z-score is
+    nearly linear. For a normal prediction v is 2 − ρ.
     """
-    sign, ipw = (1 if upper else -1), p.seen + p.missing
+    sign, ipw = (1 if upper else -1), prediction.seen + prediction.missing
+    is_normal, size, unit = prediction.is_normal, prediction.size, prediction.unit
+    benchmark, noise_sd, z = prediction.benchmark, prediction.noise_sd, -scipy.special.ndtri(tail)
 
     def rho_at(v: Array, is_normal: Array) -> Array:
-        return np.where(is_normal, 2 - v, 1 / np.maximum(v, _LEAST**2))
+        return np.where(is_normal, 2 - v, 1 / np.maximum(v, _TINY**2))
 
-    def miss(at: Array, v: Array) -> Array:
-        some = p[at] if len(at) < len(ipw) else p
+    def residual(at: Array, v: Array) -> Array:
+        some = prediction[at] if len(at) < len(ipw) else prediction
         chance = (some.p_too_low if upper else some.p_too_high)(rho_at(v, some.is_normal))
-        return sign * (
-            scipy.special.ndtri(np.clip(chance, 1e-300, 1 - 1e-16)) - scipy.special.ndtri(tail)
-        )
+        return sign * (scipy.special.ndtri(np.clip(chance, 1e-300, 1 - 1e-16)) + z)
 
     # Start from Cornish and Fisher's approximation, refined a few times.
-    z, centre = -scipy.special.ndtri(tail), np.maximum(ipw + sign * p.size, p.size / 2)
-    variance = np.where(p.is_normal, p.variance, (p.missing + upper * p.size) * p.size)
-    heavier = np.where(p.gaussian, 0, -np.log(2 * tail) / np.sqrt(2) - z)
-    v = np.where(p.is_normal, 1, np.maximum(p.benchmark, p.size) / centre)
+    centre = np.maximum(ipw + sign * size, size / 2)
+    variance = np.where(is_normal, prediction.variance, (prediction.missing + upper * size) * size)
+    laplace_excess = np.where(prediction.gaussian, 0, -np.log(2 * tail) / np.sqrt(2) - z)
+    v = np.where(is_normal, 1, np.maximum(benchmark, size) / centre)
     for _ in range(4):
-        ours = np.where(p.is_normal, 1, v) ** 2 * variance
-        spread = np.sqrt(np.maximum(ours + p.noise_sd**2, _LEAST**2))
-        skew = np.where(p.is_normal, 0, v * p.size * ours / spread**2 * (z * z - 1) / 3)
-        reach = sign * (z + heavier * (p.noise_sd / spread) ** 4) * spread + skew
-        slope = np.where(
-            p.is_normal,
-            p.unit,
-            np.maximum(centre + (sign * z * ours / spread + skew) / v, centre / 4),
-        )
-        expected = np.where(p.is_normal, ipw + (v - 1) * p.unit, v * centre)
-        following = v + (p.benchmark - reach - expected) / slope
-        v = np.where(p.is_normal, following, np.clip(following, v / 4, v * 4))
-    low = np.where(p.is_normal, -np.inf, 0)
-    return rho_at(_solve(miss, v, slope / spread, low), p.is_normal)
+        ipw_variance = np.where(is_normal, 1, v) ** 2 * variance
+        sd = np.sqrt(np.maximum(ipw_variance + noise_sd**2, _TINY**2))
+        skew = np.where(is_normal, 0, v * size * ipw_variance / sd**2 * (z * z - 1) / 3)
+        margin = sign * (z + laplace_excess * (noise_sd / sd) ** 4) * sd + skew
+        gamma_slope = np.maximum(centre + (sign * z * ipw_variance / sd + skew) / v, centre / 4)
+        slope = np.where(is_normal, unit, gamma_slope)
+        expected = np.where(is_normal, ipw + (v - 1) * unit, v * centre)
+        following = v + (benchmark - margin - expected) / slope
+        v = np.where(is_normal, following, np.clip(following, v / 4, v * 4))
+    return rho_at(_solve(residual, v, slope / sd, np.where(is_normal, -np.inf, 0)), is_normal)
 
 
-def bias_limits(p: Prediction, level: float) -> tuple[Array, Array]:
-    """Find the bias's limits: the upper infinite if the truth may be 0, both NaN if none fits."""
-    tail, count = (1 - level) / 2, len(p.seen)
-    p = replace(p, unit=np.abs(p.benchmark))
-    nothing, zeros = np.zeros(count, bool), np.zeros(count)
-    noise_alone = replace(p, seen=zeros, missing=zeros, variance=zeros, is_normal=~nothing)
-    too_small, as_large = noise_alone.tails(1)
+def bias_limits(prediction: Prediction, level: float) -> tuple[Array, Array]:
+    """Find the lower and upper limits of the bias.
+
+    The upper one is infinite if the truth may be 0. Both are NaN if no bias fits the benchmark.
+    """
+    prediction = replace(prediction, unit=np.abs(prediction.benchmark))
+    seen, size, benchmark = prediction.seen, prediction.size, prediction.benchmark
+    tail, is_normal = (1 - level) / 2, prediction.is_normal
+    false, zeros = np.zeros(len(seen), bool), np.zeros(len(seen))
+    noise_alone = replace(prediction, seen=zeros, missing=zeros, variance=zeros, is_normal=~false)
+    p_smaller, p_as_large = noise_alone.tails(1)
     # Less than one conversion's worth may not be shown to be too high at any ρ.
-    may_be_none, few = nothing.copy(), ~p.is_normal & (p.seen < p.size)
-    shape = p.missing[few] / p.size[few]
-    chance = gamma_tails((p.size - p.seen)[few], shape, p.size[few], zeros[few], nothing[few])[0]
-    may_be_none[few] = chance >= np.log(tail)
-    is_impossible = (too_small < tail) & ((p.benchmark < 0) | (p.benchmark == 0) & ~may_be_none)
-    unfit = np.where(p.is_normal, p.benchmark == 0, is_impossible)
+    may_be_none, few = false.copy(), ~is_normal & (seen < size)
+    shape = prediction.missing[few] / size[few]
+    log_p = gamma_tails((size - seen)[few], shape, size[few], zeros[few], false[few])[0]
+    may_be_none[few] = log_p >= np.log(tail)
+    is_impossible = (p_smaller < tail) & ((benchmark < 0) | (benchmark == 0) & ~may_be_none)
+    unfit = np.where(is_normal, benchmark == 0, is_impossible)
     lower, upper = np.where(unfit, np.nan, 0), np.where(unfit, np.nan, np.inf)
     at = ~unfit & ~may_be_none
-    lower[at] = _limit(p[at], tail, upper=False)
+    lower[at] = _limit(prediction[at], tail, upper=False)
     # Behind a floor, a total that can be negative may lie any distance below it.
-    far = ~unfit & p.is_normal & ~np.isnan(p.floor)
-    depth = np.abs(p.excess(1, p.floor)) + _FAR * np.sqrt(p.variance + p.noise_sd**2)
-    as_large[p.is_normal] = 0
-    as_large[far] = p[far].p_too_low(1 + depth[far] / p.unit[far])
-    at = ~unfit & (as_large < tail)
-    upper[at] = _limit(p[at], tail, upper=True)
-    unfit |= lower > 1 / _LEAST
+    far = ~unfit & is_normal & ~np.isnan(prediction.floor)
+    sd = np.sqrt(prediction.variance + prediction.noise_sd**2)
+    depth = np.abs(prediction.excess(1, prediction.floor)) + _FAR * sd
+    p_as_large[is_normal] = 0
+    p_as_large[far] = prediction[far].p_too_low(1 + depth[far] / prediction.unit[far])
+    at = ~unfit & (p_as_large < tail)
+    upper[at] = _limit(prediction[at], tail, upper=True)
+    unfit |= lower > 1 / _TINY
     return np.where(unfit, np.nan, lower - 1), np.where(unfit, np.nan, upper - 1)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bsa_core._arrays import Array, require, require_level
+from bsa_core._arrays import Array, require, require_level, scattered
 from bsa_core._labels import Basis, Cause, Flag, Status, Verdict, flag_where
 from bsa_core._paper.evalue import evalue_interval
 from bsa_core._pooling.posterior import Model, Pooled
@@ -13,12 +13,13 @@ from bsa_core._verdicts.prediction import Prediction
 from bsa_core._verdicts.totals import Totals
 from bsa_core._verdicts.unseen import LARGE_REACH, lone_chance, reach_of, unseen_chances
 
-SOUND_AT = 0.05
-_MOST_DOUBT = 0.2  # that the model may have of an event that it flags
-_FIRST_DOUBT = 0.75
-_FULL_TRUST = 1_000  # advertisers. A prior from fewer is itself in doubt, so less is allowed
-_BEYOND_NOISE = 3  # deviations
-_LARGEST_SCALE = 1.5  # that a provisional benchmark is allowed, until its scale is known
+SOUND_AT = 0.05  # the level of the two one-sided tests that show an event to be sound
+# An event's `doubt` is its local false discovery rate: the model's chance that a flag is wrong.
+_MOST_DOUBT = 0.2  # no event with more is flagged by the model
+_FULL_TRUST = 1_000  # a prior from fewer advertisers lowers that limit in proportion
+_PSEUDO_FALSE_ALARMS = 0.75  # are counted in advance, so that a healthy fleet seldom has an alarm
+_BEYOND_NOISE = 3  # the standard deviations by which a benchmark must be under the seen total
+_LARGEST_SCALE = 1.5  # how much more a provisional source may count, while its scale is unknown
 
 
 @dataclass(frozen=True)
@@ -29,8 +30,8 @@ class Criteria:
     pooling: bool = True
 
     def __post_init__(self) -> None:
-        t, rate = self.tolerance, self.false_discovery_rate
-        require("tolerance", t, 0 <= t < 1, "at least 0 and under 1, such as 0.05")
+        tolerance, rate = self.tolerance, self.false_discovery_rate
+        require("tolerance", tolerance, 0 <= tolerance < 1, "at least 0 and under 1, such as 0.05")
         require("false_discovery_rate", rate, 0 < rate <= 0.5, "above 0 and at most 0.5")
         require_level(self.level)
 
@@ -113,148 +114,142 @@ def _rounded(p: Array) -> Array:
     return np.round(p * 10**-power) / 10**-power
 
 
-def _tests(
-    p: Prediction, tolerance: float, t: Totals, typical: Array, of_lone: Array
+def _own_tests(
+    prediction: Prediction, tolerance: float, totals: Totals, typical: Array, lone_shares: Array
 ) -> tuple[Array, Array, Array]:
-    """Test each event: its p-value, whether that is of being too low, and whether it is sound.
+    """Test each event alone. Return its p-value, whether its side is too low, and if it is sound.
 
     A tail is computed only where it can be under a half. A provisional benchmark can only grow, so
     it can only show that IPW is too low.
     """
-    least, most = 1 - tolerance, 1 + tolerance
-    low, high, inside = np.ones((3, len(p.seen)))
-    bound = least / np.where(t.provisional & (t.flags & Flag.scale_unknown > 0), _LARGEST_SCALE, 1)
-    at = p.excess(bound) > 0
-    lone = lone_chance(t, of_lone, typical, p.excess(bound))
-    low[at] = np.maximum(p[at].p_too_low(bound[at]), lone[at])
-    at = ((p.excess(most) < 0) | ~np.isnan(p.floor)) & ~t.provisional
-    at &= p.is_normal | (p.seen + p.missing > 0)  # a count of 0 cannot be too high
-    high[at] = p[at].p_too_high(most)
-    at = (p.excess(most) > p.noise_sd) & (p.excess(least) < 0) & ~t.provisional
-    inside[at] = p[at].p_too_low(most)
-    at = inside <= SOUND_AT
-    inside[at] = p[at].p_too_high(least)
-    return _rounded(np.minimum(2 * np.minimum(low, high), 1)), low < high, inside <= SOUND_AT
+    least, most, is_settled = 1 - tolerance, 1 + tolerance, ~totals.provisional
+    p_low, p_high, p_sound = np.ones((3, len(totals.seen)))
+    may_count_more = ~is_settled & (totals.flags & Flag.scale_unknown > 0)
+    bound = least / np.where(may_count_more, _LARGEST_SCALE, 1)
+    at = prediction.excess(bound) > 0
+    p_lone_buyer = lone_chance(totals, lone_shares, typical, prediction.excess(bound))
+    p_low[at] = np.maximum(prediction[at].p_too_low(bound[at]), p_lone_buyer[at])
+    at = ((prediction.excess(most) < 0) | ~np.isnan(totals.floor)) & is_settled
+    at &= prediction.is_normal | (totals.ipw > 0)  # a count of 0 cannot be too high
+    p_high[at] = prediction[at].p_too_high(most)
+    at = (prediction.excess(most) > totals.noise_sd) & (prediction.excess(least) < 0) & is_settled
+    p_sound[at] = prediction[at].p_too_low(most)
+    at = p_sound <= SOUND_AT
+    p_sound[at] = prediction[at].p_too_high(least)
+    p_value = _rounded(np.minimum(2 * np.minimum(p_low, p_high), 1))
+    return p_value, p_low < p_high, p_sound <= SOUND_AT
 
 
-def _cause(t: Totals, is_low: Array, nearest: Array, common: Array, tolerance: float) -> Array:
+def _likely_cause(
+    totals: Totals, is_low: Array, nearest: Array, common: Array, tolerance: float
+) -> Array:
     """Choose each event's likely cause. `nearest` is the limit of the bias that is nearer to 0."""
-    gap = t.ipw - t.benchmark
-    # A shared bias must lie on this side of the tolerance, and account for half of the least gap.
-    run_wide = (np.where(is_low, -common, common) > tolerance) & ~(
-        np.abs(common) < np.abs(nearest) / 2
-    )
+    benchmark, noise_sd = totals.benchmark, totals.noise_sd
+    is_below_seen = benchmark + _BEYOND_NOISE * noise_sd < totals.seen
+    hajek_halves_gap = np.abs(totals.hajek - benchmark) < np.abs(totals.ipw - benchmark) / 2
+    # The `common` bias must be beyond the tolerance on this side, and explain half the least gap.
+    is_common = np.where(is_low, -common, common) > tolerance
     cases = {
-        Cause.nothing_seen: (t.nonzero == 0) & (t.benchmark > t.noise_sd),
-        Cause.benchmark_below_seen: (t.signed == 0)
-        & ~is_low
-        & (t.benchmark + _BEYOND_NOISE * t.noise_sd < t.seen),
-        Cause.sources_disagree: t.source_disagreement > tolerance * np.abs(t.benchmark),
-        Cause.scores: (t.flags & Flag.weights_off > 0)
-        & (np.abs(t.hajek - t.benchmark) < np.abs(gap) / 2),
-        Cause.run_wide: run_wide,
-        Cause.incident: t.flags & Flag.in_incident > 0,
+        Cause.nothing_seen: (totals.nonzero == 0) & (benchmark > noise_sd),
+        Cause.benchmark_below_seen: (totals.signed == 0) & ~is_low & is_below_seen,
+        Cause.sources_disagree: totals.source_disagreement > tolerance * np.abs(benchmark),
+        Cause.scores: (totals.flags & Flag.weights_off > 0) & hajek_halves_gap,
+        Cause.run_wide: is_common & ~(np.abs(common) < np.abs(nearest) / 2),
+        Cause.incident: totals.flags & Flag.in_incident > 0,
     }
     return np.select(list(cases.values()), list(cases), Cause.not_at_random)
 
 
-def _ratios(t: Totals, lower: Array, upper: Array) -> dict[str, Array]:
+def _missing_ratios(totals: Totals, lower: Array, upper: Array) -> dict[str, Array]:
     """Compute how much the missing units convert, against what IPW assumes of them."""
-    ratio = (t.benchmark - t.seen) / t.missing
-    ratio = np.where(t.flags & Flag.in_incident, np.nan, ratio)
-    ratio = np.where((t.signed == 0) & (t.missing > 0) & (ratio > t.provisional), ratio, np.nan)
-    least, most = (
-        np.maximum((t.ipw / (1 + bias) - t.seen) / t.missing, 0) for bias in (upper, lower)
-    )
+    seen, missing = totals.seen, totals.missing
+    ratio = np.where(totals.flags & Flag.in_incident, np.nan, (totals.benchmark - seen) / missing)
+    # A provisional benchmark can only grow, so it shows a ratio only if that is above 1.
+    is_defined = (totals.signed == 0) & (missing > 0) & (ratio > totals.provisional)
+    ratio = np.where(is_defined, ratio, np.nan)
+    least, most = (np.maximum((totals.ipw / (1 + x) - seen) / missing, 0) for x in (upper, lower))
     least, most = np.minimum(least, ratio), np.maximum(most, ratio)
-    e = evalue_interval(*np.log([ratio, least, most]))
+    evalue = evalue_interval(*np.log([ratio, least, most]))
     return {
         "missing_ratio": ratio,
         "missing_ratio_lower": least,
         "missing_ratio_upper": most,
-        "ratio_evalue": e.evalue,
-        "ratio_evalue_lower": e.evalue_lower,
-        "ratio_evalue_upper": e.evalue_upper,
+        "ratio_evalue": evalue.evalue,
+        "ratio_evalue_lower": evalue.evalue_lower,
+        "ratio_evalue_upper": evalue.evalue_upper,
     }
 
 
-def _by_model(
-    t: Totals, pooled: Pooled, lower: Array, upper: Array, tolerance: float
+def _pooled_tests(
+    totals: Totals, pooled: Pooled, lower: Array, upper: Array, tolerance: float
 ) -> tuple[Array, Array, Array]:
-    """Give the model's doubt, whether its side is too low, and whether it finds the event sound.
+    """Judge by the fleet's model. Return the doubt, whether the side is too low, and if sound.
 
     It says nothing that the event's own interval rules out.
     """
     is_low = pooled.prob_too_low > pooled.prob_too_high
     doubt = np.ceil(1e4 * (1 - np.maximum(pooled.prob_too_low, pooled.prob_too_high))) / 1e4
-    is_open = np.where(is_low, lower < -tolerance, (upper > tolerance) & (t.ipw > 0))
-    is_sound = (pooled.prob_too_low + pooled.prob_too_high <= SOUND_AT) & ~t.provisional
+    is_possible = np.where(is_low, lower < -tolerance, (upper > tolerance) & (totals.ipw > 0))
+    is_sound = (pooled.prob_too_low + pooled.prob_too_high <= SOUND_AT) & ~totals.provisional
     is_sound &= (lower < tolerance) & (upper > -tolerance)
-    return np.where(is_open & ~t.provisional, doubt, np.nan), is_low, is_sound
+    return np.where(is_possible & ~totals.provisional, doubt, np.nan), is_low, is_sound
 
 
 def judge(
     totals: Totals, model: Model, name: Array, pooled: Pooled, criteria: Criteria
 ) -> EventTests:
-    """Test each event alone, find its intervals, and set the model's word beside that.
+    """Test each event alone, find its intervals, and add what the fleet's model says of it.
 
     `name` is each event's place in the model's baselines.
     """
-    ok, baselines = totals.testable, model.baselines
+    ok, baselines, tolerance = totals.testable, model.baselines, criteria.tolerance
     is_dominated = (reach_of(totals) > LARGE_REACH) & np.isnan(baselines.reaches[name, 0, 0])
-    t, name = totals[ok], name[ok]
-    typical, of_lone = baselines.typical[name], baselines.reaches[name, -1]
-    prediction = Prediction.of(t, typical, unseen_chances(t, baselines.reaches, name))
-    p_value, is_low, is_sound = _tests(prediction, criteria.tolerance, t, typical, of_lone)
+    tested, name = totals[ok], name[ok]
+    typical, lone_shares = baselines.typical[name], baselines.reaches[name, -1]
+    prediction = Prediction.of(tested, typical, unseen_chances(tested, baselines.reaches, name))
+    p_value, is_low, is_sound = _own_tests(prediction, tolerance, tested, typical, lone_shares)
     lower, upper = bias_limits(prediction, criteria.level)
     # The tails need not be monotone under one conversion, so the test has the last word.
-    is_shown = p_value <= 1 - criteria.level
-    lower = np.where(is_shown & ~is_low & (lower < 0), criteria.tolerance, lower)
-    upper = np.where(is_shown & is_low & (upper > 0), -criteria.tolerance, upper)
-    lower = np.where(t.provisional, np.where(prediction.is_normal, -np.inf, -1), lower)
-    upper = np.where(t.provisional & np.isnan(upper), np.inf, upper)
-
-    def spread(values: Array, otherwise: float = np.nan) -> Array:
-        full = np.full(len(ok), otherwise)
-        full[ok] = values
-        return full
+    is_significant = p_value <= 1 - criteria.level
+    lower = np.where(is_significant & ~is_low & (lower < 0), tolerance, lower)
+    upper = np.where(is_significant & is_low & (upper > 0), -tolerance, upper)
+    lower = np.where(tested.provisional, np.where(prediction.is_normal, -np.inf, -1), lower)
+    upper = np.where(tested.provisional & np.isnan(upper), np.inf, upper)
 
     with np.errstate(all="ignore"):  # what is undefined becomes NaN
-        defined = np.where(prediction.is_normal, t.benchmark != 0, t.benchmark > 0)
-        defined &= ~(t.provisional & (t.ipw > t.benchmark))
-        bias = np.where(defined, (t.ipw - t.benchmark) / np.abs(t.benchmark), np.nan)
+        defined = np.where(prediction.is_normal, tested.benchmark != 0, tested.benchmark > 0)
+        defined &= ~(tested.provisional & (tested.ipw > tested.benchmark))
+        bias = np.where(defined, (tested.ipw - tested.benchmark) / np.abs(tested.benchmark), np.nan)
         # A floor can put the limits to one side of the plain ratio.
         lower, upper = np.where(bias < lower, bias, lower), np.where(bias > upper, bias, upper)
         numbers = {"bias": bias, "bias_lower": lower, "bias_upper": upper, "p_value": p_value}
-        numbers |= _ratios(t, lower, upper)
-    tested = Pooled(*(values[ok] for values in vars(pooled).values()))
-    doubt, seems_low, seems_sound = _by_model(t, tested, lower, upper, criteria.tolerance)
+        numbers |= _missing_ratios(tested, lower, upper)
+    doubt, pooled_low, pooled_sound = _pooled_tests(tested, pooled[ok], lower, upper, tolerance)
     doubt[doubt > _MOST_DOUBT * min(model.prior.advertisers / _FULL_TRUST, 1)] = np.nan
     # Only an event with so small a p-value can be flagged by its own test.
-    is_low = np.where(
-        (p_value <= criteria.false_discovery_rate) | np.isnan(doubt), is_low, seems_low
-    )
-    doubt = np.where((is_low == seems_low) & ~is_sound, doubt, np.nan)
+    may_flag_itself = p_value <= criteria.false_discovery_rate
+    is_low = np.where(may_flag_itself | np.isnan(doubt), is_low, pooled_low)
+    doubt = np.where((is_low == pooled_low) & ~is_sound, doubt, np.nan)
     nearest, common = np.where(is_low, upper, lower), baselines.common_bias[name]
-    cause = _cause(t, is_low, nearest, common, criteria.tolerance)
-    verdict = np.where(is_sound | seems_sound, Verdict.sound, Verdict.undecided)
-    verdict = spread(verdict, Verdict.undecided)
+    cause = _likely_cause(tested, is_low, nearest, common, tolerance)
+    verdict = np.where(is_sound | pooled_sound, Verdict.sound, Verdict.undecided)
+    verdict = scattered(verdict, ok, Verdict.undecided)
     is_withheld = totals.status == Status.no_benchmark
     alone = Verdicts(
         verdict=np.where(totals.status == Status.ok, verdict, Verdict.untested),
         status=totals.status,
         flags=totals.flags | flag_where(is_dominated, Flag.dominant_unit),
-        likely_cause=spread(cause, Cause.none),
+        likely_cause=scattered(cause, ok, Cause.none),
         ipw_total=totals.ipw,
         benchmark_total=np.where(is_withheld, np.nan, totals.benchmark),
         noise_sd=np.where(is_withheld, np.nan, totals.noise_sd),
         q_value=np.full(len(ok), np.nan),
-        basis=spread(np.where(seems_sound & ~is_sound, Basis.pooled, Basis.own), Basis.own),
+        basis=scattered(np.where(pooled_sound & ~is_sound, Basis.pooled, Basis.own), ok, Basis.own),
         **vars(pooled),
-        **{name: spread(values) for name, values in numbers.items()},
+        **{name: scattered(values, ok) for name, values in numbers.items()},
     )
     direction = np.where(is_low, Verdict.too_low, Verdict.too_high)
-    return EventTests(alone, spread(direction, Verdict.untested), spread(doubt))
+    return EventTests(alone, scattered(direction, ok, Verdict.untested), scattered(doubt, ok))
 
 
 def q_values(p: Array, counts: Array) -> Array:
@@ -271,11 +266,13 @@ def q_values_of(p: Array) -> Array:
 
 
 def most_doubt(doubt: Array, counts: Array, false_discovery_rate: float) -> float:
-    """Find how far down the rising distinct doubts the mean stays within the rate, or −1.
+    """Find the largest doubt at which the model may flag an event, or −1 if it may flag none.
 
-    The sum starts above 0, so that a fleet with no fault seldom has even one alarm.
+    `doubt` holds the distinct values in rising order. Events are taken in that order, as long as
+    their mean doubt is within the false discovery rate.
     """
-    within = _FIRST_DOUBT + np.cumsum(doubt * counts) <= false_discovery_rate * np.cumsum(counts)
+    false_alarms = _PSEUDO_FALSE_ALARMS + np.cumsum(doubt * counts)
+    within = false_alarms <= false_discovery_rate * np.cumsum(counts)
     return float(np.max(doubt[within], initial=-1))
 
 

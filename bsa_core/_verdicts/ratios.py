@@ -12,11 +12,11 @@ from bsa_core._batch import Batch
 from bsa_core._verdicts.sizes import typical_sizes
 from bsa_core._verdicts.totals import Totals, totals_of
 
-ENOUGH_ADVERTISERS = 20
-DEAD = 8.0  # stands for the logarithm where IPW has nothing
-_SPREAD = 0.03  # by which healthy advertisers' own ratios differ
-_BIWEIGHT = 4.685  # deviations, beyond which an event has no say
-_STEPS = 6
+ENOUGH_ADVERTISERS = 20  # the fewest from which a typical ratio is estimated
+DEAD = 8.0  # stands for the infinite log ratio where IPW's totals are 0 and the benchmarks are not
+_SPREAD = 0.03  # the standard deviation of healthy advertisers' own ratios
+_BIWEIGHT = 4.685  # Tukey's constant: an event this many deviations out gets no weight
+_STEPS = 6  # of reweighting
 _INDEPENDENT_DAYS = 4  # at most, since users who come back carry their error from day to day
 
 
@@ -28,73 +28,75 @@ class Ratio(NamedTuple):
     advertisers: int = 0
 
     def limits(self, level: float) -> tuple[float, float]:
-        reach = scipy.special.ndtri((1 + level) / 2) * self.se
-        return float(np.exp(self.log - reach)), float(np.exp(self.log + reach))
+        margin = scipy.special.ndtri((1 + level) / 2) * self.se
+        return float(np.exp(self.log - margin)), float(np.exp(self.log + margin))
 
 
-def _typical_ratio(ipw: Array, value: Array, unit: Array, noise: Array, owner: Array) -> Ratio:
+def _typical_ratio(ipw: Array, benchmark: Array, unit: Array, noise: Array, owner: Array) -> Ratio:
     """Estimate a ratio of sums, with Tukey's biweight against faults.
 
-    Unlike a median of ratios, this is unbiased for events of a few conversions. `unit` is IPW's
-    variance over its total.
+    Unlike a median of ratios, this is unbiased for events of a few conversions. `unit` is what one
+    conversion is worth: IPW's variance over its total. `owner` is each event's advertiser.
     """
-    larger = np.argsort(-(ipw + value), kind="stable")[: max(len(ipw) // 4, ENOUGH_ADVERTISERS)]
+    larger = np.argsort(-(ipw + benchmark), kind="stable")[: max(len(ipw) // 4, ENOUGH_ADVERTISERS)]
     count, is_dead = len(np.unique(owner)), np.median(ipw[larger]) == 0
-    if is_dead and np.median((value - 3 * noise - 5 * unit)[larger]) > 0:
+    if is_dead and np.median((benchmark - 3 * noise - 5 * unit)[larger]) > 0:
         return Ratio(DEAD, _SPREAD, count)
     with np.errstate(all="ignore"):
-        ratio = np.median(np.nan_to_num(value[larger] / ipw[larger], nan=1, posinf=np.inf))
+        ratio = np.median(np.nan_to_num(benchmark[larger] / ipw[larger], nan=1, posinf=np.inf))
         for _ in range(_STEPS):
             if not 0 < ratio < np.inf:
                 return Ratio()
             # An event's size blends both sides by precision, and so owes nothing to their gap.
-            gap, ours = value / ratio - ipw, unit * np.maximum((ipw + value / ratio) / 2, unit)
-            size = np.maximum(ipw + gap * ours / (ours + (noise / ratio) ** 2), unit)
-            variance = unit * size + (noise / ratio) ** 2
+            scaled, noise_variance = benchmark / ratio, (noise / ratio) ** 2
+            gap, ipw_variance = scaled - ipw, unit * np.maximum((ipw + scaled) / 2, unit)
+            size = np.maximum(ipw + gap * ipw_variance / (ipw_variance + noise_variance), unit)
+            variance = unit * size + noise_variance
             z = gap / np.sqrt(variance + (_SPREAD * size) ** 2)
             z /= _BIWEIGHT * max(1, 1.483 * np.median(np.abs(z)))
             weight = np.maximum(1 - z * z, 0) ** 2 / (unit + _SPREAD**2 * size)
-            ratio = (weight @ value) / (weight @ ipw)
+            ratio = (weight @ benchmark) / (weight @ ipw)
         by_advertiser = group_sum(owner, weight * gap, owner.max() + 1)
         se = np.sqrt(max(by_advertiser @ by_advertiser, weight**2 @ variance)) / (weight @ ipw)
     return Ratio(float(np.log(ratio)), float(se), count) if 0 < ratio < np.inf else Ratio()
 
 
-def typical_ratios(t: Totals, name: Array, advertiser: Array) -> dict[int | None, Ratio]:
+def typical_ratios(totals: Totals, name: Array, advertiser: Array) -> dict[int | None, Ratio]:
     """Fit the ratio for each event's name that enough advertisers have, and for all under None."""
     # Near a floor, only the benchmarks that noise has raised are published.
-    near = (t.floor > 0) & ((t.ipw + t.benchmark) / 2 < 1.5 * t.floor + 3 * t.noise_sd)
-    at = t.testable & ~t.provisional & (t.signed == 0) & (t.missing >= 0) & ~near
+    is_small = (totals.ipw + totals.benchmark) / 2 < 1.5 * totals.floor + 3 * totals.noise_sd
+    at = totals.testable & ~totals.provisional & totals.is_non_negative
+    at &= ~((totals.floor > 0) & is_small)
     if not at.any():
         return {}
-    t, name, advertiser, names = t[at], name[at], advertiser[at], name.max() + 1
-    missing, variance, ipw = (group_sum(name, x, names) for x in (t.missing, t.variance, t.ipw))
+    totals, name, advertiser, names = totals[at], name[at], advertiser[at], name.max() + 1
+    missing, variance = (group_sum(name, x, names) for x in (totals.missing, totals.variance))
     with np.errstate(all="ignore"):
-        typical = typical_sizes(t, name, names)
+        typical, ipw = typical_sizes(totals, name, names), group_sum(name, totals.ipw, names)
         unit = np.where(np.isnan(typical), variance, typical * missing) / ipw
-    columns = t.ipw, t.benchmark, np.where(unit > 0, unit, 1)[name], t.noise_sd, advertiser
-    found: dict[int | None, Ratio] = {None: _typical_ratio(*columns)}
-    for own in (own for own in members(name) if len(own) >= ENOUGH_ADVERTISERS):
-        found[int(name[own[0]])] = _typical_ratio(*(column[own] for column in columns))
-    return {key: ratio for key, ratio in found.items() if ratio.advertisers}
+    unit = np.where(unit > 0, unit, 1)[name]
+    columns = totals.ipw, totals.benchmark, unit, totals.noise_sd, advertiser
+    ratios: dict[int | None, Ratio] = {None: _typical_ratio(*columns)}
+    for rows in (rows for rows in members(name) if len(rows) >= ENOUGH_ADVERTISERS):
+        ratios[int(name[rows[0]])] = _typical_ratio(*(column[rows] for column in columns))
+    return {key: ratio for key, ratio in ratios.items() if ratio.advertisers}
 
 
 def fit_ratios(batch: Batch, advertiser: Array) -> dict[tuple[int, int | None], Ratio]:
     """Fit each source's typical ratios, provisional or not, by its number and the name's."""
-    b = replace(batch.benchmarks, provisional=np.zeros_like(batch.benchmarks.provisional))
-    found = {}
-    for source in np.unique(b.source):
-        alone = totals_of(replace(batch, benchmarks=b[b.source == source]))
-        for name, ratio in typical_ratios(alone, batch.events.name, advertiser).items():
-            found[int(source), name] = ratio
-    return found
+    settled = replace(batch.benchmarks, provisional=np.zeros_like(batch.benchmarks.provisional))
+    ratios = {}
+    for source in np.unique(settled.source):
+        totals = totals_of(replace(batch, benchmarks=settled[settled.source == source]))
+        for name, ratio in typical_ratios(totals, batch.events.name, advertiser).items():
+            ratios[int(source), name] = ratio
+    return ratios
 
 
 def over_days(days: Sequence[Ratio]) -> Ratio:
     """Take the median of the days that have enough advertisers."""
-    if not (
-        days := [day for day in days if day.advertisers >= ENOUGH_ADVERTISERS and day.log < DEAD]
-    ):
+    days = [day for day in days if day.advertisers >= ENOUGH_ADVERTISERS and day.log < DEAD]
+    if not days:
         return Ratio()
     log, se, count = np.median(days, axis=0)
     return Ratio(float(log), float(se / np.sqrt(min(len(days), _INDEPENDENT_DAYS))), int(count))
@@ -107,5 +109,5 @@ def shrunk(own: Ratio, towards: float) -> float:
 
 
 def learned_scale(own: Ratio, overall: Ratio) -> float:
-    """Draw a name's ratio towards that of all names, if there is one."""
+    """Give an event name's scale: its ratio, shrunk towards that of all names if that is known."""
     return float(np.exp(shrunk(own, overall.log) if overall.advertisers else own.log))

@@ -19,9 +19,9 @@ def needed_to_flag(p_value: Array, flagged_share: float, criteria: Criteria) -> 
     `flagged_share` is the share of the tested events that are flagged, with this one among them.
     It gives the p-value that Benjamini and Hochberg's rule would ask for.
     """
-    now = -scipy.special.ndtri(np.where(p_value < 1, p_value, np.nan) / 2)
-    asked = -scipy.special.ndtri(criteria.false_discovery_rate * flagged_share / 2)
-    return ((asked + scipy.special.ndtri(_POWER)) / now) ** 2
+    z_now = -scipy.special.ndtri(np.where(p_value < 1, p_value, np.nan) / 2)
+    z_needed = -scipy.special.ndtri(criteria.false_discovery_rate * flagged_share / 2)
+    return ((z_needed + scipy.special.ndtri(_POWER)) / z_now) ** 2
 
 
 def needed_to_clear(bias_lower: Array, bias_upper: Array, criteria: Criteria) -> Array:
@@ -32,6 +32,6 @@ def needed_to_clear(bias_lower: Array, bias_upper: Array, criteria: Criteria) ->
         half = np.where(least > 0, (most - least) / 2, np.maximum(most / 2, most - 1))
         error = half / scipy.special.ndtri((1 + criteria.level) / 2)
         margin = criteria.tolerance / (1 + criteria.tolerance)
-        asked = -scipy.special.ndtri(SOUND_AT) + scipy.special.ndtri((1 + _POWER) / 2)
-        needed = (asked * error / margin) ** 2
+        z_needed = -scipy.special.ndtri(SOUND_AT) + scipy.special.ndtri((1 + _POWER) / 2)
+        needed = (z_needed * error / margin) ** 2
     return np.where((bias_lower > -1) & np.isfinite(needed), needed, np.nan)

@@ -12,70 +12,76 @@ from bsa_core._batch import Batch, BatchBenchmarks
 from bsa_core._labels import Status
 from bsa_core._verdicts.prediction import Prediction
 from bsa_core._verdicts.sizes import typical_sizes
-from bsa_core._verdicts.totals import Totals, floors_that_apply, totals_of
+from bsa_core._verdicts.totals import floors_that_apply, totals_of
 
-ENOUGH_VALUES = 200
-_ENOUGH_DIFFERENCES = 50
-_LACKING_SHARE = 0.05
-_ANOTHER_SCALE = 10  # times the usual size of a conversion
-_LAPLACE_SD = np.sqrt(2) / np.log(2)  # over its median size
+ENOUGH_VALUES = 200  # the fewest benchmarks from which a source's noise or floor is learned
+_ENOUGH_DIFFERENCES = 50  # the fewest events in two sources whose differences bound their noise
+_LACKING_SHARE = 0.05  # a source that lacks more of the events is taken to have a floor
+_ANOTHER_SCALE = 10  # conversions this many times the usual size get noise in proportion
+_LAPLACE_SD = np.sqrt(2) / np.log(2)  # a Laplace variable's deviation, over its median size
 
 
 @dataclass(frozen=True)
 class SourceFit:
-    """Each source's noise and floor as totals, of shape (sources, events' names), or NaN."""
+    """Each source's noise and floor as totals, of shape (sources, event names), or NaN."""
 
     noise_sd: Array
     floor: Array
 
     def apply(self, batch: Batch) -> Batch:
-        b, e = batch.benchmarks, batch.events
-        at = b.source, e.name[b.event]
-        return replace(
-            batch, benchmarks=with_learned(b, e.units[b.event], self.noise_sd[at], self.floor[at])
-        )
+        event = batch.benchmarks.event
+        at, units = (batch.benchmarks.source, batch.events.name[event]), batch.events.units[event]
+        filled = with_learned(batch.benchmarks, units, self.noise_sd[at], self.floor[at])
+        return replace(batch, benchmarks=filled)
 
 
 def with_learned(
-    b: BatchBenchmarks, units: Array, noise_sd: Array, floor: Array
+    benchmarks: BatchBenchmarks, units: Array, noise_sd: Array, floor: Array
 ) -> BatchBenchmarks:
-    """Fill in what was not declared. Each array has an element for each benchmark."""
-    learned = np.isnan(b.se) & ~np.isnan(noise_sd)
-    se = np.where(learned, noise_sd / np.maximum(units, 1), b.se)
-    return replace(b, se=se, floor=np.where(np.isnan(b.floor), floor, b.floor), learned=learned)
+    """Fill in the noise and floors that were not declared. Each array is by benchmark."""
+    learned = np.isnan(benchmarks.se) & ~np.isnan(noise_sd)
+    se = np.where(learned, noise_sd / np.maximum(units, 1), benchmarks.se)
+    floor = np.where(np.isnan(benchmarks.floor), floor, benchmarks.floor)
+    return replace(benchmarks, se=se, floor=floor, learned=learned)
 
 
 def _floors(batch: Batch, shape: tuple[int, int]) -> Array:
-    """Take the stated floor, else the source's least, else its least value if many lack one."""
-    e, b = batch.events, batch.benchmarks
+    """Find the floor of each source and event name.
+
+    It is the stated one, or else the least that the source states for another name. A source that
+    states none, and lacks many events, is taken to have a floor at its least value.
+    """
+    units, listed = batch.events.units, batch.benchmarks
     stated = np.full(shape, np.nan)
-    np.fmax.at(stated, (b.source, e.name[b.event]), b.floor)
-    events, b = np.sum(e.units > 0), b.published(e.units > 0)
-    least = np.full(shape[0], np.nan)
-    np.fmin.at(least, b.source, b.mean * e.units[b.event])
-    lacking = events - np.bincount(b.source, minlength=shape[0])
-    least[(events < ENOUGH_VALUES) | (lacking <= _LACKING_SHARE * events)] = np.nan
-    of_source = np.fmin.reduce(stated, axis=1)
-    floors = np.where(
-        np.isnan(stated), np.where(np.isnan(of_source), least, of_source)[:, None], stated
-    )
+    np.fmax.at(stated, (listed.source, batch.events.name[listed.event]), listed.floor)
+    events, published = np.sum(units > 0), listed.published(units > 0)
+    least_value = np.full(shape[0], np.nan)
+    np.fmin.at(least_value, published.source, published.mean * units[published.event])
+    lacking = events - np.bincount(published.source, minlength=shape[0])
+    least_value[(events < ENOUGH_VALUES) | (lacking <= _LACKING_SHARE * events)] = np.nan
+    least_stated = np.fmin.reduce(stated, axis=1)
+    fallback = np.where(np.isnan(least_stated), least_value, least_stated)
+    floors = np.where(np.isnan(stated), fallback[:, None], stated)
     return np.where(np.isfinite(floors), floors, np.nan)
 
 
-def _fit_noise(p: Prediction) -> float:
-    """Find the deviation that puts half of the smaller benchmarks in their middle halves."""
-    ipw = p.seen + p.missing
-    smaller, larger = np.array_split(np.lexsort([p.seen, ipw]), 2)
+def _fit_noise(prediction: Prediction) -> float:
+    """Estimate the noise from the smaller half of the events.
+
+    It is the deviation at which half of their benchmarks lie between their predicted quartiles.
+    """
+    ipw = prediction.seen + prediction.missing
+    smaller, larger = np.array_split(np.lexsort([prediction.seen, ipw]), 2)
     # A bias that all share must not pass as noise. Near a floor the benchmarks are no fair sample.
-    larger = larger[(ipw[larger] > 0) & ~(ipw[larger] < 2 * p.floor[larger])]
-    ratio = np.median(p.benchmark[larger] / ipw[larger]) if len(larger) else 1
-    p, rho = p[smaller], 1 / ratio if 0.5 < ratio < 2 else 1
+    larger = larger[(ipw[larger] > 0) & ~(ipw[larger] < 2 * prediction.floor[larger])]
+    ratio = np.median(prediction.benchmark[larger] / ipw[larger]) if len(larger) else 1
+    prediction, rho = prediction[smaller], 1 / ratio if 0.5 < ratio < 2 else 1
 
     def in_middle(sd: float) -> float:
-        below = replace(p, noise_sd=np.full(len(smaller), sd)).tails(rho, more=0.5)[0]
+        below = replace(prediction, noise_sd=np.full(len(smaller), sd)).tails(rho, more=0.5)[0]
         return float(np.mean(np.abs(below - 0.5) <= 0.25))
 
-    if in_middle(0) >= 0.5 or not (most := _LAPLACE_SD * np.median(np.abs(p.excess(rho)))):
+    if in_middle(0) >= 0.5 or not (most := _LAPLACE_SD * np.median(np.abs(prediction.excess(rho)))):
         return 0
     # With a floor the share falls again at large deviations, so look for its first crossing.
     grid, shares = most * 2 ** np.arange(-5, 2.5, 0.5), []
@@ -92,17 +98,18 @@ def _fit_noise(p: Prediction) -> float:
     return high
 
 
-def _noise_of_source(p: Prediction, name: Array, typical: Array) -> Array:
+def _noise_of_source(prediction: Prediction, name: Array, typical: Array) -> Array:
+    """Estimate one source's noise for each event name. A rare name takes that of all names."""
     noise = np.full(len(typical), np.nan)
     for at in members(name):
         if len(at) >= ENOUGH_VALUES:
-            noise[name[at[0]]] = _fit_noise(p[at])
+            noise[name[at[0]]] = _fit_noise(prediction[at])
     if not (fitted := ~np.isnan(noise)).all():
         # Noise grows with the size of a conversion, so revenue cannot take that of the counts.
         known = typical[name][~np.isnan(typical[name])]
         scale = typical / np.median(known) if len(known) else np.ones(len(typical))
         scale = np.where(scale > _ANOTHER_SCALE, scale, 1)
-        noise = np.where(fitted, noise, scale * _fit_noise(p[scale[name] == 1]))
+        noise = np.where(fitted, noise, scale * _fit_noise(prediction[scale[name] == 1]))
     return np.maximum(noise, np.median(noise[fitted])) if fitted.any() else noise
 
 
@@ -125,18 +132,18 @@ def fit_sources(batch: Batch, sources: int, names: int) -> SourceFit:
     unknown = batch.benchmarks[np.isnan(batch.benchmarks.se) & ~np.isnan(batch.benchmarks.mean)]
     if len(unknown.event) < ENOUGH_VALUES:
         return SourceFit(noise, floors)
-    totals: Totals = totals_of(batch)
-    name, b = batch.events.name, unknown.published(totals.status == Status.ok)
+    totals = totals_of(batch)
+    name, used = batch.events.name, unknown.published(totals.status == Status.ok)
     typical = typical_sizes(totals, name, names)
-    value = b.mean * totals.units[b.event]
-    floor = floors_that_apply(floors[b.source, name[b.event]], value)
-    each = replace(totals[b.event], benchmark=value, floor=floor, gaussian=b.gaussian)
-    predictions = Prediction.of(each, typical[name[b.event]])
-    learned = np.flatnonzero(np.bincount(b.source, minlength=sources) >= ENOUGH_VALUES)
+    value = used.mean * totals.units[used.event]
+    floor = floors_that_apply(floors[used.source, name[used.event]], value)
+    by_benchmark = replace(totals[used.event], benchmark=value, floor=floor, gaussian=used.gaussian)
+    predictions = Prediction.of(by_benchmark, typical[name[used.event]])
+    learned = np.flatnonzero(np.bincount(used.source, minlength=sources) >= ENOUGH_VALUES)
     values = np.full((len(learned), batch.size), np.nan)
     for row, source in enumerate(learned):
-        at = b.source == source
-        noise[source] = _noise_of_source(predictions[at], name[b.event[at]], typical)
-        values[row, b.event[at]] = value[at]
+        at = used.source == source
+        noise[source] = _noise_of_source(predictions[at], name[used.event[at]], typical)
+        values[row, used.event[at]] = value[at]
     noise[learned] = _bound_by_differences(noise[learned], values, name)
     return SourceFit(noise, floors)

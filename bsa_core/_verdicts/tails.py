@@ -1,4 +1,4 @@
-"""The tails of a total that is in doubt, plus a benchmark's noise.
+"""The tails of an uncertain total, plus a benchmark's noise.
 
 All are logarithms, since a hidden value divides one far tail by another. Arguments are flat arrays
 of one length, and each function returns (log P(X < x), log P(X ≥ x)).
@@ -37,12 +37,13 @@ def _by_case(
     return below, above
 
 
-def _rest(log_p: Array) -> Array:
+def _log_complement(log_p: Array) -> Array:
     return np.log1p(-np.exp(np.minimum(log_p, 0)))
 
 
 def _from_smaller(log_p: Array, is_below: Array) -> Tails:
-    rest = _rest(log_p)
+    """Give both tails from the smaller one, `log_p`, which is the lower tail where `is_below`."""
+    rest = _log_complement(log_p)
     return np.where(is_below, log_p, rest), np.where(is_below, rest, log_p)
 
 
@@ -50,7 +51,7 @@ def _standard_normal(z: Array) -> Tails:
     return _from_smaller(scipy.special.log_ndtr(-np.abs(z)), z < 0)
 
 
-def _log_front(a: Array, x: Array) -> Array:
+def _log_prefactor(a: Array, x: Array) -> Array:
     """Compute log(xᵃe⁻ˣ / Γ(a)), which both of a gamma's tails have as a factor."""
     return a * np.log(x) - x - scipy.special.gammaln(a)
 
@@ -71,29 +72,29 @@ def _upper_fraction(a: Array, z: Array) -> Array:
     return 1 / (z - a + 1 + rest)
 
 
-def _log_tilted(a: Array, x: Array, tilt: Array, front: Array, upper: bool) -> Array:
+def _log_tilted(a: Array, x: Array, tilt: Array, prefactor: Array, upper: bool) -> Array:
     """Compute log E[exp(−tilt·|G − x|)] over G ≥ x if `upper`, and otherwise over G < x.
 
-    G is a standard gamma of shape a, and `front` is `_log_front(a, x)`.
+    G is a standard gamma of shape a, and `prefactor` is `_log_prefactor(a, x)`.
     """
     shift = tilt if upper else -tilt
     z = x * (1 + shift)
-    found = np.empty(len(a))
+    result = np.empty(len(a))
     far = (z - a if upper else a - z) > _FAR * np.sqrt(a) + (4 if upper else 30 * (a < 30))
     fraction = _upper_fraction if upper else _lower_fraction
-    found[far] = front[far] + np.log(fraction(a[far], z[far]))
+    result[far] = prefactor[far] + np.log(fraction(a[far], z[far]))
     at = ~far & ((z > 1e-3) | upper)
     regular = scipy.special.gammaincc if upper else scipy.special.gammainc
-    found[at] = np.log(regular(a[at], z[at])) - a[at] * np.log1p(shift[at]) + x[at] * shift[at]
+    result[at] = np.log(regular(a[at], z[at])) - a[at] * np.log1p(shift[at]) + x[at] * shift[at]
     at = ~far & ~at
-    found[at] = front[at] + np.log(scipy.special.hyp1f1(1, a[at] + 1, z[at]) / a[at])
-    return found
+    result[at] = prefactor[at] + np.log(scipy.special.hyp1f1(1, a[at] + 1, z[at]) / a[at])
+    return result
 
 
-def _smaller_gamma_tail(a: Array, x: Array, front: Array) -> Tails:
+def _smaller_gamma_tail(a: Array, x: Array, prefactor: Array) -> Tails:
     is_below, log_p, flat = x < a, np.empty(len(a)), np.zeros(len(a))
     for at, upper in ((is_below, False), (~is_below, True)):
-        log_p[at] = _log_tilted(a[at], x[at], flat[at], front[at], upper)
+        log_p[at] = _log_tilted(a[at], x[at], flat[at], prefactor[at], upper)
     return _from_smaller(log_p, is_below)
 
 
@@ -113,13 +114,13 @@ def _with_laplace(below: Array, above: Array, near_below: Array, near_above: Arr
 
 def _gamma(x: Array, a: Array, sd: Array) -> Tails:
     x = np.maximum(x, 0)
-    return _smaller_gamma_tail(a, x, _log_front(a, x))
+    return _smaller_gamma_tail(a, x, _log_prefactor(a, x))
 
 
 def _gamma_and_laplace(x: Array, a: Array, sd: Array) -> Tails:
-    tilt, front = np.sqrt(2) / sd, _log_front(a, x)
-    near = (_log_tilted(a, x, tilt, front, upper) for upper in (False, True))
-    return _with_laplace(*_smaller_gamma_tail(a, x, front), *near)
+    tilt, prefactor = np.sqrt(2) / sd, _log_prefactor(a, x)
+    near = (_log_tilted(a, x, tilt, prefactor, upper) for upper in (False, True))
+    return _with_laplace(*_smaller_gamma_tail(a, x, prefactor), *near)
 
 
 def _laplace_alone(x: Array, a: Array, sd: Array) -> Tails:
@@ -152,26 +153,25 @@ def _quadrature(x: Array, a: Array, sd: Array) -> Tails:
     step = width[:, None] * power * along ** (power - 1) * _WEIGHTS / 2
     tails = _gamma(g.ravel(), np.repeat(a, len(along)), sd)
     tail = np.where(is_below[:, None], *(side.reshape(g.shape) for side in tails))
-    density = -(((x[:, None] - g) / sd[:, None]) ** 2) / 2 - np.log(
-        sd[:, None] * np.sqrt(2 * np.pi)
-    )
+    z = (x[:, None] - g) / sd[:, None]
+    density = -(z**2) / 2 - np.log(sd[:, None] * np.sqrt(2 * np.pi))
     log_p = scipy.special.logsumexp(tail + density + np.log(step), axis=1)
     log_p = np.where(is_below, log_p, np.logaddexp(log_p, scipy.special.log_ndtr(-x / sd)))
     return _from_smaller(log_p, is_below)
 
 
-def _nothing(x: Array, *_: Array) -> Tails:
+def _point_mass(x: Array, *_: Array) -> Tails:
     return np.log(x > 0), np.log(x <= 0)
 
 
 def gamma_tails(x: Array, shape: Array, scale: Array, sd: Array, gaussian: Array) -> Tails:
     """Compute both tails of a gamma plus noise of deviation `sd`, Laplace unless `gaussian`."""
     x, sd = x / scale, sd / scale
-    quiet, empty = sd < _NEGLIGIBLE_NOISE, shape == 0
+    noiseless, empty = sd < _NEGLIGIBLE_NOISE, shape == 0
     return _by_case(
         (x, shape, sd),
-        (quiet & (empty | (x <= 0)), _nothing),
-        (quiet, _gamma),
+        (noiseless & (empty | (x <= 0)), _point_mass),
+        (noiseless, _gamma),
         (~gaussian & (empty | (x <= 0)), _laplace_alone),
         (~gaussian, _gamma_and_laplace),
         (empty, lambda x, a, sd: _standard_normal(x / sd)),
@@ -195,7 +195,7 @@ def normal_tails(x: Array, spread: Array, sd: Array, gaussian: Array) -> Tails:
     """Compute both tails of a centred normal of deviation `spread`, plus such noise."""
     return _by_case(
         (x, spread, sd),
-        ((spread == 0) & (sd == 0), _nothing),
+        ((spread == 0) & (sd == 0), _point_mass),
         (gaussian | (sd == 0), lambda x, spread, sd: _standard_normal(x / np.hypot(spread, sd))),
         (spread == 0, _laplace_alone),
         (True, _normal_and_laplace),

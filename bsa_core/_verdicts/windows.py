@@ -4,25 +4,31 @@ The same units come back, so the days' sampling errors are not independent. Thei
 their covariance.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy
 from numpy.typing import ArrayLike
 
-from bsa_core._arrays import Array
+from bsa_core._arrays import Array, Columns, summing_matrix
 from bsa_core._batch import Batch
 from bsa_core._ipw.estimates import FEW_CONVERSIONS
 from bsa_core._labels import Flag, Status, flag_where
 from bsa_core._noise import merge_benchmarks
-from bsa_core._verdicts.totals import REACH, Totals, floors_that_apply, totals_of
+from bsa_core._verdicts.totals import (
+    SOURCE_Z,
+    Totals,
+    floors_that_apply,
+    may_be_hidden,
+    totals_of,
+)
 
-_LEAST_PUBLISHED = 0.75
-_COULD_HIDE = 4  # deviations between IPW's total and the floor
+_LEAST_PUBLISHED = 0.75  # the share of a window's days that a source must publish, to be added up
+_Adder = Callable[[ArrayLike], Array]
 
 
 @dataclass(frozen=True)
-class Days:
+class Days(Columns):
     """One row for each event and day. From `listed` on, a column for each source, as totals."""
 
     series: Array  # alike for the days of one advertiser's event
@@ -38,19 +44,17 @@ class Days:
     def of(cls, batch: Batch, series: Array, sketch: Array, floor: Array) -> "Days":
         """Lay out a batch's settled values. `floor` is each source's, where an event has none."""
         batch = batch.settled()
-        b, units, floor = batch.benchmarks, batch.events.units, floor.copy()
+        benchmarks, units, floor = batch.benchmarks, batch.events.units, floor.copy()
         listed, gaussian = np.zeros((2, *floor.shape), bool)
         value, noise_sd = np.full((2, *floor.shape), np.nan)
-        at = b.event, b.source
-        listed[at], gaussian[at] = True, b.gaussian
-        floor[at] = np.where(np.isnan(b.floor), floor[at], b.floor)
-        b = b.published(units > 0)
-        value[b.event, b.source] = b.mean * units[b.event]
-        noise_sd[b.event, b.source] = merge_benchmarks(batch, b).source_sd * units[b.event]
+        at = benchmarks.event, benchmarks.source
+        listed[at], gaussian[at] = True, benchmarks.gaussian
+        floor[at] = np.where(np.isnan(benchmarks.floor), floor[at], benchmarks.floor)
+        published = benchmarks.published(units > 0)
+        at, units = (published.event, published.source), units[published.event]
+        value[at] = published.mean * units
+        noise_sd[at] = merge_benchmarks(batch, published).source_sd * units
         return cls(series, totals_of(batch), sketch, listed, value, noise_sd, floor, gaussian)
-
-    def __getitem__(self, kept: Array | slice) -> "Days":
-        return Days(*(value[kept] for value in vars(self).values()))
 
     def divided_by(self, scale: Array) -> "Days":
         """Divide each source's values. Of the merged totals, a window takes only the floor."""
@@ -60,129 +64,123 @@ class Days:
         return replace(self, totals=totals, **each)
 
 
-class _Adder:
-    """Sums of each series' rows."""
-
-    def __init__(self, series: Array, count: int) -> None:
-        rows = len(series)
-        self._matrix = scipy.sparse.csr_matrix(
-            (np.ones(rows), (series, np.arange(rows))), (count, rows)
-        )
-
-    def __call__(self, values: ArrayLike) -> Array:
-        return self._matrix @ np.asarray(values, float)
+def _adder(series: Array, count: int) -> _Adder:
+    """Make a function that adds up the days of each series."""
+    matrix = summing_matrix(series, count)
+    return lambda values: matrix @ np.asarray(values, float)
 
 
-def _filled(d: Days, count: int) -> tuple[Array, Array, Array]:
-    """Fill in hidden days. Return the values, their noise, and the series too often hidden.
+def _with_hidden_filled(days: Days, count: int) -> tuple[Array, Array, Array]:
+    """Fill in suppressed days. Return the values, their noise, and the series too often hidden.
 
     Leaving out a hidden day would keep only those that noise has raised. So it counts at its
     expected value, which holds if the truth is above the floor: if most days are published.
     """
-    t, add = d.totals, _Adder(d.series, count)
-    has_units = np.isin(t.status, (Status.ok, Status.no_benchmark)) & np.isfinite(
-        t.ipw + t.variance
-    )
-    published = has_units[:, None] & ~np.isnan(d.value)
+    totals, series, floor, add = days.totals, days.series, days.floor, _adder(days.series, count)
+    has_units = np.isin(totals.status, (Status.ok, Status.no_benchmark))
+    has_estimate = (has_units & np.isfinite(totals.ipw + totals.variance))[:, None]
+    published = has_estimate & ~np.isnan(days.value)
     shown = add(published)
-    usual_sd = np.sqrt(add(np.where(published, d.noise_sd**2, 0)) / np.maximum(shown, 1))[d.series]
-    under = published & ~np.isnan(d.floor) & np.isnan(floors_that_apply(d.floor, d.value))
-    hides = ((add(d.listed) > 0) & (add(under) == 0))[d.series] & (d.floor > 0)
+    usual_sd = np.sqrt(add(np.where(published, days.noise_sd**2, 0)) / np.maximum(shown, 1))[series]
+    under_floor = published & ~np.isnan(floor) & np.isnan(floors_that_apply(floor, days.value))
+    has_floor = ((add(days.listed) > 0) & (add(under_floor) == 0))[series] & (floor > 0)
     # A large event that lacks a value was not delivered, rather than hidden.
-    least = t.ipw[:, None] - _COULD_HIDE * np.sqrt(t.variance[:, None] + usual_sd**2)
-    hidden = has_units[:, None] & ~published & hides & (least < d.floor)
+    is_small = may_be_hidden(totals.ipw[:, None], totals.variance[:, None], usual_sd, floor)
+    hidden = has_estimate & ~published & has_floor & is_small
     enough = (shown > 0) & (shown >= _LEAST_PUBLISHED * (shown + add(hidden)))
-    often = ~enough.any(1) & add(hidden).any(1)
-    counts = (published | hidden) & (enough | often[:, None])[d.series]
-    value = np.where(published, d.value, d.floor - usual_sd / np.sqrt(2))
-    return np.where(counts, value, np.nan), np.where(published, d.noise_sd, usual_sd), often
+    too_often = ~enough.any(1) & add(hidden).any(1)
+    used = (published | hidden) & (enough | too_often[:, None])[series]
+    value = np.where(published, days.value, floor - usual_sd / np.sqrt(2))
+    return np.where(used, value, np.nan), np.where(published, days.noise_sd, usual_sd), too_often
 
 
 def merge_days(value: Array, noise_sd: Array) -> tuple[Array, Array]:
     """Merge each day's sources by precision, as for one day. Give the value and its variance."""
-    counts = ~np.isnan(value)
-    exact = counts & (noise_sd == 0)
+    has_value = ~np.isnan(value)
+    exact = has_value & (noise_sd == 0)
     has_exact = exact.any(1, keepdims=True)
-    weight = np.where(has_exact, exact, counts / np.where(counts & ~exact, noise_sd**2, 1))
-    precision = np.where(counts.any(1), weight.sum(1), np.nan)
+    weight = np.where(has_exact, exact, has_value / np.where(has_value & ~exact, noise_sd**2, 1))
+    precision = np.where(has_value.any(1), weight.sum(1), np.nan)
     return (weight * np.nan_to_num(value)).sum(1) / precision, ~has_exact[:, 0] / precision
 
 
-def _benchmark_side(d: Days, value: Array, noise_sd: Array, add: _Adder) -> dict[str, Array]:
-    counts, (merged, variance) = ~np.isnan(value), merge_days(value, noise_sd)
+def _benchmark_side(days: Days, value: Array, noise_sd: Array, add: _Adder) -> dict[str, Array]:
+    has_value, (merged, variance) = ~np.isnan(value), merge_days(value, noise_sd)
     gap = add(np.nan_to_num(value - merged[:, None]))
-    reach = np.where(
-        add(counts) > 0, REACH * np.sqrt(add(np.where(counts, noise_sd**2, 0))), np.inf
-    )
-    source_disagreement = (gap - reach).max(1, initial=-np.inf) - (gap + reach).min(
-        1, initial=np.inf
-    )
+    sd = np.sqrt(add(np.where(has_value, noise_sd**2, 0)))
+    margin = np.where(add(has_value) > 0, SOURCE_Z * sd, np.inf)
+    highest, lowest = (gap - margin).max(1, initial=-np.inf), (gap + margin).min(1, initial=np.inf)
     return {
         "benchmark": add(merged),
         "noise_sd": np.sqrt(add(variance)),
-        "gaussian": 1.0 * (add((~np.isnan(d.value) & counts & ~d.gaussian).any(1)) == 0),
-        "source_disagreement": np.maximum(source_disagreement, 0),
+        "gaussian": 1.0 * (add((~np.isnan(days.value) & has_value & ~days.gaussian).any(1)) == 0),
+        "source_disagreement": np.maximum(highest - lowest, 0),
     }
 
 
-def _variance(d: Days, add: _Adder, sketch: Array) -> tuple[Array, Array]:
-    """Estimate the variance of the sum, and say whether it is the bound for want of a sketch."""
-    least, most = add(d.totals.variance), add(np.sqrt(d.totals.variance)) ** 2
-    shared = (sketch**2).sum(1) - add(np.einsum("ij,ij->i", d.sketch, d.sketch))
-    unknown = np.isnan(shared)
-    return np.where(unknown, most, np.clip(least + shared, least, np.maximum(least, most))), unknown
+def _variance(days: Days, add: _Adder, sketch: Array) -> tuple[Array, Array]:
+    """Estimate the variance of each series' sum, and say where it has no sketch.
+
+    It lies between that of independent days and that of wholly correlated ones, which is taken
+    where there is no sketch.
+    """
+    least, most = add(days.totals.variance), add(np.sqrt(days.totals.variance)) ** 2
+    covariance = (sketch**2).sum(1) - add(np.einsum("ij,ij->i", days.sketch, days.sketch))
+    unknown = np.isnan(covariance)
+    variance = np.clip(least + covariance, least, np.maximum(least, most))
+    return np.where(unknown, most, variance), unknown
 
 
-def _largest(d: Days, add: _Adder, sketch: Array, variance: Array) -> dict[str, Array]:
-    """Find the largest unit's total over the days, for which the largest slot can stand."""
-    t, largest, part = d.totals, *np.full((2, len(sketch)), np.nan)
-    np.fmax.at(largest, d.series, t.largest)
-    np.fmax.at(part, d.series, t.largest_share * t.variance)
+def _largest(days: Days, add: _Adder, sketch: Array, variance: Array) -> dict[str, Array]:
+    """Estimate the largest unit's total over the days, from the sketch's largest slot."""
+    daily_largest = days.totals.largest
+    daily_part = days.totals.largest_share * days.totals.variance
+    largest, part = np.full((2, len(sketch)), np.nan)
+    np.fmax.at(largest, days.series, daily_largest)
+    np.fmax.at(part, days.series, daily_part)
     with np.errstate(all="ignore"):
         # The days' own largest units show what part of the variance goes with what outcome.
-        per_square = add(np.nan_to_num(t.largest_share * t.variance)) / add(
-            np.nan_to_num(t.largest**2)
-        )
-        slot = np.where(add(np.ones(len(t.seen))) > 1, (sketch**2).max(1), np.nan)
+        per_square = add(np.nan_to_num(daily_part)) / add(np.nan_to_num(daily_largest**2))
+        slot = np.where(add(np.ones(len(days.series))) > 1, (sketch**2).max(1), np.nan)
         share = np.minimum(np.fmax(part, slot) / variance, 1)
         return {"largest": np.fmax(largest, np.sqrt(slot / per_square)), "largest_share": share}
 
 
-def sum_unit_side(d: Days, count: int) -> tuple[dict[str, Array], Array, Array]:
-    """Add up all that does not come from a benchmark: numbers, flags and sketches."""
-    t, add = d.totals, _Adder(d.series, count)
-    days, sketch = np.bincount(d.series, minlength=count), add(d.sketch)
-    numbers = {
-        name: add(getattr(t, name)) for name in ("units", "seen", "missing", "nonzero", "hajek")
-    }
-    numbers["variance"], unknown = _variance(d, add, sketch)
-    numbers["signed"] = 1.0 * (add(t.signed) > 0)
-    numbers["count_size"] = add(t.count_size) / np.maximum(days, 1)
-    numbers |= _largest(d, add, sketch, numbers["variance"])
+def sum_unit_side(days: Days, count: int) -> tuple[dict[str, Array], Array, Array]:
+    """Add up each series' days, but for the benchmarks. Return numbers, flags and sketches."""
+    totals, add = days.totals, _adder(days.series, count)
+    day_count, sketch = np.bincount(days.series, minlength=count), add(days.sketch)
+    additive = "units", "seen", "missing", "nonzero", "hajek"
+    numbers = {name: add(getattr(totals, name)) for name in additive}
+    numbers["variance"], unknown = _variance(days, add, sketch)
+    numbers["signed"] = 1.0 * (add(totals.signed) > 0)
+    numbers["count_size"] = add(totals.count_size) / np.maximum(day_count, 1)
+    numbers |= _largest(days, add, sketch, numbers["variance"])
     numbers |= dict.fromkeys(("tempering", "hidden_below", "hidden_sd"), np.full(count, np.nan))
     flags = np.zeros(count, int)
-    np.bitwise_or.at(flags, d.series, t.flags & ~int(Flag.few_conversions))
-    flags |= flag_where((days > 0) & (numbers["nonzero"] < FEW_CONVERSIONS), Flag.few_conversions)
+    np.bitwise_or.at(flags, days.series, totals.flags & ~int(Flag.few_conversions))
+    has_few = (day_count > 0) & (numbers["nonzero"] < FEW_CONVERSIONS)
+    flags |= flag_where(has_few, Flag.few_conversions)
     return numbers, flags | flag_where(unknown, Flag.overlap_unknown), sketch
 
 
-def sum_window(d: Days, count: int) -> tuple[Totals, Array, Array]:
+def sum_window(days: Days, count: int) -> tuple[Totals, Array, Array]:
     """Total each of `count` series over these days. Also give the rows that went in, and sketches.
 
     A series with no such day keeps the status of its last row.
     """
     status = np.full(count, Status.no_units)
-    last = len(d.series) - 1 - np.unique(d.series[::-1], return_index=True)[1]
-    status[d.series[last]] = d.totals.status[last]
-    value, noise_sd, often = _filled(d, count)
+    last = len(days.series) - 1 - np.unique(days.series[::-1], return_index=True)[1]
+    status[days.series[last]] = days.totals.status[last]
+    value, noise_sd, too_often = _with_hidden_filled(days, count)
     kept = np.sum(~np.isnan(value), axis=1) > 0
-    d = d[kept]
-    add, days = _Adder(d.series, count), np.bincount(d.series, minlength=count)
-    numbers, flags, sketch = sum_unit_side(d, count)
+    days = days[kept]
+    add, day_count = _adder(days.series, count), np.bincount(days.series, minlength=count)
+    numbers, flags, sketch = sum_unit_side(days, count)
     # A single day is seen only because it was published, so its test allows for the floor.
-    numbers["floor"] = np.where(days == 1, add(d.totals.floor), np.nan)
-    for name, values in _benchmark_side(d, value[kept], noise_sd[kept], add).items():
-        numbers[name] = np.where(often, np.nan, values)
-    flags = np.where(often, flags & ~int(Flag.overlap_unknown) | int(Flag.often_suppressed), flags)
-    numbers = {name: np.where(days > 0, values, np.nan) for name, values in numbers.items()}
-    return Totals(np.where(days > 0, Status.ok, status), flags, **numbers), kept, sketch
+    numbers["floor"] = np.where(day_count == 1, add(days.totals.floor), np.nan)
+    for name, values in _benchmark_side(days, value[kept], noise_sd[kept], add).items():
+        numbers[name] = np.where(too_often, np.nan, values)
+    flags[too_often] = flags[too_often] & ~int(Flag.overlap_unknown) | int(Flag.often_suppressed)
+    numbers = {name: np.where(day_count > 0, values, np.nan) for name, values in numbers.items()}
+    return Totals(np.where(day_count > 0, Status.ok, status), flags, **numbers), kept, sketch

@@ -57,7 +57,7 @@ def test_the_likelihood_and_the_total_agree_with_quadrature():
 
     cells = grid.ZERO + np.array([0, 5, 10, 20])
     expected = np.array([mass(theta) for theta in grid.THETA[cells]])
-    found = e.of_theta()[0, cells]
+    found = e.theta_likelihood()[0, cells]
     assert found / found[2] == approx(expected / expected[2], rel=0.1)
     spike, chances = np.eye(len(grid.THETA))[[grid.ZERO]], np.array([0.025, 0.5, 0.975])
     assert [mass(0, x) / mass(0) for x in e.true_totals(spike, chances)[0]] == approx(

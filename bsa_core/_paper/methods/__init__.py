@@ -1,4 +1,4 @@
-"""The methods. Each is a function from a `Batch` to a `Fit`, and has one line here."""
+"""The methods. Each is a function from a `Batch` to a `MethodFit`, and has one line here."""
 
 from collections.abc import Callable, Container
 from dataclasses import dataclass

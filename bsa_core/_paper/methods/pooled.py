@@ -1,33 +1,30 @@
 """The paper's Bayesian methods, which give all of a pool's events one δ."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from bsa_core._arrays import Array, equal_sized, group_sum
+from bsa_core._arrays import Array, Columns, equal_sized, group_sum
 from bsa_core._batch import Batch, MethodFit, PoolFits
 from bsa_core._labels import Flag, Status, first_status, flag_where
 from bsa_core._paper import pooled as model
 from bsa_core._paper.posterior import Posterior
 
-_MIXED_SCALES = 10
+_MIXED_SCALES = 10  # the ratio of a pool's largest σ to its smallest, above which it is warned of
 
 
 @dataclass(frozen=True)
-class _Group:
+class _Group(Columns):
     """Pools with the same numbers of events and sources."""
 
     pools: Array
     deltas: Array  # (pools, events, sources)
     sources: Array  # (pools, sources)
-    invertible: Array
-
-    def __getitem__(self, kept: Array) -> "_Group":
-        return _Group(*(value[kept] for value in vars(self).values()))
+    invertible: Array  # whether the scatter matrix S is
 
 
-def _each(rows: Array) -> Array:
+def _as_objects(rows: Array) -> Array:
     """Turn the first axis into objects, so that pools of different sizes can share an array."""
     return np.fromiter(rows, dtype=object, count=len(rows))
 
@@ -37,16 +34,17 @@ class _Pools:
 
     def __init__(self, batch: Batch) -> None:
         self.batch = batch
-        b, pool, count = batch.usable_benchmarks, batch.events.pool, batch.pools
-        width = int(b.source.max(initial=0)) + 1
-        pool_of_pair, source_of_pair = np.divmod(np.unique(pool[b.event] * width + b.source), width)
+        benchmarks, pool, count = batch.usable_benchmarks, batch.events.pool, batch.pools
+        width = int(benchmarks.source.max(initial=0)) + 1
+        pairs = np.unique(pool[benchmarks.event] * width + benchmarks.source)
+        pool_of_pair, source_of_pair = np.divmod(pairs, width)
         sources = np.bincount(pool_of_pair, minlength=count)
         self.in_fit = (batch.source_count == sources[pool]) & (batch.source_count > 0)
         self.refitted = np.zeros(count, bool)
-        valued = batch.benchmarks.event[~np.isnan(batch.benchmarks.mean)]
+        published = batch.benchmarks.event[~np.isnan(batch.benchmarks.mean)]
         status = first_status(
             (group_sum(pool, batch.status != Status.no_units, count) == 0, Status.no_units),
-            (np.bincount(pool[valued], minlength=count) == 0, Status.no_benchmark),
+            (np.bincount(pool[published], minlength=count) == 0, Status.no_benchmark),
             (np.ones(count, bool), Status.too_few_events),
         )
         undefined = ("location", "scale", "df", "prior_location", "prior_nu", "prior_convex")
@@ -60,14 +58,15 @@ class _Pools:
             **{name: np.full(count, np.nan) for name in undefined},
         )
         for at in equal_sized(pool_of_pair):
-            self.fits.source_numbers[pool_of_pair[at[:, 0]]] = _each(source_of_pair[at])
+            self.fits.source_numbers[pool_of_pair[at[:, 0]]] = _as_objects(source_of_pair[at])
 
     def groups(self) -> Iterator[_Group]:
-        batch, b = self.batch, self.batch.usable_benchmarks
-        delta = (batch.events.mean[b.event] - b.mean) / batch.factors[0][b.event]
-        pool = batch.events.pool[b.event]
+        batch, benchmarks = self.batch, self.batch.usable_benchmarks
+        event, (c, _) = benchmarks.event, batch.factors
+        delta = (batch.events.mean[event] - benchmarks.mean) / c[event]
+        pool = batch.events.pool[event]
         for k in np.unique(self.fits.sources[self.fits.events > 0]):
-            rows = np.flatnonzero(self.in_fit[b.event] & (self.fits.sources[pool] == k))
+            rows = np.flatnonzero(self.in_fit[event] & (self.fits.sources[pool] == k))
             for positions in equal_sized(pool[rows]):
                 at = rows[positions].reshape(len(positions), -1, k)
                 pools, deltas = pool[at[:, 0, 0]], delta[at]
@@ -75,7 +74,7 @@ class _Pools:
                 if at.shape[1] > k:
                     invertible = ~model.is_singular(deltas)
                     self.fits.status[pools[~invertible]] = Status.singular_sources
-                yield _Group(pools, deltas, b.source[at[:, 0]], invertible)
+                yield _Group(pools, deltas, benchmarks.source[at[:, 0]], invertible)
 
     def record(self, group: _Group, posterior: Posterior) -> None:
         self.fits.status[group.pools] = Status.ok
@@ -86,7 +85,7 @@ class _Pools:
         self.record(group, model.subjective_posterior(group.deltas, prior))
         fits, pools, k = self.fits, group.pools, group.sources.shape[1]
         fits.prior_location[pools], fits.prior_nu[pools] = prior.location, prior.nu
-        fits.prior_psi[pools] = _each(np.broadcast_to(prior.psi, (len(pools), k, k)))
+        fits.prior_psi[pools] = _as_objects(np.broadcast_to(prior.psi, (len(pools), k, k)))
         fits.log_marginal_likelihood[pools] = model.log_marginal_likelihood(group.deltas, prior)
         if len((ok := group[group.invertible]).pools):
             location = fits.prior_location[ok.pools]
@@ -113,36 +112,32 @@ class _Pools:
         )
 
 
-def _fit(batch: Batch, fit_group: Callable[[_Pools, _Group], None]) -> MethodFit:
-    pools = _Pools(batch)
-    for group in pools.groups():
-        fit_group(pools, group)
-    return pools.to_fit()
-
-
-def _objective(pools: _Pools, group: _Group) -> None:
-    if len((group := group[group.invertible]).pools):
-        pools.record(group, model.objective_posterior(group.deltas))
-
-
-def _subjective(pools: _Pools, group: _Group) -> None:
+def _fit_subjective(pools: _Pools, group: _Group) -> None:
+    """Fit a group's pools under their given priors, or else under the empirical one."""
     empirical = group.invertible.copy()
     if given := pools.batch.priors:
         # A given Ψ stands in for S, so these pools need neither m > K nor an invertible S.
         for sources in np.unique(group.sources, axis=0):
-            alike = np.flatnonzero((group.sources == sources).all(1))
-            found, prior = given(group.pools[alike], sources)
+            same_sources = np.flatnonzero((group.sources == sources).all(1))
+            has_prior, prior = given(group.pools[same_sources], sources)
             if prior is not None:
-                pools.record_prior(group[alike[found]], prior)
-                empirical[alike[found]] = False
+                pools.record_prior(group[same_sources[has_prior]], prior)
+                empirical[same_sources[has_prior]] = False
         pools.refitted[group.pools[empirical]] = True
     if len((group := group[empirical]).pools):
         pools.record_prior(group, model.empirical_prior(group.deltas, pools.batch.nu))
 
 
 def objective(batch: Batch) -> MethodFit:
-    return _fit(batch, _objective)
+    pools = _Pools(batch)
+    for group in pools.groups():
+        if len((group := group[group.invertible]).pools):
+            pools.record(group, model.objective_posterior(group.deltas))
+    return pools.to_fit()
 
 
 def subjective(batch: Batch) -> MethodFit:
-    return _fit(batch, _subjective)
+    pools = _Pools(batch)
+    for group in pools.groups():
+        _fit_subjective(pools, group)
+    return pools.to_fit()
