@@ -1,10 +1,10 @@
 """The distribution of the E-value V: the paper's three theorems, and the exact one.
 
-V is an increasing function of L = |log RR|, so each class only has to describe L. The
-private methods take a value of L as `size`.
+V is an increasing function of L = |log RR|, so each class only has to choose log RR's distribution.
+In the code a value of L is a `size`.
 """
 
-from abc import ABC, abstractmethod
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,27 +12,47 @@ from numpy.typing import ArrayLike
 from bsa_core._arrays import Array, floats, require, require_positive
 from bsa_core._paper.evalue import LOG_RR_PER_SD, evalue_at, log_rr_at
 from bsa_core._paper.posterior import Posterior, normal, prob_outside, t_cdf, t_draws, t_pdf
-from bsa_core._paper.theorems import with_known_rate, with_uncertain_rate, with_uncertain_sd
+from bsa_core._paper.theorems import (
+    SignedGamma,
+    with_known_rate,
+    with_uncertain_rate,
+    with_uncertain_sd,
+)
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
-class _EValueDistribution(ABC):
+@dataclass(frozen=True)
+class _Student:
+    """A log RR that is Student's t or normal, with the methods of `SignedGamma`."""
+
+    log_rr: Posterior
+
+    def abs_pdf(self, size: Array) -> Array:
+        return self.log_rr.pdf(size) + self.log_rr.pdf(-size)
+
+    def prob_outside(self, size: Array) -> Array:
+        return prob_outside(self.log_rr, size)
+
+    def prob_inside(self, size: Array) -> Array:
+        location, scale = self.log_rr.location, self.log_rr.scale
+        centre, half, df = floats(-np.abs(location) / scale, size / scale, self.log_rr.df)
+        # Over a narrow range the difference of two probabilities cancels, so integrate instead.
+        narrow = half * (1 - centre) < 0.25
+        width = np.where(narrow, half, 0)
+        density = t_pdf(centre[..., None] + width[..., None] * _NODES, df[..., None])
+        difference = t_cdf(centre + half, df) - t_cdf(centre - half, df)
+        return np.where(narrow, width * (density @ _WEIGHTS), difference)
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        return self.log_rr.location + self.log_rr.scale * t_draws(rng, self.log_rr.df, shape)
+
+
+class _EValueDistribution:
     """A distribution of the E-value. Arguments broadcast, as in `scipy.stats`."""
 
-    _shape: tuple[int, ...]
-
-    @abstractmethod
-    def _pdf(self, size: Array) -> Array: ...
-
-    @abstractmethod
-    def _cdf(self, size: Array) -> Array: ...
-
-    @abstractmethod
-    def _sf(self, size: Array) -> Array: ...
-
-    @abstractmethod
-    def _draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array: ...
+    def __init__(self, log_rr: _Student | SignedGamma, shape: tuple[int, ...]) -> None:
+        self._log_rr, self._shape = log_rr, shape
 
     def pdf(self, v: ArrayLike) -> Array:
         """Give the density at the E-value `v`."""
@@ -40,15 +60,16 @@ class _EValueDistribution(ABC):
         outside = (v <= 1) | np.isinf(v)
         v = np.where(outside, 2, v)
         with np.errstate(over="ignore"):
-            return np.where(outside, 0, self._pdf(log_rr_at(v)) * ((v - 1) / v) / (v - 0.5))[()]
+            density = self._log_rr.abs_pdf(log_rr_at(v)) * ((v - 1) / v) / (v - 0.5)
+        return np.where(outside, 0, density)[()]
 
     def cdf(self, v: ArrayLike) -> Array:
         """Give the chance that the E-value is at most `v`."""
-        return self._cdf(log_rr_at(np.maximum(v, 1)))[()]
+        return self._log_rr.prob_inside(log_rr_at(np.maximum(v, 1)))[()]
 
     def sf(self, v: ArrayLike) -> Array:
         """Give the chance that the E-value is above `v`."""
-        return self._sf(log_rr_at(np.maximum(v, 1)))[()]
+        return self._log_rr.prob_outside(log_rr_at(np.maximum(v, 1)))[()]
 
     def ppf(self, p: ArrayLike) -> Array:
         """Find the E-value that has the chance `p` below it."""
@@ -69,7 +90,7 @@ class _EValueDistribution(ABC):
         shape = self._shape if size is None else np.broadcast_shapes(size)
         if np.broadcast_shapes(shape, self._shape) != shape:
             raise ValueError(f"size {shape} does not hold the parameters' shape {self._shape}")
-        return evalue_at(self._draw(np.random.default_rng(random_state), shape))[()]
+        return evalue_at(self._log_rr.draw(np.random.default_rng(random_state), shape))[()]
 
     def _quantile(self, below: Array, above: Array) -> Array:
         """Bisect log L on the smaller tail, between where V rounds to 1 and where it overflows."""
@@ -78,37 +99,11 @@ class _EValueDistribution(ABC):
         for _ in range(60):
             middle = (low + high) / 2
             size = np.exp(middle)
-            short = np.where(below < above, self._cdf(size) < below, self._sf(size) > above)
+            inside, outside = self._log_rr.prob_inside(size), self._log_rr.prob_outside(size)
+            short = np.where(below < above, inside < below, outside > above)
             low, high = np.where(short, middle, low), np.where(short, high, middle)
         cases = [~((below >= 0) & (above >= 0)), below == 0, above == 0]
         return np.select(cases, [np.nan, 1, np.inf], evalue_at(np.exp(high)))[()]
-
-
-class _Folded(_EValueDistribution):
-    """The E-value's distribution where log RR is Student's t or normal, so L is a folded one."""
-
-    def __init__(self, log_rr: Posterior) -> None:
-        self._log_rr = log_rr
-        self._shape = np.shape(log_rr.location)
-
-    def _pdf(self, size: Array) -> Array:
-        return self._log_rr.pdf(size) + self._log_rr.pdf(-size)
-
-    def _sf(self, size: Array) -> Array:
-        return prob_outside(self._log_rr, size)
-
-    def _cdf(self, size: Array) -> Array:
-        location, scale = self._log_rr.location, self._log_rr.scale
-        centre, half, df = floats(-np.abs(location) / scale, size / scale, self._log_rr.df)
-        # Over a narrow range the difference of two probabilities cancels, so integrate instead.
-        narrow = half * (1 - centre) < 0.25
-        width = np.where(narrow, half, 0)
-        density = t_pdf(centre[..., None] + width[..., None] * _NODES, df[..., None])
-        difference = t_cdf(centre + half, df) - t_cdf(centre - half, df)
-        return np.where(narrow, width * (density @ _WEIGHTS), difference)
-
-    def _draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-        return self._log_rr.location + self._log_rr.scale * t_draws(rng, self._log_rr.df, shape)
 
 
 def _check(eta: Array, q: Array, **positive: Array) -> None:
@@ -117,7 +112,7 @@ def _check(eta: Array, q: Array, **positive: Array) -> None:
     require_positive(**positive)
 
 
-class StudentEValue(_Folded):
+class StudentEValue(_EValueDistribution):
     """The exact distribution of the E-value, where the gap δ is Student's t.
 
     Args:
@@ -138,8 +133,8 @@ class StudentEValue(_Folded):
         location, scale, df, q, sigma = floats(location, scale, df, q, sigma)
         _check(location, q, scale=scale, sigma=sigma)
         require("df", df, df > 0, "above 0")
-        delta = Posterior(location, scale, df)
-        super().__init__(with_known_rate(delta, LOG_RR_PER_SD * q / sigma))
+        log_rr = with_known_rate(Posterior(location, scale, df), LOG_RR_PER_SD * q / sigma)
+        super().__init__(_Student(log_rr), location.shape)
 
 
 class Theorem1(StudentEValue):
@@ -161,7 +156,7 @@ class Theorem1(StudentEValue):
         super().__init__(eta, tau, np.inf, q, sigma)
 
 
-class Theorem2(_Folded):
+class Theorem2(_EValueDistribution):
     """The E-value's distribution by Theorem 2, where the missing rate is normal as well.
 
     It holds where `q_sd`/`q` or `tau`/`eta` is small.
@@ -184,7 +179,8 @@ class Theorem2(_Folded):
         eta, tau, q, q_sd, sigma = floats(eta, tau, q, q_sd, sigma)
         _check(eta, q, tau=tau, sigma=sigma)
         require("q_sd", q_sd, np.isfinite(q_sd) & (q_sd >= 0), "finite and at least 0")
-        super().__init__(with_uncertain_rate(normal(eta, tau), LOG_RR_PER_SD * q / sigma, q_sd / q))
+        log_rr = with_uncertain_rate(normal(eta, tau), LOG_RR_PER_SD * q / sigma, q_sd / q)
+        super().__init__(_Student(log_rr), eta.shape)
 
 
 class Theorem3(_EValueDistribution):
@@ -207,17 +203,4 @@ class Theorem3(_EValueDistribution):
         eta, q, alpha, beta = floats(eta, q, alpha, beta)
         _check(eta, q, alpha=alpha, beta=beta)
         require("eta", eta, eta != 0, "other than 0")
-        self._log_rr = with_uncertain_sd(eta, LOG_RR_PER_SD * q, alpha, beta)
-        self._shape = eta.shape
-
-    def _pdf(self, size: Array) -> Array:
-        return self._log_rr.abs_pdf(size)
-
-    def _cdf(self, size: Array) -> Array:
-        return self._log_rr.prob_inside(size)
-
-    def _sf(self, size: Array) -> Array:
-        return self._log_rr.prob_outside(size)
-
-    def _draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-        return self._log_rr.unit * rng.standard_gamma(self._log_rr.shape, shape)
+        super().__init__(with_uncertain_sd(eta, LOG_RR_PER_SD * q, alpha, beta), eta.shape)

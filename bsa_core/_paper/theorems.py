@@ -39,6 +39,9 @@ class SignedGamma:
     def prob_outside(self, bound: ArrayLike) -> Array:
         return scipy.special.gammaincc(self.shape, bound / np.abs(self.unit))
 
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        return self.unit * rng.standard_gamma(self.shape, shape)
+
 
 def with_known_rate(delta: Posterior, factor: Array) -> Posterior:
     """Give log RR's distribution for a known q and σ. For a normal δ this is Theorem 1."""
