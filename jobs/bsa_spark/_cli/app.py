@@ -8,7 +8,7 @@ import traceback
 from collections.abc import Sequence
 from enum import Enum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -21,13 +21,13 @@ if TYPE_CHECKING:
     from bsa_spark._config.settings import Settings
 
 _MOST_ADVERTISER_DAYS = 200_000  # a study holds them all in memory
-_PLAIN = {"add_completion": False, "rich_markup_mode": None, "no_args_is_help": True}
+_STYLE: Any = {"add_completion": False, "rich_markup_mode": None, "no_args_is_help": True}
 app = typer.Typer(
     help="How far do IPW estimates depart from missing at random? E-values from noisy benchmarks.",
     pretty_exceptions_enable=False,
-    **_PLAIN,  # type: ignore[arg-type]
+    **_STYLE,
 )
-study = typer.Typer(help="Simulation studies. They need no Spark.", **_PLAIN)  # type: ignore[arg-type]
+study = typer.Typer(help="Simulation studies. They need no Spark.", **_STYLE)
 app.add_typer(study, name="study")
 
 
@@ -119,19 +119,16 @@ def init(
     """Look at your files, and write a commented configuration for them."""
     from bsa_spark._cli.init import guesses, write_config, writing
 
-    found = write_config(files, out)
-    for guess in found:
+    guessed = write_config(files, out)
+    for guess in guessed:
         say(f"{redact(guess.look.path)} is {guess.input}: {writing.description(guess)}.")
         for question in writing.questions(guess):
             say(f"  {question}")
-    for sentence in (missing := guesses.lacking(found)):
+    for sentence in (missing := guesses.lacking(guessed)):
         say(sentence)
-    first = (
-        "Fill in what is missing, and then run"
-        if missing or any(g.unknown for g in found)
-        else "Next"
-    )
-    say(f"Wrote {out}. {first}: bsa check {shlex.quote(str(out))}")
+    is_unfinished = missing or any(guess.unknown for guess in guessed)
+    next_step = "Fill in what is missing, and then run" if is_unfinished else "Next"
+    say(f"Wrote {out}. {next_step}: bsa check {shlex.quote(str(out))}")
 
 
 @app.command()

@@ -13,17 +13,9 @@ from bsa_spark._errors import InputError, counted
 from bsa_spark._runtime.queries import Row
 
 DAYS = [f"2026-01-{day}" for day in range(18, 32)]
-RATES = {
-    "Purchase": 0.1,
-    "Add To Cart": 0.3,
-    "View Content": 1,
-}  # conversions for each unit and day
-NAMES = [
-    " ".join(name)
-    for name in product(
-        ["Alder", "Birch", "Cedar", "Hazel"], ["Bikes", "Books", "Games", "Shoes", "Toys"]
-    )
-]
+RATES = {"Purchase": 0.1, "Add To Cart": 0.3, "View Content": 1}  # for each unit and day
+_BRANDS, _GOODS = ["Alder", "Birch", "Cedar", "Hazel"], ["Bikes", "Books", "Games", "Shoes", "Toys"]
+NAMES = [f"{brand} {goods}" for brand, goods in product(_BRANDS, _GOODS)]
 IDS = [str(1001 + at) for at in range(len(NAMES))]
 NOISE_SD, ARRIVED = 5, (0.9, 0.7)  # the last two days' benchmarks have not all come
 # For each kind of incident: the advertiser, the event or all of them, its days, and what is wrong.
@@ -53,10 +45,11 @@ verdicts:
 """
 
 
-def _claim(folder: Path) -> Path:
+def _write_config(folder: Path) -> Path:
+    """Write the configuration, unless the folder holds something other than an earlier demo."""
     config = folder / "config.yaml"
-    is_ours = config.is_file() and config.read_bytes().startswith(_FIRST_LINE.encode())
-    if folder.exists() and not is_ours and (folder.is_file() or any(folder.iterdir())):
+    is_demo = config.is_file() and config.read_bytes().startswith(_FIRST_LINE.encode())
+    if folder.exists() and not is_demo and (folder.is_file() or any(folder.iterdir())):
         raise InputError(
             f"{folder} holds something other than the demo. Choose a new folder with --out."
         )
@@ -72,7 +65,7 @@ def _claim(folder: Path) -> Path:
 
 def write_example(folder: Path, seed: int) -> Path:
     """Write the data, its true totals and its configuration, and return that file's path."""
-    config, rng = _claim(folder), np.random.default_rng(seed)
+    config, rng = _write_config(folder), np.random.default_rng(seed)
     sizes = np.clip(400 * np.exp(rng.normal(0, 0.6, len(IDS))), 150, 1_200).astype(int)
     sizes[[fault[1] for fault in PLANTED]] = 1_200
     units = population.draw_units(rng, owner := np.repeat(np.arange(len(IDS)), sizes))

@@ -13,7 +13,7 @@ from bsa_spark._text import grid, numbers
 from bsa_spark._text.encoding import decode
 from bsa_spark._text.names import fold_header, is_total
 
-LARGEST = 200 * 10**6
+LARGEST = 200 * 10**6  # the most bytes of text that are read
 
 
 def _cells(
@@ -65,10 +65,9 @@ def read_population(
     decimal, unresolved = numbers.convention(shown, delimiter)
     for name, column in cells.items():
         read = {cell: numbers.parse(cell, decimal, unresolved) for cell in set(column)}
-        if bad := sorted(cell for cell, value in read.items() if value is None) or len(column) < 2:
-            cause = (
-                f"it holds {listed(bad, 3)}" if isinstance(bad, list) else "it has under two rows"
-            )
+        bad = sorted(cell for cell, value in read.items() if value is None)
+        if bad or len(column) < 2:
+            cause = f"it holds {listed(bad, 3)}" if bad else "it has under two rows"
             raise InputError(f"{file}, column {name!r}: {cause}. Give every person a plain number.")
         found[name] = np.array([read[cell] for cell in column])
     return found

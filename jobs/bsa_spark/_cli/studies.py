@@ -69,14 +69,17 @@ def run_paper(trials: int, seed: int, as_csv: bool) -> None:
         f"{trials:,} trials of {paper.UNITS:,} × k generated units, beside the paper's Tables 1 "
         "and 2."
     )
-    tables: dict[str, Callable[[Any], tuple[str, str]]] = {
-        "Coverage of the 95% interval, in % (± Monte Carlo error)": lambda r: (
-            _percent(r.coverage),
-            f"{100 * r.printed_coverage:.2f}",
-        ),
-        "Mean width of the interval": lambda r: (f"{r.width.value:.4f}", f"{r.printed_width:.5g}"),
-    }
-    for title, cells in tables.items():
+
+    def coverage(row: paper.Row) -> tuple[str, str]:
+        return _percent(row.coverage), f"{100 * row.printed_coverage:.2f}"
+
+    def width(row: paper.Row) -> tuple[str, str]:
+        return f"{row.width.value:.4f}", f"{row.printed_width:.5g}"
+
+    for title, cells in (
+        ("Coverage of the 95% interval, in % (± Monte Carlo error)", coverage),
+        ("Mean width of the interval", width),
+    ):
         say(f"\n{title}")
         print_table(headings, ([k, *chain(*map(cells, group))] for k, group in by_multiple))
     say(
@@ -112,12 +115,15 @@ def run_stress(
     )
     say("Coverage is of the true bias. Width is of the E-value's interval.")
     say("Warned events have the flag few_conversions.")
-    columns: dict[str, Any] = {"method": "method", "false alarms": "false_alarms", "power": "power"}
-    columns |= {
+    columns: dict[str, Any] = {
+        "method": "method",
+        "false alarms": "false_alarms",
+        "power": "power",
         "coverage": "coverage",
-        "width": lambda r: f"{r.width.value:.3f} ± {r.width.error:.3f}",
+        "width": lambda row: f"{row.width.value:.3f} ± {row.width.error:.3f}",
+        "warned": "warned",
+        "unwarned false alarms": "unwarned_false_alarms",
     }
-    columns |= {"warned": "warned", "unwarned false alarms": "unwarned_false_alarms"}
     for name, group in groupby(rows, lambda row: row.scenario):
         say(f"\n{name}")
         _print_rows((row for row in group if not math.isnan(row.coverage.value)), columns)
@@ -126,6 +132,11 @@ def run_stress(
 def _finds(row: Any) -> str:
     shares = (row.shared.value, row.lone.value, row.dead.value)
     return " / ".join("–" if math.isnan(share) else f"{100 * share:.0f}" for share in shares)
+
+
+def _introduce_fleets(trials: int, advertisers: int, variant: str, span: str) -> None:
+    fleets = f"{counted(trials, 'generated fleet')} of {counted(advertisers, 'advertiser')}"
+    say(f"{fleets} ({variant}), {span}. Figures are in % (± Monte Carlo error).")
 
 
 _FINDS: dict[str, Any] = {"finds shared / lone / dead": _finds}
@@ -137,10 +148,7 @@ def run_fleet(advertisers: int, variant: str, trials: int, seed: int, as_csv: bo
         rows = fleet.run(advertisers, variant, trials, seed, progress)
     if as_csv:
         return _print_csv(rows)
-    say(
-        f"{counted(trials, 'generated fleet')} of {counted(advertisers, 'advertiser')} "
-        f"({variant}), for one day. Figures are in % (± Monte Carlo error)."
-    )
+    _introduce_fleets(trials, advertisers, variant, "for one day")
     say("An alarm is an interval that excludes 1, or the verdict too low or too high.")
     say("Finds are of the faulty events that have a benchmark.\n")
     direct = {"direct: false alarms": "direct_false", "finds dead": "direct_dead"}
@@ -160,20 +168,22 @@ def run_pooling(
     if as_csv:
         return _print_csv(rows)
 
-    def plain(name: str, digits: int) -> Callable[[Any], str]:
+    def number(name: str, digits: int) -> Callable[[Any], str]:
         return lambda row: "–" if math.isnan(x := getattr(row, name).value) else f"{x:,.{digits}f}"
 
     say(f"\nPooling, over {counted(trials, 'trial')}. Shares are in % (± Monte Carlo error).")
     say("An alarm is false unless the event is truly beyond the tolerance on that side.")
     say("Dropout, faults and noise are generated, also where the purchases are real.")
     judged = [row for row in rows if not math.isnan(row.alarms.value)]
-    for title, own in (("Each event's own test", "own_"), ("With pooling", "")):
-        shares = {name: own + name for name in ("false", "found", "decided")}
-        more = {} if own else {"wrongly sound": "wrongly_sound"}
+    for title, prefix in (("Each event's own test", "own_"), ("With pooling", "")):
+        shares = {name: prefix + name for name in ("false", "found", "decided")}
+        more = {} if prefix else {"wrongly sound": "wrongly_sound"}
         say()
-        _print_rows(judged, {title: "fleet", "alarms": plain(f"{own}alarms", 1), **shares, **more})
+        _print_rows(
+            judged, {title: "fleet", "alarms": number(f"{prefix}alarms", 1), **shares, **more}
+        )
     errors = {"IPW": "ipw", "benchmark": "benchmark", "blend": "blend", "best total": "best"}
-    columns: dict[str, Any] = {title: plain(f"{name}_error", 3) for title, name in errors.items()}
+    columns: dict[str, Any] = {title: number(f"{name}_error", 3) for title, name in errors.items()}
     columns |= {"covers": "coverage", "where off by a tenth": "coverage_off"}
     columns |= {"IPW misplaces": "ipw_misplaced", "best misplaces": "best_misplaced"}
     say()
@@ -187,10 +197,7 @@ def run_nightly(
         rows = nightly.run(advertisers, variant, days, trials, seed, progress)
     if as_csv:
         return _print_csv(rows)
-    say(
-        f"{counted(trials, 'generated fleet')} of {counted(advertisers, 'advertiser')} "
-        f"({variant}), over {days} days. Figures are in % (± Monte Carlo error)."
-    )
+    _introduce_fleets(trials, advertisers, variant, f"over {days} days")
     say("A run takes the sketch where every day has one, and otherwise the bound.")
     columns = {"variance of the sum": "variance", "false alarms": "false", **_FINDS, **_INTERVALS}
     for scenario, group in groupby(rows, lambda row: row.scenario):

@@ -14,7 +14,7 @@ from bsa_spark._config.secrets import redact
 from bsa_spark._runtime.progress import log
 
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
-_WIDEST = 240
+_WIDEST = 240  # the width of a table that is not printed to a terminal
 
 
 def safe(text: str) -> str:
@@ -23,6 +23,11 @@ def safe(text: str) -> str:
 
 def say(text: str = "") -> None:
     print(safe(text))
+
+
+def say_each(lines: Iterable[str]) -> None:
+    for line in lines:
+        say(line)
 
 
 def complain(text: str) -> None:
@@ -39,7 +44,7 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], left: in
     Console(width=None if sys.stdout.isatty() else _WIDEST).print(table)
 
 
-class _Progress(logging.Handler):
+class _ProgressHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         complain(f"[{record.relativeCreated / 1000:5.1f} s] {record.getMessage()}")
 
@@ -48,7 +53,7 @@ def start_logging(debug: bool) -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    log.handlers, log.propagate = [_Progress()], False
+    log.handlers, log.propagate = [_ProgressHandler()], False
     log.setLevel(logging.DEBUG if debug else logging.INFO)
     # PySpark logs each error again, as JSON with a stack trace and with no secret hidden.
     for name in ("SQLQueryContextLogger", "DataFrameQueryContextLogger"):
