@@ -39,9 +39,5 @@ def read_uri(uri: str, most: int, spark: SparkSession | None) -> bytes:
         cause = str(error.java_exception.getMessage())
     except PySparkException as error:
         cause = plain_message(error)
-    raise InputError(
-        redact(
-            f"Cannot read the configuration {uri}: {cause}. Check the URI, and that Spark has this "
-            "file system's jars and credentials."
-        )
-    )
+    fix = "Check the URI, and that Spark has this file system's jars and credentials."
+    raise InputError(redact(f"Cannot read the configuration {uri}: {cause}. {fix}"))

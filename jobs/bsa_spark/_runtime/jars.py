@@ -61,6 +61,7 @@ def require_java() -> None:
 
 
 def coordinate(build: Build | None = None) -> str:
+    """Name the Maven package of Delta for this build of Spark, by default the local one."""
     try:
         installed = metadata.version("delta-spark")
     except metadata.PackageNotFoundError:
@@ -69,6 +70,7 @@ def coordinate(build: Build | None = None) -> str:
 
 
 def delta_jars(spark_settings: Mapping[str, str], build: Build | None = None) -> list[Path]:
+    """List Delta's jars, which are fetched first if the cache lacks them."""
     if given := os.environ.get("BSA_DELTA_JARS"):
         jars = sorted(Path(given).absolute().glob("*.jar"))
         if not any("delta-spark" in jar.name for jar in jars):
@@ -115,14 +117,14 @@ def _resolve(package: str, folder: Path, spark_settings: Mapping[str, str]) -> N
         environment.setdefault("DEFAULT_ARTIFACT_REPOSITORY", mirror)
     folder.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder.parent) as work:
-        nothing = Path(work, "nothing.py")
-        nothing.touch()
+        empty_script = Path(work, "nothing.py")
+        empty_script.touch()
         command = [str(_spark_home() / "bin" / "spark-submit"), "--master", "local[1]"]
         command += ["--packages", package, "--conf", f"spark.jars.ivy={work}/ivy"]
         for key in _IVY_SETTINGS:
             if key in spark_settings:
                 command += ["--conf", f"{key}={spark_settings[key]}"]
-        command.append(str(nothing))
+        command.append(str(empty_script))
         answer = _fetch(command, environment)
         if "download failed" in answer.stderr:
             # Ivy looks no further where Maven's own cache in ~/.m2 has a package without its jar.

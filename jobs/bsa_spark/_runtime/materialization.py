@@ -40,7 +40,7 @@ def _from_checkpoint(frame: DataFrame) -> DataFrame:
 
 
 def _from_cache(frame: DataFrame) -> DataFrame:
-    """Cache a frame. Spark finds a cache by its plan, so a mark keeps later runs from its rows."""
+    """Cache a frame. Spark finds a cache by its plan, so a random column makes this one unique."""
     mark = f"kept_{token_hex(8)}"
     cached = frame.withColumn(mark, F.lit(mark).isNull()).persist()
     cached.count()
@@ -53,14 +53,14 @@ _chosen: WeakKeyDictionary[SparkSession, Strategy] = WeakKeyDictionary()
 
 def _first_allowed(spark: SparkSession) -> Strategy:
     """Try each strategy on a frame that cannot fail, so no bad input passes for a refusal."""
-    for way in _STRATEGIES:
+    for strategy in _STRATEGIES:
         try:
-            way(spark.range(0, 1, 1, 1))
+            strategy(spark.range(0, 1, 1, 1))
         except Exception as error:
             cause = plain_message(error)
-            log.debug("The session does not allow %s: %s", way.__name__, cause)
+            log.debug("The session does not allow %s: %s", strategy.__name__, cause)
         else:
-            return way
+            return strategy
     raise BsaError(
         "This session allows neither a local checkpoint nor a cache, and a run needs one of them "
         f"to do each stage once. Use compute that is not serverless. Spark said: {cause}"

@@ -70,16 +70,18 @@ def get_session(
         return _connect(remote, settings)
     defaults = {_CATALOG: "hive"} if catalog else {}
     if _is_submitted():
-        return _submitted(defaults | dict(settings))
+        return _build_submitted(defaults | dict(settings))
     if _started_early and (late := [key for key in settings if _AT_LAUNCH.fullmatch(key)]):
         raise InputError(
             f"Java had to start before a configuration at a URI could be read, so {late[0]} can "
             "have no effect there. Use a local file, or pass it to spark-submit."
         )
-    return _build(_embedded(_with_warehouse(defaults | settings_for_size(inputs) | dict(settings))))
+    wanted = defaults | settings_for_size(inputs) | dict(settings)
+    return _build(_launch_settings(_with_warehouse(wanted)))
 
 
 def settings_for_size(inputs: Sequence[str | None]) -> dict[str, str]:
+    """Give the settings that make Java and Spark start faster, if the inputs are small."""
     if (size := storage.size_as_text(inputs, _SMALL)) >= _SMALL:
         return {}
     quick = {_JAVA_OPTIONS: f"{local_settings()[_JAVA_OPTIONS]} {QUICK_JAVA}"}
@@ -109,7 +111,8 @@ def start_java() -> Any:
     global _started_early
     launch = None
     if not (_is_submitted() or SparkContext._jvm):
-        launch, _started_early = SparkConf().setAll(list(_embedded({}).items())), True
+        launch = SparkConf().setAll(list(_launch_settings({}).items()))
+        _started_early = True
     SparkContext._ensure_initialized(conf=launch)
     return SparkContext._jvm
 
@@ -152,19 +155,19 @@ def _add_delta_jars(java: Any, settings: Mapping[str, str]) -> dict[str, str]:
             "This Spark lacks Delta, and a driver in cluster mode cannot fetch it. Pass "
             f"--packages {jars.coordinate(build)} to spark-submit."
         )
-    found = [jar.as_uri() for jar in jars.delta_jars(settings, build)]
-    for jar in found:
+    uris = [jar.as_uri() for jar in jars.delta_jars(settings, build)]
+    for jar in uris:
         java.Thread.currentThread().getContextClassLoader().addURL(java.java.net.URL(jar))
-    return {"spark.jars": ",".join(filter(None, [settings.get("spark.jars"), *found]))}
+    return {"spark.jars": ",".join(filter(None, [settings.get("spark.jars"), *uris]))}
 
 
-def _submitted(settings: dict[str, str]) -> SparkSession:
+def _build_submitted(settings: dict[str, str]) -> SparkSession:
     """Build the session under spark-submit, whose Java already holds the caller's settings."""
     SparkContext._ensure_initialized()
-    theirs = dict(SparkConf().getAll())
-    for key, value in theirs.items():
+    submitted = dict(SparkConf().getAll())
+    for key, value in submitted.items():
         secrets.remember(key, value)
-    settings = _with_warehouse(settings | theirs)
+    settings = _with_warehouse(settings | submitted)
     java: Any = SparkContext._jvm
     sql, loader = java.org.apache.spark.sql, java.Thread.currentThread().getContextClassLoader()
     sources = sql.execution.datasources.DataSource
@@ -173,7 +176,7 @@ def _submitted(settings: dict[str, str]) -> SparkSession:
     # A platform's own Delta may go by other names, and need no setting.
     elif not _succeeds(lambda: sources.lookupDataSource("delta", sql.internal.SQLConf())):
         settings = _with_delta(settings) | _add_delta_jars(java, settings)
-    return _build({key: value for key, value in settings.items() if theirs.get(key) != value})
+    return _build({key: value for key, value in settings.items() if submitted.get(key) != value})
 
 
 def local_settings() -> dict[str, str]:
@@ -202,27 +205,30 @@ def local_settings() -> dict[str, str]:
     }
 
 
-def _embedded(settings: dict[str, str]) -> dict[str, str]:
+def _launch_settings(settings: dict[str, str]) -> dict[str, str]:
     """Gather all the settings of a session that this process starts."""
     jars.require_java()
-    found = [] if jars.local_spark_has_delta() else [str(jar) for jar in jars.delta_jars(settings)]
+    delta = [] if jars.local_spark_has_delta() else [str(jar) for jar in jars.delta_jars(settings)]
     log.info("Starting Spark")
-    ours = local_settings()
+    defaults = local_settings()
     if settings.get("spark.master", "local").startswith("local"):
         os.environ["PYSPARK_PYTHON"] = sys.executable
         key, separator = "spark.driver.extraClassPath", os.pathsep
     else:
-        ours.pop("spark.sql.shuffle.partitions")
+        defaults.pop("spark.sql.shuffle.partitions")
         key, separator = "spark.jars", ","
-    os.environ.setdefault("SPARK_LOCAL_IP", (ours | settings)["spark.driver.bindAddress"])
+    os.environ.setdefault("SPARK_LOCAL_IP", (defaults | settings)["spark.driver.bindAddress"])
     # Each task has one core, so threads inside NumPy would only compete.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     given = [settings[key]] if key in settings else []
-    return ours | _with_delta(settings) | {key: separator.join(given + found)}
+    return defaults | _with_delta(settings) | {key: separator.join(given + delta)}
 
 
 def require_delta(spark: SparkSession) -> None:
-    """Ask for the history of a table that is not there. Only a working Delta gets to say so."""
+    """Raise `BsaError` unless the session has a working Delta.
+
+    It asks for the history of a table that is not there, and tells by the error that it gets.
+    """
     if spark in _have_delta:
         return
     require_supported(spark.version)

@@ -23,7 +23,7 @@ _NEEDED = ("numpy", "scipy", "pandas", "pyarrow")
 _CANNOT_START = re.compile(
     r"Python in worker has different version.{0,60}?driver:? \d+\.\d+|Cannot run program [^\n]+"
 )
-_served: WeakSet[Any] = WeakSet()
+_shipped_to: WeakSet[Any] = WeakSet()
 
 
 def _add(archive: zipfile.ZipFile, folder: Any, name: str) -> None:
@@ -63,9 +63,9 @@ def _require_packages(spark: SparkSession) -> None:
         "set PYSPARK_PYTHON, before the session starts, to a Python that has them and is on every "
         f"node. This driver runs {sys.executable}."
     )
-    look = F.udf(probe, "array<string>", useArrow=False)(F.array(*map(F.lit, _NEEDED)))
+    probed = F.udf(probe, "array<string>", useArrow=False)(F.array(*map(F.lit, _NEEDED)))
     try:
-        [[(python, *lacking)]] = spark.range(0, 1, 1, 1).select(look).collect()
+        [[(python, *lacking)]] = spark.range(0, 1, 1, 1).select(probed).collect()
     except Exception as error:
         if not (cause := _CANNOT_START.search(str(error))):
             raise
@@ -81,7 +81,7 @@ def _require_packages(spark: SparkSession) -> None:
 
 
 def ship_code(spark: SparkSession) -> None:
-    if spark in _served:
+    if spark in _shipped_to:
         return
     require_supported(spark.version)
     if not _workers_are_this_python(spark):
@@ -90,4 +90,4 @@ def ship_code(spark: SparkSession) -> None:
         spark.addArtifacts(_archive(), pyfile=True)
     else:
         spark.sparkContext.addPyFile(_archive())
-    _served.add(spark)
+    _shipped_to.add(spark)

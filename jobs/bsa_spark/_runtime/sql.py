@@ -29,20 +29,20 @@ def text(value: str) -> str:
 
 
 def among(column: str, values: Iterable[str]) -> str:
-    """Spell the condition that a column has one of these values."""
+    """Write the condition that a column has one of these values."""
     texts = ", ".join(map(text, values))
     return f"{column} IN ({texts})" if texts else "false"
 
 
 def matching(columns: Sequence[str], rows: Collection[Sequence[str]]) -> str:
-    """Spell the condition that the columns have the values of one of a few rows."""
-    # The first part alone can skip files and pages.
-    near = (among(name, sorted({row[at] for row in rows})) for at, name in enumerate(columns))
+    """Write the condition that the columns have the values of one of a few rows."""
+    # Only a condition on a single column lets the reader skip files and pages.
+    by_column = (among(name, sorted({row[at] for row in rows})) for at, name in enumerate(columns))
     exact = (
         " AND ".join(f"{name} = {text(value)}" for name, value in zip(columns, row, strict=True))
         for row in rows
     )
-    return f"{' AND '.join(near)} AND ({joined([*exact] or ['false'], 'OR')})"
+    return f"{' AND '.join(by_column)} AND ({joined([*exact] or ['false'], 'OR')})"
 
 
 def joined(parts: Sequence[str], operator: str) -> str:
@@ -54,5 +54,5 @@ def joined(parts: Sequence[str], operator: str) -> str:
 
 
 def own_text(value: str) -> str:
-    """Quote a comment or property of ours, where only a literal will do."""
+    """Quote a table's comment or property, which must be a literal. It is never a user's text."""
     return "'" + value.replace("'", "’") + "'"

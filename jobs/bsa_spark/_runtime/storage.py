@@ -21,9 +21,10 @@ from bsa_spark._runtime.versions import error_class
 COMPRESSED = (".gz", ".bz2", ".zst", ".snappy", ".lz4", ".deflate")
 DELTA_LOG = "/_delta_log/*.json"
 _HIDDEN = re.compile(r"\.|_[^=]*$|~\$|Thumbs\.db$|desktop\.ini$")
-_PLAIN_TEXT, _COMPRESSION = re.compile(r"(?i)\.([ct]sv|txt|jsonl?)$"), 20
-_HEAD_LINES = 20_000
-_TAIL = 2**23
+_PLAIN_TEXT = re.compile(r"(?i)\.([ct]sv|txt|jsonl?)$")
+_COMPRESSION = 20  # any other file is taken to hold this many times its size in text
+_HEAD_LINES = 20_000  # that are read from the start of a compressed or remote file
+_TAIL_BYTES = 2**23
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class File:
 
 
 def location(path: str) -> str:
-    """Spell a path for Spark, whose default file system need not be the local one."""
+    """Give a path its scheme, since Spark's default file system need not be the local one."""
     return path if is_uri(path) else f"file:{path}"
 
 
@@ -74,7 +75,7 @@ def _walk(path: str) -> Iterator[File]:
 
 
 def size_as_text(paths: Sequence[str | None], limit: int) -> int:
-    """Estimate the bytes of these inputs as plain text, up to `limit`, which any remote one has."""
+    """Estimate these inputs' size as plain text, up to `limit`. A remote one counts as that."""
     size = 0
     for path in paths:
         if not path or is_uri(path):
@@ -135,7 +136,7 @@ def read_whole(spark: SparkSession, file: File) -> bytes:
 
 def read_tail(spark: SparkSession, file: File) -> bytes:
     """Read the end of a remote file. Only that much comes to the driver."""
-    tail = f"substring(content, -{min(file.size, _TAIL)})"
+    tail = f"substring(content, -{min(file.size, _TAIL_BYTES)})"
     return bytes(_binary_files(spark, literal(file.path)).selectExpr(tail).collect()[0][0])
 
 

@@ -31,7 +31,9 @@ def parse(version: str) -> Version:
 
 
 @dataclass(frozen=True)
-class _Line:
+class _Series:
+    """The releases of Spark from `first` on, with the Java and the Delta that they take."""
+
     first: Version
     javas: range
     deltas: tuple[Version, Version]  # the first that runs on it, and the first that does not
@@ -39,13 +41,13 @@ class _Line:
 
 
 # From Spark's overview pages, and the requirements of delta-spark's releases. Newest first.
-_LINES = (
-    _Line((4, 2), range(17, 26), ((4, 4), (5,)), "4.4.1"),
-    _Line((4, 1), range(17, 22), ((4, 1), (5,)), "4.2.0"),
-    _Line((4, 0, 1), range(17, 22), ((4, 0), (5,)), "4.0.1"),
-    _Line((4, 0), range(17, 22), ((4, 0), (4, 1)), "4.0.1"),
-    _Line((3, 5, 3), range(11, 18), ((3, 2, 1), (4,)), "3.3.2"),
-    _Line((3, 5), range(11, 18), ((3, 2), (3, 2, 1)), "3.2.0"),
+_SERIES = (
+    _Series((4, 2), range(17, 26), ((4, 4), (5,)), "4.4.1"),
+    _Series((4, 1), range(17, 22), ((4, 1), (5,)), "4.2.0"),
+    _Series((4, 0, 1), range(17, 22), ((4, 0), (5,)), "4.0.1"),
+    _Series((4, 0), range(17, 22), ((4, 0), (4, 1)), "4.0.1"),
+    _Series((3, 5, 3), range(11, 18), ((3, 2, 1), (4,)), "3.3.2"),
+    _Series((3, 5), range(11, 18), ((3, 2), (3, 2, 1)), "3.2.0"),
 )
 _FIRST_UNKNOWN = (4, 3)
 
@@ -58,30 +60,31 @@ class Build:
     scala: str
 
     @property
-    def _line(self) -> _Line:
+    def _series(self) -> _Series:
         require_supported(self.spark)
-        return next(line for line in _LINES if line.first <= parse(self.spark))
+        return next(series for series in _SERIES if series.first <= parse(self.spark))
 
     @property
     def javas(self) -> range:
-        return self._line.javas
+        return self._series.javas
 
     def delta_coordinate(self, installed: str | None) -> str:
         """Name Delta in Maven. `installed` is pip's delta-spark, which is taken if it fits."""
-        spark, (first, beyond) = parse(self.spark), self._line.deltas
+        spark, (first, beyond) = parse(self.spark), self._series.deltas
         if spark >= _FIRST_UNKNOWN:
             raise BsaError(
                 f"This release knows no Delta for Spark {self.spark}. Give Spark its own with "
                 "--packages, or set BSA_DELTA_JARS to a folder that holds the jars."
             )
-        delta = installed if installed and first <= parse(installed) < beyond else self._line.delta
+        fitting = installed if installed and first <= parse(installed) < beyond else None
+        delta = fitting or self._series.delta
         # From 4.1 on, Delta is built once for each version of Spark.
         built_for = f"_{spark[0]}.{spark[1]}" if parse(delta) >= (4, 1) else ""
         return f"io.delta:delta-spark{built_for}_{self.scala}:{delta}"
 
 
 def require_supported(spark: str) -> None:
-    if parse(spark) < _LINES[-1].first:
+    if parse(spark) < _SERIES[-1].first:
         raise BsaError(f"This is Spark {spark}, and bsa needs 3.5 or later. Use a newer runtime.")
 
 
@@ -93,13 +96,13 @@ def error_class(error: Exception) -> str:
 
 _ARROW_SETTING = "spark.sql.execution.arrow.pyspark.enabled"
 _VARIABLES_SETTING = "spark.sql.variable.substitute"
-_turn = Lock()
+_settings_lock = Lock()
 
 
 @contextmanager
-def _meanwhile(spark: SparkSession, key: str, value: str) -> Iterator[None]:
+def _temporarily(spark: SparkSession, key: str, value: str) -> Iterator[None]:
     """Change a setting for a block. Threads take turns, or one would undo another's change."""
-    with _turn, restored(spark, key):
+    with _settings_lock, restored(spark, key):
         spark.conf.set(key, value)
         yield
 
@@ -122,7 +125,7 @@ def from_arrow(spark: SparkSession, table: "pa.Table") -> DataFrame:
     schema = from_arrow_schema(table.schema, prefer_timestamp_ntz=True)
     if is_connect(spark):
         return spark.createDataFrame(rows, schema)
-    with _meanwhile(spark, _ARROW_SETTING, "true"):
+    with _temporarily(spark, _ARROW_SETTING, "true"):
         return spark.createDataFrame(rows, schema)
 
 
@@ -145,6 +148,6 @@ def overwrites_saved_tables(spark: SparkSession) -> bool:
 def overwrite_periods(rows: DataFrame, table: str, periods: list[str], **options: str) -> None:
     """Replace periods in a catalog's table, on a Spark where `saveAsTable` cannot."""
     # Delta turns the condition into SQL and parses it again, which would fill in a `${…}`.
-    as_written = _meanwhile(rows.sparkSession, _VARIABLES_SETTING, "false")
+    as_written = _temporarily(rows.sparkSession, _VARIABLES_SETTING, "false")
     with as_written if any("${" in period for period in periods) else nullcontext():
         rows.writeTo(table).options(**options).overwrite(F.col("period").isin(periods))

@@ -24,6 +24,7 @@ def retry_warning(spark: SparkSession) -> str | None:
 
 
 def require_lasting(spark: SparkSession, output: str) -> None:
+    """Refuse an output in the driver's working folder, where YARN would delete it."""
     if Path(output).is_relative_to(os.getcwd()) and _hosts_driver(spark):
         raise InputError(
             f"output.path: {output} is in the driver's container, which YARN deletes when the job "

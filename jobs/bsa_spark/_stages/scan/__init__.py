@@ -1,4 +1,4 @@
-"""Each shape of unit data, from rows to sums."""
+"""The scan stage, which reduces each shape of unit data to sums for each event."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -33,32 +33,27 @@ def scan(
     aliases: Mapping[str, str],
     sketched: bool = False,
 ) -> Scanned:
+    """Sum the unit data for each event, after fitting its scores if it has a model."""
     if not isinstance(spec := opened.spec, Units):
-        scanned = _given(opened)
+        scanned = _given_estimates(opened)
+        return replace(scanned, frame=materialize(scanned.frame))
+    fitted, logged = Fitted(unit_rows(opened, spec, weighting)), log_rows(log) if log else None
+    if model := spec.propensity_model:
+        fitted = fit_scores(opened, model, weighting.min_propensity or 0.0, fitted.rows)
+    rows, check = fitted.rows, spec.check_duplicates
+    if log and logged is not None:
+        scanned = sum_log(opened, rows, log, logged, weighting, bool(check), aliases, sketched)
     else:
-        rows = unit_rows(opened, spec, weighting)
-        logged = log_rows(log) if log else None
-        fitted = Fitted(rows)
-        if spec.propensity_model:
-            fitted = fit_scores(
-                opened, spec.propensity_model, weighting.min_propensity or 0.0, rows
-            )
-        rows = fitted.rows
-        check = spec.check_duplicates
-        if log and logged is not None:
-            scanned = sum_log(opened, rows, log, logged, weighting, bool(check), aliases, sketched)
-        else:
-            # As a rule only the sums' keys are cleaned, but a bad one must name its row.
-            if fitted.has_bad_keys:
-                rows = opened.cleaned(rows, opened.present(*KEYS, "unit"))
-            scanned = ObservationScan(opened, weighting, fitted.has_bad_keys, sketched).scan(
-                rows, check
-            )
-        scanned = replace(scanned, fits=fitted.fits, notes=[*fitted.notes, *scanned.notes])
-    return replace(scanned, frame=materialize(scanned.frame))
+        # As a rule only the sums' keys are cleaned, but a bad one must name its row.
+        if cleaned := fitted.has_bad_keys:
+            rows = opened.cleaned(rows, opened.present(*KEYS, "unit"))
+        scanned = ObservationScan(opened, weighting, cleaned, sketched).scan(rows, check)
+    notes = [*fitted.notes, *scanned.notes]
+    return replace(scanned, frame=materialize(scanned.frame), fits=fitted.fits, notes=notes)
 
 
-def _given(opened: Input) -> Scanned:
+def _given_estimates(opened: Input) -> Scanned:
+    """Take estimates that were made elsewhere, and mark any event that has several as bad."""
     rows = with_default_keys(estimate_rows(opened), opened.context)
     event = F.col("event")
     same = Window.partitionBy(*KEYS[:-1], values.folded(event))
@@ -77,6 +72,6 @@ def _given(opened: Input) -> Scanned:
 
 
 def scan_keys(opened: Input, estimates: DataFrame) -> Scanned:
-    """Select the keys of our own table `estimates`, which is checked already."""
+    """Select the keys of the stored table `estimates`, which is checked already."""
     marks = F.lit("").alias("fault"), F.lit(1).alias("rows"), F.lit(opened.name).alias("input")
     return Scanned(estimates.select(*KEYS, *marks), opened, ["period", "segment"])

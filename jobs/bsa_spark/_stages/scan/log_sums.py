@@ -37,13 +37,9 @@ _MOST_TASKS = 50_000
 def _with_aliases(rows: DataFrame, aliases: Mapping[str, str]) -> DataFrame:
     if not aliases:
         return rows
-    names = F.create_map(
-        *(F.lit(x) for theirs, ours in aliases.items() for x in (fold(theirs), ours))
-    )
-    event = F.col("event")
-    return rows.withColumn(
-        "event", F.coalesce(F.try_element_at(names, values.folded(event)), event)
-    )
+    pairs = (F.lit(x) for alias, name in aliases.items() for x in (fold(alias), name))
+    renamed = F.try_element_at(F.create_map(*pairs), values.folded(F.col("event")))
+    return rows.withColumn("event", F.coalesce(renamed, "event"))
 
 
 def _survey(log: Input, rows: DataFrame, aliases: Mapping[str, str]) -> tuple[int, bool]:
@@ -72,10 +68,8 @@ def _logged_by_unit(
         rows, *notes = counted_once(log, rows, log.present("period", "advertiser", "event"))
     rows = with_digests(rows, shared).withColumn("advertiser", without_prefix(F.col("advertiser")))
     by = [*DIGEST, *(key for key in keys if key != "event"), "fault"]
-    rows, sums = (
-        rows.repartition(tasks, *DIGEST),
-        (F.sum("y").alias("y"), F.count("*").alias("rows")),
-    )
+    rows = rows.repartition(tasks, *DIGEST)
+    sums = F.sum("y").alias("y"), F.count("*").alias("rows")
     if is_spelled_alike:  # to pick one of several spellings, Spark must sort the rows
         return rows.groupBy(*by, event).agg(*sums), tasks, notes
     merged = rows.groupBy(*by, values.folded(event)).agg(F.min(event).alias("event"), *sums)
@@ -83,38 +77,32 @@ def _logged_by_unit(
 
 
 def _joined(scores: DataFrame, events: DataFrame) -> DataFrame:
-    """Give each logged event its unit's score. A unit that `is_odd` stays, even with no event."""
+    """Give each logged event its unit's score.
+
+    A unit that is repeated or has a bad key stays even if it has no event, so that it is noticed.
+    """
     marks = {
         "is_logged": F.col("rows").isNotNull(),
-        "is_odd": (F.col("copies") > 1) | (F.col("score") == BAD_KEY),
+        "is_faulty": (F.col("copies") > 1) | (F.col("score") == BAD_KEY),
     }
     rows = scores.join(events.hint("shuffle_hash"), DIGEST, "full_outer")
-    return rows.withColumns(marks).where("is_logged OR is_odd")
+    return rows.withColumns(marks).where("is_logged OR is_faulty")
 
 
 def _with_faults(rows: DataFrame, opened: Input, log: Input) -> DataFrame:
     """Mark the logged rows whose unit is unknown, bad or not observed."""
     unit, score = F.col("unit"), F.col("score")
-    cases = (
-        (
-            score.isNull(),
-            f"the unit is not in {opened.name}",
-            "Add the unit, and spell its id alike in both.",
-        ),
-        (
-            (score <= BAD) | (F.col("copies") > 1),
-            f"the unit's row in {opened.name} is bad",
-            "Mend that row.",
-        ),
-        (
-            score == UNSEEN,
-            "the unit is marked as not observed",
-            "If the unit allowed tracking, mark it as observed. If it did not, remove its rows "
-            "from the log.",
-        ),
+    unknown = f"the unit is not in {opened.name}", "Add the unit, and spell its id alike in both."
+    bad = f"the unit's row in {opened.name} is bad", "Mend that row."
+    unseen = (
+        "the unit is marked as not observed",
+        "If the unit allowed tracking, mark it as observed. If it did not, remove its rows from "
+        "the log.",
     )
+    is_bad = (score <= BAD) | (F.col("copies") > 1)
+    cases = (score.isNull(), *unknown), (is_bad, *bad), (score == UNSEEN, *unseen)
     heading = log.tables[0].heading("unit")
-    checks = [Check(is_good() & bad, heading, cause, fix, unit) for bad, cause, fix in cases]
+    checks = [Check(is_good() & when, heading, cause, fix, unit) for when, cause, fix in cases]
     fault = log.context.faults.mark(log.name, log.place, checks, unit, F.col("fault"))
     return rows.withColumns({"fault": fault, "observed": score > 0})
 
@@ -144,6 +132,11 @@ def sum_log(
     aliases: Mapping[str, str],
     sketched: bool,
 ) -> Scanned:
+    """Sum a log's conversions for each event, and its units for each pool.
+
+    `check` asks for repeated units to be looked for.
+    """
+
     def by_pool(rows: DataFrame) -> DataFrame:
         rows = rows.withColumn("y", F.lit(None).cast("double"))
         return materialize(summed(rows, opened.present(*POOL), weighting, F.count("*")))
@@ -155,17 +148,17 @@ def sum_log(
     scores = index.frame(check, tasks)
     rows = _with_faults(index.with_units_keys(_joined(scores, events)), opened, log)
     keys, ids = [key for key in KEYS if key in rows.columns], F.col("unit") if sketched else None
-    by = [*keys, "is_logged", "is_odd"]
+    by = [*keys, "is_logged", "is_faulty"]
     sums = materialize(summed(rows, by, weighting, F.sum("rows"), ids, all_convert=True))
     # Files are watched for changes, and a DataFrame or a view cannot be.
     if opened.size is None and units.count() != (pools.agg(F.sum("rows")).collect()[0][0] or 0):
         raise InputError(f"{opened.place}: {CHANGED}")
-    if sums.agg(F.bool_or("is_odd")).collect()[0][0]:
+    if sums.agg(F.bool_or("is_faulty")).collect()[0][0]:
         pools = by_pool(_checked_one_by_one(opened, units, scores, shared))
     else:
         pools = opened.cleaned(pools, opened.present(*POOL))
     sides = (
-        sums.where("is_logged").drop("is_odd").withColumn("input", F.lit(log.name)),
+        sums.where("is_logged").drop("is_faulty").withColumn("input", F.lit(log.name)),
         pools.withColumns({"is_logged": F.lit(False), "input": F.lit(opened.name)}),
     )
     frame = with_default_keys(union(sides), opened.context)

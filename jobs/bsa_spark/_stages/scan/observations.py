@@ -1,4 +1,4 @@
-"""Sums for each event from observations, and as little work on repeats as they allow."""
+"""Sums for each event from observations, which have a row for each unit and event."""
 
 from dataclasses import dataclass
 
@@ -9,8 +9,8 @@ from bsa_spark._config.inputs import Checking
 from bsa_spark._config.settings import Weighting
 from bsa_spark._inputs import Input, values, with_default_keys
 from bsa_spark._runtime.materialization import materialize
-from bsa_spark._stages.scan import screen
 from bsa_spark._stages.scan.repeats import mark_repeats, with_digest
+from bsa_spark._stages.scan.screen import Screen
 from bsa_spark._stages.scan.sums import Scanned, summed
 from bsa_udfs import KEYS
 
@@ -34,15 +34,13 @@ class ObservationScan:
     def _summed(self, rows: DataFrame, clean: bool) -> DataFrame:
         ids = None
         if self.sketched and self.opened.has("unit"):
-            ids = (
-                F.col("unit") if clean else values.key(F.col("unit"), rows.schema["unit"].dataType)
-            )
+            unit = F.col("unit")
+            ids = unit if clean else values.key(unit, rows.schema["unit"].dataType)
         return summed(rows, self.opened.present(*KEYS), self.weighting, F.count("*"), ids)
 
     def _cleaned(self, frame: DataFrame, *more: str) -> DataFrame:
-        return (
-            frame if self.clean else self.opened.cleaned(frame, self.opened.present(*KEYS, *more))
-        )
+        keys = self.opened.present(*KEYS, *more)
+        return frame if self.clean else self.opened.cleaned(frame, keys)
 
     def _compared(self, rows: DataFrame) -> DataFrame:
         """Sum the rows after every one has been cleaned, shuffled and compared."""
@@ -51,17 +49,19 @@ class ObservationScan:
         return self._summed(mark_repeats(self.opened, rows, by, _REPEATS), clean=True)
 
     def _screened(self, rows: DataFrame, sample: bool) -> DataFrame:
+        """Sum the rows, and compare only those of the units that the screen suspects."""
         sums = materialize(self._summed(rows, self.clean))
-        search = screen.Screen(self.opened, rows, sums, self.clean)
-        if sample and search.sample_is_clear():
+        screen = Screen(self.opened, rows, sums, self.clean)
+        if sample and screen.sample_is_clear():
             return self._cleaned(sums)
-        suspects, count = search.suspects()
+        suspects, count = screen.suspects()
         if suspects is None:
             return self._compared(rows)
         if not count:
             return self._cleaned(sums)
-        others, theirs = search.split(suspects)
-        return self._compared(theirs).unionByName(self._cleaned(self._summed(others, self.clean)))
+        others, suspect_rows = screen.split(suspects)
+        other_sums = self._cleaned(self._summed(others, self.clean))
+        return self._compared(suspect_rows).unionByName(other_sums)
 
     def scan(self, rows: DataFrame, check: Checking) -> Scanned:
         opened = self.opened

@@ -11,10 +11,9 @@ from bsa_spark._runtime.materialization import materialize
 
 
 def spelling_of(keys: Sequence[str]) -> Column:
-    """Hash keys as they stand. A hash skips a null, so each key comes with its number."""
-    return F.xxhash64(
-        F.lit(len(keys)), *(x for at, key in enumerate(keys) for x in (F.lit(at), key))
-    )
+    """Hash keys as they are written. The hash skips nulls, so each key comes with its number."""
+    numbered = (x for at, key in enumerate(keys) for x in (F.lit(at), key))
+    return F.xxhash64(F.lit(len(keys)), *numbered)
 
 
 def with_digest(rows: DataFrame, keys: list[str]) -> DataFrame:
@@ -35,11 +34,8 @@ def mark_repeats(opened: Input, rows: DataFrame, by: list[str], fix: str) -> Dat
 
 def with_repeats_bad(opened: Input, rows: DataFrame, fix: str) -> DataFrame:
     """Mark every copy that `is_repeated` as bad, since nothing says which is right."""
-    heading, cause, unit = (
-        opened.tables[0].heading("unit"),
-        "a unit appears more than once",
-        F.col("unit"),
-    )
+    heading, unit = opened.tables[0].heading("unit"), F.col("unit")
+    cause = "a unit appears more than once"
     check = Check(is_good() & F.col("is_repeated"), heading, cause, fix, unit)
     fault = opened.context.faults.mark(opened.name, opened.place, [check], unit, F.col("fault"))
     return rows.withColumn("fault", fault)
@@ -50,11 +46,11 @@ def counted_once(log: Input, rows: DataFrame, keys: list[str]) -> tuple[DataFram
 
     The others stay, with the amount 0, so that they are still counted as read.
     """
-    own = F.col("conversion_id")
+    ids = F.col("conversion_id")
     # Rows with no id are no repeats, and must not all meet in one task.
-    same = Window.partitionBy(*map(_compared, keys), own, F.when(own.isNull(), F.col("unit")))
+    same = Window.partitionBy(*map(_compared, keys), ids, F.when(ids.isNull(), F.col("unit")))
     later = F.row_number().over(same.orderBy("fault", F.desc("y"), "unit")) > 1
-    rows = materialize(rows.withColumn("is_repeat", own.isNotNull() & later))
+    rows = materialize(rows.withColumn("is_repeat", ids.isNotNull() & later))
     [(repeats, count)] = rows.agg(F.count_if("is_repeat"), F.count("*")).collect()
     note = (
         f"{log.name}: {repeats:,} of {counted(count, 'row')} repeat a "

@@ -14,12 +14,15 @@ from bsa_spark._runtime.materialization import materialize
 from bsa_spark._stages.scan.repeats import spelling_of
 
 MOST_SUSPECTS = 500_000  # as many hashes as are sent to every task
-ONE_IN = 64
-_BITS = 63
+ONE_IN = 64  # a sample screens one unit in this many
+_BITS = 63  # in a word, which is a signed 64-bit integer
 
 
 class Screen:
-    """The screen of `rows`, whose `sums` have the same spellings, `clean` or not."""
+    """The screen of `rows`, given their `sums`. `clean` says whether their keys are cleaned.
+
+    A *spelling* is a period, a segment and an event as they are written, before cleaning.
+    """
 
     def __init__(self, opened: Input, rows: DataFrame, sums: DataFrame, clean: bool) -> None:
         self._opened, self._rows, self._clean = opened, rows, clean
@@ -37,24 +40,22 @@ class Screen:
         A bad spelling has no bit.
         """
         spellings = sums.groupBy(*self._keys).agg(F.sum("rows").alias("rows"))
-        cleaned = self._cleaned(
-            spellings.withColumn("spelling", spelling_of(self._keys)), self._keys
-        )
+        spellings = spellings.withColumn("spelling", spelling_of(self._keys))
+        cleaned = self._cleaned(spellings, self._keys)
         slices = self._keys[:-1]
-        meaning = F.xxhash64(*slices, values.folded(F.col("event")))
-        found = cleaned.select(*slices, meaning, is_good(), "spelling", "rows").collect()
+        clean_hash = F.xxhash64(*slices, values.folded(F.col("event")))
+        found = cleaned.select(*slices, clean_hash, is_good(), "spelling", "rows").collect()
         numbers: dict[int, int] = {}
         table = []
-        for *_, meant, good, spelling, _ in sorted(found, key=str):  # a period's bits lie together
-            word, bit = divmod(numbers.setdefault(meant, len(numbers)), _BITS)
+        for *_, hashed, good, spelling, _ in sorted(found, key=str):  # a period's bits lie together
+            word, bit = divmod(numbers.setdefault(hashed, len(numbers)), _BITS)
             table.append((spelling, word, good << bit))
         types = dict.fromkeys(("spelling", "word", "bit"), "bigint")
-        return F.broadcast(small_frame(self._opened.spark, table, types)), sum(
-            row.rows for row in found
-        )
+        bits = small_frame(self._opened.spark, table, types)
+        return F.broadcast(bits), sum(row.rows for row in found)
 
     def _units(self, sample: bool) -> DataFrame:
-        """Give each unit the hash of its id as `suspect`, its `rows`, and whether it is one."""
+        """Give each unit the hash of its id as `suspect`, its count of `rows`, and `is_suspect`."""
         rows = self._rows.select("advertiser", "unit", spelling_of(self._keys).alias("spelling"))
         if sample:
             rows = rows.where(F.xxhash64("unit").bitwiseAND(ONE_IN - 1) == 0)
@@ -79,7 +80,5 @@ class Screen:
         """Split the rows into those of the other units, and those of the suspects."""
         unit, kind = F.col("unit"), self._rows.schema["unit"].dataType
         same = F.xxhash64(unit if self._clean else values.key(unit, kind)) == F.col("suspect")
-        others, theirs = (
-            self._rows.join(F.broadcast(suspects), same, how) for how in ("anti", "semi")
-        )
-        return others, theirs
+        suspects = F.broadcast(suspects)
+        return self._rows.join(suspects, same, "anti"), self._rows.join(suspects, same, "semi")

@@ -10,7 +10,6 @@ from pyspark.sql import functions as F
 from bsa_core._kernels import SUMS, Sum
 from bsa_spark._config.settings import Weighting
 from bsa_spark._inputs import Input
-from bsa_spark._stages.scan import sketch
 from bsa_udfs import SKETCH_SLOTS
 
 CHANGED = "The unit data changed while the run was reading it. Run it again."
@@ -45,15 +44,29 @@ class Scanned:
 
 
 def _aggregate(declared: Sum) -> Column:
-    """Spell a declared sum for Spark. Each factor is null where its sums do not run.
+    """Write a declared sum for Spark. Each factor is null on the rows that it leaves out.
 
-    Outcomes that are not zero are few, and with the filter the other rows skip their sums whole.
+    So w is null unless a unit is observed, and z is its outcome unless that is 0. Outcomes that are
+    not zero are few, and with the filter the other rows skip their sums whole.
     """
-    product = " * ".join(
-        {"w": "w", "y": "z", "u": "(w * w - w)"}[factor] for factor in declared.factors
-    )
+    in_sql = {"w": "w", "y": "z", "u": "(w * w - w)"}
+    product = " * ".join(in_sql[factor] for factor in declared.factors)
     only = " FILTER (WHERE z IS NOT NULL)" if declared.of_outcome else ""
     return F.expr(f"{declared.take}({product or '*'}){only}")
+
+
+def _with_slots(rows: DataFrame, ids: Column) -> DataFrame:
+    """Give each row that converts its slot and its term in the sketch. Others have the slot -1.
+
+    Stored sketches add up only while the hash stays as it is: xxHash64, with Spark's seed of 42, of
+    the id's cleaned text in UTF-8. Its last five bits are the slot, and its first bit is the sign.
+    """
+    digest, w, z = F.col("unit_hash"), F.col("w"), F.col("z")
+    rows = rows.withColumn("unit_hash", F.when(z.isNotNull(), F.xxhash64(ids)))
+    # Spark's fast table of groups takes no key that is null.
+    slot = F.coalesce(digest.bitwiseAND(len(SKETCH_SLOTS) - 1).cast("int"), F.lit(-1))
+    term = F.when(digest < 0, -z).otherwise(z) * F.sqrt(w * w - w)
+    return rows.withColumns({"slot": slot, "term": term})
 
 
 def summed(
@@ -80,15 +93,19 @@ def summed(
     sums = [count.alias("rows"), *sums, clipped.alias("clipped")]
     if ids is None:
         return rows.groupBy(*by).agg(*sums)
-    rows = sketch.with_slots(rows, ids)
+    rows = _with_slots(rows, ids)
+    slots = [
+        F.expr(f"sum(if(slot = {at}, term, NULL)) AS {name}")
+        for at, name in enumerate(SKETCH_SLOTS)
+    ]
     if all_convert:
         # The rows come from many small tasks, each of which would have a part of every event.
         rows = rows.repartition(ids)
-        return rows.groupBy(*by).agg(*sums, *sketch.by_slot())
+        return rows.groupBy(*by).agg(*sums, *slots)
     # As a key the slot costs each row one more sum, where as columns it would cost 32.
     parts = rows.groupBy(*by, "slot").agg(*sums, F.sum("term").alias("term"))
-    again = (_merge(name, F.col(name)) for name in ("rows", *SUMS, "clipped"))
-    return parts.groupBy(*by).agg(*again, *sketch.by_slot())
+    merged = (_merge(name, F.col(name)) for name in ("rows", *SUMS, "clipped"))
+    return parts.groupBy(*by).agg(*merged, *slots)
 
 
 def _merge(name: str, parts: Column) -> Column:

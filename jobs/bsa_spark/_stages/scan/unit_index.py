@@ -14,7 +14,7 @@ from bsa_spark._runtime.frames import small_frame
 from bsa_spark._stages.scan.repeats import spelling_of
 
 DIGEST = ["digest", "second_digest"]
-# What stands for a score where there is none. Of a unit's copies, the least is kept.
+# Codes that stand in for the score of a unit that has none. Of a unit's copies, the least is kept.
 UNSEEN, BAD, BAD_KEY = -1, -2, -3
 
 
@@ -44,16 +44,12 @@ class UnitIndex:
     def __init__(self, opened: Input, rows: DataFrame, sums: DataFrame, shared: list[str]) -> None:
         """Take the units' `rows` and their `sums` by pool, both with their keys as they stand."""
         self._opened, self._rows, self._keys = opened, rows, opened.present("period", "segment")
-        self._own = [key for key in self._keys if key not in shared]
+        self._unshared = [key for key in self._keys if key not in shared]
         spellings = sums.groupBy(*self._keys).agg(F.sum("rows").alias("rows"))
         marked = spellings.withColumns({"spelling": spelling_of(self._keys), "fault": F.lit("")})
-        columns = (
-            "spelling",
-            spelling_of(shared).alias("shared"),
-            is_good().alias("is_good"),
-            "rows",
-        )
-        self._slices = opened.cleaned(marked, self._keys).select(*columns, *self._own).collect()
+        marks = spelling_of(shared).alias("shared"), is_good().alias("is_good")
+        cleaned = opened.cleaned(marked, self._keys)
+        self._slices = cleaned.select("spelling", *marks, "rows", *self._unshared).collect()
         self.units = sum(row.rows or 0 for row in self._slices)
 
     def _with_slices(self) -> DataFrame:
@@ -67,7 +63,11 @@ class UnitIndex:
         return self._rows.withColumn("spelling", spelling_of(self._keys)).join(slices, "spelling")
 
     def frame(self, check: bool, tasks: int) -> DataFrame:
-        """Give the digest, `score`, `tag` and `copies`. With `check`, a unit has one row."""
+        """Give each unit's digest, `score`, `tag` and number of `copies`.
+
+        The tag is twice its slice's number, plus 1 if its advertiser has Meta's prefix. Copies are
+        counted and merged only with `check`.
+        """
         rows, keys = self._with_slices(), ["advertiser", "unit"]
         clean = {f"clean_{k}": values.key(F.col(k), rows.schema[k].dataType) for k in keys}
         advertiser, unit = map(F.col, clean)
@@ -84,21 +84,17 @@ class UnitIndex:
         rows = rows.select(*DIGEST, "score", "tag").repartition(tasks, *DIGEST)
         if not check:
             return rows.withColumn("copies", F.lit(1))
-        each = (
-            F.min("score").alias("score"),
-            F.min("tag").alias("tag"),
-            F.count("*").alias("copies"),
-        )
-        return rows.groupBy(*DIGEST).agg(*each)
+        least = F.min("score").alias("score"), F.min("tag").alias("tag")
+        return rows.groupBy(*DIGEST).agg(*least, F.count("*").alias("copies"))
 
     def with_units_keys(self, rows: DataFrame) -> DataFrame:
         """Give rows that have a unit's `tag` its advertiser's spelling, and the keys they lack."""
         tag = F.col("tag")
         prefix = F.when(tag % 2 == 1, meta.ACCOUNT_PREFIX).otherwise("")
         rows = rows.withColumn("advertiser", F.concat(prefix, "advertiser"))
-        if not self._own:
+        if not self._unshared:
             return rows
-        table = [(at, *(row[key] for key in self._own)) for at, row in enumerate(self._slices)]
-        types = {"slice": "int", **dict.fromkeys(self._own, "string")}
+        table = [(at, *(row[key] for key in self._unshared)) for at, row in enumerate(self._slices)]
+        types = {"slice": "int", **dict.fromkeys(self._unshared, "string")}
         slices = F.broadcast(small_frame(self._opened.spark, table, types))
         return rows.withColumn("slice", F.shiftright(tag, 1)).join(slices, "slice", "left")

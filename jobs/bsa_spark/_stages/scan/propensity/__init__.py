@@ -39,9 +39,10 @@ def _with_clean_levels(rows: DataFrame, model: PropensityModel) -> DataFrame:
 
 
 def _cells(opened: Input, model: PropensityModel, rows: DataFrame, by: list[str]) -> DataFrame:
-    """Count the units by their covariates as they stand, and then clean those few.
+    """Count the units by their covariates as they are written, and then clean those few cells.
 
-    The result has a row for each `spelling`, of every period. It `counts` if its units are good.
+    The result has a row for each `spelling` of every period. `is_fitted` marks the cells that go
+    into the fit: those of good units, in the wanted periods.
     """
     has_bad_key = opened.has_bad_key(rows, opened.present(*KEYS[1:], "unit"))
     marks = is_good().alias("is_good"), has_bad_key.alias("has_bad_key")
@@ -53,13 +54,12 @@ def _cells(opened: Input, model: PropensityModel, rows: DataFrame, by: list[str]
         cells = cells.withColumn("period", F.lit(opened.context.periods.label or ALL))
     is_wanted = F.col("period").isin(opened.wanted) if opened.wanted else F.lit(True)
     is_bad = F.col("has_bad_key") | ~is_good()
-    return cells.withColumns(
-        {"has_bad_key": is_bad, "counts": F.col("is_good") & ~is_bad & is_wanted}
-    )
+    is_fitted = F.col("is_good") & ~is_bad & is_wanted
+    return cells.withColumns({"has_bad_key": is_bad, "is_fitted": is_fitted})
 
 
 def _on_driver(
-    opened: Input, model: PropensityModel, least: float, rows: DataFrame, by: list[str]
+    opened: Input, model: PropensityModel, min_score: float, rows: DataFrame, by: list[str]
 ) -> Fitted | None:
     """Fit on the driver, unless the cells are too many. The rows are read twice, and not kept."""
     if (cells := _cells(opened, model, rows, by)).count() > MOST_CELLS:
@@ -67,11 +67,11 @@ def _on_driver(
     every = pd.DataFrame(cells.collect(), columns=cells.columns)
     scores, fits, notes = dict.fromkeys(every["spelling"].tolist(), 1.0), {}, []
     levels = [name for name in by if name != "period"]
-    for name, own in every[every["counts"].astype(bool)].groupby("period"):
-        groups = own.groupby(levels)
-        fit = DriverFit(opened, model, least, groups[["n", "r"]].sum().reset_index())
-        fits[name] = fit.solve()
-        scores |= zip(own["spelling"].tolist(), fit.scores[groups.ngroup()].tolist(), strict=True)
+    for period, part in every[every["is_fitted"].astype(bool)].groupby("period"):
+        groups = part.groupby(levels)
+        fit = DriverFit(opened, model, min_score, groups[["n", "r"]].sum().reset_index())
+        fits[period] = fit.solve()
+        scores |= zip(part["spelling"].tolist(), fit.scores[groups.ngroup()].tolist(), strict=True)
         notes += fit.notes
     table = small_frame(opened.spark, scores.items(), {"cell": "bigint", "score": "double"})
     rows = rows.withColumn("cell", spelling_of(by)).join(F.broadcast(table), "cell", "left")
@@ -80,18 +80,19 @@ def _on_driver(
 
 
 def _in_spark(
-    opened: Input, model: PropensityModel, least: float, rows: DataFrame, by: list[str]
+    opened: Input, model: PropensityModel, min_score: float, rows: DataFrame, by: list[str]
 ) -> Fitted:
     from bsa_spark._stages.scan.propensity.in_spark import SparkFit  # Spark ML is slow to import
 
     rows = materialize(rows.hint("rebalance"))  # they are needed twice, and are to be read once
     every = materialize(_cells(opened, model, rows, by).hint("rebalance"))
-    cells, period = every.where("counts"), F.col("period")
-    found = every.agg(F.collect_set(F.when(F.col("counts"), period)), F.bool_or("has_bad_key"))
+    cells, period = every.where("is_fitted"), F.col("period")
+    found = every.agg(F.collect_set(F.when(F.col("is_fitted"), period)), F.bool_or("has_bad_key"))
     [(names, has_bad_keys)] = found.collect()
     score, fits, notes = F.when(F.lit(False), 1.0), {}, []
     for name in sorted(names):
-        fits[name] = (fit := SparkFit(opened, model, least, cells.where(period == name))).solve()
+        fit = SparkFit(opened, model, min_score, cells.where(period == name))
+        fits[name] = fit.solve()
         score = score.when(F.col("fitted_for") == name, fit.score)
         notes += fit.notes
     label = F.lit(opened.context.periods.label or ALL)
@@ -101,11 +102,11 @@ def _in_spark(
     return Fitted(rows.withColumn("score", score.otherwise(1.0)), fits, notes, bool(has_bad_keys))
 
 
-def fit_scores(opened: Input, model: PropensityModel, least: float, rows: DataFrame) -> Fitted:
-    """Add a fitted `score` to `rows`. `least` is that to which IPW will raise any smaller one."""
+def fit_scores(opened: Input, model: PropensityModel, min_score: float, rows: DataFrame) -> Fitted:
+    """Add a fitted `score` to `rows`. IPW will raise any smaller one to `min_score`."""
     covariates = [f"x{i}" for i in range(len(model.numeric))]
     covariates += [f"level{i}" for i in range(len(model.categorical))]
     by = [*opened.present("period"), *covariates]
-    found = None if model.numeric else _on_driver(opened, model, least, rows, by)
-    found = found or _in_spark(opened, model, least, rows, by)
-    return replace(found, rows=found.rows.drop(*covariates, "cell", "fitted_for"))
+    fitted = None if model.numeric else _on_driver(opened, model, min_score, rows, by)
+    fitted = fitted or _in_spark(opened, model, min_score, rows, by)
+    return replace(fitted, rows=fitted.rows.drop(*covariates, "cell", "fitted_for"))

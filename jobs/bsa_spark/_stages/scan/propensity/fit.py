@@ -29,12 +29,12 @@ class Term:
 
 class Level(NamedTuple):
     name: str
-    n: int
-    r: int
+    n: int  # units
+    r: int  # observed units
 
 
 class Tally(NamedTuple):
-    """Sums of a term's value x: over all units, its square likewise, observed, and weighted."""
+    """Sums of a term's value x: Σx and Σx² over all units, and Σx and Σwx over the observed."""
 
     column: str
     level: str | None  # None for the scaled number, and empty for an empty value
@@ -77,7 +77,7 @@ class PropensityFit(ABC):
     def _tallies(self) -> Sequence[Tally]:
         """Tally every level and number. One more, with an empty column, has x = 1 throughout."""
 
-    def _fail(self, cause: str) -> InputError:
+    def _error(self, cause: str) -> InputError:
         return InputError(f"{self.opened.place}, propensity_model: {cause}")
 
     def _note_unused(self, name: str, reason: str) -> None:
@@ -90,7 +90,7 @@ class PropensityFit(ABC):
         """Make a covariate's terms. Empty is a level, and the commonest is the reference."""
         rows = self._levels(column)
         if len(rows) > MOST_LEVELS:
-            raise self._fail(
+            raise self._error(
                 f"{name!r} has over {MOST_LEVELS} levels. Merge some, or list it under numeric."
             )
         if len(rows) == 1:
@@ -99,7 +99,7 @@ class PropensityFit(ABC):
             self.empty[name] = empty
         if not self.model.penalty:
             if unseen := [row for row in rows if not row.r]:
-                raise self._fail(
+                raise self._error(
                     f"no unit is observed where {name!r} is {listed(row.name for row in unseen)} "
                     f"({counted(sum(row.n for row in unseen), 'row')}), so no weight can stand for "
                     "them. Merge these levels with others, or set `penalty`, such as 0.001."
@@ -117,7 +117,7 @@ class PropensityFit(ABC):
         for i, name in enumerate(self.model.categorical):
             self.terms += self._categorical(f"level{i}", name)
         if len(self.terms) > MOST_TERMS:
-            raise self._fail(
+            raise self._error(
                 f"the covariates and their levels make {len(self.terms):,} terms, and the limit is "
                 f"{MOST_TERMS:,}. Merge levels, or use fewer covariates."
             )
@@ -155,11 +155,11 @@ class PropensityFit(ABC):
         quality = self._measure()
         residual = quality.pop("residual")
         if not (quality["min_score"] >= _LEAST_SCORE and abs(residual) < 1e-4 * quality["rows"]):
-            raise self._fail(
+            raise self._error(
                 "the covariates separate the missing units from the observed (the smallest score "
                 f"is {quality['min_score']:.1g}), so no weight can stand for them. Remove the "
                 "covariate that gives it away, or set `penalty`, such as 0.001."
             )
         share = quality["observed"] / quality["rows"]
-        without = -share * math.log(share) - (1 - share) * math.log1p(-share)
-        return quality | {"mcfadden_r2": 1 - quality["log_loss"] / without}
+        null_log_loss = -share * math.log(share) - (1 - share) * math.log1p(-share)
+        return quality | {"mcfadden_r2": 1 - quality["log_loss"] / null_log_loss}
