@@ -96,10 +96,10 @@ def said(**changes):
 def test_events_that_are_off_alike_are_one_finding():
     rows = [EVENT | {"event": name, "bias": -0.2 + at / 100} for at, name in enumerate("abcde")]
     state, [finding] = advertisers._findings(rows, [], False)
-    assert (state, finding.said) == ("flagged", "All 5 events are about 18% too low.")
+    assert (state, finding.text) == ("flagged", "All 5 events are about 18% too low.")
     assert finding.cause.endswith("about 1.5 times as much as IPW assumes.")
     rows[4] |= {"verdict": "undecided", "bias_upper": 0.1}
-    assert advertisers._findings(rows, [], False)[1][0].said.endswith(
+    assert advertisers._findings(rows, [], False)[1][0].text.endswith(
         "The same gap would fit 1 more event, too small to tell."
     )
     assert set(wording.ADVICE) == set(wording.CAUSE_MEANINGS) == set(wording.CAUSE_LABELS)

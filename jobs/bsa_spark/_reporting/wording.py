@@ -125,7 +125,7 @@ LARGER_IS_WORSE = (
 _HUGE = 1e300  # JSON's stand-in for infinity is above this
 
 # For each usual factor: why the benchmarks may be that much larger, and why that much smaller.
-_USUAL = {
+_CAUSES_BY_FACTOR = {
     2: (
         "the benchmarks count each conversion twice, or cover two days",
         "the export is one page or one campaign of several, or the unit data counts twice",
@@ -139,12 +139,12 @@ _USUAL = {
     ),
     1_000_000: ("the benchmarks are in micros", "the unit data is in micros"),
 }
-_OTHERWISE = (
+_OTHER_CAUSES = (
     "the benchmarks cover more days or users, are in another currency, or are totals read as means",
     "the benchmarks cover fewer days, campaigns or users, are in another currency, or are means "
     "read as totals",
 )
-_NEAR = 1.3
+_NEAR = 1.3  # a factor within this ratio of a usual one is taken for it
 
 
 def evalue(value: float | None) -> str:
@@ -207,12 +207,17 @@ def spaced(name: str | None) -> str:
     return (name or "").replace("_", " ")
 
 
+def with_and(parts: Sequence[str]) -> str:
+    """Join two or more parts, as in "a, b and c"."""
+    return f"{', '.join(parts[:-1])} and {parts[-1]}"
+
+
 def verdict(row: Mapping[str, Any]) -> str:
     return spaced(row["verdict"]) + " (pooled)" * (row["basis"] == "pooled")
 
 
 def span(window: Mapping[str, Any], windows: Sequence[Any]) -> str:
-    """Say which window is meant, where that needs saying."""
+    """Name a window, as in " over 7 days", or give nothing if one day is the only window."""
     days = window["window"]
     return f" over {days} days" if days > 1 else " in one day" * (len(windows) > 1)
 
@@ -222,34 +227,29 @@ def count_line(window: Mapping[str, Any], windows: Sequence[Any]) -> str:
     parts = [f"{count:,} {spaced(verdict)}" for verdict, count in counts.items()]
     return (
         f"Verdicts on {counted(sum(counts.values()), 'event')}{span(window, windows)}, at a "
-        f"tolerance of {100 * window['tolerance']:g}%: {', '.join(parts[:-1])} and {parts[-1]}."
+        f"tolerance of {100 * window['tolerance']:g}%: {with_and(parts)}."
     )
 
 
 def share_line(window: Mapping[str, Any], windows: Sequence[Any]) -> str:
-    shares = {
-        "sound": window["shares"]["sound"],
-        "off": sum(window["shares"][name] for name in OFF),
-    }
-    shares |= {name: window["shares"][name] for name in ("undecided", "untested")}
-    parts = [f"{part:.0%} {name}" for name, part in shares.items() if part or name != "untested"]
+    shares = window["shares"] | {"off": sum(window["shares"][name] for name in OFF)}
+    names = ["sound", "off", "undecided"] + ["untested"] * bool(shares["untested"])
+    parts = [f"{shares[name]:.0%} {name}" for name in names]
     pooled = f" Pooling settled {counted(window['pooled'], 'event')}." * bool(window["pooled"])
-    return (
-        f"By conversions{span(window, windows)}: {', '.join(parts[:-1])} and {parts[-1]}.{pooled}"
-    )
+    return f"By conversions{span(window, windows)}: {with_and(parts)}.{pooled}"
 
 
 def pooling_notes(fleet: Mapping[str, Any]) -> list[str]:
     """Say why the longest window was not pooled, if it was not."""
-    return [
-        f"Nothing was pooled, since that needs {fit['needed']} advertisers with enough settled "
-        f"conversions, and it found {fit['advertisers']:,}. Each event has its own test alone."
-        if fit["advertisers"] < fit["needed"]
-        else "Nothing was pooled, since the fleet's model could not be fitted. Each "
-        "event has its own test alone."
-        for fit in fleet["pooling"][-1:]
-        if not fit["is_fitted"]
-    ]
+    if not fleet["pooling"] or (fit := fleet["pooling"][-1])["is_fitted"]:
+        return []
+    reason = "the fleet's model could not be fitted"
+    if fit["advertisers"] < fit["needed"]:
+        reason = (
+            f"that needs {fit['needed']} advertisers with enough settled conversions, and it found "
+            f"{fit['advertisers']:,}"
+        )
+    return [f"Nothing was pooled, since {reason}. Each event has its own test alone."]
 
 
 def best_total(row: Mapping[str, Any]) -> str:
@@ -279,37 +279,36 @@ def tested(window: Mapping[str, Any]) -> int:
     return sum(window["counts"].values()) - window["counts"]["untested"]
 
 
-def nothing_tested(found: Mapping[str, Any]) -> str | None:
-    if tested(found) and found["no_new_evidence"]:
+def nothing_tested(findings: Mapping[str, Any]) -> str | None:
+    """Say why no event of the period was tested, or give None if one was."""
+    if tested(findings) and findings["no_new_evidence"]:
         return (
             "No event of this period could be tested, since none has both an estimate and a "
             "benchmark. The verdicts rest on earlier days alone."
         )
-    if tested(found):
+    if tested(findings):
         return None
-    if found["sources"]["is_waiting"] and "no_benchmark" in found["untested"]:
-        day = found["sources"]["period"]
+    if findings["sources"]["is_waiting"] and "no_benchmark" in findings["untested"]:
+        day = findings["sources"]["period"]
         return f"No event could be tested, since no benchmark has come yet for {day}."
     reasons = (
         f"{counted(n, 'event')}, {status}: {STATUS_MEANINGS[status]}"
-        for status, n in found["untested"].items()
+        for status, n in findings["untested"].items()
     )
     return f"No event could be tested. {' '.join(reasons)}"
 
 
-def common_factor(found: Mapping[str, Any]) -> str:
-    factor, periods = found["factor"], found["periods"]
+def common_factor(finding: Mapping[str, Any]) -> str:
+    factor, periods = finding["factor"], finding["periods"]
     size = max(factor, 1 / factor)
-    near = [
-        words for usual, words in _USUAL.items() if abs(math.log(size / usual)) < math.log(_NEAR)
-    ]
-    causes = [pair[factor < 1] for pair in near] or [_OTHERWISE[factor < 1]]
+    near = [usual for usual in _CAUSES_BY_FACTOR if abs(math.log(size / usual)) < math.log(_NEAR)]
+    causes = [_CAUSES_BY_FACTOR[usual][factor < 1] for usual in near] or [_OTHER_CAUSES[factor < 1]]
     times = f"{size:,.0f}" if size >= 20 else f"{size:.1f}"
     side = "smaller" if factor < 1 else "larger"
     when = "" if periods == ["all"] else f" in {listed(periods, 3)}"
     return (
-        f"The source {found['source']!r} probably counts something else: {found['share']:.0%} of "
-        f"its larger benchmarks{when} are about {times} times {side} than IPW's totals. That is "
+        f"The source {finding['source']!r} probably counts something else: {finding['share']:.0%} "
+        f"of its larger benchmarks{when} are about {times} times {side} than IPW's totals. That is "
         f"usual where {', or where '.join(causes)}. Check this before acting on any verdict."
     )
 
@@ -327,21 +326,21 @@ def _shared_gap(gap: Mapping[str, Any]) -> str:
 
 def source_caveats(sources: Mapping[str, Any], factors: Sequence[Mapping[str, Any]]) -> list[str]:
     """Say which sources have stopped, look incomplete, or count something else."""
-    said = [
+    lines = [
         f"The source {each['source']!r} has stopped: it has given no benchmark since "
         f"{each['since']}. Check its export."
         for each in sources["stopped"]
     ]
-    said += [
+    lines += [
         f"The newest benchmarks of {each['source']!r} are probably incomplete: for most "
         f"advertisers they are about {each['share']:.0%} of what the earlier days suggest. Set "
         "`settles_after` on them to the number of days for which the source adds to its figures."
         for each in sources["incomplete"]
     ]
-    told = {each["source"] for each in (*sources["incomplete"], *factors)}
-    said += map(common_factor, factors)
-    said += [_shared_gap(gap) for gap in sources["shared_gaps"] if gap["source"] not in told]
-    return said + [
+    explained = {each["source"] for each in (*sources["incomplete"], *factors)}
+    lines += map(common_factor, factors)
+    lines += [_shared_gap(gap) for gap in sources["shared_gaps"] if gap["source"] not in explained]
+    return lines + [
         f"The scale of {each['source']!r} is not known, so it is taken as 1. Learning it needs a "
         f"settled day with {ENOUGH_ADVERTISERS} advertisers. With fewer, give `scale` a number."
         for each in sources["scales"]
@@ -351,19 +350,19 @@ def source_caveats(sources: Mapping[str, Any], factors: Sequence[Mapping[str, An
 
 def source_notes(sources: Mapping[str, Any]) -> list[str]:
     """Say what is provisional, and which scales were learned."""
-    said = [
+    lines = [
         f"The benchmarks of {listed(sources['provisional'])} for {sources['period']} are "
         "provisional, so they can show only that IPW is too low."
     ] * bool(sources["provisional"])
     for each in (each for each in sources["scales"] if each["scale"]):
         every = [each["scale"], *each["by_event"].values()]
         least, most = f"{min(every):.3f}", f"{max(every):.3f}"
-        said.append(
+        lines.append(
             f"The source {each['source']!r} is divided by a learned scale of {each['scale']:.3f}"
             f"{f' ({least} to {most}, by event)' * (least != most)}. A bias that all advertisers "
             "share would be hidden in it."
         )
-    return said
+    return lines
 
 
 def _stopped(stopped: Mapping[str, Any]) -> list[str]:
@@ -379,49 +378,51 @@ def late_line(count: int) -> str:
     return f"{counted(count, 'event')} newly too low or too high on days that were provisional."
 
 
-def caveats(found: Mapping[str, Any]) -> list[str]:
+def caveats(findings: Mapping[str, Any]) -> list[str]:
     """List what a reader must know before any verdict."""
-    said = source_caveats(found["sources"], found["common_factors"]) + _stopped(found["stopped"])
-    if nothing := nothing_tested(found):
-        return [*said, nothing]
-    if not (unknown := found["flags"].get("noise_unknown")):
-        return said
-    return [
-        *said,
-        f"The benchmarks' noise is unknown for {unknown:,} of "
-        f"{counted(tested(found), 'tested event')}, so their verdicts assume none, and may be "
-        "false alarms. Declare it with `noise` on the benchmarks, as {sd: 0} if there is none.",
-    ]
+    lines = source_caveats(findings["sources"], findings["common_factors"])
+    lines += _stopped(findings["stopped"])
+    if nothing := nothing_tested(findings):
+        return [*lines, nothing]
+    if unknown := findings["flags"].get("noise_unknown"):
+        lines.append(
+            f"The benchmarks' noise is unknown for {unknown:,} of "
+            f"{counted(tested(findings), 'tested event')}, so their verdicts assume none, and may "
+            "be false alarms. Declare it with `noise` on the benchmarks, as {sd: 0} if there is "
+            "none."
+        )
+    return lines
 
 
 def learned(source: Mapping[str, Any]) -> list[str]:
-    name, said = source["source"], []
+    """Say what noise and what floor were learned for a source."""
+    name, lines = source["source"], []
     if source["noise_sd"] is not None:
         least, most = map(total, source["noise_sd_range"])
         by_event = f" ({least} to {most}, by event)" * (least != most)
-        said.append(
+        lines.append(
             f"The source {name!r} declares no noise. Its small events show a deviation of "
             f"{total(source['noise_sd'])}{by_event}, which the results allow for."
         )
     if (source["suppressed_below"] or 0) > 0:
-        said.append(
+        lines.append(
             f"The source {name!r} is taken to hide totals under "
             f"{total(source['suppressed_below'])}."
         )
-    return said
+    return lines
 
 
-def headline(found: Mapping[str, Any]) -> str:
+def headline(findings: Mapping[str, Any]) -> str:
     """Sum up the E-values, which test each event alone and have no tolerance."""
-    lead, counts = found["lead"], found["methods"][found["lead"]]
+    method, counts = findings["lead"], findings["methods"][findings["lead"]]
     if not counts["tested"] and "provisional" in counts["flags"]:
         return "The E-values wait until the benchmarks have settled."
     if not counts["tested"]:
-        return f"No event has an E-value by {lead}."
-    more = "" if METHODS[lead].calibrated else f", and {lead} can give far more"
+        return f"No event has an E-value by {method}."
+    more = "" if METHODS[method].calibrated else f", and {method} can give far more"
     return (
         f"With no tolerance, the E-value's interval excludes 1 for {counts['flagged']:,} of "
-        f"{counted(counts['tested'], 'event')} ({lead}, {100 * found['level']:g}% level). "
+        f"{counted(counts['tested'], 'event')} ({method}, {100 * findings['level']:g}% level). "
         f"Chance alone would give about {counts['by_chance']:,.1f}{more}."
     )
 

@@ -1,4 +1,4 @@
-"""What the plots share: their look, their labels, and the check that rows are of one pool."""
+"""What the plots share: their style, their labels, and the check that rows are of one pool."""
 
 import io
 import math
@@ -35,6 +35,8 @@ _STYLE: Any = {
     "axes.formatter.useoffset": False,
     "axes.formatter.use_mathtext": False,
     "legend.frameon": False,
+    "legend.columnspacing": 1,
+    "legend.handletextpad": 0.7,
 }
 
 
@@ -47,7 +49,7 @@ def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
     return in_style
 
 
-def look(index: int) -> dict[str, Any]:
+def nth_style(index: int) -> dict[str, Any]:
     return {
         "color": _COLOURS[index % 6],
         "marker": _MARKERS[(index + index // 6) % 6],
@@ -55,20 +57,19 @@ def look(index: int) -> dict[str, Any]:
     }
 
 
-def look_of(method: str) -> dict[str, Any]:
-    return look(in_order(METHODS).index(method))
+def method_style(method: str) -> dict[str, Any]:
+    return nth_style(in_order(METHODS).index(method))
 
 
 def label(name: str, most: int = 24) -> str:
     """Fit a name on one line, leaving out its middle if it is long. Wide characters count twice."""
-
     name = "".join(c if c.isprintable() else " " for c in name)
     wide = sum(unicodedata.east_asian_width(c) in "WF" for c in name)
     most = round(most * len(name) / max(1, len(name) + wide))
     return name if len(name) <= most else f"{name[: most // 2]}…{name[-(most // 2 - 1) :]}"
 
 
-class _Shown(Figure):
+class _NotebookFigure(Figure):
     """A figure that a notebook always shows. A plain one shows only once pyplot has been used."""
 
     def _repr_png_(self) -> bytes:
@@ -77,21 +78,15 @@ class _Shown(Figure):
 
 
 def canvas(height: float) -> Figure:
-    return _Shown(figsize=(WIDTH, height), layout="constrained")
+    return _NotebookFigure(figsize=(WIDTH, height), layout="constrained")
 
 
 def legend(figure: Figure, entries: Sequence[tuple[Any, str]], columns: int = 3) -> None:
     if entries:
         handles, names = zip(*entries, strict=True)
         # A leading space keeps matplotlib from hiding a name that starts with an underscore.
-        figure.legend(
-            handles,
-            [f" {name}" for name in names],
-            loc="outside upper center",
-            ncols=columns,
-            columnspacing=1,
-            handletextpad=0.7,
-        )
+        labels = [f" {name}" for name in names]
+        figure.legend(handles, labels, loc="outside upper center", ncols=columns)
 
 
 def event_rows(axes: Axes, events: Sequence[str]) -> None:
@@ -106,9 +101,9 @@ def panels_by_period(
     count: int, height: float, ends: Mapping[int, str]
 ) -> tuple[Figure, list[Axes]]:
     """Make panels in two columns, of which the lowest name the periods at the two `ends`."""
-    lines = math.ceil(count / 2)
-    figure = canvas(0.6 + height * lines)
-    panels = figure.subplots(lines, 2, sharex=True, sharey=True, squeeze=False).ravel()
+    rows = math.ceil(count / 2)
+    figure = canvas(0.6 + height * rows)
+    panels = figure.subplots(rows, 2, sharex=True, sharey=True, squeeze=False).ravel()
     for axes in panels[count:]:
         axes.set_visible(False)
     for axes in panels[max(count - 2, 0) : count]:
@@ -122,14 +117,12 @@ def panels_by_period(
 def one_pool(rows: Any, keys: Sequence[str] = POOL) -> pd.DataFrame:
     """Bring rows to pandas, with nulls as NaN. A Spark frame is checked before it is collected."""
     in_pandas = isinstance(rows, pd.DataFrame)
-    pools = (
-        len(rows[list(keys)].drop_duplicates())
-        if in_pandas
-        else rows.select(*keys).distinct().limit(2).count()
-    )
+    if in_pandas:
+        pools = len(rows[list(keys)].drop_duplicates())
+    else:
+        pools = rows.select(*keys).distinct().limit(2).count()
     if pools > 1:
         raise InputError(f"A plot takes the rows of one {', '.join(keys)}. Filter the table first.")
     frame = rows if in_pandas else rows.toPandas()
-    return frame.astype(
-        {name: float for name in frame if frame[name].isna().all() and name not in keys}
-    )
+    all_null = [name for name in frame if frame[name].isna().all() and name not in keys]
+    return frame.astype(dict.fromkeys(all_null, float))

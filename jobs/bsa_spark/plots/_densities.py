@@ -23,13 +23,13 @@ from bsa_spark.plots._canvas import (
     event_rows,
     label,
     legend,
-    look,
-    look_of,
+    method_style,
+    nth_style,
     one_pool,
     styled,
 )
 
-_LARGEST_EVALUE = 1e6
+_LARGEST_EVALUE = 1e6  # no curve is drawn for a larger one
 
 
 def _line(style: dict[str, Any]) -> dict[str, Any]:
@@ -72,40 +72,26 @@ def posteriors(estimates: Any, pairs: Any, posteriors: Any) -> Figure:
     curves: list[tuple[str, Posterior, dict[str, Any]]] = []
     event_rows(strip, [label(source, 12) for source in deltas])
     for at, (source, values) in enumerate(deltas.items()):
-        style = look(at + 1) | {"color": GREY}
-        strip.plot(
-            values,
-            np.full(len(values), at),
-            **style | {"linestyle": "none", "markersize": 4, "fillstyle": "none"},
-        )
+        style = nth_style(at + 1) | {"color": GREY}
+        points = style | {"linestyle": "none", "markersize": 4, "fillstyle": "none"}
+        strip.plot(values, np.full(len(values), at), **points)
         if values.std() > 0:
-            curves.append(
-                (
-                    f"likelihood, {label(source, 12)}",
-                    normal(values.mean(), values.std()),
-                    _line(style) | {"linewidth": 0.9},
-                )
-            )
+            curve, thin = normal(values.mean(), values.std()), _line(style) | {"linewidth": 0.9}
+            curves.append((f"likelihood, {label(source, 12)}", curve, thin))
     for fit in fits.itertuples():
-        style = _line(look_of(fit.method))
+        style = _line(method_style(fit.method))
         if fit.method == "subjective":
             prior = prior_of_delta(Prior(fit.prior_location, np.stack(fit.prior_psi), fit.prior_nu))
             curves.append(("subjective prior", prior, style | {"linestyle": ":"}))
-        curves.append(
-            (
-                f"{fit.method} posterior",
-                Posterior(fit.location, fit.scale, fit.df),
-                style | {"linestyle": "-" if fit.method == "subjective" else "--"},
-            )
-        )
+        style["linestyle"] = "-" if fit.method == "subjective" else "--"
+        posterior = Posterior(fit.location, fit.scale, fit.df)
+        curves.append((f"{fit.method} posterior", posterior, style))
     spans = [curve.location + curve.scale * np.linspace(-3.5, 3.5, 80) for _, curve, _ in curves]
     x = np.sort(np.concatenate([*spans, [0, deltas.min().min(), deltas.max().max()]]))
     entries = [(axes.plot(x, curve.pdf(x), **style)[0], name) for name, curve, style in curves]
     if "objective" in set(fits["method"]):
-        flat = axes.axhline(
-            1 / np.ptp(x), **_line(look_of("objective")) | {"linestyle": (0, (1, 3))}
-        )
-        entries.append((flat, "objective prior (flat)"))
+        dotted = _line(method_style("objective")) | {"linestyle": (0, (1, 3))}
+        entries.append((axes.axhline(1 / np.ptp(x), **dotted), "objective prior (flat)"))
     axes.axvline(0, color=GREY, linewidth=0.8)
     axes.set(yticks=[], ylabel="Density", ylim=(0, None))
     strip.xaxis.set_major_locator(MaxNLocator(5))
@@ -143,23 +129,22 @@ def evalue_density(evalues: Any, event: str, posteriors: Any = None) -> Figure:
     entries = []
     for method, row in rows.iterrows():
         is_pooled = METHODS[method].pooled
-        if (is_pooled and method not in df) or not (
-            row.rr_upper > row.rr_lower and row.evalue_upper < _LARGEST_EVALUE
-        ):
+        has_density = row.rr_upper > row.rr_lower and row.evalue_upper < _LARGEST_EVALUE
+        if not has_density or (is_pooled and method not in df):
             continue
         freedom = df[method] if is_pooled and not row.inference.startswith("theorem") else np.inf
         lower, upper = np.log([row.rr_lower, row.rr_upper]) / LOG_RR_PER_SD
         quantile = Posterior(np.array(0.0), np.array(1.0), np.array(freedom)).interval(row.level)[1]
         density = StudentEValue((lower + upper) / 2, (upper - lower) / 2 / quantile, freedom, 1, 1)
         v = np.linspace(density.ppf(1e-4), density.ppf(0.998), 150)
-        entries.append((axes.plot(v, density.pdf(v), **_line(look_of(method)))[0], method))
+        entries.append((axes.plot(v, density.pdf(v), **_line(method_style(method)))[0], method))
     axes.axvline(1, color=GREY, linewidth=0.8)
     axes.set(yticks=[], ylabel="Density", ylim=(0, None), xlabel=f"E-value of {label(event)}")
     legend(figure, entries)
     return figure
 
 
-def _literal_ratio(rows: pd.DataFrame, event: str) -> float:
+def _ratio_to_explain(rows: pd.DataFrame, event: str) -> float:
     """Find the ratio that a hidden trait has to account for, or NaN."""
     if "missing_ratio" not in rows:
         row = _of_event(rows, event).iloc[0]
@@ -189,32 +174,18 @@ def confounders(evalues: Any, events: list[str]) -> Figure:
     figure = canvas(3.4 + 0.2 * ((len(events) + 1) // 2))
     axes = figure.subplots()
     rows = one_pool(evalues)
-    ratios = {event: ratio for event in events if (ratio := _literal_ratio(rows, event)) > 0}
-    strengths = {
-        event: float(evalue_of_risk_ratio(ratio).evalue) for event, ratio in ratios.items()
-    }
+    ratios = {event: ratio for event in events if (ratio := _ratio_to_explain(rows, event)) > 0}
+    strengths = {event: float(evalue_of_risk_ratio(x).evalue) for event, x in ratios.items()}
     top = 1 + 3 * max(min(max(strengths.values(), default=2), _LARGEST_EVALUE) - 1, 0.01)
     entries = []
     for at, (event, ratio) in enumerate(ratios.items()):
         if 1 < (strength := strengths[event]) < _LARGEST_EVALUE:
             bias = max(ratio, 1 / ratio)
-            x = np.r_[strength, bias + np.geomspace(1e-4, 1, 200) * (top - bias)]
-            x.sort()
-            marked = [int(np.searchsorted(x, strength))]
-            [line] = axes.plot(
-                x,
-                confounder_curve(ratio, x),
-                **look(at),
-                markevery=marked,
-                markersize=5,
-                linewidth=1.2,
-            )
+            x = np.sort(np.r_[strength, bias + np.geomspace(1e-4, 1, 200) * (top - bias)])
+            y, marked = confounder_curve(ratio, x), [int(np.searchsorted(x, strength))]
+            [line] = axes.plot(x, y, **nth_style(at), markevery=marked, markersize=5, linewidth=1.2)
             entries.append((line, label(event, 20)))
-    axes.set(
-        xlim=(1, top),
-        ylim=(1, top),
-        xlabel="Risk ratio with being missing",
-        ylabel="Risk ratio with converting",
-    )
+    axes.set(xlim=(1, top), xlabel="Risk ratio with being missing")
+    axes.set(ylim=(1, top), ylabel="Risk ratio with converting")
     legend(figure, entries, 2)
     return figure

@@ -16,8 +16,8 @@ from bsa_spark.plots._canvas import (
     event_rows,
     label,
     legend,
-    look,
-    look_of,
+    method_style,
+    nth_style,
     one_pool,
     panels_by_period,
     styled,
@@ -28,11 +28,8 @@ _LARGEST_SHOWN = 20
 
 
 def _marker(style: dict[str, Any], filled: bool = True) -> dict[str, Any]:
-    return style | {
-        "linestyle": "none",
-        "markersize": 4,
-        "markerfacecolor": style["color"] if filled else "white",
-    }
+    face = style["color"] if filled else "white"
+    return style | {"linestyle": "none", "markersize": 4, "markerfacecolor": face}
 
 
 def _draw_intervals(
@@ -75,14 +72,14 @@ def forest(evalues: Any) -> Figure:
     for at, method in enumerate(methods):
         of_method = rows[rows["method"] == method]
         offset = (at + 1) / (len(methods) + 1) - 0.5
-        _draw_intervals(
-            axes, [events.index(e) + offset for e in of_method["event"]], of_method, look_of(method)
-        )
+        at_events = [events.index(event) + offset for event in of_method["event"]]
+        _draw_intervals(axes, at_events, of_method, method_style(method))
     axes.axvline(1, color=GREY, linewidth=0.8)
     axes.xaxis.set_major_locator(MaxNLocator(5))
     axes.tick_params(top=True, labeltop=True)
     axes.set_xlabel(_axis_title(rows))
-    legend(figure, [(Line2D([], [], **_marker(look_of(method))), method) for method in methods])
+    markers = [(Line2D([], [], **_marker(method_style(method))), method) for method in methods]
+    legend(figure, markers)
     return figure
 
 
@@ -106,11 +103,8 @@ def _against_ipw(estimates: Any) -> tuple[Figure, Axes, pd.DataFrame]:
 
 def _mark(axes: Axes, rows: pd.DataFrame, means: pd.Series, index: int) -> Line2D:
     rows = rows.reindex(means.index)
-    return axes.plot(
-        (means - rows["mean"]) * rows["percent"],
-        rows["row"],
-        **_marker(look(index), index % 2 == 1),
-    )[0]
+    difference = (means - rows["mean"]) * rows["percent"]
+    return axes.plot(difference, rows["row"], **_marker(nth_style(index), index % 2 == 1))[0]
 
 
 _IPW_ENTRY = (Line2D([], [], color="#c4c4c4", linewidth=6), "IPW, 95% range")
@@ -154,9 +148,8 @@ def weights(estimates: Any) -> Figure:
         >>> plots.weights(rows["estimates"]).savefig("weights.png")
     """
     figure, axes, rows = _against_ipw(estimates)
-    legend(
-        figure, [_IPW_ENTRY, (_mark(axes, rows, rows["complete_case_mean"], 3), "complete cases")]
-    )
+    marks = _mark(axes, rows, rows["complete_case_mean"], 3)
+    legend(figure, [_IPW_ENTRY, (marks, "complete cases")])
     return figure
 
 
@@ -182,13 +175,8 @@ def over_time(evalues: Any, method: str | None = None) -> Figure:
     figure, panels = panels_by_period(len(events), 0.85, ends)
     for axes, event in zip(panels, events, strict=False):
         of_event = rows[rows["event"] == event]
-        _draw_intervals(
-            axes,
-            [periods.index(p) for p in of_event["period"]],
-            of_event,
-            look_of(method),
-            upright=True,
-        )
+        at_periods = [periods.index(period) for period in of_event["period"]]
+        _draw_intervals(axes, at_periods, of_event, method_style(method), upright=True)
         axes.axhline(1, color=GREY, linewidth=0.8)
         axes.set_title(label(event), loc="left", pad=2)
     figure.supylabel(f"{_axis_title(rows)} ({method})", fontsize=9)

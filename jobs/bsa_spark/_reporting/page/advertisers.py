@@ -18,12 +18,12 @@ from bsa_spark._runtime.queries import Row
 
 # The most urgent first. A `past` advertiser's findings are all over.
 STATES = ("incident", "flagged", "past", "untested", "sound", "undecided")
-_ALIKE = 0.08  # between the least and the largest bias, for one figure to stand for all
+_SAME_BIAS = 0.08  # biases that differ by no more than this are given as one figure
 _MOST_NAMED = 3
 
 
 class Finding(NamedTuple):
-    said: str
+    text: str
     cause: str = ""
     check: str = ""
 
@@ -34,7 +34,7 @@ class Advertiser:
     events: list[Row]
 
 
-def _names(rows: Sequence[Row], events: int) -> str:
+def _subject(rows: Sequence[Row], events: int) -> str:
     """Make the subject of a sentence on some of an advertiser's events, with its verb."""
     names = [r["event"] + f" ({r['segment']})" * (r["segment"] != "all") for r in rows]
     if len(rows) == 1:
@@ -43,80 +43,79 @@ def _names(rows: Sequence[Row], events: int) -> str:
         return "Both events are" if events == 2 else f"All {events:,} events are"
     if len(rows) > _MOST_NAMED:
         return f"{len(rows):,} of {events:,} events are"
-    return f"{', '.join(names[:-1])} and {names[-1]} are"
+    return f"{words.with_and(names)} are"
 
 
-def _fits(row: Row, size: float) -> bool:
+def _could_share_bias(row: Row, size: float) -> bool:
     """Tell whether an undecided event leans the way of a gap, and its interval holds that gap."""
     if row["verdict"] != "undecided" or None in (row["bias"], row["bias_lower"], row["bias_upper"]):
         return False
     return row["bias"] * size > 0 and row["bias_lower"] <= size <= row["bias_upper"]
 
 
-def _of_flagged(rows: Sequence[Row], every: Sequence[Row], is_range: bool) -> Finding:
+def _flagged_finding(rows: Sequence[Row], all_rows: Sequence[Row], is_range: bool) -> Finding:
     """Make one finding of the events that are off in one direction, for one cause."""
     first, sizes = rows[0], [x for x in map(explanations.size_of, rows) if x is not None]
     how = words.spaced(first["verdict"])
-    if sizes and max(sizes) - min(sizes) > _ALIKE:
-        how += ", by {} to {}".format(
-            *map(explanations.share, sorted(sizes, key=abs)[:: len(sizes) - 1])
-        )
+    if sizes and max(sizes) - min(sizes) > _SAME_BIAS:
+        by_size = sorted(sizes, key=abs)
+        how += f", by {explanations.share(by_size[0])} to {explanations.share(by_size[-1])}"
     elif sizes:
         how = f"about {explanations.share(median(sizes))} {how}"
     how = "probably " * all(row["basis"] == "pooled" for row in rows) + how
-    said = f"{_names(rows, len(every))} {how}{', on some or all of these days' * is_range}."
-    if sizes and (more := sum(_fits(row, median(sizes)) for row in every)):
-        said += f" The same gap would fit {counted(more, 'more event')}, too small to tell."
-    ratios = [
-        row["missing_ratio"] for row in rows if row["basis"] == "own" and row["missing_ratio"]
-    ]
+    text = f"{_subject(rows, len(all_rows))} {how}{', on some or all of these days' * is_range}."
+    if sizes and (more := sum(_could_share_bias(row, median(sizes)) for row in all_rows)):
+        text += f" The same gap would fit {counted(more, 'more event')}, too small to tell."
+    ratios = list(filter(None, (row["missing_ratio"] for row in rows if row["basis"] == "own")))
     differently = f"{'more' if first['verdict'] == 'too_low' else 'less'} than IPW assumes"
     if ratios and 0.1 <= (ratio := median(ratios)) < 10 and abs(ratio - 1) > 0.1:
         differently = f"about {ratio:.2g} times as much as IPW assumes"
     cause, check = words.ADVICE[first["likely_cause"]]
-    return Finding(said, cause.format(differently=differently), check)
+    return Finding(text, cause.format(differently=differently), check)
 
 
-def _of_incident(row: Row) -> Finding:
-    said = incidents.describe(row)
+def _incident_finding(row: Row) -> Finding:
+    parts = incidents.describe(row)
     where = f" ({row['segment']})" * (row["segment"] != "all")
-    line = f"{said.what[0].upper()}{said.what[1:]}{where}{said.days}.{said.size}"
-    return Finding(f"{line} It is over.") if row["ended"] else Finding(line, said.cause, said.check)
+    text = f"{parts.what[0].upper()}{parts.what[1:]}{where}{parts.days}.{parts.size}"
+    if row["ended"]:
+        return Finding(f"{text} It is over.")
+    return Finding(text, parts.cause, parts.check)
 
 
-def _incidents_of(event: Row, own: Sequence[Row]) -> list[Row]:
-    return [
-        row
-        for row in own
-        if row["segment"] == event["segment"] and event["event"] in (row["events"] or ())
-    ]
+def _incidents_of(event: Row, incident_rows: Sequence[Row]) -> list[Row]:
+    in_segment = (row for row in incident_rows if row["segment"] == event["segment"])
+    return [row for row in in_segment if event["event"] in (row["events"] or ())]
 
 
-def _findings(rows: Sequence[Row], own: Sequence[Row], is_range: bool) -> tuple[str, list[Finding]]:
+def _findings(
+    rows: Sequence[Row], incident_rows: Sequence[Row], is_range: bool
+) -> tuple[str, list[Finding]]:
     """Give an advertiser's state and findings. An event in an incident is no further finding."""
     groups = defaultdict(list)
     for row in (row for row in rows if row["verdict"] in OFF):
         if not any(
-            not each["ended"] or row["likely_cause"] == "incident" or _holds(each, row)
-            for each in _incidents_of(row, own)
+            not each["ended"] or row["likely_cause"] == "incident" or _is_within(each, row)
+            for each in _incidents_of(row, incident_rows)
         ):
             groups[row["verdict"], row["likely_cause"]].append(row)
-    now, past = ([_of_incident(r) for r in own if bool(r["ended"]) == x] for x in (False, True))
-    flagged = [_of_flagged(group, rows, is_range) for group in groups.values()]
-    if now or flagged or past:
-        return "incident" if now else "flagged" if flagged else "past", now + flagged + past
+    ongoing = [_incident_finding(row) for row in incident_rows if not row["ended"]]
+    past = [_incident_finding(row) for row in incident_rows if row["ended"]]
+    flagged = [_flagged_finding(group, rows, is_range) for group in groups.values()]
+    if ongoing or flagged or past:
+        return "incident" if ongoing else "flagged" if flagged else "past", ongoing + flagged + past
     kinds = {k: [r for r in rows if r["verdict"] == k] for k in ("sound", "undecided", "untested")}
     state = next(kind for kind, some in kinds.items() if some)
-    said = (f"{_names(some, len(rows))} {kind}." for kind, some in kinds.items() if some)
-    return state, [Finding(" ".join(said))]
+    sentences = (f"{_subject(some, len(rows))} {kind}." for kind, some in kinds.items() if some)
+    return state, [Finding(" ".join(sentences))]
 
 
-def _holds(incident: Row, verdict: Row) -> bool:
+def _is_within(incident: Row, verdict: Row) -> bool:
     """Tell whether a verdict's day lies within a closed incident."""
     return (incident["began"] or "") <= verdict["period"] <= incident["ended"]
 
 
-def _shared(rows: Sequence[Row]) -> set[str]:
+def _shared_flags(rows: Sequence[Row]) -> set[str]:
     """Find the warnings that all tested events have."""
     flags = [set(row["flags"]) for row in rows if row["verdict"] != "untested"]
     return set.intersection(*flags) if len(flags) > 1 else set()
@@ -136,25 +135,28 @@ def _totals(row: Row, is_range: bool) -> Row:
     return {name: totals.get(name) for name in TOTALS} | {"benchmark_note": note}
 
 
-def _event(row: Row, said: str, own: Sequence[Row], unsaid: set[str], m: ReportData) -> Row:
-    causes = list(map(incidents.cause_label, own := _incidents_of(row, own)))
-    now = [each for each in own if not each["ended"]]
+def _event(row: Row, incident_rows: Sequence[Row], skipped: set[str], report: ReportData) -> Row:
+    """Gather what the page shows of an event. The `skipped` flags are explained elsewhere on it."""
+    incident_rows = _incidents_of(row, incident_rows)
+    causes = list(map(incidents.cause_label, incident_rows))
+    ongoing = [each for each in incident_rows if not each["ended"]]
     if row["likely_cause"] and not causes:
         causes = [words.CAUSE_LABELS[row["likely_cause"]]]
     if "source_stopped" in row["flags"]:
         causes.append(incidents.STOPPED)
-    is_range, evalue, daily = len(m.periods) > 1, row["evalue"] or {}, row.get("daily") or {}
-    is_own = not is_range and row["window"] == m.findings["window"]
+    is_range = len(report.periods) > 1
+    evalue, daily = row["evalue"] or {}, row.get("daily") or {}
+    same_days = not is_range and row["window"] == report.findings["window"]
     return {
         **{name: row[name] for name in ("segment", "event", "verdict", "period", "days")},
         "causes": tuple(dict.fromkeys(causes)),
-        "in_incident": int(bool(now)),
-        "directions": tuple(sorted({each["direction"] for each in now} & {*OFF})),
-        "said": said,
-        "warnings": _meanings({*row["flags"]} - unsaid),
+        "in_incident": int(bool(ongoing)),
+        "directions": tuple(sorted({each["direction"] for each in ongoing} & {*OFF})),
+        "said": row["said"],
+        "warnings": _meanings({*row["flags"]} - skipped),
         **_totals(row, is_range),
-        "span": "" if is_own else explanations.span(row["period"], row["days"], row["window"]),
-        **{f"judged_{name}": None if is_own else row[name] for name in TOTALS},
+        "span": "" if same_days else explanations.span(row["period"], row["days"], row["window"]),
+        **{f"judged_{name}": None if same_days else row[name] for name in TOTALS},
         **{name: row[name] for name in ("bias", "bias_lower", "bias_upper")},
         **{name: evalue.get(name) for name in ("evalue", "evalue_lower", "evalue_upper")},
         "evalue_period": evalue["period"] if evalue.get("status") == "ok" else "",
@@ -163,38 +165,38 @@ def _event(row: Row, said: str, own: Sequence[Row], unsaid: set[str], m: ReportD
     }
 
 
-def _each(m: ReportData, unsaid: set[str]) -> Iterator[Advertiser]:
-    by_advertiser = defaultdict(list)
-    for row in sorted(m.incidents, key=lambda row: (-(row["at_stake"] or 0), row["incident_id"])):
-        by_advertiser[row["advertiser"]].append(row)
-    tested = sum(m.counts.values()) - m.counts["untested"]
-    said = explanations.about_events(
-        m.events, (1 + m.counts["flagged"]) / (tested or 1), m.criteria
-    )
-    for name, group in groupby(zip(m.events, said, strict=True), lambda x: x[0]["advertiser"]):
-        rows, sentences = zip(*group, strict=True)
-        own, shared = by_advertiser[name], _shared(rows) - unsaid
-        state, findings = _findings(rows, own, len(m.periods) > 1)
+def _advertisers(report: ReportData, skipped: set[str]) -> Iterator[Advertiser]:
+    incidents_by_advertiser = defaultdict(list)
+    for row in sorted(report.incidents, key=lambda r: (-(r["at_stake"] or 0), r["incident_id"])):
+        incidents_by_advertiser[row["advertiser"]].append(row)
+    tested = sum(report.counts.values()) - report.counts["untested"]
+    flagged_share = (1 + report.counts["flagged"]) / (tested or 1)
+    sentences = explanations.about_events(report.events, flagged_share, report.criteria)
+    explained = [row | {"said": text} for row, text in zip(report.events, sentences, strict=True)]
+    for name, group in groupby(explained, lambda row: row["advertiser"]):
+        rows, incident_rows = list(group), incidents_by_advertiser[name]
+        shared = _shared_flags(rows) - skipped
+        state, findings = _findings(rows, incident_rows, len(report.periods) > 1)
         about = {
             "id": name,
-            "name": m.names.get(name, ""),
+            "name": report.names.get(name, ""),
             "state": state,
             "findings": findings,
             "warnings": _meanings(shared),
-            "left_out": m.listed[name] - len(rows),
+            "left_out": report.listed[name] - len(rows),
         }
-        events = zip(rows, sentences, strict=True)
-        yield Advertiser(about, [_event(*each, own, unsaid | shared, m) for each in events])
+        events = [_event(row, incident_rows, skipped | shared, report) for row in rows]
+        yield Advertiser(about, events)
 
 
-def describe(m: ReportData) -> tuple[list[Advertiser], tuple[str, ...]]:
+def describe(report: ReportData) -> tuple[list[Advertiser], tuple[str, ...]]:
     """List the advertisers, the most urgent first, and the warnings that hold for all of them."""
-    shared, rank = _shared(m.events), {name: at for at, name in enumerate(m.listed)}
-    in_words = {"provisional", "source_stopped"}  # which an event's own sentence says
-    found = sorted(
-        _each(m, shared | in_words),
+    shared, rank = _shared_flags(report.events), {name: at for at, name in enumerate(report.listed)}
+    said_elsewhere = {"provisional", "source_stopped"}  # which an event's own sentence says
+    advertisers = sorted(
+        _advertisers(report, shared | said_elsewhere),
         key=lambda each: (STATES.index(each.row["state"]), rank[each.row["id"]]),
     )
-    if m.findings["flags"].get("noise_unknown"):  # which a caveat says
-        in_words.add("noise_unknown")
-    return found, _meanings(shared - in_words)
+    if report.findings["flags"].get("noise_unknown"):  # which a caveat says
+        said_elsewhere.add("noise_unknown")
+    return advertisers, _meanings(shared - said_elsewhere)

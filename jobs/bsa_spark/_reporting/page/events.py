@@ -1,4 +1,4 @@
-"""Queries for the report's events: the verdict that tells of each, its days, and its E-value."""
+"""Queries for the report's events: the verdict to show for each, its days, and its E-value."""
 
 from collections.abc import Mapping, Sequence
 
@@ -11,8 +11,8 @@ EVENT = KEYS[1:]
 BY_EVENT = ", ".join(EVENT)
 TOTALS = ("ipw_total", "benchmark_total", "best_total", "best_total_lower", "best_total_upper")
 KINDS = ("flagged", "sound", "undecided", "untested")
-MOST_OF_ONE = 2_000  # events of one advertiser
-STEPS = 90  # of height, in the picture of an event's days
+MOST_OF_ONE = 2_000  # the most events of one advertiser that the page lists
+STEPS = 90  # the steps of height in the chart of an event's days
 _COLUMNS = (
     f"{BY_KEYS}, `window`, days, verdict, status, flags, likely_cause, {', '.join(TOTALS)}, "
     "bias, bias_lower, bias_upper, missing_ratio, p_value, since, basis"
@@ -28,17 +28,18 @@ def key_of(row: Row) -> tuple[str, ...]:
 def in_windows(windows: Mapping[str, Sequence[int]]) -> str:
     """Spell the condition that a verdict is of one of its period's given windows."""
     periods: dict[int, list[str]] = {}
-    for period, window in ((p, w) for p, its in windows.items() for w in its):
+    for period, window in ((p, w) for p, lengths in windows.items() for w in lengths):
         periods.setdefault(window, []).append(period)
     each = [f"`window` = {w} AND {sql.among('period', days)}" for w, days in periods.items()]
     return f"({sql.joined(each, 'OR')})"
 
 
 def telling(verdicts: Query, is_range: bool) -> Query:
-    """Pick each event's flagged verdict with most at stake, else a sound one, else the fullest.
+    """Pick the verdict to show for each event.
 
-    For one period the stakes are those of a day, and a longer window's count double, since a
-    single day's are often the larger by chance.
+    It is the flagged one with most at stake, or else a sound one, or else that with the most data.
+    For one period the stakes are those of a day, and a longer window's count double, since a single
+    day's are often the larger by chance.
     """
     stake = AT_STAKE if is_range else f"{AT_STAKE} / greatest(days, 1)"
     rows = verdicts.select(
@@ -70,27 +71,27 @@ def by_kind(verdicts: Query) -> tuple[dict[str, int], dict[str, float]]:
     )
 
 
-def ranked(told: Query, incidents: Query, most: int) -> list[Row]:
+def ranked(shown: Query, incidents: Query, most: int) -> list[Row]:
     """List the advertisers: those with an open incident, then by what is at stake, then by size."""
-    each = told.select(
+    each = shown.select(
         "advertiser, count(*) AS events, sum(stake) AS at_stake, sum(conversions) AS conversions",
         "GROUP BY advertiser",
     )
-    broken = incidents.select(
-        "advertiser, sum(coalesce(at_stake, 0)) AS broken", "WHERE ended IS NULL GROUP BY 1"
+    in_incidents = incidents.select(
+        "advertiser, sum(coalesce(at_stake, 0)) AS in_incidents", "WHERE ended IS NULL GROUP BY 1"
     )
-    order = "broken DESC NULLS LAST, at_stake DESC NULLS LAST, conversions DESC, advertiser"
+    order = "in_incidents DESC NULLS LAST, at_stake DESC NULLS LAST, conversions DESC, advertiser"
     return each.select(
         "advertiser, events, count(*) OVER () AS advertisers",
-        f"LEFT JOIN {broken} AS b USING (advertiser) ORDER BY {order} LIMIT {most}",
+        f"LEFT JOIN {in_incidents} AS b USING (advertiser) ORDER BY {order} LIMIT {most}",
     ).rows()
 
 
-def listed(told: Query, chosen: str) -> Query:
+def listed(shown: Query, chosen: str) -> Query:
     """Select the chosen advertisers' events, each one's worst and largest first."""
     order = "stake DESC NULLS LAST, conversions DESC, segment, event"
     nth = f"row_number() OVER (PARTITION BY advertiser ORDER BY {order}) AS nth"
-    return told.select(f"*, {nth}", f"WHERE {chosen}").where(f"nth <= {MOST_OF_ONE}").kept()
+    return shown.select(f"*, {nth}", f"WHERE {chosen}").where(f"nth <= {MOST_OF_ONE}").kept()
 
 
 def _only(rows: Query, events: Query) -> Query:
@@ -107,45 +108,46 @@ def days_flagged(shortest: Query) -> Query:
     )
 
 
-def evalues(lead: Query, events: Query) -> Query:
+def evalues(of_method: Query, events: Query) -> Query:
     """Pick each event's E-value: that of its verdict's day, or else the latest that there is."""
-    theirs = events.select(f"{BY_EVENT}, period AS told")
-    order = "status = 'ok' DESC, period = told DESC, period DESC"
-    return lead.select(
+    verdict_days = events.select(f"{BY_EVENT}, period AS verdict_period")
+    order = "status = 'ok' DESC, period = verdict_period DESC, period DESC"
+    return of_method.select(
         f"{BY_KEYS}, status, flags, evalue, evalue_lower, evalue_upper, "
         f"row_number() OVER (PARTITION BY {BY_EVENT} ORDER BY {order}) AS nth",
-        f"JOIN {theirs} AS e USING ({BY_EVENT})",
+        f"JOIN {verdict_days} AS e USING ({BY_EVENT})",
     ).where("nth = 1")
 
 
 def daily(estimates: Query, pairs: Query, events: Query, days: Sequence[str]) -> Query:
-    """Reduce each event's days to a picture's heights, between its `bottom` and its `top`.
+    """Reduce each event's days to the heights of a small chart, between its `bottom` and `top`.
 
-    A point's digits are its day, then whether it is provisional, then two each for IPW and for
-    the mean of the benchmarks. 99 stands for no value.
+    Each day is packed into one whole number. Its digits are the day, then whether it is
+    provisional, then two each for IPW and for the mean of the benchmarks. 99 stands for no value.
     """
-    given = _only(pairs, events).select(
+    benchmarks = _only(pairs, events).select(
         f"{BY_KEYS}, avg(benchmark / coalesce(scale, 1)) AS benchmark, "
         "bool_or(provisional) AS provisional",
         f"GROUP BY {BY_KEYS}",
     )
     day = " ".join(f"WHEN {sql.text(day)} THEN {at}" for at, day in enumerate(days))
     totals = _only(estimates, events).select(
-        f"{BY_EVENT}, CASE period {day} END AS day, mean * units AS ours, "
-        "benchmark * units AS theirs, provisional",
-        f"LEFT JOIN {given} AS b USING ({BY_KEYS})",
+        f"{BY_EVENT}, CASE period {day} END AS day, mean * units AS ipw, "
+        "benchmark * units AS reported, provisional",
+        f"LEFT JOIN {benchmarks} AS b USING ({BY_KEYS})",
     )
     over = f"OVER (PARTITION BY {BY_EVENT})"
     bounded = totals.select(
-        f"*, least(min(ours) {over}, 0) AS bottom, "
-        f"greatest(max(ours) {over}, max(theirs) {over}, 0) AS top"
+        f"*, least(min(ipw) {over}, 0) AS bottom, "
+        f"greatest(max(ipw) {over}, max(reported) {over}, 0) AS top"
     )
-    ours, theirs = (
+    ipw, benchmark = (
         f"CASE WHEN {x} IS NULL THEN 99 "
         f"ELSE round({STEPS} * greatest(try_divide({x} - bottom, top - bottom), 0)) END"
-        for x in ("ours", "theirs")
+        for x in ("ipw", "reported")
     )
-    point = f"100000 * day + CASE WHEN provisional THEN 10000 ELSE 0 END + 100 * {ours} + {theirs}"
+    provisional = "CASE WHEN provisional THEN 10000 ELSE 0 END"
+    point = f"100000 * day + {provisional} + 100 * {ipw} + {benchmark}"
     return bounded.select(
         f"{BY_EVENT}, max(bottom) AS bottom, max(top) AS top, "
         f"collect_list(CAST({point} AS bigint)) AS points",
@@ -153,11 +155,11 @@ def daily(estimates: Query, pairs: Query, events: Query, days: Sequence[str]) ->
     )
 
 
-def funnel(told: Query) -> list[Row]:
+def funnel(shown: Query) -> list[Row]:
     """Find, for each range of sizes, the bias that noise alone gives a typical event there."""
     # An interval says how far the measured ratio can lie from the true one.
     low, high = (f"try_divide(1 + bias, 1 + bias_{end}) - 1" for end in ("upper", "lower"))
-    return told.select(
+    return shown.select(
         "median(round(log10(benchmark_total), 2)) AS log_size, "
         f"median(round({low}, 3)) AS low, median(round({high}, 3)) AS high",
         "WHERE benchmark_total >= 1 AND bias IS NOT NULL AND bias_lower > -1 "

@@ -14,7 +14,7 @@ from bsa_spark._reporting.page.gather import ReportData
 from bsa_spark._reporting.wording import STATUS_MEANINGS, caveats, nothing_tested, spaced
 from bsa_spark._runtime.queries import Row
 
-_YEAR = 366
+_YEAR = 366  # the most days of data that are given as a number
 
 
 def share(value: float) -> str:
@@ -34,7 +34,10 @@ def span(period: str, days: int, window: int) -> str:
 
 
 def size_of(row: Row) -> float | None:
-    """Find how far a flagged total is off. Where it is pooled, its benchmark is too noisy."""
+    """Give how far a flagged total is off, or None if that disagrees with its verdict.
+
+    A pooled verdict goes by the best total, since its benchmark is too noisy.
+    """
     gap = row["bias"]
     if row["basis"] == "pooled":
         gap = row["ipw_total"] / row["best_total"] - 1 if row["best_total"] else None
@@ -45,16 +48,16 @@ def _flagged(row: Row) -> str:
     side, size = spaced(row["verdict"]), size_of(row)
     how = side if size is None else f"about {share(size)} {side}"
     if row["basis"] == "pooled":
-        said = f"Alone it raises no alarm, but beside the rest of the fleet IPW is probably {side}."
+        text = f"Alone it raises no alarm, but beside the rest of the fleet IPW is probably {side}."
     elif row.get("tally"):
-        said = f"At its worst, IPW is {how}."
+        text = f"At its worst, IPW is {how}."
     elif "provisional" in row["flags"]:
-        said = f"IPW is already {how}, and the benchmark may still grow."
+        text = f"IPW is already {how}, and the benchmark may still grow."
     else:
-        said = f"IPW is {how}."
+        text = f"IPW is {how}."
     if (tally := row.get("tally")) and tally["flagged"]:
-        return f"{said} It is flagged on {tally['flagged']} of {counted(tally['periods'], 'day')}."
-    return said + f" It has been flagged since {row['since']}." * (row["since"] != row["period"])
+        return f"{text} It is flagged on {tally['flagged']} of {counted(tally['periods'], 'day')}."
+    return text + f" It has been flagged since {row['since']}." * (row["since"] != row["period"])
 
 
 def _sound(row: Row, tolerance: float) -> str:
@@ -68,7 +71,7 @@ def _sound(row: Row, tolerance: float) -> str:
     return "A bias that matters is unlikely, though the interval just passes the tolerance."
 
 
-def _wait(multiple: float, row: Row) -> str:
+def _data_needed(multiple: float, row: Row) -> str:
     """Say how much data is needed, rounded up and to two digits, since it is rough."""
     dated = is_date(row["period"])
     amount = max(math.ceil(min(multiple * row["days"], 1e6)), row["days"] + 1)
@@ -86,10 +89,10 @@ def _undecided(row: Row, tolerance: float, to_flag: float, to_clear: float) -> s
     lower, upper = np.array([row["bias_lower"], row["bias_upper"]], float)
     if -tolerance <= lower and upper <= tolerance:
         return "The earlier days look right, but this one has no benchmark."
-    said = ["There is too little data to tell."]
+    sentences = ["There is too little data to tell."]
     if upper < 0 or lower > 0:
         side, to_clear = "low" if upper < 0 else "high", math.nan
-        said = [
+        sentences = [
             f"Alone it looks too {side}, but among so many events chance gives a few such gaps."
             if upper < -tolerance or lower > tolerance
             else f"IPW looks {side}, but perhaps by less than the tolerance."
@@ -98,7 +101,8 @@ def _undecided(row: Row, tolerance: float, to_flag: float, to_clear: float) -> s
         (to_flag, "If this gap is real, {} would show it."),
         (to_clear, "If IPW is right, it would take {} to show that."),
     )
-    return " ".join(said + [text.format(_wait(x, row)) for x, text in waits if not math.isnan(x)])
+    needs = [line.format(_data_needed(x, row)) for x, line in waits if not math.isnan(x)]
+    return " ".join(sentences + needs)
 
 
 def about_events(rows: Sequence[Row], flagged_share: float, criteria: Criteria) -> list[str]:
@@ -150,29 +154,29 @@ def about_gap(gap: Gap, tolerance: float) -> str:
     return f"Over {days_of(gap)}, IPW {reading} the settled benchmarks{within}."
 
 
-def trust(m: ReportData) -> str:
+def trust(report: ReportData) -> str:
     """Answer briefly whether the numbers can be trusted."""
-    found, counts = m.findings, m.counts
-    if nothing_tested(found):
+    findings, counts = report.findings, report.counts
+    if nothing_tested(findings):
         return "Unknown: nothing was tested."
-    if found["sources"]["stopped"] or found["stopped"]["count"]:
+    if findings["sources"]["stopped"] or findings["stopped"]["count"]:
         return "Not all: benchmarks have stopped."
-    if found["common_factors"] or found["sources"]["incomplete"]:
+    if findings["common_factors"] or findings["sources"]["incomplete"]:
         return "Not until a benchmark is checked."
     if counts["flagged"]:
         return "No." if counts["flagged"] == sum(counts.values()) else "Not all of them."
-    if found["incidents"]["open"]["count"]:
+    if findings["incidents"]["open"]["count"]:
         return "Not all: an incident is open."
     if counts["sound"] == sum(counts.values()):
         return "Yes."
     return "None is shown to be wrong." if counts["sound"] else "Too little data to tell."
 
 
-def warnings(m: ReportData) -> list[str]:
+def warnings(report: ReportData) -> list[str]:
     """List the caveats, and those on the weights, which only the report looks into."""
-    said, weights = caveats(m.findings), m.weights
-    if weights.widely_off or any("scores" in w["causes"] for w in windows_of(m.findings)):
-        said.append(
+    lines, weights = caveats(report.findings), report.weights
+    if weights.widely_off or any("scores" in w["causes"] for w in windows_of(report.findings)):
+        lines.append(
             f"The weights of {weights.warned['weights_off']:,} of "
             f"{counted(weights.advertisers, 'advertiser')} do not add up to their number of users. "
             "Their scores may be stale or inverted."
@@ -180,8 +184,8 @@ def warnings(m: ReportData) -> list[str]:
             else "On earlier days, some weights did not add up to the number of users."
         )
     if weights.unbalanced:
-        said.append(
+        lines.append(
             f"Even after weighting, the visible users differ from all users in "
             f"{listed(weights.unbalanced, 3)}. The propensity model may fit badly."
         )
-    return said
+    return lines

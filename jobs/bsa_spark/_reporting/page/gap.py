@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import groupby
+from operator import itemgetter
 
 from bsa_spark._runtime.queries import Row
 
@@ -21,21 +23,19 @@ def _added(rows: Sequence[Row]) -> Row:
     """Add rows up. Days and events share users, so their intervals are added as they stand."""
     tested = [row for row in rows if row["bias"] is not None]
     benchmark = sum(row["benchmark_total"] for row in tested)
-    found: Row = {name: sum(row[name] for row in rows) for name in ("ipw_total", "best_total")}
+    total: Row = {name: sum(row[name] for row in rows) for name in ("ipw_total", "best_total")}
     for name in ("bias", "bias_lower", "bias_upper"):
         weighted = sum(row[name] * row["benchmark_total"] for row in tested)
-        found[name] = max(weighted / benchmark, -1) if tested else None
-    return found
+        total[name] = max(weighted / benchmark, -1) if tested else None
+    return total
 
 
 def gap_of(rows: Sequence[Row]) -> Gap | None:
     """Add up rows of one window, whose days do not overlap."""
-    by_name: dict[str, list[Row]] = {}
-    for row in (rows := sorted(rows, key=lambda row: (row["event"], row["period"]))):
-        by_name.setdefault(row["event"], []).append(row)
-    each: list[Row] = [_added(own) | {"event": name} for name, own in by_name.items()]
-    each.sort(key=lambda row: -abs(row["best_total"]))
-    if not each:
+    if not (rows := sorted(rows, key=itemgetter("event", "period"))):
         return None
+    by_name = groupby(rows, itemgetter("event"))
+    each: list[Row] = [_added(list(of_name)) | {"event": name} for name, of_name in by_name]
+    each.sort(key=lambda row: -abs(row["best_total"]))
     periods = sorted({row["period"] for row in rows})
     return Gap(_added(rows), each[:MOST_EVENT_NAMES], len(each), periods, rows[0]["window"])

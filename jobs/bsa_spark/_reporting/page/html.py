@@ -28,20 +28,19 @@ def _link(advertiser: str) -> str:
     return f"#{urlencode({'advertiser': advertiser})}"
 
 
-def _about(m: ReportData) -> dict[str, object]:
+def _about(report: ReportData) -> dict[str, object]:
     """Gather what the script needs beside the advertisers."""
-    own, window = m.periods[0], m.findings["window"]
-    if m.periods[1:] or window > 1:
-        own = f"{own} to {m.periods[-1]}" if m.periods[1:] else f"the {window} days to {own}"
+    first, last, window = report.periods[0], report.periods[-1], report.findings["window"]
+    span = f"the {window} days to {last}" if window > 1 else "the period" if last == "all" else last
     return {
-        "periods": [m.periods[0], m.periods[-1]],
-        "span": "the period" if own == "all" else own,
-        "days": m.days,
-        "funnel": [[round(value, 4) for value in row.values()] for row in m.funnel],
+        "periods": [first, last],
+        "span": f"{first} to {last}" if report.periods[1:] else span,
+        "days": report.days,
+        "funnel": [[round(value, 4) for value in row.values()] for row in report.funnel],
     }
 
 
-def render(m: ReportData) -> str:
+def render(report: ReportData) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("bsa_spark._reporting.page", "."),
         autoescape=True,
@@ -49,21 +48,21 @@ def render(m: ReportData) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    found, folder = m.findings, resources.files("bsa_spark._reporting.page")
-    covariates = m.weights.balance[: weights.MOST_COVARIATES]
+    findings, folder = report.findings, resources.files("bsa_spark._reporting.page")
+    details, covariates = report.details, report.weights.balance[: weights.MOST_COVARIATES]
     # The page's policy lets this script run by its hash, and no other.
     script = "".join(folder.joinpath(name).read_text("utf-8") for name in _SCRIPTS)
-    rows, shared_warnings = advertisers.describe(m)
+    rows, shared_warnings = advertisers.describe(report)
     page = partial(
         environment.get_template("report.html.j2").render,
-        m=m,
-        v=found,
-        windows=windows_of(found),
-        level=f"{100 * found['level']:g}%",
+        report=report,
+        findings=findings,
+        windows=windows_of(findings),
+        level=f"{100 * findings['level']:g}%",
         rows=[each.row for each in rows],
         shared_warnings=shared_warnings,
         balance=covariates and image(balance(covariates, weights.BALANCED)),
-        pools=[pools.in_detail(m.details, found["lead"], *pool) for pool in m.details.pools],
+        pools=[pools.in_detail(details, findings["lead"], *pool) for pool in details.pools],
         about={name: method.about for name, method in METHODS.items()},
         most_curves=pools.MOST_CURVES,
         most_covariates=weights.MOST_COVARIATES,
@@ -73,10 +72,10 @@ def render(m: ReportData) -> str:
         words=words,
         explain=explanations,
         describe=describe,
-        label=partial(label, names=m.names),
+        label=partial(label, names=report.names),
         link=_link,
         counted=counted,
     )
-    room = max(MOST_BYTES - len(page(data="", held=0).encode()), _LEAST_ROOM)
-    data, held = payload.pack(rows, _about(m), room)
-    return page(data=data, held=held)
+    room = max(MOST_BYTES - len(page(data="", fitting=0).encode()), _LEAST_ROOM)
+    data, fitting = payload.pack(rows, _about(report), room)
+    return page(data=data, fitting=fitting)

@@ -36,11 +36,11 @@ def _rounding(name: str) -> Callable[[float], float] | None:
 
 
 def _heights(points: Sequence[int] | None, days: int) -> str:
-    """Spell an event's days: IPW's heights, the benchmark's, and the first provisional day."""
+    """Encode an event's days: IPW's heights, the benchmark's, and the first provisional day."""
     cells, settled = [_NO_VALUE] * (2 * days), days
     for point in points or ():
-        day, ours, theirs = point // 100_000, point // 100 % 100, point % 100
-        for at, height in ((day, ours), (days + day, theirs)):
+        day, ipw, benchmark = point // 100_000, point // 100 % 100, point % 100
+        for at, height in ((day, ipw), (days + day, benchmark)):
             cells[at] = chr(_FIRST_HEIGHT + height) if height <= STEPS else _NO_VALUE
         settled = min(settled, day) if point // 10_000 % 10 else settled
     return f"{''.join(cells)}{settled}" if points else ""

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 
@@ -22,8 +21,6 @@ MOST_SEGMENTS = 6  # for each advertiser that the user picks, or else for all to
 MOST_PERIODS = 60
 MOST_CURVES = 4
 
-Rows = list[dict[str, Any]]
-
 
 @dataclass(frozen=True)
 class Details:
@@ -42,9 +39,9 @@ class Pool:
     events: list[str]
     events_left_out: int
     methods: list[str]
-    cells: dict[tuple[str, str], dict[str, Any]]
-    estimates: Rows
-    explained: Rows
+    cells: dict[tuple[str, str], Row]
+    estimates: list[Row]
+    explained: list[Row]
     notes: list[str]  # why a cell is empty, and the cells' warnings
     fit_status: str | None
     figures: dict[str, str]
@@ -76,7 +73,7 @@ def fetch(
     most = MOST_SEGMENTS if are_picked else max(MOST_SEGMENTS // len(advertisers), 1)
     every = dict.fromkeys((row["advertiser"], row["segment"]) for row in events)
     segments = [[pool for pool in every if pool[0] == name] for name in advertisers]
-    pools = [pool for own in segments for pool in sorted(own[:most])]
+    pools = [pool for of_advertiser in segments for pool in sorted(of_advertiser[:most])]
     shown = [table for table in tables.RESULTS if table.name in stored]
     frames = parallel_map(lambda table: _of_pools(pools, table, stored[table.name]), shown)
     return Details(
@@ -87,53 +84,49 @@ def fetch(
     )
 
 
-def _records(frame: pd.DataFrame) -> Rows:
+def _records(frame: pd.DataFrame) -> list[Row]:
     return frame.astype(object).where(frame.notna(), None).to_dict("records")
 
 
-def _explained(
-    verdict: dict[str, Any], estimate: dict[str, Any], lead: dict[str, Any]
-) -> dict[str, Any]:
+def _with_tipping_point(verdict: Row, estimate: Row, evalue: Row) -> Row:
     tipping = None
-    if lead["status"] == "ok":
+    if evalue["status"] == "ok":
         q, sd = estimate["missing_rate"], estimate["outcome_sd"]
-        tipping = float(tipping_point(q, sd, lead["threshold"], lead["delta_scale"]))
-    return verdict | {"tipping": tipping, "threshold": lead["threshold"]}
+        tipping = float(tipping_point(q, sd, evalue["threshold"], evalue["delta_scale"]))
+    return verdict | {"tipping": tipping, "threshold": evalue["threshold"]}
 
 
-def in_detail(details: Details, lead: str, advertiser: str, segment: str) -> Pool:
+def in_detail(details: Details, method: str, advertiser: str, segment: str) -> Pool:
+    """Lay out one pool's tables, and draw its figures. `method` is that which is shown first."""
+
     def of_pool(frame: pd.DataFrame) -> pd.DataFrame:
         return frame[(frame["advertiser"] == advertiser) & (frame["segment"] == segment)]
 
     def in_event_order(frame: pd.DataFrame) -> pd.DataFrame:
-        frame = frame[frame["event"].isin(events)]
-        return frame.sort_values(
-            "event", key=lambda column: column.map(events.index), kind="stable"
-        )
+        shown = frame[frame["event"].isin(events)]
+        return shown.sort_values("event", key=lambda names: names.map(events.index), kind="stable")
 
-    names = "verdicts", "evalues", "estimates", "delta_pairs", "posteriors"
-    verdicts, evalues, all_estimates, pairs, posteriors = (
-        of_pool(details.frames[n]) for n in names
-    )
+    frames = {name: of_pool(frame) for name, frame in details.frames.items()}
+    verdicts, pairs, posteriors = frames["verdicts"], frames["delta_pairs"], frames["posteriors"]
     stake = (verdicts["ipw_total"].astype(float) - verdicts["benchmark_total"].astype(float)).abs()
     ranked = verdicts.assign(off=verdicts["verdict"].isin(OFF), stake=stake).sort_values(
         ["off", "stake", "event"], ascending=[False, False, True]
     )
     every_event = list(dict.fromkeys(ranked["event"]))
     events = every_event[:MOST_EVENTS]
-    verdicts, evalues, estimates = map(
-        in_event_order, (verdicts.sort_values("window"), evalues, all_estimates)
-    )
+    verdicts = in_event_order(verdicts.sort_values("window"))
+    evalues, estimates = in_event_order(frames["evalues"]), in_event_order(frames["estimates"])
     by_event = {row["event"]: row for row in _records(estimates)}
     cells = {(row["event"], row["method"]): row for row in _records(evalues)}
     # Of an event's flagged windows, the longest has the most evidence.
     flagged = verdicts[verdicts["verdict"].isin(OFF)].drop_duplicates("event", keep="last")
     off = flagged[flagged["missing_ratio"].notna()]
     explained = [
-        _explained(row, by_event[row["event"]], cells[row["event"], lead]) for row in _records(off)
+        _with_tipping_point(row, by_event[row["event"]], cells[row["event"], method])
+        for row in _records(off)
     ]
     tested = evalues[evalues["status"] == "ok"]
-    met = {name for row in cells.values() for name in (row["status"], *row["flags"])} - {"ok"}
+    codes = {name for row in cells.values() for name in (row["status"], *row["flags"])} - {"ok"}
 
     figures = {}
     if len(tested):
@@ -143,7 +136,7 @@ def in_detail(details: Details, lead: str, advertiser: str, segment: str) -> Poo
     if estimates["complete_case_mean"].notna().any():
         figures["weights"] = plots.weights(estimates)
     if (posteriors["status"] == "ok").any():
-        figures["posteriors"] = plots.posteriors(all_estimates, pairs, posteriors)
+        figures["posteriors"] = plots.posteriors(frames["estimates"], pairs, posteriors)
     if explained:
         figures["confounders"] = plots.confounders(off, list(off["event"][:MOST_CURVES]))
     if (history := in_event_order(of_pool(details.history)))["period"].nunique() > 1:
@@ -157,7 +150,7 @@ def in_detail(details: Details, lead: str, advertiser: str, segment: str) -> Poo
         cells,
         list(by_event.values()),
         explained,
-        [meaning for name, meaning in (STATUS_MEANINGS | FLAG_MEANINGS).items() if name in met],
+        [meaning for name, meaning in (STATUS_MEANINGS | FLAG_MEANINGS).items() if name in codes],
         next((status for status in posteriors["status"] if status != "ok"), None),
         {name: image(figure) for name, figure in figures.items()},
     )

@@ -11,7 +11,7 @@ BALANCED = 0.1  # the usual bound on a standardized difference
 MOST_ADVERTISERS = 10
 MOST_COVARIATES = 30
 _WARNINGS = ("weights_off", "extreme_weights", "clipped")
-# Among thousands of small advertisers, a few have weights that are off by chance.
+# Up to this share of the advertisers may have weights that are off by chance.
 _BEYOND_CHANCE = 0.01
 
 
@@ -32,8 +32,8 @@ class Weights:
         return [row["covariate"] for row in self.balance if abs(row["after"]) > BALANCED]
 
 
-def _telling(row: Row) -> tuple[float, float]:
-    """Pick a level that weighting leaves unbalanced, or else the one that most needed it."""
+def _imbalance(row: Row) -> tuple[float, float]:
+    """Rank a level by the imbalance that weighting leaves, and then by that before it."""
     return abs(row["after"]) * (abs(row["after"]) > BALANCED), abs(row["before"])
 
 
@@ -52,11 +52,8 @@ def weights(estimates: Query, fit: Mapping[str, Any] | None) -> Weights:
         f"LIMIT {MOST_ADVERTISERS}",
     )
     terms = groupby((fit or {}).get("balance", ()), lambda row: row["covariate"])
-    balance = sorted((max(levels, key=_telling) for _, levels in terms), key=_telling, reverse=True)
-    return Weights(
-        counts.pop("n"),
-        counts,
-        worst.rows() if any(counts.values()) else [],
-        bool(fit and "coefficients" in fit),
-        balance,
-    )
+    balance = [max(levels, key=_imbalance) for _, levels in terms]
+    balance.sort(key=_imbalance, reverse=True)
+    advertisers, is_fitted = counts.pop("n"), bool(fit and "coefficients" in fit)
+    rows = worst.rows() if any(counts.values()) else []
+    return Weights(advertisers, counts, rows, is_fitted, balance)
