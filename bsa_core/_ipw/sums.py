@@ -13,10 +13,11 @@ from bsa_core._arrays import Array
 
 
 class Sum(NamedTuple):
-    """An aggregate of the product of `factors`.
+    """One aggregate of the product of `factors`, which has a letter for each.
 
-    The factor w is 1/π, u is w² − w and y is the outcome. With a w alone it runs over the observed
-    units, with a y over the observed units whose outcome is not zero, and otherwise over all units.
+    w is the weight 1/π, u is w² − w and y is the outcome. A product with a y runs over the observed
+    units whose outcome is not zero. One of w alone runs over the observed units, and an empty one
+    over all units.
     """
 
     take: Literal["count", "sum", "min", "max"]

@@ -23,6 +23,7 @@ _PSEUDO_COUNT = 0.1  # is added to each component's count, so that no weight rea
 
 
 def _weights(*centred: float) -> tuple[float, ...]:
+    """Pad the weights of the first components with zeros for the rest."""
     return (*centred, *[0.0] * (len(grid.MEANS) - len(centred)))
 
 
@@ -42,8 +43,8 @@ class FleetPrior(NamedTuple):
         return u_prior, np.tensordot(self.of_event, components, 1)
 
     def shifts(self, baselines: Baselines) -> Array:
-        own = np.where(np.isnan(baselines.shift), self.shift, baselines.shift)
-        return own * self.is_fitted
+        """Give each event name's m, which is 0 under a prior that is not fitted."""
+        return np.where(np.isnan(baselines.shift), self.shift, baselines.shift) * self.is_fitted
 
 
 def with_tempering(totals: Totals, pool: Array, sketch: Array) -> Totals:
@@ -73,9 +74,9 @@ def normalised(rows: Array) -> Array:
 def condition(
     likelihood: Array, evidence: Evidence, pool: Array, u_prior: Array, given_u: Array
 ) -> tuple[Array, Array]:
-    """Find each pool's posterior of u, and each event's weights on u with its own data taken out.
+    """Find each pool's posterior of u, and for each event that posterior without its own data.
 
-    Those weights are scaled so that, with `given_u` and its likelihood, they add up to 1.
+    The second is scaled so that its product with `given_u` and the likelihood adds up to 1.
     """
     marginal, used = likelihood @ given_u.T, evidence.informs_advertiser
     add = summing_matrix(pool[used], pool.max() + 1, evidence.totals.tempering[used])

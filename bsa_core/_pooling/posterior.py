@@ -36,7 +36,7 @@ class Pooled(Columns):
     advertiser_bias_upper: Array
 
     def filled(self, at: Array, other: "Pooled") -> "Pooled":
-        """Take the best totals of the events `at` from another."""
+        """Make a copy in which the events `at` have the best totals of `other`."""
         columns = {name: values.copy() for name, values in vars(self).items()}
         for name in (name for name in columns if name.startswith("best")):
             columns[name][at] = getattr(other, name)
@@ -63,7 +63,7 @@ def _prob_below(posterior: Array, theta: Array) -> Array:
 
 @dataclass(frozen=True)
 class Model:
-    """A fitted fleet, ready to apply. Events are given with their names' places in `baselines`."""
+    """A fitted model of the fleet. In its methods, `name` indexes the arrays of `baselines`."""
 
     baselines: Baselines
     prior: FleetPrior

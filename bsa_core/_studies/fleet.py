@@ -27,7 +27,7 @@ from bsa_core._verdicts.totals import totals_of
 
 # Of the benchmarks: their noise, their floor, and the deviation of their relative error.
 NOISE_SD, FLOOR, MISCOUNT = 20, 50, 0.02
-ADVERTISERS_AT_ONCE = 100
+ADVERTISERS_AT_ONCE = 100  # whose units are drawn together, which bounds the memory
 
 
 @dataclass(frozen=True)
@@ -51,13 +51,13 @@ SETTINGS = (
 
 @dataclass(frozen=True)
 class Row:
-    """Shares, as means over the trials. What is found is a share of the events with a benchmark."""
+    """One line of the study's table: shares, as means over the trials."""
 
     setting: str
     direct_false: Mean  # of the events whose interval by `direct` excludes 1, those with no fault
-    direct_dead: Mean
+    direct_dead: Mean  # of the dead events, those whose interval by `direct` excludes 1
     false: Mean  # of the events called too low or too high, those with no fault
-    shared: Mean
+    shared: Mean  # of the tested events with this kind of fault, those that are found
     lone: Mean
     dead: Mean
     coverage: Mean  # of the true bias, by its interval

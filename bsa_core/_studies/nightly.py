@@ -22,7 +22,7 @@ from bsa_core._verdicts.totals import Totals
 from bsa_core._verdicts.windows import Days, sum_window
 
 SIZES = 300, 4_000, 60_000  # the least, the median and the greatest number of an advertiser's units
-# By the share of units that are replaced each day.
+# The scenarios' names and benchmarks, by the share of units that are replaced each day.
 SCENARIOS = {
     0.0: {
         "The same users, and noise declared": fleet.SETTINGS[0],
@@ -49,7 +49,7 @@ class Row:
 
 @dataclass(frozen=True)
 class Stretch:
-    """A fleet's days, each of shape (advertisers, events)."""
+    """Consecutive days of a fleet, each of shape (advertisers, events)."""
 
     days: list[Day]
     variance: Array  # of their sum, from the unit rows of all days
@@ -66,6 +66,7 @@ class _Panel:
         self.variance = np.zeros((count, events))  # of the units that have left
 
     def replace(self, share: float) -> None:
+        """Replace a share of the units with new ones, and add the leavers' terms to `variance`."""
         at = np.flatnonzero(self._rng.random(len(self._units.score)) < share)
         owner, count = self._units.advertiser[at], len(self.variance)
         self.variance += np.transpose([group_sum(owner, t**2, count) for t in self._terms[:, at]])

@@ -17,7 +17,10 @@ _FAR = 100  # a total this many standard deviations under its floor stands for a
 
 
 def _solve(residual: Callable[[Array, Array], Array], v: Array, slope: Array, low: Array) -> Array:
-    """Find the root above `low` of a rising function, by secants from `v` inside a bracket."""
+    """Find each element's root above `low`, by the secant method from `v`, guarded by bisection.
+
+    `residual` rises with v, and takes the positions that are still unsolved and their v.
+    """
     at: Array = np.arange(len(v))
     high: Array = np.full(len(v), np.inf)
     root, first_step, last = np.full(len(v), np.nan), 1 / slope, None

@@ -38,7 +38,7 @@ class Criteria:
 
 @dataclass(frozen=True)
 class Rules:
-    """How a period is judged."""
+    """How a period is judged: by which criteria, and over which windows of days."""
 
     criteria: Criteria
     windows: tuple[int, ...] = (1,)  # in days
@@ -95,11 +95,11 @@ class Verdicts:
 
 @dataclass(frozen=True)
 class EventTests:
-    """What can be said of an event before the others' p-values are known.
+    """Each event's tests, before the false discovery rate is controlled across events.
 
-    `alone` has no q-value, and its `likely_cause` holds if the event turns out to be off. Its
-    verdict then becomes `direction`. `doubt` is the model's chance that this would be wrong, and
-    NaN where the model may not flag it.
+    `alone` has no q-value, and its `likely_cause` holds only if the event is flagged. Its verdict
+    then becomes `direction`. `doubt` is the model's chance that this would be wrong, and NaN where
+    the model may not flag it.
     """
 
     alone: Verdicts
@@ -108,7 +108,7 @@ class EventTests:
 
 
 def _rounded(p: Array) -> Array:
-    """Round to four digits, and to one below 1e-12, so that distinct p-values are bounded."""
+    """Round p-values to four digits, or to one under 1e-12, so that few distinct ones occur."""
     p = np.maximum(p, 1e-300)
     power = np.floor(np.log10(p)) - np.where(p < 1e-12, 0, 3)
     return np.round(p * 10**-power) / 10**-power
@@ -185,7 +185,7 @@ def _pooled_tests(
 ) -> tuple[Array, Array, Array]:
     """Judge by the fleet's model. Return the doubt, whether the side is too low, and if sound.
 
-    It says nothing that the event's own interval rules out.
+    It gives no verdict that the event's own interval, from `lower` to `upper`, rules out.
     """
     is_low = pooled.prob_too_low > pooled.prob_too_high
     doubt = np.ceil(1e4 * (1 - np.maximum(pooled.prob_too_low, pooled.prob_too_high))) / 1e4
@@ -203,13 +203,13 @@ def judge(
     `name` is each event's place in the model's baselines.
     """
     ok, baselines, tolerance = totals.testable, model.baselines, criteria.tolerance
-    is_dominated = (reach_of(totals) > LARGE_REACH) & np.isnan(baselines.reaches[name, 0, 0])
+    has_dominant_unit = (reach_of(totals) > LARGE_REACH) & np.isnan(baselines.reaches[name, 0, 0])
     tested, name = totals[ok], name[ok]
     typical, lone_shares = baselines.typical[name], baselines.reaches[name, -1]
     prediction = Prediction.of(tested, typical, unseen_chances(tested, baselines.reaches, name))
     p_value, is_low, is_sound = _own_tests(prediction, tolerance, tested, typical, lone_shares)
     lower, upper = bias_limits(prediction, criteria.level)
-    # The tails need not be monotone under one conversion, so the test has the last word.
+    # Under one conversion the tails need not be monotone, so make the limits agree with the test.
     is_significant = p_value <= 1 - criteria.level
     lower = np.where(is_significant & ~is_low & (lower < 0), tolerance, lower)
     upper = np.where(is_significant & is_low & (upper > 0), -tolerance, upper)
@@ -234,15 +234,15 @@ def judge(
     cause = _likely_cause(tested, is_low, nearest, common, tolerance)
     verdict = np.where(is_sound | pooled_sound, Verdict.sound, Verdict.undecided)
     verdict = scattered(verdict, ok, Verdict.undecided)
-    is_withheld = totals.status == Status.no_benchmark
+    lacks_benchmark = totals.status == Status.no_benchmark
     alone = Verdicts(
         verdict=np.where(totals.status == Status.ok, verdict, Verdict.untested),
         status=totals.status,
-        flags=totals.flags | flag_where(is_dominated, Flag.dominant_unit),
+        flags=totals.flags | flag_where(has_dominant_unit, Flag.dominant_unit),
         likely_cause=scattered(cause, ok, Cause.none),
         ipw_total=totals.ipw,
-        benchmark_total=np.where(is_withheld, np.nan, totals.benchmark),
-        noise_sd=np.where(is_withheld, np.nan, totals.noise_sd),
+        benchmark_total=np.where(lacks_benchmark, np.nan, totals.benchmark),
+        noise_sd=np.where(lacks_benchmark, np.nan, totals.noise_sd),
         q_value=np.full(len(ok), np.nan),
         basis=scattered(np.where(pooled_sound & ~is_sound, Basis.pooled, Basis.own), ok, Basis.own),
         **vars(pooled),
@@ -279,7 +279,7 @@ def most_doubt(doubt: Array, counts: Array, false_discovery_rate: float) -> floa
 def decide(
     tests: EventTests, q: Array, false_discovery_rate: Array | float, bound: Array | float
 ) -> Verdicts:
-    """Flag an event where its q-value is small enough, or else its doubt is within the `bound`."""
+    """Flag each event whose q-value is within the rate, or whose doubt is within `bound`."""
     alone, is_own, is_pooled = tests.alone, q <= false_discovery_rate, tests.doubt <= bound
     return replace(
         alone,

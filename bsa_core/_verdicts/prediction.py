@@ -57,9 +57,10 @@ class Prediction(Columns):
         return log_tails
 
     def tails(self, rho: Array | float, more: float = 0, slack: float = 0) -> Array:
-        """Compute the chances of a smaller benchmark and of one as large, given its publication.
+        """Compute the chances of a smaller benchmark and of one as large, given it was published.
 
-        The missing units get `more` conversions, and the benchmark gets `slack` conversions.
+        To make a test conservative, `more` adds conversions to the missing units, and `slack` to
+        the benchmark.
         """
         rho = np.broadcast_to(rho, self.seen.shape)
         below, above = self._log_tails(rho, self.benchmark, more, slack)

@@ -17,7 +17,7 @@ DEAD = 8.0  # stands for the infinite log ratio where IPW's totals are 0 and the
 _SPREAD = 0.03  # the standard deviation of healthy advertisers' own ratios
 _BIWEIGHT = 4.685  # Tukey's constant: an event this many deviations out gets no weight
 _STEPS = 6  # of reweighting
-_INDEPENDENT_DAYS = 4  # at most, since users who come back carry their error from day to day
+_INDEPENDENT_DAYS = 4  # the most that count as independent, since the same users come back
 
 
 class Ratio(NamedTuple):
@@ -47,7 +47,7 @@ def _typical_ratio(ipw: Array, benchmark: Array, unit: Array, noise: Array, owne
         for _ in range(_STEPS):
             if not 0 < ratio < np.inf:
                 return Ratio()
-            # An event's size blends both sides by precision, and so owes nothing to their gap.
+            # An event's size blends both totals by precision, so it is independent of their gap.
             scaled, noise_variance = benchmark / ratio, (noise / ratio) ** 2
             gap, ipw_variance = scaled - ipw, unit * np.maximum((ipw + scaled) / 2, unit)
             size = np.maximum(ipw + gap * ipw_variance / (ipw_variance + noise_variance), unit)
@@ -83,7 +83,7 @@ def typical_ratios(totals: Totals, name: Array, advertiser: Array) -> dict[int |
 
 
 def fit_ratios(batch: Batch, advertiser: Array) -> dict[tuple[int, int | None], Ratio]:
-    """Fit each source's typical ratios, provisional or not, by its number and the name's."""
+    """Fit the typical ratios by source and event name, from provisional benchmarks too."""
     settled = replace(batch.benchmarks, provisional=np.zeros_like(batch.benchmarks.provisional))
     ratios = {}
     for source in np.unique(settled.source):
@@ -94,7 +94,7 @@ def fit_ratios(batch: Batch, advertiser: Array) -> dict[tuple[int, int | None], 
 
 
 def over_days(days: Sequence[Ratio]) -> Ratio:
-    """Take the median of the days that have enough advertisers."""
+    """Combine several days' ratios by the median of those that have enough advertisers."""
     days = [day for day in days if day.advertisers >= ENOUGH_ADVERTISERS and day.log < DEAD]
     if not days:
         return Ratio()
@@ -102,10 +102,10 @@ def over_days(days: Sequence[Ratio]) -> Ratio:
     return Ratio(float(log), float(se / np.sqrt(min(len(days), _INDEPENDENT_DAYS))), int(count))
 
 
-def shrunk(own: Ratio, towards: float) -> float:
+def shrunk(ratio: Ratio, towards: float) -> float:
     """Shrink a ratio's logarithm as James and Stein do: wholly, if it is within its error."""
-    gap = own.log - towards
-    return towards + (gap - 2 * own.se**2 / gap if gap**2 > 2 * own.se**2 else 0)
+    gap = ratio.log - towards
+    return towards + (gap - 2 * ratio.se**2 / gap if gap**2 > 2 * ratio.se**2 else 0)
 
 
 def learned_scale(own: Ratio, overall: Ratio) -> float:

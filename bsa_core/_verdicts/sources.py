@@ -1,6 +1,6 @@
-"""What one period shows of its sources: where they hide small values, and their noise.
+"""Learning each source's noise, and the floor under which it suppresses small totals.
 
-Small events have little but noise in their gaps, so a run of many advertisers measures it.
+The gaps of small events are mostly noise, so a run of many advertisers can measure it.
 """
 
 from dataclasses import dataclass, replace
@@ -114,7 +114,7 @@ def _noise_of_source(prediction: Prediction, name: Array, typical: Array) -> Arr
 
 
 def _bound_by_differences(noise: Array, values: Array, name: Array) -> Array:
-    """Hold each source's noise to the deviation of its difference from another's."""
+    """Cap each source's noise at the deviation of its difference from any other source."""
     noise = noise.copy()
     for one, other in zip(*np.triu_indices(len(values), 1), strict=True):
         difference = np.abs(values[one] - values[other])

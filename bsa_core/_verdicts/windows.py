@@ -42,7 +42,7 @@ class Days(Columns):
 
     @classmethod
     def of(cls, batch: Batch, series: Array, sketch: Array, floor: Array) -> "Days":
-        """Lay out a batch's settled values. `floor` is each source's, where an event has none."""
+        """Lay out a batch's settled benchmarks. `floor` is the default by event and source."""
         batch = batch.settled()
         benchmarks, units, floor = batch.benchmarks, batch.events.units, floor.copy()
         listed, gaussian = np.zeros((2, *floor.shape), bool)
@@ -57,7 +57,7 @@ class Days(Columns):
         return cls(series, totals_of(batch), sketch, listed, value, noise_sd, floor, gaussian)
 
     def divided_by(self, scale: Array) -> "Days":
-        """Divide each source's values. Of the merged totals, a window takes only the floor."""
+        """Divide each source's values by its scale. Of `totals`, a window reads only the floor."""
         least = np.min(scale, axis=1, initial=np.inf, where=self.listed)
         totals = replace(self.totals, floor=self.totals.floor / np.where(least < np.inf, least, 1))
         each = {name: getattr(self, name) / scale for name in ("value", "noise_sd", "floor")}
@@ -165,9 +165,9 @@ def sum_unit_side(days: Days, count: int) -> tuple[dict[str, Array], Array, Arra
 
 
 def sum_window(days: Days, count: int) -> tuple[Totals, Array, Array]:
-    """Total each of `count` series over these days. Also give the rows that went in, and sketches.
+    """Add up each of `count` series. Return the totals, a mask of the days used, and sketches.
 
-    A series with no such day keeps the status of its last row.
+    A series with no usable day keeps the status of its last row.
     """
     status = np.full(count, Status.no_units)
     last = len(days.series) - 1 - np.unique(days.series[::-1], return_index=True)[1]

@@ -31,8 +31,8 @@ DELTA_SETTINGS = {
 }
 _CATALOG, _WAREHOUSE = "spark.sql.catalogImplementation", "spark.sql.warehouse.dir"
 _JAVA_OPTIONS = "spark.driver.defaultJavaOptions"
-# Compiling pays only in a long scan. Under these sizes of input, in bytes of text, a session
-# does without Java's optimising compiler, and without Spark's generated code too.
+# Compiling pays only in a long scan. For inputs under `_SMALL` bytes of text a session does without
+# Java's optimising compiler, and under `_TINY` without Spark's generated code too.
 _SMALL, _TINY = 50 * 10**6, 3 * 10**6
 # A small young generation reuses its pages, where a growing one keeps asking for new ones.
 QUICK_JAVA = (
@@ -42,6 +42,7 @@ INTERPRETER = {
     "spark.sql.codegen.wholeStage": "false",
     "spark.sql.codegen.factoryMode": "NO_CODEGEN",
 }
+# The settings that take effect only when Java starts.
 _AT_LAUNCH = re.compile(r"spark\.(driver\.(memory|extra\w+|defaultJavaOptions)|jars\.packages)")
 _NO_DELTA = re.compile(r"DELTA_CONFIGURE_SPARK_SESSION|Cannot find catalog plugin class")
 _started_early = False

@@ -19,7 +19,7 @@ from bsa_spark._reporting.page.gather import ReportData
 from bsa_spark._reporting.page.images import image
 from bsa_spark.plots._balance import balance
 
-MOST_BYTES = 4_900_000
+MOST_BYTES = 4_900_000  # in the page, which leaves out advertisers in order to fit
 _LEAST_ROOM = 1_000_000  # for the advertisers, however many figures the user has asked for
 _SCRIPTS = ("parts.js", "search.js", "download.js", "pictures.js", "rows.js", "report.js")
 

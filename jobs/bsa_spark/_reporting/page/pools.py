@@ -16,10 +16,10 @@ from bsa_spark._runtime.queries import Query, Row
 from bsa_spark._store import parallel_map
 from bsa_udfs import KEYS, Table, tables
 
-MOST_EVENTS = 24
+MOST_EVENTS = 24  # that are shown of one pool
 MOST_SEGMENTS = 6  # for each advertiser that the user picks, or else for all together
-MOST_PERIODS = 60
-MOST_CURVES = 4
+MOST_PERIODS = 60  # in the figure over time
+MOST_CURVES = 4  # in the figure of confounders
 
 
 @dataclass(frozen=True)

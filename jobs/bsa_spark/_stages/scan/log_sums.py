@@ -43,7 +43,7 @@ def _with_aliases(rows: DataFrame, aliases: Mapping[str, str]) -> DataFrame:
 
 
 def _survey(log: Input, rows: DataFrame, aliases: Mapping[str, str]) -> tuple[int, bool]:
-    """Count a large log's rows, and tell whether each of its events has only one spelling."""
+    """Count a log's rows, and tell whether each event has one spelling. A small log is skipped."""
     if log.size is not None and log.size < SMALL_BYTES:
         return 0, False
     spellings = rows.groupBy("event").count().withColumn("fault", F.lit(""))

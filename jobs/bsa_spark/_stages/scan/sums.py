@@ -17,11 +17,15 @@ CHANGED = "The unit data changed while the run was reading it. Run it again."
 
 @dataclass(frozen=True)
 class Scanned:
-    """The unit side after its scan: keys, `input`, `fault`, `rows`, and its numbers."""
+    """The result of a scan.
+
+    `frame` has the keys, the name of the `input`, its rows' `fault`, their number as `rows`, and
+    the sums or the given estimates.
+    """
 
     frame: DataFrame
     opened: Input
-    keys: list[str]  # those of period and segment that it really has
+    keys: list[str]  # those of period and segment that the input has, and are not defaults
     log: Input | None = None
     fits: Mapping[str, Any] = field(default_factory=dict)  # of the propensity model, by period
     notes: Sequence[str] = ()

@@ -42,7 +42,7 @@ class UnitIndex:
     """The units' digests and scores. A *slice* is a period and a segment, which are few."""
 
     def __init__(self, opened: Input, rows: DataFrame, sums: DataFrame, shared: list[str]) -> None:
-        """Take the units' `rows` and their `sums` by pool, both with their keys as they stand."""
+        """Take the units' `rows` and their `sums` by pool, both with keys not yet cleaned."""
         self._opened, self._rows, self._keys = opened, rows, opened.present("period", "segment")
         self._unshared = [key for key in self._keys if key not in shared]
         spellings = sums.groupBy(*self._keys).agg(F.sum("rows").alias("rows"))
@@ -53,7 +53,7 @@ class UnitIndex:
         self.units = sum(row.rows or 0 for row in self._slices)
 
     def _with_slices(self) -> DataFrame:
-        """Give the rows of the wanted periods their slice's number, digest and soundness."""
+        """Give the rows of the wanted periods their slice's number, its hash, and if it is good."""
         table = [(r.spelling, at, r.shared, r.is_good) for at, r in enumerate(self._slices)]
         types = {"spelling": "bigint", "slice": "int", "shared": "bigint", "is_good": "boolean"}
         if not self._keys:
@@ -88,7 +88,7 @@ class UnitIndex:
         return rows.groupBy(*DIGEST).agg(*least, F.count("*").alias("copies"))
 
     def with_units_keys(self, rows: DataFrame) -> DataFrame:
-        """Give rows that have a unit's `tag` its advertiser's spelling, and the keys they lack."""
+        """Use each row's `tag` to restore its advertiser's prefix, and the keys the log lacks."""
         tag = F.col("tag")
         prefix = F.when(tag % 2 == 1, meta.ACCOUNT_PREFIX).otherwise("")
         rows = rows.withColumn("advertiser", F.concat(prefix, "advertiser"))
