@@ -7,6 +7,7 @@ exp(0.4X − 0.08)·Gamma(½, scale 2). Its counts are Poisson, at the event's r
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import reduce
 from typing import TypeAlias
 
 import numpy as np
@@ -106,7 +107,7 @@ def sums_by(group: Array, groups: int, factors: dict[str, Array]) -> dict[str, A
             if declared.take == "count":
                 sums[name] = counts
             elif len(group):
-                values = np.prod([factors[factor] for factor in declared.factors], axis=0)
+                values = reduce(np.multiply, (factors[factor] for factor in declared.factors))
                 sums[name][counts > 0] = declared.operation.reduceat(values, starts)
     return sums
 
@@ -144,11 +145,13 @@ def draw_day(
     funnel: bool = False,
 ) -> Day:
     """Draw one day. In a `funnel`, whose rates must rise, each event is a part of the next."""
-    count, seen = len(fleet.units), units.observed
+    count, seen = len(fleet.units), np.flatnonzero(units.observed)
     owner, w, activity = units.advertiser[seen], 1 / units.score[seen], units.activity[seen]
     shape, code = fleet.rate.shape, units.code[seen]
     lift, dead = fleet.lift if faults else np.ones(shape), faults & (fleet.fault == Fault.dead)
-    hidden = group_sum(units.advertiser, units.activity * ~seen, count)[:, None] * fleet.rate
+    hidden = (
+        group_sum(units.advertiser, units.activity * ~units.observed, count)[:, None] * fleet.rate
+    )
     weight_sums = sums_by(owner, count, {"w": w})
     truth = np.empty(shape)
     sketch = np.empty((*shape, SLOTS))
@@ -159,18 +162,19 @@ def draw_day(
             share = fleet.rate[:, event] / fleet.rate[:, event + 1]
             y, unseen = rng.binomial(y, share[owner]), rng.binomial(unseen, share)
         else:
-            y = outcomes(rng, fleet.rate[owner, event] * activity, fleet.is_revenue[event])
+            y = outcomes(rng, fleet.rate[:, event][owner] * activity, fleet.is_revenue[event])
             mean = hidden[:, event] * (1 if funnel else lift[:, event])
             unseen = outcomes(rng, mean, fleet.is_revenue[event])
-        at = np.flatnonzero(y)
+        at = np.flatnonzero(y > 0)
         truth[:, event] = group_sum(owner[at], y[at], count)
         truth[:, event] += np.rint(unseen * lift[:, event]) if funnel else unseen
-        at = at[~dead[owner[at], event]]
-        outcome_sums = sums_by(owner[at], count, {"w": w[at], "y": y[at].astype(float)})
-        terms = np.sqrt(w[at] * (w[at] - 1)) * y[at]
-        sketch[:, event] = sketch_by(owner[at], count, code[at], terms)
+        at = at[~dead[:, event][owner[at]]]
+        group, weight, amount = owner[at], w[at], y[at].astype(float)
+        outcome_sums = sums_by(group, count, {"w": weight, "y": amount})
+        terms = np.sqrt(weight * (weight - 1)) * amount
+        sketch[:, event] = sketch_by(group, count, code[at], terms)
         if on_terms:
-            on_terms(event, np.flatnonzero(seen)[at], terms)
+            on_terms(event, seen[at], terms)
         columns[event] = {"units": fleet.units, **weight_sums, **outcome_sums}
     everyone = group_sum(units.advertiser, units.activity, count)
     missing = group_sum(units.advertiser, units.activity * (1 - units.score), count) / everyone

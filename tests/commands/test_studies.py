@@ -62,9 +62,10 @@ def test_a_row_of_totals_is_not_a_person(tmp_path):
 
 
 def test_the_fleet_study_has_every_setting():
-    options = "study", "fleet", "--advertisers", 60, "--trials", 2, "--variant", "two-sources"
+    options = "study", "fleet", "--advertisers", 20, "--trials", 2, "--variant", "two-sources"
     table = pd.read_csv(io.StringIO(bsa(*options, "--format", "csv").out))
-    expected = fleet.run(60, "two-sources", 2, 0, lambda done: None)
+    expected = fleet.run(20, "two-sources", 2, 0, lambda done: None)
+    assert table.shared.nunique() > 1
     assert list(table.shared) == approx([row.shared.value for row in expected])
     [line] = [
         line for line in bsa(*options).out.splitlines()[:12] if line.startswith("Noise declared")

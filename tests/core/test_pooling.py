@@ -196,16 +196,19 @@ def test_one_buyer_may_explain_any_gap_where_the_fleet_has_large_lone_ones():
     assert chance(10, 30) == 0
 
 
-def test_few_alarms_are_false_on_a_fifth_of_the_real_buyers(real_data):
-    real = read_purchases(real_data / "retail" / "purchases.parquet", None)
+@pytest.fixture(scope="module")
+def real(real_data):
+    return read_purchases(real_data / "retail" / "purchases.parquet", None)
+
+
+def test_few_alarms_are_false_on_a_fifth_of_the_real_buyers(real):
     rng = np.random.default_rng(0)
     trials = [pooling.on_purchases(rng, real.sample(rng, None, 0.2), True, 0.2) for _ in range(10)]
     assert (means(trials)["false"] <= 0.05, means(trials)["coverage"] >= 0.93) == (True, True)
     assert np.mean([trial["alarms"] for trial in trials]) > 5
 
 
-def test_real_purchases(real_data):
-    real = read_purchases(real_data / "retail" / "purchases.parquet", None)
+def test_real_purchases(real):
     rng = np.random.default_rng(0)
     assert np.mean([pooling.on_purchases(rng, real, False)["alarms"] for _ in range(5)]) <= 1
     mean = means([pooling.on_purchases(rng, real, True) for _ in range(5)])

@@ -2,6 +2,7 @@
 
 import gzip
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -20,10 +21,8 @@ def _cells(
     file: Path, columns: Sequence[str]
 ) -> tuple[Sequence[str], Sequence[Sequence[str]], str | None]:
     if file.suffix == ".parquet":
-        frame = pd.read_parquet(file)
-        rows = [
-            [numbers.Native(str(cell)) for cell in row] for row in frame.itertuples(index=False)
-        ]
+        frame, native = pd.read_parquet(file), cache(numbers.Native)  # most cells repeat others
+        rows = [[native(str(cell)) for cell in row] for row in frame.itertuples(index=False)]
         return list(frame.columns), rows, None
     with (gzip.open if file.suffix == ".gz" else open)(file, "rb") as stream:
         data = stream.read(LARGEST + 1)
