@@ -13,10 +13,11 @@ from bsa_core._arrays import Array
 
 
 class Sum(NamedTuple):
-    """An aggregate of the product of `factors`.
+    """One aggregate of the product of `factors`, which has a letter for each.
 
-    The factor w is 1/π, u is w² − w and y is the outcome. With a w alone it runs over the observed
-    units, with a y over the observed units whose outcome is not zero, and otherwise over all units.
+    w is the weight 1/π, u is w² − w and y is the outcome. A product with a y runs over the observed
+    units whose outcome is not zero. One of w alone runs over the observed units, and an empty one
+    over all units.
     """
 
     take: Literal["count", "sum", "min", "max"]
@@ -24,7 +25,7 @@ class Sum(NamedTuple):
 
     @property
     def merge(self) -> str:
-        """How two partitions' values make one."""
+        """The aggregate that combines several partitions' values."""
         return "sum" if self.take == "count" else self.take
 
     @property
@@ -101,6 +102,6 @@ def sums_of(y: Array, score: Array, seen: Array) -> Sums:
         return declared.operation.reduce(np.where(values != 0, values, empty), -1, initial=empty)
 
     with np.errstate(over="ignore"):  # an infinite sum gets a status
-        found = Sums(**{name: aggregate(declared) for name, declared in SUMS.items()})
+        sums = Sums(**{name: aggregate(declared) for name, declared in SUMS.items()})
     product.cache_clear()  # it refers to itself, so its arrays would wait for the collector
-    return found
+    return sums

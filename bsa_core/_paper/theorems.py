@@ -29,7 +29,7 @@ class SignedGamma:
         ]
         return np.minimum(*ends), np.maximum(*ends)
 
-    def size_pdf(self, size: Array) -> Array:
+    def abs_pdf(self, size: Array) -> Array:
         """Evaluate the density of the absolute value."""
         return scipy.stats.gamma.pdf(size, self.shape, scale=np.abs(self.unit))
 
@@ -38,6 +38,9 @@ class SignedGamma:
 
     def prob_outside(self, bound: ArrayLike) -> Array:
         return scipy.special.gammaincc(self.shape, bound / np.abs(self.unit))
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        return self.unit * rng.standard_gamma(self.shape, shape)
 
 
 def with_known_rate(delta: Posterior, factor: Array) -> Posterior:
