@@ -11,26 +11,30 @@ from pathlib import Path
 
 import duckdb
 import pandas as pd
+import pyarrow as pa
 from data import Data, Logged
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 import bsa_spark as bsa
 import bsa_udfs as udfs
-from bsa_spark import _pipeline as pipeline
+from bsa_spark._chain.analysis import Analysis
+from bsa_spark._chain.history import History
+from bsa_spark._chain.pair import Paired
+from bsa_spark._chain.spark import SparkRunner
 from bsa_spark._config.inputs import Observations
 from bsa_spark._config.periods import Periods
 from bsa_spark._config.settings import Inference, Settings, Weighting
-from bsa_spark._history import plan_history
 from bsa_spark._inputs.opened import Context, Input
+from bsa_spark._runtime.frames import TableRows
 from bsa_spark._runtime.materialization import materialize_by_period
-from bsa_spark._stages import passes
 from bsa_spark._stages.scan import scan
 from bsa_spark._stages.scan.sums import summed
 from bsa_spark._store import RunRecord, Store
 from bsa_spark._store.upgrade import upgrade
 from bsa_spark._store.writer import replace_periods
 from bsa_udfs import tables
+from bsa_udfs._arrow import to_frame
 
 ROOT = Path(__file__).resolve().parent.parent
 Work = Callable[[], object]
@@ -171,24 +175,24 @@ def stored(data: Data, scratch: Path, windows: Sequence[int]) -> str:
     return str(config)
 
 
-def paired(data: Data) -> pipeline.Paired:
+def paired(data: Data) -> Paired:
     """The estimates and their pairs, computed and packed."""
     found = bsa.ipw_estimates(data.read("observations"))
     given = {"estimates": found, "delta_pairs": bsa.delta_pairs(found, data.read("benchmarks"))}
-    counts = [frame.count() for frame in given.values()]
-    start = pipeline.from_tables(given, counts, [found.first().period])
-    return replace(start, packed=materialize_by_period(start.packed))
+    counted = {name: TableRows(frame, frame.count()) for name, frame in given.items()}
+    start = Paired.of_tables(SparkRunner(data.spark), counted, [found.first().period])
+    return replace(start, packed=list(map(materialize_by_period, start.packed)))
 
 
 def verdicts(data: Data, scratch: Path) -> Work:
     """All that the job does for its verdicts: learn, test, finish and write."""
     settings, start = _settings(data, scratch), paired(data)
-    history = plan_history(dict.fromkeys(start.periods, settings.rules), {}, start.periods)
+    history = History.of_first_run(start.periods, settings.rules)
     store = Store(data.spark, settings.output)
     upgrade(store, [tables.VERDICTS])
 
     def run() -> None:
-        rows = pipeline.Analysis(start, history).finished.tables["verdicts"].frame
+        rows = Analysis(start, history).results.tables["verdicts"].frame
         record = RunRecord.begin(data.spark, settings, Periods.parse(start.periods))
         replace_periods(store, tables.VERDICTS, rows, record)
 
@@ -197,19 +201,20 @@ def verdicts(data: Data, scratch: Path) -> Work:
 
 def _inference(methods: Sequence[str]) -> udfs.Pass:
     plan = udfs.InferencePlan(Inference(methods=methods).options)
-    return partial(udfs.judge_bucket, fits={}, rules={}, plan=plan)
+    return partial(udfs.judge_bucket, fits={}, timeline=udfs.Timeline(), plan=plan)
 
 
-def in_buckets(start: pipeline.Paired, methods: Sequence[str]) -> Work:
-    return lambda: passes.by_bucket(_inference(methods), [start.packed], start.buckets)
+def in_buckets(start: Paired, methods: Sequence[str]) -> Work:
+    return lambda: start.runner.by_bucket(_inference(methods), start.packed, start.buckets)
 
 
-def by_advertiser(start: pipeline.Paired, methods: Sequence[str]) -> Work:
+def by_advertiser(start: Paired, methods: Sequence[str]) -> Work:
     """The same pass, called for each advertiser in place of each bucket."""
     function = _inference(methods)
 
     def call(estimates: pd.DataFrame, pairs: pd.DataFrame) -> pd.DataFrame:
-        return pd.DataFrame({"rows": [len(function(estimates, pairs)["evalues"])]})
+        sides = (to_frame(pa.Table.from_pandas(side)) for side in (estimates, pairs))
+        return pd.DataFrame({"rows": [len(function(*sides)["evalues"])]})
 
     left, right = (
         rows.frame.repartition(4, "advertiser").groupBy("advertiser")

@@ -19,7 +19,7 @@ from bsa_core._paper.scales import scale_factors
 from bsa_core._pooling.model import FleetPrior, fit_prior, with_tempering
 from bsa_core._pooling.posterior import Model
 from bsa_core._verdicts.baselines import fit_baselines
-from bsa_core._verdicts.judge import Criteria, Verdicts, decide, judge, most_doubt, q_values_of
+from bsa_core._verdicts.judge import Criteria, Verdicts, decide, judge, local_fdr_bound, q_values_of
 from bsa_core._verdicts.sources import fit_sources
 from bsa_core._verdicts.totals import Totals, totals_of
 
@@ -166,8 +166,10 @@ def verdicts_of(
     )
     model, rate = fit_model(totals, name, pool, pool, criteria), criteria.false_discovery_rate
     tests = judge(totals, model, name, model.apply(totals, name, pool)[0], criteria)
-    doubt, counts = np.unique(tests.doubt[~np.isnan(tests.doubt)], return_counts=True)
-    flat = decide(tests, q_values_of(tests.alone.p_value), rate, most_doubt(doubt, counts, rate))
+    local_fdr, counts = np.unique(tests.local_fdr[~np.isnan(tests.local_fdr)], return_counts=True)
+    flat = decide(
+        tests, q_values_of(tests.before_fdr.p_value), rate, local_fdr_bound(local_fdr, counts, rate)
+    )
     return Verdicts(**{column: value.reshape(shape) for column, value in vars(flat).items()})
 
 

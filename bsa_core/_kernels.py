@@ -21,7 +21,7 @@ from bsa_core._paper.options import Options, require_choice
 from bsa_core._paper.pooled import prior_of_delta, require_nu
 from bsa_core._paper.posterior import normal
 from bsa_core._paper.scales import scale_factors
-from bsa_core._pooling.evidence import can_teach
+from bsa_core._pooling.evidence import can_inform_prior
 from bsa_core._pooling.model import LEAST_POOLED, FleetPrior, with_tempering
 from bsa_core._pooling.posterior import Model, Pooled
 from bsa_core._studies import (
@@ -35,7 +35,7 @@ from bsa_core._studies import (
     scenarios,
     stress,
 )
-from bsa_core._studies.trials import Mean, Progress, mean_of
+from bsa_core._studies.trials import Mean, Progress, means_by_case
 from bsa_core._verdicts.baselines import Baselines
 from bsa_core._verdicts.judge import (
     Criteria,
@@ -43,16 +43,16 @@ from bsa_core._verdicts.judge import (
     Rules,
     decide,
     judge,
-    most_doubt,
+    local_fdr_bound,
     q_values,
 )
 from bsa_core._verdicts.ratios import (
-    DEAD,
+    DEAD_LOG_RATIO,
     ENOUGH_ADVERTISERS,
     Ratio,
     fit_ratios,
     learned_scale,
-    over_days,
+    median_ratio,
 )
 from bsa_core._verdicts.settling import needed_to_clear, needed_to_flag
 from bsa_core._verdicts.sources import fit_sources, with_learned

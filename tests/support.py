@@ -27,8 +27,7 @@ ROOT = Path(__file__).resolve().parent.parent
 KEYS = ["period", "advertiser", "segment", "event"]
 EVENTS = ["Add To Cart", "Lead", "Purchase", "Search", "View Content"]
 FACTS = ["unit_sums", "benchmark_figures"]
-TABLES = [
-    *FACTS,
+RESULTS = [
     "estimates",
     "delta_pairs",
     "posteriors",
@@ -37,8 +36,8 @@ TABLES = [
     "fleet",
     "incidents",
     "evalues",
-    "runs",
 ]
+TABLES = [*FACTS, *RESULTS, "runs"]
 
 
 def generate(advertisers=("acme", "zenith"), units=120, seed=0, **keys):

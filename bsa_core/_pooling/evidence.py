@@ -23,7 +23,7 @@ def is_modelled(totals: Totals) -> Array:
     return totals.is_non_negative & np.isfinite(totals.ipw + totals.variance)
 
 
-def can_teach(totals: Totals) -> Array:
+def can_inform_prior(totals: Totals) -> Array:
     """Tell which events the priors may be fitted to: those with a settled benchmark.
 
     Those near a floor are left out, since only the benchmarks that noise has raised are published.
@@ -75,7 +75,7 @@ class Evidence(Columns):
         benchmark = totals.benchmark * np.exp(-shift)
         ipw_variance = unit * np.fmax((ipw + benchmark) / 4, unit)
         blend = ipw + (benchmark - ipw) * ipw_variance / (ipw_variance + totals.noise_sd**2)
-        is_large, usable = blend >= ENOUGH_CONVERSIONS * unit, can_teach(totals)
+        is_large, usable = blend >= ENOUGH_CONVERSIONS * unit, can_inform_prior(totals)
         informs_advertiser = usable & ((is_large & (nonzero >= _LEAST_SEEN)) | (nonzero >= _PLENTY))
         informs_prior = informs_advertiser | (usable & is_large & is_empty)
         grouped = unseen.reshape(len(size), grid.GROUPS, -1).sum(2)

@@ -10,7 +10,7 @@ import numpy as np
 
 from bsa_core._arrays import Array, group_sum, summing_matrix
 from bsa_core._pooling import grid
-from bsa_core._pooling.evidence import Evidence, can_teach
+from bsa_core._pooling.evidence import Evidence, can_inform_prior
 from bsa_core._verdicts.baselines import Baselines
 from bsa_core._verdicts.sizes import ENOUGH_CONVERSIONS
 from bsa_core._verdicts.totals import Totals
@@ -53,7 +53,7 @@ def with_tempering(totals: Totals, pool: Array, sketch: Array) -> Totals:
     τ is the variance that the events' weighted sum would have if they were independent, over its
     true variance. Where a sketch is NaN, their errors are taken to be wholly correlated.
     """
-    at = can_teach(totals) & (totals.nonzero >= ENOUGH_CONVERSIONS)
+    at = can_inform_prior(totals) & (totals.nonzero >= ENOUGH_CONVERSIONS)
     ipw, sampling_variance = totals.ipw[at], totals.variance[at]
     add = summing_matrix(pool[at], pool.max(initial=-1) + 1)
     variance = sampling_variance + totals.noise_sd[at] ** 2 + (0.01 * ipw) ** 2
@@ -93,7 +93,7 @@ def fit_prior(
     """Fit the priors, unless the fleet is too small or has no typical ratio."""
     shifts = baselines.shift[~np.isnan(baselines.shift)]
     prior = FleetPrior(0, True, float(np.median(shifts)) if len(shifts) else 0)
-    at = np.flatnonzero(can_teach(totals))
+    at = np.flatnonzero(can_inform_prior(totals))
     if not len(at):
         return FleetPrior()
     totals, name = totals[at], name[at]

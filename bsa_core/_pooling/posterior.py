@@ -35,7 +35,7 @@ class Pooled(Columns):
     advertiser_bias_lower: Array
     advertiser_bias_upper: Array
 
-    def filled(self, at: Array, other: "Pooled") -> "Pooled":
+    def with_best_totals(self, at: Array, other: "Pooled") -> "Pooled":
         """Make a copy in which the events `at` have the best totals of `other`."""
         columns = {name: values.copy() for name, values in vars(self).items()}
         for name in (name for name in columns if name.startswith("best")):
@@ -125,7 +125,7 @@ class Model:
                 table[at, _ADVERTISER_BIAS] = np.expm1(-u - self.prior.shift)[pools]
         return Pooled(*table.T), kept
 
-    def carry(
+    def forecast(
         self, totals: Totals, name: Array, earlier: Array, onto: "Model | None" = None
     ) -> Pooled:
         """Find best totals for a day with no settled benchmark, from `earlier` posteriors of θ.

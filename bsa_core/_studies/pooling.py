@@ -132,7 +132,7 @@ def ahead(rng: np.random.Generator, count: int) -> dict[str, float]:
     today = replace(last.totals, benchmark=pool * np.nan)
     model, onto = (fit_model(each, name, pool, pool, Criteria()) for each in (window, today))
     earlier = model.apply(window, name, pool, np.arange(len(pool)))[1]
-    return _score_totals(today, model.carry(today, name, earlier, onto), stretch.days[-1])
+    return _score_totals(today, model.forecast(today, name, earlier, onto), stretch.days[-1])
 
 
 def _trial(

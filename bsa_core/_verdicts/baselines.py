@@ -5,7 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from bsa_core._arrays import Array, members
-from bsa_core._verdicts.ratios import DEAD, ENOUGH_ADVERTISERS, Ratio, shrunk, typical_ratios
+from bsa_core._verdicts.ratios import (
+    DEAD_LOG_RATIO,
+    ENOUGH_ADVERTISERS,
+    Ratio,
+    shrunk,
+    typical_ratios,
+)
 from bsa_core._verdicts.sizes import typical_sizes
 from bsa_core._verdicts.totals import Totals
 from bsa_core._verdicts.unseen import fit_reaches
@@ -56,7 +62,7 @@ def _shifts(ratios: dict[int | None, Ratio], names: int) -> tuple[Array, Array, 
     The names' true ratios are taken to be normal about that of all names, with DerSimonian and
     Laird's variance. One that lies far outside that keeps its own.
     """
-    ratios = {name: ratio for name, ratio in ratios.items() if ratio.log < DEAD}
+    ratios = {name: ratio for name, ratio in ratios.items() if ratio.log < DEAD_LOG_RATIO}
     overall = ratios.get(None, Ratio())
     log, se, _ = np.array([ratios.get(at, Ratio()) for at in range(names)]).reshape(-1, 3).T
     if overall.advertisers < ENOUGH_ADVERTISERS:

@@ -14,8 +14,8 @@ from bsa_core._verdicts.totals import Totals
 from bsa_core._verdicts.unseen import LARGE_REACH, lone_chance, reach_of, unseen_chances
 
 SOUND_AT = 0.05  # the level of the two one-sided tests that show an event to be sound
-# An event's `doubt` is its local false discovery rate: the model's chance that a flag is wrong.
-_MOST_DOUBT = 0.2  # no event with more is flagged by the model
+# An event's `local_fdr` is its local false discovery rate: the model's chance that a flag is wrong.
+_LARGEST_LOCAL_FDR = 0.2  # no event with more is flagged by the model
 _FULL_TRUST = 1_000  # a prior from fewer advertisers lowers that limit in proportion
 _PSEUDO_FALSE_ALARMS = 0.75  # are counted in advance, so that a healthy fleet seldom has an alarm
 _BEYOND_NOISE = 3  # the standard deviations by which a benchmark must be under the seen total
@@ -97,14 +97,14 @@ class Verdicts:
 class EventTests:
     """Each event's tests, before the false discovery rate is controlled across events.
 
-    `alone` has no q-value, and its `likely_cause` holds only if the event is flagged. Its verdict
-    then becomes `direction`. `doubt` is the model's chance that this would be wrong, and NaN where
+    `before_fdr` has no q-value, and its `likely_cause` holds only if the event is flagged. Its
+    verdict then becomes `direction`. `local_fdr` is the chance that this is wrong, and NaN where
     the model may not flag it.
     """
 
-    alone: Verdicts
+    before_fdr: Verdicts
     direction: Array
-    doubt: Array
+    local_fdr: Array
 
 
 def _rounded(p: Array) -> Array:
@@ -183,16 +183,16 @@ def _missing_ratios(totals: Totals, lower: Array, upper: Array) -> dict[str, Arr
 def _pooled_tests(
     totals: Totals, pooled: Pooled, lower: Array, upper: Array, tolerance: float
 ) -> tuple[Array, Array, Array]:
-    """Judge by the fleet's model. Return the doubt, whether the side is too low, and if sound.
+    """Judge by the fleet's model. Return the local FDR, whether the side is too low, and if sound.
 
     It gives no verdict that the event's own interval, from `lower` to `upper`, rules out.
     """
     is_low = pooled.prob_too_low > pooled.prob_too_high
-    doubt = np.ceil(1e4 * (1 - np.maximum(pooled.prob_too_low, pooled.prob_too_high))) / 1e4
+    local_fdr = np.ceil(1e4 * (1 - np.maximum(pooled.prob_too_low, pooled.prob_too_high))) / 1e4
     is_possible = np.where(is_low, lower < -tolerance, (upper > tolerance) & (totals.ipw > 0))
     is_sound = (pooled.prob_too_low + pooled.prob_too_high <= SOUND_AT) & ~totals.provisional
     is_sound &= (lower < tolerance) & (upper > -tolerance)
-    return np.where(is_possible & ~totals.provisional, doubt, np.nan), is_low, is_sound
+    return np.where(is_possible & ~totals.provisional, local_fdr, np.nan), is_low, is_sound
 
 
 def judge(
@@ -224,12 +224,14 @@ def judge(
         lower, upper = np.where(bias < lower, bias, lower), np.where(bias > upper, bias, upper)
         numbers = {"bias": bias, "bias_lower": lower, "bias_upper": upper, "p_value": p_value}
         numbers |= _missing_ratios(tested, lower, upper)
-    doubt, pooled_low, pooled_sound = _pooled_tests(tested, pooled[ok], lower, upper, tolerance)
-    doubt[doubt > _MOST_DOUBT * min(model.prior.advertisers / _FULL_TRUST, 1)] = np.nan
+    local_fdr, pooled_low, pooled_sound = _pooled_tests(tested, pooled[ok], lower, upper, tolerance)
+    local_fdr[local_fdr > _LARGEST_LOCAL_FDR * min(model.prior.advertisers / _FULL_TRUST, 1)] = (
+        np.nan
+    )
     # Only an event with so small a p-value can be flagged by its own test.
     may_flag_itself = p_value <= criteria.false_discovery_rate
-    is_low = np.where(may_flag_itself | np.isnan(doubt), is_low, pooled_low)
-    doubt = np.where((is_low == pooled_low) & ~is_sound, doubt, np.nan)
+    is_low = np.where(may_flag_itself | np.isnan(local_fdr), is_low, pooled_low)
+    local_fdr = np.where((is_low == pooled_low) & ~is_sound, local_fdr, np.nan)
     nearest, common = np.where(is_low, upper, lower), baselines.common_bias[name]
     cause = _likely_cause(tested, is_low, nearest, common, tolerance)
     verdict = np.where(is_sound | pooled_sound, Verdict.sound, Verdict.undecided)
@@ -249,7 +251,7 @@ def judge(
         **{name: scattered(values, ok) for name, values in numbers.items()},
     )
     direction = np.where(is_low, Verdict.too_low, Verdict.too_high)
-    return EventTests(alone, scattered(direction, ok, Verdict.untested), scattered(doubt, ok))
+    return EventTests(alone, scattered(direction, ok, Verdict.untested), scattered(local_fdr, ok))
 
 
 def q_values(p: Array, counts: Array) -> Array:
@@ -265,22 +267,22 @@ def q_values_of(p: Array) -> Array:
     return q
 
 
-def most_doubt(doubt: Array, counts: Array, false_discovery_rate: float) -> float:
-    """Find the largest doubt at which the model may flag an event, or −1 if it may flag none.
+def local_fdr_bound(local_fdr: Array, counts: Array, false_discovery_rate: float) -> float:
+    """Find the largest local FDR at which the model may flag an event, or −1 if it may flag none.
 
-    `doubt` holds the distinct values in rising order. Events are taken in that order, as long as
-    their mean doubt is within the false discovery rate.
+    `local_fdr` holds the distinct values in rising order. Events are taken in turn, as long as
+    their mean local FDR is within the false discovery rate.
     """
-    false_alarms = _PSEUDO_FALSE_ALARMS + np.cumsum(doubt * counts)
+    false_alarms = _PSEUDO_FALSE_ALARMS + np.cumsum(local_fdr * counts)
     within = false_alarms <= false_discovery_rate * np.cumsum(counts)
-    return float(np.max(doubt[within], initial=-1))
+    return float(np.max(local_fdr[within], initial=-1))
 
 
 def decide(
     tests: EventTests, q: Array, false_discovery_rate: Array | float, bound: Array | float
 ) -> Verdicts:
-    """Flag each event whose q-value is within the rate, or whose doubt is within `bound`."""
-    alone, is_own, is_pooled = tests.alone, q <= false_discovery_rate, tests.doubt <= bound
+    """Flag each event whose q-value is within the rate, or whose local FDR is within `bound`."""
+    alone, is_own, is_pooled = tests.before_fdr, q <= false_discovery_rate, tests.local_fdr <= bound
     return replace(
         alone,
         verdict=np.where(is_own | is_pooled, tests.direction, alone.verdict),

@@ -13,7 +13,9 @@ from bsa_core._verdicts.sizes import typical_sizes
 from bsa_core._verdicts.totals import Totals, totals_of
 
 ENOUGH_ADVERTISERS = 20  # the fewest from which a typical ratio is estimated
-DEAD = 8.0  # stands for the infinite log ratio where IPW's totals are 0 and the benchmarks are not
+DEAD_LOG_RATIO = (
+    8.0  # stands for the infinite log ratio where IPW's totals are 0 and the benchmarks are not
+)
 _SPREAD = 0.03  # the standard deviation of healthy advertisers' own ratios
 _BIWEIGHT = 4.685  # Tukey's constant: an event this many deviations out gets no weight
 _STEPS = 6  # of reweighting
@@ -41,7 +43,7 @@ def _typical_ratio(ipw: Array, benchmark: Array, unit: Array, noise: Array, owne
     larger = np.argsort(-(ipw + benchmark), kind="stable")[: max(len(ipw) // 4, ENOUGH_ADVERTISERS)]
     count, is_dead = len(np.unique(owner)), np.median(ipw[larger]) == 0
     if is_dead and np.median((benchmark - 3 * noise - 5 * unit)[larger]) > 0:
-        return Ratio(DEAD, _SPREAD, count)
+        return Ratio(DEAD_LOG_RATIO, _SPREAD, count)
     with np.errstate(all="ignore"):
         ratio = np.median(np.nan_to_num(benchmark[larger] / ipw[larger], nan=1, posinf=np.inf))
         for _ in range(_STEPS):
@@ -93,9 +95,11 @@ def fit_ratios(batch: Batch, advertiser: Array) -> dict[tuple[int, int | None], 
     return ratios
 
 
-def over_days(days: Sequence[Ratio]) -> Ratio:
+def median_ratio(days: Sequence[Ratio]) -> Ratio:
     """Combine several days' ratios by the median of those that have enough advertisers."""
-    days = [day for day in days if day.advertisers >= ENOUGH_ADVERTISERS and day.log < DEAD]
+    days = [
+        day for day in days if day.advertisers >= ENOUGH_ADVERTISERS and day.log < DEAD_LOG_RATIO
+    ]
     if not days:
         return Ratio()
     log, se, count = np.median(days, axis=0)

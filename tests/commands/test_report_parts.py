@@ -76,7 +76,9 @@ def test_an_event_is_told_by_its_most_telling_window(query):
         *(row | {"event": "small", "verdict": "undecided"} for row in (EVENT, month)),
     ]
     rows = [row | {"best_total": 1000.0 * row["days"]} for row in rows]
-    listed = events.listed(events.telling(query(rows), False), "true").select("*", "ORDER BY nth")
+    listed = events.listed(events.shown_verdicts(query(rows), False), "true").select(
+        "*", "ORDER BY nth"
+    )
     assert [(row["event"], row["window"], row["stake"]) for row in listed.rows()] == [
         ("sudden", 1, 200),
         ("slow", 28, 100),

@@ -7,8 +7,8 @@ import pyarrow.parquet as pq
 import pytest
 from py4j.protocol import Py4JJavaError
 
+from bsa_spark._chain.spark import SparkRunner
 from bsa_spark._runtime.materialization import materialize as real_materialize
-from bsa_spark._stages import passes
 from bsa_spark._stages.scan import observations, screen
 from support import bsa, generate_periods, write_project
 
@@ -102,10 +102,11 @@ def test_the_period_and_the_columns_reach_the_scan(executions):
 
 
 def test_buckets_follow_the_data(spark, monkeypatch):
-    buckets = passes.bucket_count(42_000_000)  # the rows of a million advertisers
-    packed = passes.pack("estimates", spark.range(9).selectExpr("string(id) advertiser"), buckets)
-    monkeypatch.setattr(passes, "materialize_by_period", lambda frame: frame)
-    plan = passes.by_bucket(dict, [packed], buckets)._jdf.queryExecution().executedPlan().toString()
+    runner = SparkRunner(spark)
+    buckets = runner.bucket_count(42_000_000)  # the rows of a million advertisers
+    packed = runner.pack("estimates", spark.range(9).selectExpr("string(id) advertiser"), buckets)
+    monkeypatch.setattr("bsa_spark._chain.spark.materialize_by_period", lambda frame: frame)
+    plan = runner.by_bucket(dict, [packed], buckets)._jdf.queryExecution().executedPlan().toString()
     assert len(re.findall(r"hashpartitioning\((bucket|group)#\w+, 700\)", plan)) == 2
 
 

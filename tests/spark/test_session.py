@@ -100,7 +100,7 @@ def test_simulation_ignores_partitioning_and_order(stages, monkeypatch):
         "methods": ["objective", "taylor"],
     }
     first = ordered(bsa.evalues(*stages, **settings).toPandas())
-    monkeypatch.setattr("bsa_spark._pipeline.SIMULATION_COST", 15_000)
+    monkeypatch.setattr("bsa_spark._chain.spark.SIMULATION_COST", 15_000)
     shuffled = [side.orderBy(side.event.desc()).repartition(3) for side in stages]
     pd.testing.assert_frame_equal(
         first, ordered(bsa.evalues(*shuffled, **settings).toPandas()), check_exact=True

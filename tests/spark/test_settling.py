@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import bsa_spark
-import bsa_spark._job
+import bsa_spark._run.write
 from bsa_spark._store.spark import Store
 from logs import DAYS, write_log, write_totals
 from support import (
-    TABLES,
+    RESULTS,
     assert_same,
     bsa,
     generate,
@@ -99,8 +99,15 @@ def test_nights_with_a_restated_export_and_a_death_leave_what_a_backfill_does(
     config = write_log(tmp_path / "backfill", DAYS[:3], dead=dead, benchmarks={"scale": 1.25})
     write_totals(tmp_path / "backfill" / "bench.csv", dict.fromkeys(DAYS[:3], 1.25))
     bsa_spark.run(config)
-    for name in TABLES[:-1]:
+    for name in RESULTS:
         assert_same(stored(folder / "out", name), stored(tmp_path / "backfill" / "out", name))
+    figures = stored(folder / "out", "benchmark_figures").query("advertiser == 'b'")
+    figures = figures[figures.period == DAYS[0]].sort_values("exported_on")
+    assert figures[["exported_on", "value", "superseded"]].to_numpy().tolist() == [
+        [DAYS[2], 1000, True],
+        [DAYS[3], 1250, False],
+    ]
+    assert {*figures.first_day, *figures.last_day} == {DAYS[0]}
 
 
 @pytest.mark.slow
@@ -132,14 +139,14 @@ def test_a_refresh_never_undoes_a_correction_that_lands_first(tmp_path, monkeypa
         return bsa_spark.run(config)
 
     run("first", DAYS[0], dead=[f"a{DAYS[0]}"])
-    write = bsa_spark._job.write_run
+    write = bsa_spark._run.write.write_run
 
     def after_the_other(*arguments):
         monkeypatch.undo()
         run("correction", DAYS[0])
         return write(*arguments)
 
-    monkeypatch.setattr(bsa_spark._job, "write_run", after_the_other)
+    monkeypatch.setattr(bsa_spark._run.write, "write_run", after_the_other)
     run("second", DAYS[1])
     assert list(stored(tmp_path / "out", "estimates")["mean"]) == [0.5] * 6
 
@@ -156,7 +163,7 @@ def test_a_learned_scale_is_stored_and_follows_a_correction(tmp_path):
     run("nightly", DAYS[:2], {DAYS[0]: 1.1, DAYS[1]: 1.21})
     assert "a learned scale of 1.210" in run("nightly", DAYS[:1], {DAYS[0]: 1.21})
     run("backfill", DAYS[:2], dict.fromkeys(DAYS[:2], 1.21))
-    for name in TABLES[:-1]:
+    for name in RESULTS:
         assert_same(*(stored(tmp_path / each / "out", name) for each in ("nightly", "backfill")))
     pairs = stored(tmp_path / "nightly" / "out", "delta_pairs")
     assert np.allclose(pairs[["scale", "benchmark"]], [1.21, 0.605])

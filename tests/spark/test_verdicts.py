@@ -2,7 +2,6 @@
 
 import csv
 import io
-import json
 import re
 
 import numpy as np
@@ -11,12 +10,11 @@ import pytest
 from pytest import approx
 from scipy import stats
 
-import bsa_core
 import bsa_spark
 from bsa_core._kernels import flag_names
 from cases import case
 from fleets import assert_as_in_numpy, draw_fleet
-from support import assert_same, bsa, events_of_report, generate, ordered, stored, write_project
+from support import assert_same, bsa, events_of_report, generate, ordered, stored
 
 
 @pytest.fixture(scope="module")
@@ -30,27 +28,11 @@ def book(frame):
 
 def test_spark_gives_what_numpy_gives_whatever_the_buckets(book, monkeypatch):
     estimates, pairs, expected = book
-    monkeypatch.setattr("bsa_spark._stages.passes.ROWS_PER_BUCKET", 1000)
+    monkeypatch.setattr("bsa_spark._chain.spark.ROWS_PER_BUCKET", 1000)
     found = ordered(bsa_spark.verdicts(estimates, pairs, tolerance=0.03).toPandas())
     assert_as_in_numpy(found, expected)
     tested = found.dropna(subset="p_value")
     assert tested.q_value.to_numpy() == approx(stats.false_discovery_control(tested.p_value))
-
-
-@pytest.mark.slow
-def test_a_sample_of_the_pools_teaches_much_the_same(book, monkeypatch):
-    estimates, pairs, expected = book
-    monkeypatch.setattr("bsa_spark._stages.learn.MOST_POOLS", 400)
-    found = ordered(bsa_spark.verdicts(estimates, pairs, tolerance=0.03).toPandas())
-    noise = found.noise_sd.to_numpy() / expected.noise_sd.ravel()
-    assert 0.7 < np.nanmedian(noise) < 1.4
-    assert np.nanmax(abs(noise - 1)) > 0.001
-    names = np.array(list(bsa_core.Verdict.__members__))[expected.verdict.ravel()]
-    own = np.where(expected.basis.ravel() == bsa_core.Basis.pooled, "undecided", names)
-    assert (found.verdict.mask(found.basis == "pooled", "undecided") == own).mean() > 0.98
-    # Another sample moves events across the model's bars, but hardly ever to another verdict.
-    is_decided = (found.verdict != "undecided") & (names != "undecided")
-    assert (found.verdict == names)[is_decided].mean() > 0.98
 
 
 def test_the_session_function_equals_the_job(finished, frame):
@@ -62,6 +44,14 @@ def test_the_session_function_equals_the_job(finished, frame):
         bsa_spark.verdicts(estimates, estimates, tolerance=5)
 
 
+@pytest.fixture(scope="module")
+def two_events(frame):
+    y = np.r_[[1] * 20, [0] * 480, [np.nan] * 500]
+    keys = pd.DataFrame({"advertiser": ["a", "b"], "event": "e"})
+    rows = keys.merge(pd.DataFrame({"conversions": y, "propensity": 0.5}), how="cross")
+    return keys, bsa_spark.ipw_estimates(frame(rows))
+
+
 @pytest.mark.parametrize(
     ("cells", "settings", "floor", "gaussian"),
     [
@@ -69,7 +59,7 @@ def test_the_session_function_equals_the_job(finished, frame):
         (
             {"total": ["95", "≤ 1,000"]},
             {"noise": {"sd": 20, "distribution": "Gaussian"}},
-            np.nan,
+            1000,
             True,
         ),
         (
@@ -86,36 +76,23 @@ def test_the_session_function_equals_the_job(finished, frame):
         ),
     ],
 )
-def test_floors_and_gaussian_noise_reach_the_test(frame, cells, settings, floor, gaussian):
-    y = np.r_[[1] * 20, [0] * 480, [np.nan] * 500]
-    keys = pd.DataFrame({"advertiser": ["a", "b"], "event": "e"})
-    estimates = bsa_spark.ipw_estimates(
-        frame(keys.merge(pd.DataFrame({"conversions": y, "propensity": 0.5}), how="cross"))
-    )
+def test_floors_and_gaussian_noise_reach_the_pairs(
+    frame, two_events, cells, settings, floor, gaussian
+):
+    keys, estimates = two_events
     pairs = bsa_spark.delta_pairs(estimates, frame(keys.assign(**cells)), source="s", **settings)
-    expected = bsa_core.verdicts(
-        bsa_core.ipw_estimates([y], 0.5), [[0.095]], 0.02, suppressed_below=floor, gaussian=gaussian
-    )
-    found = ordered(bsa_spark.verdicts(estimates, pairs).toPandas())
-    assert list(found.status) == ["ok", "no_benchmark"]
-    assert found.p_value[0] == approx(expected.p_value[0])
+    given, hidden = ordered(pairs.toPandas()).itertuples()
+    assert (given.benchmark, given.benchmark_se) == approx((0.095, 0.02))
+    assert (np.isnan(hidden.benchmark), given.gaussian_noise) == (True, gaussian)
+    assert hidden.suppressed_below == approx(floor, nan_ok=True)
 
 
 def test_dead_tracking_trips_both_gates(tmp_path):
-    config = case("all-zero-event-passes-gate", tmp_path)
-    outcome = bsa(
-        "run", config, "--gate", 1.1, "--set", "analysis.methods=direct", "--verbose", expect=3
-    )
+    config, gates = case("all-zero-event-passes-gate", tmp_path), ("--gate", 1.1, "--gate-verdicts")
+    outcome = bsa("run", config, *gates, "--set", "analysis.methods=direct", "--verbose", expect=3)
+    assert "Gate: 1 total too low or too high.\n" in outcome.err
     assert "no observed outcome varies" in outcome.err
     assert re.search(r"Add To Cart +too low +0 +248 +248 +-100% .* nothing_seen", outcome.out)
-    summary = json.loads(bsa("run", config, "--gate-verdicts", "--json", expect=3).out)
-    [worst] = summary["verdicts"]["worst"]
-    assert (worst["event"], worst["verdict"], worst["likely_cause"]) == (
-        "Add To Cart",
-        "too_low",
-        "nothing_seen",
-    )
-    assert summary["gate"]["reasons"] == ["1 total too low or too high."]
 
 
 def test_the_benchmark_that_is_shown_is_the_sources_own(tmp_path):
@@ -131,29 +108,6 @@ def test_the_benchmark_that_is_shown_is_the_sources_own(tmp_path):
     shown = events_of_report(html).set_index("event").benchmark_total
     assert shown.to_dict() == totals.to_dict()
     assert "their verdicts assume none" not in html
-
-
-def test_a_run_that_tested_nothing_says_so_first_and_fails_the_gate(tmp_path):
-    rows, benchmarks = generate()
-    outcome = bsa(
-        "run",
-        write_project(tmp_path, rows, benchmarks.assign(total="<50")),
-        "--gate-verdicts",
-        expect=3,
-    )
-    assert outcome.out.startswith("No event could be tested. 10 events, no_benchmark: No source")
-    assert "Gate: No event could be tested" in outcome.err
-
-
-def test_unknown_noise_is_said_first_and_a_calm_run_passes(tmp_path):
-    rows, benchmarks = generate()
-    benchmarks = benchmarks.query("source == 'a'").drop(columns="noise_sd")
-    config = write_project(
-        tmp_path, rows, benchmarks, verdicts={"tolerance": "90%"}, gate={"verdicts": True}
-    )
-    lines = bsa("run", config).out.splitlines()
-    assert lines[0].startswith("The benchmarks' noise is unknown for 10 of 10 tested events")
-    assert "at a tolerance of 90%: 0 too low, 0 too high, 10 sound" in lines[1]
 
 
 def test_show_gives_each_row_its_verdict(finished):

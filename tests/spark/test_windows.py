@@ -11,10 +11,22 @@ import xxhash
 from pytest import approx
 
 import bsa_spark
-import bsa_spark._job
+import bsa_spark._run.write
+import passes
 from bsa_spark._store.spark import Store
+from bsa_udfs import SKETCH_SLOTS
 from fleets import BENCHMARKS, CORRECTED, DAYS, ROWS, verdict_of
-from support import TABLES, assert_same, bsa, events_of_report, generate, stored, write_project
+from support import (
+    RESULTS,
+    TABLES,
+    assert_same,
+    bsa,
+    events_of_report,
+    generate,
+    generate_periods,
+    stored,
+    write_project,
+)
 
 LAST = DAYS[-1]
 SETTINGS = {"verdicts": {"windows": [1, 3]}, "analysis": {"methods": ["direct"]}}
@@ -46,6 +58,13 @@ def plain_sketch(rows):
         digest, w = xxhash.xxh64_intdigest(str(row.unit).encode(), 42), 1 / row.propensity
         sketch[digest % 32] += (-1 if digest >> 63 else 1) * np.sqrt(w * w - w) * row.conversions
     return sketch
+
+
+def with_sketches(rows):
+    sketches = [plain_sketch(own) for _, own in rows.groupby(["period", "advertiser", "event"])]
+    return passes.scanned(rows).assign(
+        **dict(zip(SKETCH_SLOTS, np.transpose(sketches), strict=True))
+    )
 
 
 def test_the_hash_is_fixed_and_the_same_for_text_and_numbers(spark):
@@ -124,23 +143,20 @@ def test_stretches_changes_and_the_gate(nightly):
     assert list(map(changed, summaries)) == [None, [["Search"], []], [[], []], [[], ["Search"]]]
 
 
-def backfill(folder, rows):
-    bsa(
-        "run", write_project(folder, rows, BENCHMARKS, **SETTINGS), "--period", f"{DAYS[0]}..{LAST}"
-    )
-    return stored(folder / "out", "verdicts")
+def test_spark_and_the_chain_without_it_leave_the_same_results(nightly):
+    """They share every pass, so what differs here is the scan, the runner and the store."""
+    run = passes.Run(with_sketches(ROWS), BENCHMARKS, windows=(1, 3), methods=["direct"], buckets=2)
+    for name in set(RESULTS) - {"rejected_rows"}:
+        expected = pd.DataFrame(run.table(passes.TABLES[name]).to_pylist())
+        found = stored(nightly[0] / "out", name)
+        assert len(found) == len(expected)
+        if len(found):
+            assert_same(found[list(expected)], expected)
 
 
-@pytest.mark.slow
-def test_a_correction_leaves_what_a_backfill_of_the_corrected_rows_does(copy):
-    run_day(copy, DAYS[1], CORRECTED)
-    assert_same(backfill(copy / "backfill", CORRECTED), stored(copy / "out", "verdicts"))
-
-
-def test_a_backfill_a_session_and_a_correction_agree_with_single_runs(copy, frame):
+def test_a_session_and_a_correction_agree_with_single_runs(copy, frame):
     out = copy / "out"
     before, evalues = stored(out, "verdicts"), stored(out, "evalues")
-    assert_same(backfill(copy / "backfill", ROWS), before)
     estimates = bsa_spark.ipw_estimates(frame(ROWS), windows=[1, 3])
     pairs = bsa_spark.delta_pairs(estimates, frame(BENCHMARKS))
     assert_same(bsa_spark.verdicts(estimates, pairs, windows=[1, 3]).toPandas(), before)
@@ -148,8 +164,8 @@ def test_a_backfill_a_session_and_a_correction_agree_with_single_runs(copy, fram
     summary = run_day(copy, DAYS[1], CORRECTED).summary
     after = stored(out, "verdicts")
     assert verdict_of(before, DAYS[2], "Search", 3).verdict == "too_low"
-    assert verdict_of(after, DAYS[2], "Search", 3).verdict != "too_low"
-    # The last day's window does not hold the second, but a stretch of it now starts earlier.
+    backfill = passes.Run(with_sketches(CORRECTED), BENCHMARKS, windows=(1, 3), methods=["direct"])
+    assert_same(after[list(backfill.verdicts)], backfill.verdicts)
     assert summary["revised_periods"] == DAYS[2:]
     assert set(after[after.period == DAYS[0]].run_id) == set(
         before[before.period == DAYS[0]].run_id
@@ -208,7 +224,7 @@ def test_a_correction_does_not_write_back_a_day_that_another_run_has_replaced(
     settings = {"verdicts": {"windows": windows}, "output": {"path": str(tmp_path / "out")}}
     both = ROWS[ROWS.period.isin(DAYS[:2])]
     bsa_spark.run(write_project(tmp_path, both, BENCHMARKS, **SETTINGS | settings))
-    write, revised = bsa_spark._job.write_run, []
+    write, revised = bsa_spark._run.write.write_run, []
 
     def after_the_other(store, pending, results, record, *more):
         monkeypatch.undo()
@@ -216,7 +232,7 @@ def test_a_correction_does_not_write_back_a_day_that_another_run_has_replaced(
         run_day(tmp_path / "other", DAYS[1], CORRECTED, **settings)
         return write(store, pending, results, record, *more)
 
-    monkeypatch.setattr(bsa_spark._job, "write_run", after_the_other)
+    monkeypatch.setattr(bsa_spark._run.write, "write_run", after_the_other)
     mended = ROWS.assign(conversions=ROWS.conversions * np.where(ROWS.event == "Lead", 9, 1))
     run_day(tmp_path, DAYS[0], mended, **settings)
     assert revised == [DAYS[1]]
@@ -229,7 +245,7 @@ def test_a_failure_after_the_write_keeps_the_gates_outcome(copy, monkeypatch):
     def fail(*arguments):
         raise OSError("the store is away")
 
-    monkeypatch.setattr(bsa_spark._job, "_reconcile_concurrent_runs", fail)
+    monkeypatch.setattr("bsa_spark._job.revise_after_concurrent_runs", fail)
     said = bsa("run", copy / "config.yaml", "--gate-verdicts", expect=3).out
     assert said.startswith("Warning: The results are written, but looking for concurrent runs")
 
@@ -290,14 +306,14 @@ def test_a_table_that_was_made_anew_does_not_pass_for_the_old_one(copy):
 
 def test_two_runs_on_neighbouring_days_lose_nothing(nightly, tmp_path, monkeypatch):
     """The first day is run whole while the second is between computing and writing."""
-    write = bsa_spark._job.write_run
+    write = bsa_spark._run.write.write_run
 
     def after_the_other(*arguments):
         monkeypatch.undo()
         run_day(tmp_path / "other", DAYS[0], output={"path": str(tmp_path / "out")})
         return write(*arguments)
 
-    monkeypatch.setattr(bsa_spark._job, "write_run", after_the_other)
+    monkeypatch.setattr(bsa_spark._run.write, "write_run", after_the_other)
     outcome = run_day(tmp_path, DAYS[1])
     expected = stored(nightly[0] / "out", "verdicts").query("period <= '2026-03-02'")
     assert_same(stored(tmp_path / "out", "verdicts"), expected)
@@ -333,38 +349,22 @@ def test_periods_must_be_dates(tmp_path, setting):
 
 
 @pytest.mark.slow
-def test_a_large_run_learns_a_windows_baselines_from_a_sample(frame, monkeypatch):
-    """Each advertiser's conversions have a size of their own, so the median tells the sample."""
-    monkeypatch.setattr("bsa_spark._stages.learn.MOST_POOLS", 20)
-    monkeypatch.setattr("bsa_spark._stages.learn._LEAST_POOLS", 10)
-    monkeypatch.setattr("bsa_spark._stages.passes.ROWS_PER_BUCKET", 100)
-    learn, learned = bsa_spark._pipeline.learn, []
-    monkeypatch.setattr(
-        bsa_spark._pipeline, "learn", lambda *a: learned.append(learn(*a)) or learned[0]
-    )
-    keys = pd.MultiIndex.from_product(
-        [DAYS[:2], map(str, range(60))], names=["period", "advertiser"]
-    )
-    rows = keys.to_frame(index=False).assign(event="Lead")
-    se = 0.003 + rows.advertiser.astype(int) / 1e5
-    numbers = {"units": 10_000, "missing_rate": 0.5, "mean": 0.1, "se": se, "outcome_sd": 0.3}
-    estimates = frame(rows.assign(**numbers))
-    totals = rows.assign(source="a", noise_sd=5, total=np.where(rows.advertiser == "7", 2000, 1000))
-    pairs = bsa_spark.delta_pairs(estimates, frame(totals))
-    found = bsa_spark.verdicts(estimates, pairs, windows=[1, 2]).toPandas()
-    assert len(found) == 240
-    assert list(found[found.verdict == "too_low"].advertiser) == ["7"] * 4
-
-    def is_drawn(advertiser):
-        """Spark hashes each further column with the hash so far as its seed."""
-        digest = xxhash.xxh64_intdigest(advertiser.encode(), xxhash.xxh64_intdigest(b"all", 42))
-        return digest % 2**30 / 2**30 < 20 / 60
-
-    # With no sketch, two days have four times the variance, and twice the missing total of 500.
-    size = 4 * (10_000 * se[:60]) ** 2 / 1000
-    typical = learned[0].fits[DAYS[1]].baselines["Lead", 2].typical
-    assert typical == approx(size[rows.advertiser[:60].map(is_drawn)].median())
-    assert typical != approx(size.median(), rel=1e-3)
+def test_a_sample_and_finer_buckets_change_nothing_between_spark_and_the_chain(
+    tmp_path, monkeypatch
+):
+    for name, value in {
+        "MOST_POOLS": 20,
+        "_learn.MOST_POOLS": 20,
+        "_learn._LEAST_POOLS": 10,
+    }.items():
+        monkeypatch.setattr(f"bsa_udfs.{name}", value)
+    monkeypatch.setattr("bsa_spark._chain.spark.ROWS_PER_BUCKET", 1000)
+    rows, totals = generate_periods(DAYS[:3], advertisers=[f"a{at}" for at in range(40)], units=60)
+    config = write_project(tmp_path, rows, totals, **SETTINGS)
+    for days in (DAYS[:2], DAYS[2]):
+        bsa_spark.run(config, days)
+    expected = passes.Run(with_sketches(rows), totals, windows=(1, 3), methods=["direct"]).verdicts
+    assert_same(stored(tmp_path / "out", "verdicts")[list(expected)], expected)
 
 
 def test_totals_are_the_same_with_spark_and_without(nightly):

@@ -13,9 +13,10 @@ import bsa_udfs as udfs
 import cases
 import passes
 from bsa_core._ipw.sums import sums_of
+from bsa_spark._cli.brief import print_brief
 from bsa_udfs import _learn
 from fleets import assert_as_in_numpy, draw_fleet
-from support import generate_periods, ordered
+from support import generate, generate_periods, ordered
 
 
 @cache
@@ -148,3 +149,51 @@ def test_each_period_takes_its_prior_from_the_one_before_and_follows_a_correctio
         )
     refitted = run.evalues[["prior_refitted" in flags for flags in run.evalues["flags"]]]
     assert set(refitted.period) == {days[0]}
+
+
+@pytest.mark.parametrize("gaussian", [False, True])
+@pytest.mark.parametrize("floor", [50, np.nan])
+def test_floors_and_gaussian_noise_reach_the_test(floor, gaussian):
+    y = np.r_[[1] * 20, [0] * 480, [np.nan] * 500]
+    keys = pd.DataFrame({"advertiser": ["a", "b"], "event": "e"})
+    rows = keys.merge(pd.DataFrame({"conversions": y, "propensity": 0.5}), how="cross")
+    declared = {"noise_sd": 20, "suppressed_below": [np.nan, floor], "gaussian_noise": gaussian}
+    found = passes.run(rows, keys.assign(total=[95, np.nan], **declared)).verdicts
+    expected = bsa_core.verdicts(
+        bsa_core.ipw_estimates([y], 0.5), [[0.095]], 0.02, suppressed_below=floor, gaussian=gaussian
+    )
+    assert list(found.status) == ["ok", "no_benchmark"]
+    assert found.p_value[0] == approx(expected.p_value[0])
+
+
+def printed(run, capsys):
+    """The lines of a run's summary on one screen, for inputs of which there is nothing to say."""
+    of_inputs = {"periods": ["all"], "run_id": "1", "output": "out"}
+    nothing = [
+        "notes",
+        "warnings",
+        "unmatched",
+        "rejected_rows",
+        "refreshed_periods",
+        "revised_periods",
+    ]
+    print_brief(run.summary | of_inputs | {name: [] for name in nothing})
+    return capsys.readouterr().out.splitlines()
+
+
+def test_a_run_that_tested_nothing_says_so_first_and_fails_the_gate(capsys):
+    rows, benchmarks = generate()
+    run = passes.run(rows, benchmarks.assign(total=np.nan), gate={"verdicts": True})
+    said = "No event could be tested. 10 events, no_benchmark: No source"
+    assert printed(run, capsys)[0].startswith(said)
+    assert run.reasons[0].startswith(said)
+
+
+def test_unknown_noise_is_said_first_and_a_calm_run_passes(capsys):
+    rows, benchmarks = generate()
+    benchmarks = benchmarks.query("source == 'a'").drop(columns="noise_sd")
+    run = passes.run(rows, benchmarks, verdicts={"tolerance": "90%"}, gate={"verdicts": True})
+    lines = printed(run, capsys)
+    assert lines[0].startswith("The benchmarks' noise is unknown for 10 of 10 tested events")
+    assert "at a tolerance of 90%: 0 too low, 0 too high, 10 sound" in lines[1]
+    assert run.reasons == []

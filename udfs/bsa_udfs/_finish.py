@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bsa_core import Status, Verdicts
-from bsa_core._kernels import Array, EventTests, decide, most_doubt, q_values
+from bsa_core._kernels import Array, EventTests, decide, local_fdr_bound, q_values
 from bsa_udfs._arrow import to_table
 from bsa_udfs._findings import (
     EVENT,
@@ -39,16 +39,18 @@ _NO_ROWS = pd.DataFrame(columns=[*VERDICTS.names, *_MARKS]).astype(
 )
 
 
-def fit_q_values(p_values: pd.DataFrame, doubts: pd.DataFrame = EMPTY) -> Output:
+def fit_q_values(p_values: pd.DataFrame, local_fdrs: pd.DataFrame = EMPTY) -> Output:
     """Compute one period's q-values from all buckets' counts, and keep where they step up."""
     counts, steps, bounds = tally(p_values, ["period", "window", "p_value"], count=np.add), [], {}
-    for _, window, at in by_window(doubts):
-        rows = tally(doubts.iloc[at], ["false_discovery_rate", "doubt"], count=np.add)
+    for _, window, at in by_window(local_fdrs):
+        rows = tally(local_fdrs.iloc[at], ["false_discovery_rate", "local_fdr"], count=np.add)
         rate = rows["false_discovery_rate"].iloc[0]
-        bounds[window] = most_doubt(rows["doubt"].to_numpy(), rows["count"].to_numpy(), rate)
+        bounds[window] = local_fdr_bound(
+            rows["local_fdr"].to_numpy(), rows["count"].to_numpy(), rate
+        )
     for window, family in counts.groupby("window"):
         q = q_values(family["p_value"].to_numpy(), family["count"].to_numpy())
-        family = family.assign(q_value=q, most_doubt=bounds.get(window, -1.0))
+        family = family.assign(q_value=q, local_fdr_bound=bounds.get(window, -1.0))
         steps.append(family[np.r_[q[1:] != q[:-1], True]])
     return {"q_values": concat(*steps)}
 
@@ -56,7 +58,7 @@ def fit_q_values(p_values: pd.DataFrame, doubts: pd.DataFrame = EMPTY) -> Output
 def to_q_values(steps: pd.DataFrame) -> QValues:
     found = {}
     for period, window, at in by_window(steps):
-        p, q, bound = steps.iloc[at][["p_value", "q_value", "most_doubt"]].to_numpy().T
+        p, q, bound = steps.iloc[at][["p_value", "q_value", "local_fdr_bound"]].to_numpy().T
         found[period, window] = p, q, bound[0]
     return found
 
@@ -69,10 +71,10 @@ def _decide(tests: pd.DataFrame, steps: QValues) -> pd.DataFrame:
             limits, values, bound[at] = steps[period, window]
             q[at] = values[np.searchsorted(limits, p[at])]
     alone = Verdicts(*(tests[f.name].to_numpy() for f in fields(Verdicts)))
-    direction, doubt, rate = (
-        tests[k].to_numpy() for k in ("direction", "doubt", "false_discovery_rate")
+    direction, local_fdr, rate = (
+        tests[k].to_numpy() for k in ("direction", "local_fdr", "false_discovery_rate")
     )
-    decided = decide(EventTests(alone, direction, doubt), q, rate, bound)
+    decided = decide(EventTests(alone, direction, local_fdr), q, rate, bound)
     return tests.assign(**vars(decided), since=None)[[*VERDICTS.names, *_MARKS]]
 
 

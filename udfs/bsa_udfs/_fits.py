@@ -19,7 +19,7 @@ from bsa_core._kernels import (
     Model,
     Ratio,
     learned_scale,
-    over_days,
+    median_ratio,
     with_learned,
 )
 from bsa_udfs._batches import Bucket
@@ -171,7 +171,7 @@ def typical_ratios(days: Sequence[PeriodFit], source: str) -> dict[str | None, R
         item for d in days for item in d.ratios.items() if item[0][1] == source
     ):
         by_event.setdefault(event, []).append(ratio)
-    found = {event: over_days(ratios) for event, ratios in by_event.items()}
+    found = {event: median_ratio(ratios) for event, ratios in by_event.items()}
     return {event: ratio for event, ratio in found.items() if ratio.advertisers}
 
 

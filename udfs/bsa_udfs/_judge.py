@@ -10,7 +10,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bsa_core import Basis, Status, Verdict
-from bsa_core._kernels import Array, Criteria, Model, Pooled, can_teach, in_order, judge, members
+from bsa_core._kernels import (
+    Array,
+    Criteria,
+    Model,
+    Pooled,
+    can_inform_prior,
+    in_order,
+    judge,
+    members,
+)
 from bsa_udfs._arrow import to_frame, to_table
 from bsa_udfs._batches import LIKE_TODAY, to_bucket, totals_in
 from bsa_udfs._evalues import InferencePlan, infer_bucket, previous_priors
@@ -45,7 +54,7 @@ def _test(
     totals = totals_in(rows)
     totals = replace(totals, status=np.where(rows["is_stale"], Status.no_benchmark, totals.status))
     tests = judge(totals, model, name, pooled, criteria)
-    values = {**vars(tests.alone), "direction": tests.direction, "doubt": tests.doubt}
+    values = {**vars(tests.before_fdr), "direction": tests.direction, "local_fdr": tests.local_fdr}
     values |= {
         key: rows[key].to_numpy()
         for key in ("window", "days", "has_benchmark", "has_change", "is_mended")
@@ -62,7 +71,7 @@ def _fleet_sums(rows: pd.DataFrame, pooled: Pooled) -> pd.DataFrame:
     """Give each event's terms in the sums of the table `fleet`."""
     totals = totals_in(rows)
     is_tested = totals.testable & ~totals.provisional & ~rows["is_stale"]
-    is_tested &= can_teach(totals) | (totals.signed > 0)
+    is_tested &= can_inform_prior(totals) | (totals.signed > 0)
     has_total = np.isfinite(totals.ipw)
     is_first = np.zeros(len(rows), int)  # so that an advertiser's segments count it once
     is_first[np.flatnonzero(has_total)[Groups(rows[has_total], ["advertiser", "event"]).first]] = 1
@@ -111,8 +120,9 @@ def _judge_period(
                     totals_in(alike), name[same], pool[same], at
                 )[1]
         elif window == 1 and len(unsettled):
-            pooled = pooled.filled(
-                unsettled, models[longest].carry(today[unsettled], name[unsettled], earlier, model)
+            pooled = pooled.with_best_totals(
+                unsettled,
+                models[longest].forecast(today[unsettled], name[unsettled], earlier, model),
             )
         yield _test(rows, model, name, pooled, criteria, fit.is_waiting), _fleet_sums(rows, pooled)
 
@@ -157,8 +167,8 @@ def judge_bucket(
 
     `totals` are by default those of each day alone. The priors of `subjective` are stored `priors`,
     or are fitted to each period's previous one, which may be among the `previous_…` rows. Beside
-    the `tests`, it counts their distinct `p_values` and `doubts`. Where a source learns its scale,
-    it also returns `delta_pairs` with that scale filled in.
+    the `tests`, it counts their distinct `p_values` and `local_fdrs`. Where a source learns its
+    scale, it also returns `delta_pairs` with that scale filled in.
     """
     output, tests = dict[str, Any](), list[tuple[pa.Table, pd.DataFrame]]()
     if len(delta_pairs) and learns_scale(fits, timeline.changed):
@@ -180,6 +190,6 @@ def judge_bucket(
     if tests:
         output["tests"] = every = stack(table for table, _ in tests)
         output["p_values"] = _counted(every, "p_value")
-        output["doubts"] = _counted(every, "false_discovery_rate", "doubt")
+        output["local_fdrs"] = _counted(every, "false_discovery_rate", "local_fdr")
         output |= summarise(fleet_sums=concat(*(sums for _, sums in tests)))
     return output

@@ -127,10 +127,10 @@ def total_bucket(
     if is_unlike.any():
         calm, _, sketch = sum_window(days[~is_unlike], count)
         earlier = model.apply(with_tempering(calm, pool, sketch), name, pool, at)[1]
-    carried, best = model.carry(rest[at], name[at], earlier), np.zeros((2, 3, count))
+    forecast, best = model.forecast(rest[at], name[at], earlier), np.zeros((2, 3, count))
     names = [column.name for column in with_limits("best_total", "")]
     best[0] = np.nan_to_num([getattr(pooled, each) for each in names])
-    best[1][:, at] = [getattr(carried, each) for each in names]
+    best[1][:, at] = [getattr(forecast, each) for each in names]
 
     z, is_tested = scipy.special.ndtri((1 + criteria.level) / 2), ~np.isnan(settled.benchmark)
     untested = best[1] + best[0] * ~is_tested

@@ -99,7 +99,7 @@ class Analysis:
     def _finish(self, fleet: FleetIncidents) -> Packed:
         """Control the false discovery rate over all buckets, and run the pass `finish`."""
         runner, buckets, timeline = self._runner, self.paired.buckets, self.timeline
-        counts = runner.select(self._judged, "p_values", "doubts")
+        counts = runner.select(self._judged, "p_values", "local_fdrs")
         steps = runner.by_period(udfs.fit_q_values, [counts], len(timeline.rules))
         inputs = [runner.select(self._judged, "tests", "lead_evalues")]
         inputs += self._from_windows("changes_found")

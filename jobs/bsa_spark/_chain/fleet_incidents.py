@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 import bsa_udfs as udfs
-from bsa_core._kernels import DEAD, ENOUGH_ADVERTISERS, Criteria, Daily
+from bsa_core._kernels import DEAD_LOG_RATIO, ENOUGH_ADVERTISERS, Criteria, Daily
 from bsa_spark._chain.history import History
 from bsa_spark._chain.sources import stopped_sources
 from bsa_spark._config.periods import days_up_to, is_date
@@ -109,7 +109,7 @@ def _dead(fit: PeriodFit) -> frozenset[str]:
     dead = (
         name
         for (name, _), r in fit.ratios.items()
-        if r.log >= DEAD and r.advertisers >= ENOUGH_ADVERTISERS
+        if r.log >= DEAD_LOG_RATIO and r.advertisers >= ENOUGH_ADVERTISERS
     )
     return frozenset(filter(None, dead))
 

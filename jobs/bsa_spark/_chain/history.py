@@ -155,9 +155,9 @@ def _telling(archive: Archive, timeline: Timeline, settings: Settings) -> Tellin
     last = timeline.last_period
     recent = days_before(last, max(settings.rules.windows) - 1) if is_date(last) else last
     news = (timeline.last_day and archive.news(timeline.last_day)) or {}
-    told = {row["incident_id"] for group in news.values() for row in group["incidents"]}
+    reported = {row["incident_id"] for group in news.values() for row in group["incidents"]}
     known = [Acknowledgement(str(each.until), **each.keys) for each in settings.acknowledged]
-    return Telling(last, recent, told, str(settings.today), known)
+    return Telling(last, recent, reported, str(settings.today), known)
 
 
 def _with_results(history: History, archive: Archive, since: str, settings: Settings) -> History:

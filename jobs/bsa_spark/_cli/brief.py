@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from bsa_spark._chain.unmatched import describe_unmatched
 from bsa_spark._cli.rows import EVALUE, best_total, bias_at, event_keys, print_events
 from bsa_spark._cli.summary import print_incidents, print_written, tally
 from bsa_spark._cli.terminal import say, say_each
@@ -54,7 +55,7 @@ def _needing_attention(summary: Mapping[str, Any], findings: Mapping[str, Any]) 
     if rejected := summary["rejected_rows"]:
         lines.append(f"Bad rows set aside in rejected_rows: {tally(rejected)}.")
     lines += map(incidents.stale_acknowledgement, findings["acknowledgements"])
-    unmatched = list(map(words.unmatched, summary["unmatched"]))
+    unmatched = list(map(describe_unmatched, summary["unmatched"]))
     notes = [note for note in summary["notes"] if note not in summary["warnings"]]
     source_notes = words.source_notes(findings["sources"])
     return [*lines, *unmatched[:1], *source_notes, *notes, *unmatched[1:]]

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from bsa_spark._chain.unmatched import describe_unmatched
 from bsa_spark._cli import rows as tables
 from bsa_spark._cli.terminal import print_table, say, say_each
 from bsa_spark._config.secrets import redact
@@ -145,7 +146,7 @@ def print_summary(summary: Mapping[str, Any]) -> None:
     say(f"Benchmark rows by source: {tally(summary['sources']) or 'none'}.")
     if summary["rejected_rows"]:
         say(f"Bad rows set aside in rejected_rows: {tally(summary['rejected_rows'])}.")
-    say_each(map(words.unmatched, summary["unmatched"][:_MOST_LINES]))
+    say_each(map(describe_unmatched, summary["unmatched"][:_MOST_LINES]))
     if len(summary["unmatched"]) > _MOST_LINES:
         say("More keys have no partner. --json lists them.")
     say_each(map(redact, notes[:_MOST_LINES]))

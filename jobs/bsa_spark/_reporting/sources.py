@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from statistics import median
 from typing import Any
 
-from bsa_core._kernels import DEAD, Ratio, Rules
+from bsa_core._kernels import DEAD_LOG_RATIO, Ratio, Rules
 from bsa_spark._chain.sources import RECENT_DAYS, stopped_sources
 from bsa_spark._config.periods import days_up_to, is_date
 from bsa_udfs import Fits, PeriodFit, typical_ratios
@@ -17,7 +17,7 @@ _INCOMPLETE = 0.9  # of the earlier days' ratio
 def _incomplete(days: Sequence[PeriodFit], source: str, level: float) -> float | None:
     """Find the newest settled day's share of the usual ratio, if it is well under 1."""
     ratios = [day.ratios.get((None, source)) for day in days if day.has_settled(source)]
-    ratios = [ratio if ratio and ratio.log < DEAD else None for ratio in ratios]
+    ratios = [ratio if ratio and ratio.log < DEAD_LOG_RATIO else None for ratio in ratios]
     earlier = [ratio for ratio in ratios[:-1] if ratio]
     if not earlier or not (newest := ratios[-1]) or newest.advertisers < 2:
         return None

@@ -427,12 +427,6 @@ def headline(findings: Mapping[str, Any]) -> str:
     )
 
 
-def unmatched(item: Mapping[str, Any]) -> str:
-    likely = f" The likely match is {item['likely']!r}." if item["likely"] else ""
-    more = f" So are {counted(item['others'], 'other')}." if item["others"] else ""
-    return f"The {item['key']} {item['value']!r} is only in {item['only_in']}.{likely}{more}"
-
-
 def newly_off(count: int) -> str:
     return f"{counted(count, 'event')} newly too low or too high."
 

@@ -53,6 +53,6 @@ def joined(parts: Sequence[str], operator: str) -> str:
     return f"({joined(parts[:half], operator)}) {operator} ({joined(parts[half:], operator)})"
 
 
-def own_text(value: str) -> str:
+def literal(value: str) -> str:
     """Quote a table's comment or property, which must be a literal. It is never a user's text."""
     return "'" + value.replace("'", "’") + "'"

@@ -53,7 +53,7 @@ _INDEXED_COLUMNS = 5  # the keys, which lead every table
 
 
 def _definitions(columns: Sequence[Column]) -> str:
-    return ", ".join(f"`{c.name}` {c.type} COMMENT {sql.own_text(c.comment)}" for c in columns)
+    return ", ".join(f"`{c.name}` {c.type} COMMENT {sql.literal(c.comment)}" for c in columns)
 
 
 def _assignments(properties: Mapping[str, object]) -> str:
@@ -99,7 +99,7 @@ def _create(store: Store, table: Table) -> None:
     store.spark.sql(
         f"CREATE TABLE IF NOT EXISTS {store.name(table)} ({_definitions(table.stored_columns)}) "
         f"USING delta {'' if table is tables.RUNS else 'PARTITIONED BY (period)'} "
-        f"COMMENT {sql.own_text(table.comment)} TBLPROPERTIES ({_assignments(properties)})"
+        f"COMMENT {sql.literal(table.comment)} TBLPROPERTIES ({_assignments(properties)})"
     )
 
 

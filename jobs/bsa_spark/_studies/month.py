@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bsa_core._kernels import Array, Mean, Progress, mean_of, month
+from bsa_core._kernels import Array, Mean, Progress, means_by_case, month
 from bsa_spark._config.periods import days_before
 from bsa_spark._reporting.findings import OFF
 from bsa_spark._studies.nights import Night, settings_for
@@ -129,12 +129,10 @@ def _score(drawn: month.Month, declared: dict[str, Any], progress: Progress) -> 
 
 
 def run(advertisers: int, trials: int, seed: int, progress: Progress) -> list[Row]:
-    found: dict[str, list[dict[str, float]]] = {name: [] for name in SETTINGS}
-    for trial in range(trials):
-        drawn = month.draw_month(np.random.default_rng([seed, trial]), advertisers)
-        for name, declared in SETTINGS.items():
-            found[name].append(_score(drawn, declared, progress))
-    return [
-        Row(name, **{key: mean_of([row[key] for row in rows]) for key in rows[0]})
-        for name, rows in found.items()
-    ]
+    months = (
+        month.draw_month(np.random.default_rng([seed, at]), advertisers) for at in range(trials)
+    )
+    scores = (
+        (name, _score(drawn, SETTINGS[name], progress)) for drawn in months for name in SETTINGS
+    )
+    return [Row(name, **means) for name, means in means_by_case(scores).items()]

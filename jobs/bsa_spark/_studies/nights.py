@@ -56,7 +56,7 @@ class MemoryArchive:
     stored: Mapping[Table, Mapping[str, pa.Table]] = field(default_factory=dict)
     rules: Mapping[str, Rules] = field(default_factory=dict)
     learned: Fits = field(default_factory=dict)
-    told: Mapping[str, Any] = field(default_factory=dict)
+    reported: Mapping[str, Any] = field(default_factory=dict)
 
     def fits(self, periods: Collection[str]) -> Fits:
         return {period: self.learned[period] for period in periods}
@@ -77,7 +77,7 @@ class MemoryArchive:
         ).to_pylist()
 
     def news(self, period: str) -> Mapping[str, Any] | None:
-        return self.told.get(period)
+        return self.reported.get(period)
 
     def after(self, run: Analysis) -> "MemoryArchive":
         """Copy the archive, with a run's periods replaced."""
@@ -91,7 +91,7 @@ class MemoryArchive:
             stored,
             {**self.rules, **timeline.rules},
             {**self.learned, **{period: run.fits[period] for period in timeline.rules}},
-            {**self.told, timeline.last_period: news},
+            {**self.reported, timeline.last_period: news},
         )
 
 

@@ -134,7 +134,7 @@ def test_any_table_that_is_declared_so_is_revised(finished, tmp_path, spark, mon
     shutil.copytree(finished[0], tmp_path, dirs_exist_ok=True)
     settings = load(tmp_path / "config.yaml")
     store, table = Store(spark, settings.output), replace(tables.POSTERIORS, revisable=True)
-    monkeypatch.setattr(tables, "RESULTS", (tables.ESTIMATES, table))
+    monkeypatch.setattr(tables, "BY_PERIOD", (tables.ESTIMATES, table))
     rows = store.read(table, 1).where("advertiser = 'acme'")
     for revision in (TableRows(rows, 2), TableRows(rows.where("false"), 0)):
         record = RunRecord.begin(spark, settings, Periods())

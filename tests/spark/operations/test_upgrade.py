@@ -9,12 +9,29 @@ from deltalake import DeltaTable
 from pytest import approx
 
 import bsa_spark
+from bsa_spark._chain.history import History
+from bsa_spark._chain.pair import pair
 from bsa_spark._config.settings import Output
-from bsa_spark._store import Store, outdated, upgrade
+from bsa_spark._store import DeltaArchive, Store, outdated, upgrade
+from bsa_udfs import PairPlan, Timeline
 from fleets import EVENT
-from support import TABLES, bsa, files_of, generate, generate_periods, stored, unpack, write_project
+from logs import DAYS, write_log, write_totals
+from support import (
+    FACTS,
+    RESULTS,
+    TABLES,
+    assert_same,
+    bsa,
+    files_of,
+    generate,
+    generate_periods,
+    stored,
+    unpack,
+    write_project,
+)
 
-FORMAT_2 = [name for name in TABLES if name not in ("fleet", "incidents")]
+FORMAT_3 = [name for name in TABLES if name not in FACTS]
+FORMAT_2 = [name for name in FORMAT_3 if name not in ("fleet", "incidents")]
 FORMAT_1 = [name for name in FORMAT_2 if name != "verdicts"]
 
 
@@ -112,7 +129,7 @@ def test_tables_of_format_two_open_and_take_more(tmp_path):
     snapshot = bsa_spark.read(config, "2026-01-01..2026-01-02")
     assert {name: frame.count() for name, frame in snapshot.items()} == {
         name: len(rows) for name, rows in before.items()
-    } | {"fleet": 0, "incidents": 0}
+    } | dict.fromkeys([*FACTS, "fleet", "incidents"], 0)
 
     added = bsa_spark.run(config, "2026-01-03").tables["verdicts"].where("window = 7").toPandas()
     assert set(added.days) == {3}
@@ -126,12 +143,12 @@ def test_tables_of_format_three_open_and_take_more(tmp_path):
     """The archive has four days with a window of 7. The last is provisional. A bias is open."""
     out, days = unpack("format-3", tmp_path), [f"2026-01-0{day}" for day in range(1, 6)]
     config = write_project(tmp_path, *generate_periods(days), verdicts={"windows": [1, 7]})
-    before = {name: stored(out, name) for name in TABLES}
+    before = {name: stored(out, name) for name in FORMAT_3}
     assert all(len(rows) for rows in before.values())
     snapshot = bsa_spark.read(config, days[:4])
     assert {name: frame.count() for name, frame in snapshot.items()} == {
         name: len(rows) for name, rows in before.items()
-    }
+    } | dict.fromkeys(FACTS, 0)
 
     late = "--set", "inputs.benchmarks.settles_after=1", "--set", "as_of=2026-01-06"
     summary = json.loads(bsa("run", config, "--period", days[4], *late, "--json").out)
@@ -139,4 +156,50 @@ def test_tables_of_format_three_open_and_take_more(tmp_path):
     [incident] = summary["verdicts"]["incidents"]["open"]["incidents"]
     assert (incident["began"], incident["state"]) == (days[0], "ongoing")
     assert {incident["incident_id"]} == set(before["incidents"].incident_id)
-    assert_kept({n: before[n][before[n].period < days[3]] for n in TABLES[:-1]}, out)
+    assert_kept({n: before[n][before[n].period < days[3]] for n in RESULTS}, out)
+    estimates = (
+        each.query("period == @days[3]") for each in (stored(out, "estimates"), before["estimates"])
+    )
+    assert_same(*estimates)
+
+
+def test_a_provisional_day_of_a_log_in_format_three_is_migrated_to_facts(tmp_path):
+    """The archive has one day of `write_log`, on which `c` has no conversion and no benchmark.
+
+    The source `meta` has given 600 for `a` and `b` so far, and `shop` its final 1,000 for `a`.
+    """
+    out = unpack("format-3-log", tmp_path)
+    before = stored(out, "delta_pairs").query("source == 'shop'")
+
+    def night(at, as_of, share, advertisers):
+        config = write_log(tmp_path, [DAYS[at]], benchmarks={"settles_after": 2}, as_of=as_of)
+        totals = dict.fromkeys(DAYS[:3], share)
+        write_totals(tmp_path / "bench.csv", totals, dict.fromkeys(advertisers, "meta"))
+        assert DAYS[0] in bsa_spark.run(config).summary["refreshed_periods"]
+        assert_same(stored(out, "delta_pairs").query("source == 'shop'"), before)
+
+    night(1, DAYS[2], 0.8, "ab")
+    night(2, DAYS[8], 1, "abc")
+    first = (
+        stored(out, "verdicts").query("period == @DAYS[0] and window == 1").set_index("advertiser")
+    )
+    assert first.ipw_total.to_dict() == {"a": 1000, "b": 1000, "c": 0}
+    assert list(first.benchmark_total) == [1000] * 3
+    assert first.likely_cause["c"] == "nothing_seen"
+    assert not any("provisional" in flags for flags in first["flags"])
+
+
+@pytest.mark.parametrize("fixture", ["format-1", "format-2", "format-3", "format-4"])
+def test_the_facts_of_any_format_give_back_its_estimates_and_pairs(tmp_path, spark, fixture):
+    archive = DeltaArchive(Store(spark, Output(path=str(unpack(fixture, tmp_path)))))
+    days, runner = archive.periods, archive.store.runner
+    history = History(
+        Timeline(refreshed=days),
+        facts=[(table, rows) for table, rows in archive.facts(days) if rows],
+    )
+    plan = PairPlan("ht", "^total$", "2027-01-01", (), (), days)
+    made = pair(runner, {}, 0, plan, history).tables
+    for name in ("estimates", "delta_pairs"):
+        before = stored(tmp_path / "out", name)
+        found = made[name].frame.toPandas()[before.columns.drop("run_id")]
+        assert_same(found, before)

@@ -34,7 +34,7 @@ def in_windows(windows: Mapping[str, Sequence[int]]) -> str:
     return f"({sql.joined(each, 'OR')})"
 
 
-def telling(verdicts: Query, is_range: bool) -> Query:
+def shown_verdicts(verdicts: Query, is_range: bool) -> Query:
     """Pick the verdict to show for each event.
 
     It is the flagged one with most at stake, or else a sound one, or else that with the most data.

@@ -41,7 +41,9 @@ class ReportData:
     chosen: bool  # whether the user picked the advertisers
     advertisers: int
     listed: dict[str, int]  # the advertisers that the page has room for, with their events
-    events: list[Row]  # theirs: a verdict each, with its `totals`, `evalue`, `daily` and `tally`
+    events: list[
+        Row
+    ]  # theirs: a verdict each, with its `totals`, `evalue`, `daily` and `tally`
     incidents: list[Row]  # theirs, each as it last stood
     names: dict[str, str]  # of the accounts that have one
     days: list[str]  # in the pictures
@@ -74,15 +76,17 @@ class _Reader:
         dates, covered = sorted(filter(is_date, self.results.runs)), set(self.periods)
         return events.in_windows(
             {
-                day: [w for w in its if w == its[0] or covered >= {*days_up_to(dates, day, w)}]
-                for day, its in self.windows.items()
+                day: [
+                    w for w in windows if w == windows[0] or covered >= {*days_up_to(dates, day, w)}
+                ]
+                for day, windows in self.windows.items()
             }
         )
 
     def gap(self) -> Gap | None:
         """Add up a range's single days, or else take the last period's longest window."""
         windows: dict[str, Sequence[int]] = {self.last: self.windows[self.last][-1:]}
-        if self.is_range and all(its[0] == 1 for its in self.windows.values()):
+        if self.is_range and all(windows[0] == 1 for windows in self.windows.values()):
             windows = dict.fromkeys(self.periods, (1,))
         rows = self.results.query(tables.FLEET, list(windows))
         return gap_of(rows.where(events.in_windows(windows)).rows())
@@ -94,10 +98,10 @@ class _Reader:
             at -= 1
         return self.periods if self.is_range else self.earlier[at:]
 
-    def events(self, stored: View, told: Query, chosen: str, lead: str) -> list[Row]:
+    def events(self, stored: View, shown: Query, chosen: str, lead: str) -> list[Row]:
         """Fetch the chosen advertisers' events, each with all that the page shows of it."""
-        listed = events.listed(told, chosen)
-        first = events.in_windows({day: its[:1] for day, its in self.windows.items()})
+        listed = events.listed(shown, chosen)
+        first = events.in_windows({day: windows[:1] for day, windows in self.windows.items()})
         shortest = stored.tables["verdicts"].where(f"{first} AND {chosen}")
         of_lead = f"method = {sql.text(lead)} AND {chosen}"
         found = {
@@ -141,12 +145,12 @@ def gather(
     )
     found = stored.findings(MOST_CHANGES)
     verdicts = stored.tables["verdicts"].where(reader.inside())
-    told, incidents = events.telling(verdicts, reader.is_range), latest(stored.incidents)
-    ranked = events.ranked(told, incidents, MOST_EVENTS)
+    shown, incidents = events.shown_verdicts(verdicts, reader.is_range), latest(stored.incidents)
+    ranked = events.ranked(shown, incidents, MOST_EVENTS)
     listed = _with_room(ranked, len(reader.days))
     is_all = len(listed) == ranked[0]["advertisers"] and not advertisers
     chosen = "true" if is_all else sql.among("advertiser", listed)
-    rows = reader.events(stored, told, chosen, found["lead"])
+    rows = reader.events(stored, shown, chosen, found["lead"])
     today = {name: rows.where(sql.among("period", [last])) for name, rows in stored.tables.items()}
     over_time = (wanted if wanted[1:] else reader.earlier)[-pools.MOST_PERIODS :]
     history = reader.surviving(tables.EVALUES, over_time).where(
@@ -163,7 +167,7 @@ def gather(
         counts=counts,
         shares=shares,
         gap=reader.gap(),
-        funnel=events.funnel(told),
+        funnel=events.funnel(shown),
         weights=weights(today["estimates"], results.propensity_fit(last)),
         chosen=bool(advertisers),
         advertisers=ranked[0]["advertisers"],

@@ -216,7 +216,7 @@ def align(
     stored = None if provisional.keys is None else provisional.keys.withColumns(marks)
     with_stored = Census.of([frame for frame in (units, benchmarks, stored) if frame is not None])
     census = everything = with_stored.but(_STORED)
-    periods = sorted(everything.rows_by("period", scanned.dating.name))
+    periods = sorted(everything.rows_by("period", scanned.period_input.name))
     context = scanned.opened.context
     if any(cast(Benchmarks, entry.spec).settles_after is not None for entry in entries):
         require_dates(periods, "settles_after", "remove it")

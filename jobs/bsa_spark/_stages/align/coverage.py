@@ -16,7 +16,7 @@ from bsa_spark._text.names import fold, fold_header
 
 def _require_comparable(scanned: Scanned, entry: Input, census: Census, key: str) -> None:
     ours = sorted(
-        census.rows_by(key, *([scanned.dating.name] if key == "period" else scanned.names))
+        census.rows_by(key, *([scanned.period_input.name] if key == "period" else scanned.names))
     )
     if not entry.has(key) and len(ours) > 1:
         raise InputError(

@@ -31,7 +31,7 @@ class Scanned:
     notes: Sequence[str] = ()
 
     @property
-    def dating(self) -> Input:
+    def period_input(self) -> Input:
         """The input whose periods are the run's."""
         if self.log and self.log.has("period") and not self.opened.has("period"):
             return self.log
