@@ -209,7 +209,9 @@ def test_nightly_and_the_queries(folder, spark, frame, monkeypatch):
             if sql.strip()
         ]
 
-    flagged, over_time, [versions], snapshot = run("tables.md")
+    flagged, over_time, figures, [versions], snapshot = run("tables.md")
+    given = generate()[1].query("advertiser == 'zenith' and event == 'Purchase'")
+    assert [(row.value, row.superseded) for row in figures] == [(x, False) for x in given.total]
     assert [(row.advertiser, row.event, row.window, row.verdict) for row in flagged] == [
         ("zenith", "Purchase", window, "too_low") for window in (1, 28)
     ]
