@@ -115,7 +115,9 @@ def test_any_nights_corrections_and_restatements_end_as_one_backfill(log, steps,
         rng = np.random.default_rng(seed)
         export = TOTALS.assign(total=TOTALS.total * rng.uniform(0.5, 1.5, len(TOTALS)))
         export = export[rng.random(len(export)) < 0.8]
-        run = night(of_day(sums, day), export, run, DAYS[4 + at], benchmarks={"settles_after": 9})
+        run = night(
+            of_day(sums, day), export, run, DAYS[4 + at], buckets=2, benchmarks={"settles_after": 9}
+        )
     days, final = {day for day, _ in steps}, {"as_of": "2026-12-01"}
     run = night(of_day(sums, steps[0][0]), TOTALS, run, None, **final)
     backfill = night(sums[sums.period.isin(days)], TOTALS, None, None, **final)

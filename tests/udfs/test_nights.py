@@ -119,7 +119,9 @@ def test_a_run_and_its_stored_tables_are_summarised_alike(methods):
         for name, columns in SUMMARISED.items()
     ]
     days = {"periods": DAYS[:2], "last_day": DAYS[1], "day_before": DAYS[0]}
-    function = partial(summarise_stored, **days, lead=run.findings["lead"], window=None, most=15)
+    function = partial(
+        summarise_stored, **days, main_method=run.findings["lead"], window=None, most=15
+    )
     summaries = runner.summarise(runner.by_bucket(function, stored, 3))
     summaries["fleet"] = run.table(passes.TABLES["fleet"]).to_pylist()
     found = findings(summaries, run.fits, DAYS[1], run.settings.rules, DAYS[1::-1])

@@ -36,6 +36,7 @@ TOTALS = Table(
 
 
 def totals_columns(totals: Totals) -> dict[str, Array]:
+    """Name the kernels' totals as the columns of `TOTALS`."""
     return {_CODES.get(name, name): values for name, values in vars(totals).items()}
 
 

@@ -83,6 +83,7 @@ def _clashes(rows: pd.DataFrame, source: Groups) -> Array:
 
 
 def _latest_copies(rows: pd.DataFrame) -> pd.DataFrame:
+    """Drop the rows of which overlapping exports hold a later copy."""
     copy = rows["copy"].to_numpy(float)
     if np.isnan(copy).all():
         return rows

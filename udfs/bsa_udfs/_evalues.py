@@ -125,9 +125,11 @@ def _posterior_rows(bucket: Bucket, method: str, fits: PoolFits, options: Option
 
 def _settled(bucket: Bucket) -> Bucket:
     """Leave out the provisional benchmarks, and warn on their events. E-values are two-sided."""
-    batch, b = bucket.batch.settled(), bucket.batch.benchmarks
-    waits = flag_where(group_sum(b.event, b.provisional, batch.size) > 0, Flag.provisional)
-    events = replace(batch.events, flags=batch.events.flags | waits)
+    batch, given = bucket.batch.settled(), bucket.batch.benchmarks
+    is_provisional = group_sum(given.event, given.provisional, batch.size) > 0
+    events = replace(
+        batch.events, flags=batch.events.flags | flag_where(is_provisional, Flag.provisional)
+    )
     return replace(bucket, batch=replace(batch, events=events))
 
 

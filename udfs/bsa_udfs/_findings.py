@@ -32,7 +32,7 @@ Summaries = dict[str, pd.DataFrame]
 
 EVENT = KEYS[1:]
 OF_CHANGE = [*EVENT, "window", "verdict", "bias", "bias_lower", "bias_upper", "likely_cause"]
-OF_LEAD = ["evalue", "evalue_lower", "evalue_upper"]  # which a summary gives beside a verdict
+EVALUE_LIMITS = ["evalue", "evalue_lower", "evalue_upper"]  # which a summary gives beside a verdict
 _OF_PAIR = ["source", "estimate", "benchmark", "delta", "provisional", "scale", "learns_scale"]
 _OF_METHOD = ["method", "status", "flags", "level", "excludes_one", "estimate", "gap"]
 _ADJUSTED = ["adjusted_mean", "adjusted_mean_lower", "adjusted_mean_upper"]
@@ -40,7 +40,7 @@ _ADJUSTED = ["adjusted_mean", "adjusted_mean_lower", "adjusted_mean_upper"]
 SUMMARISED = {
     "estimates": [*KEYS, "se"],
     "delta_pairs": [*KEYS, *_OF_PAIR],
-    "evalues": [*KEYS, *_OF_METHOD, *OF_LEAD, *_ADJUSTED],
+    "evalues": [*KEYS, *_OF_METHOD, *EVALUE_LIMITS, *_ADJUSTED],
     "verdicts": VERDICTS.names,
     "incidents": INCIDENTS.names,
 }
@@ -80,11 +80,11 @@ def of_method(evalues: pd.DataFrame, method: str) -> pd.DataFrame:
 
 
 def summarise_evalues(
-    evalues: pd.DataFrame, pairs: pd.DataFrame, lead: str, most: int = MOST_LISTED
+    evalues: pd.DataFrame, pairs: pd.DataFrame, main_method: str, most: int = MOST_LISTED
 ) -> Summaries:
-    """Count each method's results, and list all methods' rows of the largest E-values by `lead`."""
-    by_lead = of_method(evalues, lead)
-    top = largest(by_lead[by_lead["excludes_one"]], [], "evalue", KEYS, most)
+    """Count each method's results, and list all rows of the main method's largest E-values."""
+    by_main = of_method(evalues, main_method)
+    top = largest(by_main[by_main["excludes_one"]], [], "evalue", KEYS, most)
     given = _rows_of(with_columns(pairs, SUMMARISED["delta_pairs"]), top)
     given = given[given["benchmark"].notna() & ~given["provisional"].astype(bool)]
     sources, values = Groups(given, KEYS), _scaled_benchmark(given).to_numpy(float)
@@ -94,7 +94,7 @@ def summarise_evalues(
         most,
         method_counts=evalues.assign(events=1, lower=evalues["evalue_lower"]),
         largest=rows.assign(
-            lead_evalue=take(top, "evalue", find_rows(rows, top, KEYS)),
+            main_evalue=take(top, "evalue", find_rows(rows, top, KEYS)),
             benchmark=take(given, "mean", find_rows(rows, given, KEYS)),
         ),
     )
@@ -115,9 +115,9 @@ def newly_flagged(verdicts: pd.DataFrame, known: pd.DataFrame) -> pd.DataFrame:
 
 def with_evalues(verdicts: pd.DataFrame, evalues: pd.DataFrame) -> pd.DataFrame:
     """Add the E-value of each verdict's own day, whatever its window."""
-    evalues = _rows_of(with_columns(evalues, [*KEYS, *OF_LEAD]), verdicts)
+    evalues = _rows_of(with_columns(evalues, [*KEYS, *EVALUE_LIMITS]), verdicts)
     at = find_rows(verdicts, evalues, KEYS)
-    return verdicts.assign(**{name: take(evalues, name, at) for name in OF_LEAD})
+    return verdicts.assign(**{name: take(evalues, name, at) for name in EVALUE_LIMITS})
 
 
 def _changes(today: pd.DataFrame, before: pd.DataFrame) -> pd.DataFrame:
@@ -147,7 +147,7 @@ def summarise_verdicts(
 ) -> Summaries:
     """Count the verdicts of the `periods`, list the worst, and compare the last two days.
 
-    `evalues` are those of the leading method. The counts and lists may be of one `window` alone.
+    `evalues` are those of the main method. The counts and lists may be of one `window` alone.
     """
     rows = in_periods(verdicts, periods)
     rows = rows if window is None else rows[rows["window"] == window]
@@ -172,7 +172,7 @@ def summarise_stored(
     periods: Sequence[str],
     last_day: str | None,
     day_before: str | None,
-    lead: str,
+    main_method: str,
     window: int | None,
     most: int,
 ) -> Summaries:
@@ -182,8 +182,8 @@ def summarise_stored(
         se = take(estimates, "se", find_rows(delta_pairs, estimates, KEYS))
         found |= summarise_pairs(delta_pairs.assign(se=se))
     if len(evalues):
-        found |= summarise_evalues(evalues, delta_pairs, lead, most)
-        evalues = of_method(evalues, lead)
+        found |= summarise_evalues(evalues, delta_pairs, main_method, most)
+        evalues = of_method(evalues, main_method)
     if len(verdicts):
         found |= summarise_verdicts(verdicts, evalues, periods, last_day, day_before, window, most)
     rows = from_frame(incidents)

@@ -146,7 +146,7 @@ def _incidents(
 
 def finish_bucket(
     tests: pd.DataFrame = EMPTY,
-    lead_evalues: pd.DataFrame = EMPTY,
+    main_evalues: pd.DataFrame = EMPTY,
     changes_found: pd.DataFrame = EMPTY,
     stored_verdicts: pd.DataFrame = EMPTY,
     stored_incidents: pd.DataFrame = EMPTY,
@@ -172,8 +172,8 @@ def finish_bucket(
         rows = _with_since(with_stops(rows, days, stop_thresholds), days)
         verdicts, day_before = rows[VERDICTS.names], last_day and timeline.day_before[last_day]
         summaries = {
-            **summarise_verdicts(verdicts, lead_evalues, timeline.scanned, last_day, day_before),
-            **_news(verdicts, stored, lead_evalues, timeline),
+            **summarise_verdicts(verdicts, main_evalues, timeline.scanned, last_day, day_before),
+            **_news(verdicts, stored, main_evalues, timeline),
         }
     changes, earlier = from_frame(changes_found), from_frame(stored_incidents)
     incidents, listed = _incidents(rows, changes, earlier, timeline, fleet, telling)

@@ -197,19 +197,19 @@ def with_traits(bucket: Bucket, fits: Fits) -> Bucket:
         fit = fits.get(period, PeriodFit())
         return fit.sources.get(key, fit.borrowed.get(key, SourceTraits()))
 
-    b, units = bucket.batch.benchmarks, bucket.batch.events.units
-    b = with_learned(b, units[b.event], *look_up(bucket, b.event, b.source, find, 2))
-    return replace(bucket, batch=replace(bucket.batch, benchmarks=b))
+    given, units = bucket.batch.benchmarks, bucket.batch.events.units
+    noise, floor = look_up(bucket, given.event, given.source, find, 2)
+    given = with_learned(given, units[given.event], noise, floor)
+    return replace(bucket, batch=replace(bucket.batch, benchmarks=given))
 
 
 def scales_of(bucket: Bucket, fit_of: Callable[[str], PeriodFit]) -> tuple[Array, Array]:
     """Find each benchmark's scale, and the warnings of the events whose scale is not known."""
-    b, scale, learns = bucket.batch.benchmarks, bucket.scale.copy(), bucket.learns_scale
-    [scale[learns]] = look_up(
-        bucket, b.event[learns], b.source[learns], lambda p, *key: fit_of(p).scale_of(*key), 1
-    )
+    given, scale, learns = bucket.batch.benchmarks, bucket.scale.copy(), bucket.learns_scale
+    event, source = given.event[learns], given.source[learns]
+    [scale[learns]] = look_up(bucket, event, source, lambda p, *key: fit_of(p).scale_of(*key), 1)
     flags = np.zeros(bucket.batch.size, int)
-    flags[b.event[learns & np.isnan(scale)]] = Flag.scale_unknown
+    flags[given.event[learns & np.isnan(scale)]] = Flag.scale_unknown
     return np.nan_to_num(scale, nan=1), flags
 
 

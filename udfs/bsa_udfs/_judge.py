@@ -23,7 +23,7 @@ from bsa_core._kernels import (
 from bsa_udfs._arrow import to_frame, to_table
 from bsa_udfs._batches import LIKE_TODAY, to_bucket, totals_in
 from bsa_udfs._evalues import InferencePlan, infer_bucket, previous_priors
-from bsa_udfs._findings import OF_LEAD, SUMMARISED, summarise_evalues
+from bsa_udfs._findings import EVALUE_LIMITS, SUMMARISED, summarise_evalues
 from bsa_udfs._fits import Fits, PeriodFit, apply_sources, learns_scale, with_learned_scales
 from bsa_udfs._groups import (
     EMPTY,
@@ -136,17 +136,15 @@ def _counted(tests: pa.Table, *columns: str) -> pa.Table:
 def _with_summaries(
     inferred: dict[str, pa.Table], pairs: pd.DataFrame, plan: InferencePlan, timeline: Timeline
 ) -> Output:
-    """Summarise the E-values, and keep those of the leading method for the pass `finish`."""
+    """Summarise the E-values, and keep those of the main method for the pass `finish`."""
     evalues = to_frame(inferred[EVALUES.name].select(SUMMARISED[EVALUES.name]))
-    lead, is_refreshed = (
-        in_order(plan.options.methods)[0],
-        evalues["period"].isin(timeline.refreshed),
-    )
-    by_lead = inferred[EVALUES.name].filter(pc.field("method") == lead)
+    main_method = in_order(plan.options.methods)[0]
+    is_refreshed = evalues["period"].isin(timeline.refreshed)
+    by_main = inferred[EVALUES.name].filter(pc.field("method") == main_method)
     return {
         **inferred,
-        "lead_evalues": by_lead.select([*KEYS, "status", *OF_LEAD]),
-        **summarise_evalues(evalues[~is_refreshed], pairs, lead),
+        "main_evalues": by_main.select([*KEYS, "status", *EVALUE_LIMITS]),
+        **summarise_evalues(evalues[~is_refreshed], pairs, main_method),
         **summarise(refreshed_methods=evalues[is_refreshed]),
     }
 

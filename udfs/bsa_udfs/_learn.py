@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bsa_core._kernels import Criteria, Rules, fit_model, fit_ratios, fit_sources
+from bsa_core._kernels import Array, Criteria, Rules, fit_model, fit_ratios, fit_sources
 from bsa_udfs._batches import LIKE_TODAY, Bucket, to_bucket, totals_in
 from bsa_udfs._fits import Baseline, Delivery, Fits, PeriodFit, SourceTraits, apply_sources
 from bsa_udfs._groups import (
@@ -64,23 +64,23 @@ def _fit_sources(bucket: Bucket) -> PeriodFit:
     fitted = fit_sources(batch, len(bucket.sources), len(events))
     shown = np.argwhere(~np.isnan(fitted.noise_sd) | ~np.isnan(fitted.floor))
     ratios = fit_ratios(fitted.apply(batch), bucket.codes["advertiser"])
-    b, has_scale = batch.benchmarks, bucket.learns_scale | ~np.isnan(bucket.scale)
-    volumes, value = np.zeros(fitted.floor.shape), b.mean * batch.events.units[b.event]
-    np.add.at(volumes, (b.source, batch.events.name[b.event]), np.nan_to_num(value))
+    given, sources = batch.benchmarks, bucket.sources
+    volumes, totals = np.zeros(fitted.floor.shape), given.mean * batch.events.units[given.event]
+    np.add.at(volumes, (given.source, batch.events.name[given.event]), np.nan_to_num(totals))
+    traits = given.provisional, bucket.learns_scale, bucket.learns_scale | ~np.isnan(bucket.scale)
+
+    def delivery(is_own: Array) -> Delivery:
+        values = int(np.sum(is_own & ~np.isnan(given.mean)))
+        return Delivery(values, *(bool(trait[is_own].any()) for trait in traits))
+
     return PeriodFit(
-        {
-            (events[e], bucket.sources[s]): SourceTraits(fitted.noise_sd[s, e], fitted.floor[s, e])
+        sources={
+            (events[e], sources[s]): SourceTraits(fitted.noise_sd[s, e], fitted.floor[s, e])
             for s, e in shown
         },
-        {(None if e is None else events[e], bucket.sources[s]): r for (s, e), r in ratios.items()},
-        {(events[e], bucket.sources[s]): volumes[s, e] for s, e in ratios if e is not None},
-        {
-            source: Delivery(
-                int(np.sum((at := b.source == s) & ~np.isnan(b.mean))),
-                *(bool(each[at].any()) for each in (b.provisional, bucket.learns_scale, has_scale)),
-            )
-            for s, source in enumerate(bucket.sources)
-        },
+        ratios={(None if e is None else events[e], sources[s]): r for (s, e), r in ratios.items()},
+        volumes={(events[e], sources[s]): volumes[s, e] for s, e in ratios if e is not None},
+        deliveries={source: delivery(given.source == s) for s, source in enumerate(sources)},
     )
 
 

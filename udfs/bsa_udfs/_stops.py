@@ -35,9 +35,9 @@ def _untested(rows: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def _marked(now: pd.DataFrame, before: pd.DataFrame, day: str, least: float) -> pd.DataFrame:
+def _marked(now: pd.DataFrame, before: pd.DataFrame, day: str, threshold: float) -> pd.DataFrame:
     """Mark the pools that have no benchmark now, and had a large one before or had stopped."""
-    large = before["benchmark_total"].abs() >= least * before["days"].clip(lower=1)
+    large = before["benchmark_total"].abs() >= threshold * before["days"].clip(lower=1)
     known = before[large | is_stopped(before)]
     known = known[~found_in(known, now[now["has_benchmark"]], POOL[1:])]
     if not len(known):

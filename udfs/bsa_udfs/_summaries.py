@@ -98,7 +98,7 @@ _REDUCERS = {
         ["method", "status", "flags", "excludes_one", "level"], ["events"], ["lower"]
     ),
     "refreshed_methods": _Tally(["method"], (), ["evalue_lower"]),
-    "largest": _Ranking(["method"], "lead_evalue", KEYS),
+    "largest": _Ranking(["method"], "main_evalue", KEYS),
     # Of the verdicts.
     "verdict_counts": _Tally(
         ["window", "verdict", "status", "flags", "likely_cause", "tolerance", "basis"],

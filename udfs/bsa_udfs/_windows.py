@@ -82,18 +82,18 @@ def to_days(bucket: Bucket, fits: Fits) -> Days:
 
 def rescaled(days: Days, at: slice, bucket: Bucket, fit: PeriodFit) -> Days:
     """Select a window's days, and divide them all by the scales of the period that ends it."""
-    b, series, days = bucket.batch.benchmarks, days.series, days[at]
+    given, series, days = bucket.batch.benchmarks, days.series, days[at]
     if not bucket.learns_scale.any() and np.isnan(bucket.scale).all():
         return days
     scale, flags = scales_of(bucket, lambda _: fit)
     if (scale == 1).all() and not flags.any():
         return days
     # A day that a source has hidden has no row, and takes the scale of the event's other days.
-    inside = (at.start <= b.event) & (b.event < at.stop)
+    inside = (at.start <= given.event) & (given.event < at.stop)
     of_series = np.ones((series.max() + 1, len(bucket.sources)))
-    of_series[series[b.event[inside]], b.source[inside]] = scale[inside]
+    of_series[series[given.event[inside]], given.source[inside]] = scale[inside]
     each = of_series[days.series]
-    each[b.event[inside] - at.start, b.source[inside]] = scale[inside]
+    each[given.event[inside] - at.start, given.source[inside]] = scale[inside]
     days = days.divided_by(each)
     return replace(days, totals=replace(days.totals, flags=days.totals.flags | flags[at]))
 

@@ -384,7 +384,7 @@ RUNS = Table(
         Column(
             "news",
             "string",
-            "The incidents that it told of as opened, worsened or closed, as JSON.",
+            "The incidents that it reported as opened, worsened or closed, as JSON.",
             3,
         ),
     ),

@@ -101,7 +101,7 @@ class Analysis:
         runner, buckets, timeline = self._runner, self.paired.buckets, self.timeline
         counts = runner.select(self._judged, "p_values", "local_fdrs")
         steps = runner.by_period(udfs.fit_q_values, [counts], len(timeline.rules))
-        inputs = [runner.select(self._judged, "tests", "lead_evalues")]
+        inputs = [runner.select(self._judged, "tests", "main_evalues")]
         inputs += self._from_windows("changes_found")
         for table, rows in self.history.results.items():
             inputs.append(runner.pack(f"stored_{table.name}", rows.frame, buckets))

@@ -15,7 +15,17 @@ from bsa_core import Verdict
 from bsa_core._kernels import LEAST_POOLED, Rules, in_order
 from bsa_spark._reporting.sources import about_sources
 from bsa_spark._runtime.queries import Row
-from bsa_udfs import KEYS, MOST_LISTED, NEWS, OF_CHANGE, OF_LEAD, POOL, Fits, PeriodFit, tables
+from bsa_udfs import (
+    EVALUE_LIMITS,
+    KEYS,
+    MOST_LISTED,
+    NEWS,
+    OF_CHANGE,
+    POOL,
+    Fits,
+    PeriodFit,
+    tables,
+)
 
 OFF = (Verdict.too_low.name, Verdict.too_high.name)
 # A common factor is at least 1.5, and 80% of the ratios lie within a factor of 1.35 of it.
@@ -81,20 +91,20 @@ def _count_evalues(groups: Sequence[Row]) -> dict[str, Any]:
     }
 
 
-def _describe_event(by_method: Mapping[str, Row], lead: Row) -> dict[str, Any]:
-    """Describe an event from its rows of `evalues`.
+def _describe_event(by_method: Mapping[str, Row], main: Row) -> dict[str, Any]:
+    """Describe an event from its rows of `evalues`, of which `main` is the main method's.
 
     The benchmark is the sources' own. Other methods' gaps are a model's, and give `model_mean`.
     """
-    direct, benchmark = by_method.get("direct"), lead["benchmark"]
+    direct, benchmark = by_method.get("direct"), main["benchmark"]
     if direct and direct["gap"] is not None:
         benchmark = direct["estimate"] - direct["gap"]
-    gap = lead["gap"] if benchmark is None else lead["estimate"] - benchmark
+    gap = main["gap"] if benchmark is None else main["estimate"] - benchmark
     adjusted = by_method.get("hierarchical", {})
     return {
-        **{name: lead[name] for name in (*KEYS, *OF_LEAD, "estimate", "flags")},
+        **{name: main[name] for name in (*KEYS, *EVALUE_LIMITS, "estimate", "flags")},
         "benchmark": benchmark,
-        "model_mean": lead["estimate"] - lead["gap"],
+        "model_mean": main["estimate"] - main["gap"],
         "direction": "too high" if gap > 0 else "too low",
         "relative_gap": gap / benchmark if benchmark and benchmark > 0 else None,
         **{name: adjusted.get(name) for name in _ADJUSTED},
@@ -212,7 +222,7 @@ def findings(
         for window, groups in sorted(_grouped(summaries["verdict_counts"], "window").items())
     ]
     by_method = _grouped(summaries["method_counts"], "method")
-    lead, largest = in_order(by_method)[0], _grouped(summaries["largest"], *KEYS)
+    method, largest = in_order(by_method)[0], _grouped(summaries["largest"], *KEYS)
     described = ({row["method"]: row for row in rows} for rows in largest.values())
     has_evidence = any(row["count"] for row in summaries["compared"])
     return {
@@ -230,10 +240,10 @@ def findings(
         "changes": _changes(summaries["changes"], *compared) if compared else None,
         # Older days fill a longer window, and must not hide that the run's own have nothing.
         "no_new_evidence": windows[0]["window"] > 1 and not has_evidence,
-        "lead": lead,
+        "lead": method,
         "level": min(row["level"] for row in summaries["method_counts"]),
-        "methods": {method: _count_evalues(by_method[method]) for method in in_order(by_method)},
-        "flagged": [_describe_event(rows, rows[lead]) for rows in described if lead in rows],
+        "methods": {name: _count_evalues(by_method[name]) for name in in_order(by_method)},
+        "flagged": [_describe_event(rows, rows[method]) for rows in described if method in rows],
     }
 
 

@@ -7,7 +7,7 @@ from bsa_spark._reporting.stored import BY_KEYS, latest
 from bsa_spark._reporting.view import View
 from bsa_spark._runtime import sql
 from bsa_spark._runtime.queries import Query
-from bsa_udfs import KEYS, OF_LEAD, tables
+from bsa_udfs import EVALUE_LIMITS, KEYS, tables
 
 
 class Listing(NamedTuple):
@@ -50,10 +50,10 @@ def methods(stored: View, windows: Mapping[str, int]) -> Listing:
 
 
 def events(stored: View, windows: Mapping[str, int]) -> Listing:
-    """List the verdicts of each period's window, with that day's E-value by the lead method."""
-    evalues = stored.tables["evalues"].where(sql.among("method", [stored.lead]))
+    """List the verdicts of each period's window, with that day's E-value by the main method."""
+    evalues = stored.tables["evalues"].where(sql.among("method", [stored.main_method]))
     columns, names = _named(stored, tables.VERDICTS)
-    columns |= {name: f"e.{name}" for name in OF_LEAD}
+    columns |= {name: f"e.{name}" for name in EVALUE_LIMITS}
     columns |= {f"evalue_{name}": f"e.{name}" for name in ("method", "status")}
     same = " AND ".join(f"t.{key} = e.{key}" for key in KEYS)
     join = f"{names} LEFT JOIN {evalues} AS e ON {same}"

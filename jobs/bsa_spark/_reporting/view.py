@@ -132,7 +132,7 @@ class View:
         return self._results.store.read_parts(table, parts)
 
     @property
-    def lead(self) -> str:
+    def main_method(self) -> str:
         """The method that a summary leads with."""
         methods = self.tables["evalues"].select("DISTINCT method").rows()
         return in_order({row["method"] for row in methods})[0]
@@ -161,7 +161,7 @@ class View:
             periods=periods,
             last_day=last if is_date(last) else None,
             day_before=day_before,
-            lead=self.lead,
+            main_method=self.main_method,
             window=self._window,
             most=most,
         )
@@ -179,6 +179,6 @@ class View:
         else:
             fits = results.fits([last])
         found = findings(self.summaries(most), fits, last, self._rules, self.compared)
-        if not self._advertisers and (news := results.news(last)):  # as its run has told it
+        if not self._advertisers and (news := results.news(last)):  # as its run reported it
             found["incidents"]["news"] = news
         return found | {"names": names_of(self.tables["delta_pairs"], set(advertisers_in(found)))}

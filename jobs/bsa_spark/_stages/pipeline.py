@@ -17,18 +17,6 @@ from bsa_spark._stages.pair import Checked, pair
 from bsa_spark._stages.priors import stored_priors
 from bsa_spark._stages.scan import scan, scan_keys
 
-__all__ = [
-    "Aligned",
-    "Checked",
-    "ProvisionalDays",
-    "RunInputs",
-    "estimate_and_pair",
-    "runner_for",
-    "scan_and_align",
-    "still_provisional",
-    "stored_priors",
-]
-
 
 @dataclass(frozen=True)
 class RunInputs:

@@ -87,7 +87,8 @@ class Backend(ABC):
         return self.as_query(self.read_parts(table, parts))
 
 
-def require_ours(where: str, table: Table, properties: dict[str, str]) -> dict[str, str]:
+def require_known(where: str, table: Table, properties: dict[str, str]) -> dict[str, str]:
+    """Refuse a table that bsa did not write, or that a later release did."""
     if properties.get(NAME_PROPERTY) != table.name:
         raise InputError(f"{where} is a table that bsa did not write. {ELSEWHERE}")
     version = properties.get(FORMAT_PROPERTY, "")

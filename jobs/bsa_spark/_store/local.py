@@ -13,7 +13,7 @@ from bsa_spark._runtime import sql
 from bsa_spark._runtime.queries import Query
 from bsa_spark._runtime.storage import is_local_delta
 from bsa_spark._store import duck
-from bsa_spark._store.backend import Backend, Commit, Part, require_ours
+from bsa_spark._store.backend import Backend, Commit, Part, require_known
 from bsa_udfs import Table, tables
 
 if TYPE_CHECKING:
@@ -72,7 +72,7 @@ class LocalStore(Backend):
         if not self._is_there(table):
             return None
         properties = self._open(table).metadata().configuration
-        return require_ours(str(self._folder(table)), table, properties)
+        return require_known(str(self._folder(table)), table, properties)
 
     def history(self, table: Table, most: int | None = None) -> list[Commit]:
         """Read the log's own files, since delta-rs misnumbers them if a commit has just landed."""

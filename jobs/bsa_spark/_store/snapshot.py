@@ -30,7 +30,7 @@ _GONE = re.compile(
     r"TIME_TRAVEL|VERSION_NOT_FOUND|VersionNotFound|time travel|FILE_NOT_EXIST|FILE_NOT_FOUND"
     r"|FileNotFound|TRUNCATED_TRANSACTION_LOG"
 )
-_RECENT_COMMITS = 64  # enough to vouch for the days of a month's window without reading their rows
+_RECENT_COMMITS = 64  # enough to check the days of a month's window without reading their rows
 _LATER_LISTS = ("revised_periods", "refreshed_periods", "provisional_periods")  # null in format 1
 
 B = TypeVar("B", bound=Backend)
@@ -307,7 +307,7 @@ class Snapshot(Generic[B]):
         self, table: Table, version: int, periods: list[str], is_current: bool
     ) -> list[str]:
         """Find the periods whose rows, in this version, are those of their last successful run."""
-        if is_current and all(self._log_vouches(table, period) for period in periods):
+        if is_current and all(self._log_shows_intact(table, period) for period in periods):
             return periods
         writers = defaultdict[str, list[str]](list)
         try:
@@ -324,7 +324,7 @@ class Snapshot(Generic[B]):
         whole = [p for p in periods if writers.get(p) in allowed[p]]
         return whole + [p for p in suspects if self._untouched(table, version, p)]
 
-    def _log_vouches(self, table: Table, period: str) -> bool:
+    def _log_shows_intact(self, table: Table, period: str) -> bool:
         """Tell whether every commit since the period's own is a run's that left it alone."""
         written, commits = self._written(table, period), self.recent_commits(table)
         later = [commit for commit in commits if commit.version > written]

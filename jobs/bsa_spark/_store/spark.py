@@ -1,4 +1,4 @@
-"""Where the tables are, and whether what is there is ours."""
+"""The tables as Spark reads and writes them, at a path or in a catalog."""
 
 import os
 import re
@@ -19,7 +19,14 @@ from bsa_spark._runtime.frames import empty_frame, union
 from bsa_spark._runtime.queries import Query, SparkEngine
 from bsa_spark._runtime.session import get_session, require_delta
 from bsa_spark._runtime.versions import overwrite_periods, overwrites_saved_tables
-from bsa_spark._store.backend import ELSEWHERE, FORMAT_PROPERTY, Backend, Commit, Part, require_ours
+from bsa_spark._store.backend import (
+    ELSEWHERE,
+    FORMAT_PROPERTY,
+    Backend,
+    Commit,
+    Part,
+    require_known,
+)
 from bsa_spark._store.damage import explained
 from bsa_udfs import Table, tables
 
@@ -115,7 +122,7 @@ class Store(Backend):
                 )
         with explained(self, table):
             rows = self.spark.sql(f"SHOW TBLPROPERTIES {self.name(table)}").collect()
-        properties = require_ours(where, table, dict(rows))
+        properties = require_known(where, table, dict(rows))
         if int(properties[FORMAT_PROPERTY]) == tables.FORMAT_VERSION:
             self._current[table] = properties
         return properties

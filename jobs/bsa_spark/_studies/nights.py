@@ -37,12 +37,13 @@ def aligned(totals: pd.DataFrame, settings: Settings) -> pd.DataFrame:
     """Give a long table of totals the columns that the alignment would, where it lacks them."""
     [(name, spec)] = settings.benchmarks.items()
     rows = totals.rename(columns={"total": "value"}).astype({"value": float})
-    day = rows["period"].where(rows["period"].map(is_date)) if "period" in rows else None
+    rows = rows.assign(**{key: ALL for key in ("period", "segment") if key not in rows})
+    is_day = np.array([is_date(period) for period in rows["period"]], bool)
+    day, wait = rows["period"].where(is_day), settings.settling({name: spec}).get(name, np.nan)
     columns = udfs.BENCHMARK_COLUMNS | {
-        **{"period": ALL, "segment": ALL, "source": "a", "input": name},
+        **{"source": "a", "input": name, "first_day": day, "last_day": day},
         **{"name": rows["event"], "spelling": rows.get("name", rows["event"])},
-        **{"first_day": day, "last_day": day},
-        "settles_after": settings.settling(settings.benchmarks).get(name, np.nan),
+        "settles_after": np.where(is_day, wait, np.nan),
         "scale": spec.scale if isinstance(spec.scale, float) else np.nan,
         "learns_scale": spec.scale == "learn",
     }

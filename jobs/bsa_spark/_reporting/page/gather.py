@@ -41,10 +41,8 @@ class ReportData:
     chosen: bool  # whether the user picked the advertisers
     advertisers: int
     listed: dict[str, int]  # the advertisers that the page has room for, with their events
-    events: list[
-        Row
-    ]  # theirs: a verdict each, with its `totals`, `evalue`, `daily` and `tally`
-    incidents: list[Row]  # theirs, each as it last stood
+    events: list[Row]  # a verdict for each of those, with `totals`, `evalue`, `daily` and `tally`
+    incidents: list[Row]  # of those advertisers, each as it last stood
     names: dict[str, str]  # of the accounts that have one
     days: list[str]  # in the pictures
     gone: list[str]  # earlier periods that can no longer be read whole
@@ -98,15 +96,15 @@ class _Reader:
             at -= 1
         return self.periods if self.is_range else self.earlier[at:]
 
-    def events(self, stored: View, shown: Query, chosen: str, lead: str) -> list[Row]:
+    def events(self, stored: View, shown: Query, chosen: str, method: str) -> list[Row]:
         """Fetch the chosen advertisers' events, each with all that the page shows of it."""
         listed = events.listed(shown, chosen)
         first = events.in_windows({day: windows[:1] for day, windows in self.windows.items()})
         shortest = stored.tables["verdicts"].where(f"{first} AND {chosen}")
-        of_lead = f"method = {sql.text(lead)} AND {chosen}"
+        by_method = f"method = {sql.text(method)} AND {chosen}"
         found = {
             "evalue": events.evalues(
-                self.surviving(tables.EVALUES, self._evalue_days()).where(of_lead), listed
+                self.surviving(tables.EVALUES, self._evalue_days()).where(by_method), listed
             ),
             "totals": shortest.select(
                 f"{events.BY_EVENT}, days, flags, {', '.join(events.TOTALS)}"

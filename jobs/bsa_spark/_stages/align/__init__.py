@@ -69,6 +69,7 @@ def read_benchmarks(entries: Sequence[Input], units: Input, log: Input | None) -
 
 
 def _renamed(frame: DataFrame, matches: Mapping[str, Match]) -> DataFrame:
+    """Give each row its matched `event`, and keep the input's own as `name`."""
     frame = frame.withColumnRenamed("event", "name")
     if all(name == match.event for name, match in matches.items()):
         return frame.withColumns(
@@ -108,6 +109,7 @@ def _with_keys(
 def _one_name_for_each_source(
     benchmarks: DataFrame, census: Census
 ) -> tuple[DataFrame, Counter[str], list[str]]:
+    """Give each source its commonest spelling, count its rows, and note likely slips."""
     spellings, rows = commonest_spellings(counts := census.rows_by("source")), Counter[str]()
     for name, count in counts.items():
         rows[spellings[name]] += count
@@ -121,7 +123,7 @@ def _one_name_for_each_source(
     return benchmarks, rows, notes
 
 
-def _settle(
+def _settle_faults(
     scanned: Scanned, frames: Sequence[DataFrame], census: Census, periods: list[str]
 ) -> None:
     """Refuse bad rows, or set them aside. One with no period needs the run to have just one."""
@@ -215,7 +217,7 @@ def align(
     marks = {"input": F.lit(_STORED), "fault": F.lit(""), "rows": F.lit(0)}
     stored = None if provisional.keys is None else provisional.keys.withColumns(marks)
     with_stored = Census.of([frame for frame in (units, benchmarks, stored) if frame is not None])
-    census = everything = with_stored.but(_STORED)
+    census = everything = with_stored.without_input(_STORED)
     periods = sorted(everything.rows_by("period", scanned.period_input.name))
     context = scanned.opened.context
     if any(cast(Benchmarks, entry.spec).settles_after is not None for entry in entries):
@@ -245,14 +247,16 @@ def align(
             chosen, on_routes = routes(entry, own, names, segments, len(events.prefer))
             notes += on_routes
             found |= {(entry.name, name): route for name, route in chosen.items()}
-        census = census.without({key for key, route in found.items() if not route.is_kept})
+        census = census.without_events({key for key, route in found.items() if not route.is_kept})
         benchmarks, sources, on_sources = _one_name_for_each_source(benchmarks, census)
         notes += on_sources
         benchmarks = routed(_renamed(benchmarks, matches), found)
         benchmarks = _with_days(benchmarks, entries, census, context)
 
     # Bad rows come first, since they may be why a key seems to be absent.
-    _settle(scanned, [frame for frame in (units, benchmarks) if frame is not None], census, periods)
+    _settle_faults(
+        scanned, [frame for frame in (units, benchmarks) if frame is not None], census, periods
+    )
     split = {
         entry
         for (entry, _), route in found.items()

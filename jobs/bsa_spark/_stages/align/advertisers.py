@@ -17,21 +17,20 @@ def is_marked() -> Column:
     return ((name < ":") | (F.substring(name, 4, 1) == "_")) & name.rlike(_MARKED)
 
 
-def _bare() -> Column:
+def _digits() -> Column:
+    """Strip the marks from an advertiser that has them, and leave any other."""
     digits = F.regexp_replace("advertiser", r"\D", "")
     return F.when(is_marked(), digits).otherwise(F.col("advertiser"))
 
 
 def respelled(benchmarks: DataFrame, units: DataFrame) -> DataFrame:
     """Respell marked numbers as the unit data does, unless it spells one in two ways."""
-    ours = (
-        units.where(is_good())
-        .groupBy(_bare().alias("bare"))
-        .agg(F.min("advertiser").alias("ours"), F.max("advertiser").alias("other"))
-    )
-    sole = ours.where(F.col("ours") == F.col("other")).drop("other")
-    joined = benchmarks.withColumn("bare", _bare()).join(sole, "bare", "left")
-    return joined.withColumn("advertiser", F.coalesce("ours", "advertiser")).drop("bare", "ours")
+    spellings = F.min("advertiser").alias("in_units"), F.max("advertiser").alias("other")
+    by_digits = units.where(is_good()).groupBy(_digits().alias("digits")).agg(*spellings)
+    unique = by_digits.where("in_units = other").drop("other")
+    joined = benchmarks.withColumn("digits", _digits()).join(unique, "digits", "left")
+    respelling = F.coalesce("in_units", "advertiser")
+    return joined.withColumn("advertiser", respelling).drop("digits", "in_units")
 
 
 def only_advertiser(units: DataFrame, entry: Input) -> str:

@@ -37,8 +37,9 @@ class Census:
         )
         return cls(union(map(narrowed, frames)).groupBy(*_BY, "rule").agg(*found).collect())
 
-    def within(self, periods: Collection[str], also_undated: bool = True) -> "Census":
-        kept = {*periods, *[None] * also_undated}
+    def within(self, periods: Collection[str]) -> "Census":
+        """Keep the rows of these periods, and those that have none."""
+        kept = {*periods, None}
         return Census([row for row in self._rows if row.period in kept])
 
     def pairs(self, first: str, second: str) -> set[tuple[str, str]]:
@@ -46,10 +47,10 @@ class Census:
         found = ((row[first], row[second]) for row in self._rows)
         return {pair for pair in found if None not in pair}
 
-    def but(self, name: str) -> "Census":
+    def without_input(self, name: str) -> "Census":
         return Census([row for row in self._rows if row.input != name])
 
-    def without(self, events: Collection[tuple[str, str]]) -> "Census":
+    def without_events(self, events: Collection[tuple[str, str]]) -> "Census":
         """Leave out the rows of these inputs and event names."""
         return Census([row for row in self._rows if (row.input, row.event) not in events])
 

@@ -15,21 +15,27 @@ from bsa_spark._text.names import fold, fold_header
 
 
 def _require_comparable(scanned: Scanned, entry: Input, census: Census, key: str) -> None:
-    ours = sorted(
+    of_units = sorted(
         census.rows_by(key, *([scanned.period_input.name] if key == "period" else scanned.names))
     )
-    if not entry.has(key) and len(ours) > 1:
+    if not entry.has(key) and len(of_units) > 1:
         raise InputError(
-            f"{entry.place} has no {key}, and {scanned.opened.name} has several: {listed(ours)}. "
-            f"Name its column with `columns: {{{key}: THEIRS}}`, or its one value with "
-            f"`constants: {{{key}: VALUE}}`."
+            f"{entry.place} has no {key}, and {scanned.opened.name} has several: "
+            f"{listed(of_units)}. Name its column with `columns: {{{key}: THEIRS}}`, or its one "
+            f"value with `constants: {{{key}: VALUE}}`."
         )
-    theirs = sorted(census.rows_by(key, entry.name))
+    of_entry = sorted(census.rows_by(key, entry.name))
     is_named = key == "period" and scanned.opened.context.periods.wanted
-    if theirs and ours and key not in scanned.keys and ours[0] not in theirs and not is_named:
+    if (
+        of_entry
+        and of_units
+        and key not in scanned.keys
+        and of_units[0] not in of_entry
+        and not is_named
+    ):
         how = "--period" if key == "period" else "`constants: {segment: VALUE}`"
         raise InputError(
-            f"{entry.place} has the {key} {listed(theirs)}, and {scanned.opened.name} has none, "
+            f"{entry.place} has the {key} {listed(of_entry)}, and {scanned.opened.name} has none, "
             f"so they have no key in common. Say which it is with {how}, or name its column under "
             "`columns`."
         )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from bsa_spark._inputs import analytics, meta
 from bsa_spark._text.names import fold
 
-_ALSO = {"revenue": "Purchase Value"}  # in the unit data
+_OWN_NAMES = {"revenue": "Purchase Value"}  # what unit data commonly calls a standard event
 
 
 class Match(NamedTuple):
@@ -17,6 +17,7 @@ class Match(NamedTuple):
 
 
 def _rank(name: str, prefer: Sequence[str]) -> int:
+    """Find the first entry of `events.prefer` that a name matches, whole or by prefix or suffix."""
     for rank, wish in enumerate(prefer):
         for spelling in (fold(name), meta.without_value(name)):
             is_prefix = wish.endswith(("_", ".")) and spelling.startswith(fold(wish))
@@ -32,7 +33,7 @@ class EventNames:
     def __init__(
         self, unit_rows: Mapping[str, int], aliases: Mapping[str, str], rename: bool = True
     ) -> None:
-        self._aliases = {fold(theirs): ours for theirs, ours in aliases.items()}
+        self._aliases = {fold(alias): event for alias, event in aliases.items()}
         self._events: dict[str, str] = {}
         for name in sorted(unit_rows, key=lambda name: (-unit_rows[name], name)):
             aliased = self._aliased(name)
@@ -44,7 +45,7 @@ class EventNames:
         self._by_standard = defaultdict(list)
         for event in self._events.values():
             name = self._aliased(event)
-            standard = meta.standard_event(_ALSO.get(fold(name), name))
+            standard = meta.standard_event(_OWN_NAMES.get(fold(name), name))
             self._by_standard[standard or analytics.standard_event(name)].append(event)
 
     def _aliased(self, name: str) -> str:
@@ -52,8 +53,8 @@ class EventNames:
 
     def _standard(self, name: str) -> str | None:
         """Find a name's standard event. One of Analytics keeps its name unless it has a partner."""
-        theirs = analytics.standard_event(name)
-        return theirs if theirs and self._by_standard[theirs] else meta.standard_event(name)
+        event = analytics.standard_event(name)
+        return event if event and self._by_standard[event] else meta.standard_event(name)
 
     def is_wanted(self, name: str, match: Match) -> bool:
         """Tell whether the unit data has a benchmark's event, or an alias names it."""
