@@ -4,6 +4,7 @@ import io
 import json
 
 import pytest
+from babel import Locale
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -13,6 +14,8 @@ from bsa_spark._inputs.platforms.meta import EVENTS, standard_event
 from bsa_spark._stages.align.events import EventNames
 from bsa_spark._text import dates, numbers
 from bsa_spark._text.encoding import decode
+
+LANGUAGES = "de fr es pt sv is ru el ja zh ko th ar pl tr vi"
 
 
 @pytest.mark.parametrize("event", EVENTS)
@@ -80,6 +83,38 @@ def test_dates_read_back(day, form):
 def test_a_file_that_mixes_encodings_is_refused():
     with pytest.raises(InputError, match="line 2 is not UTF-8"):
         decode("Café\n".encode() + "Café\n".encode("cp1252"), "file")
+
+
+@pytest.mark.parametrize("language", LANGUAGES.split())
+def test_a_short_file_reads_back_in_each_encoding(language):
+    western = ["cp1252"] * (language in ("de", "fr", "es", "pt", "sv", "is"))
+    names = [name for name in Locale(language).territories.values() if not name.isascii()]
+    for name in names[:12]:
+        text = f"advertiser;event;total\n{name} – X™;Lead;12 €\n"
+        for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", *western):
+            assert decode(text.encode(encoding), "file")[0] == text
+
+
+@pytest.mark.parametrize(
+    ("data", "given", "said"),
+    [
+        ("advertiser,event\nМагазин,e\n".encode("cp1251"), None, "line 2 is not UTF-8.*`encoding`"),
+        ("advertiser,event\n東京商店,e\n".encode("cp932"), None, "line 2 is not UTF-8.*`encoding`"),
+        (
+            "advertiser,event\n東京商店,ev\n".encode("cp932"),
+            None,
+            "line 2 is not UTF-8.*`encoding`",
+        ),
+        ("a\nb\nCafé\n".encode("cp1252"), "utf-8", "line 3 is not utf-8"),
+        ("Café\n".encode("utf-8-sig"), "cp1252", "marked as UTF-8"),
+        ("Café\n".encode("utf-16"), "cp1252", "is not text"),
+        (b"PAR1\x15\x04\0\0\0\0\x15\x10PAR1", None, "is not text"),
+    ],
+    ids=range(7),
+)
+def test_text_is_refused_rather_than_garbled(data, given, said):
+    with pytest.raises(InputError, match=said):
+        decode(data, "file", given)
 
 
 def test_exports_are_inert_and_valid(capsys):

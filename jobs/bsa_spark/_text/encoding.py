@@ -1,62 +1,50 @@
-"""Telling a file's encoding."""
+"""Turning a file's bytes into text."""
 
 import codecs
 import re
 
+from charset_normalizer import from_bytes
+
 from bsa_spark._errors import InputError
 
-WESTERN = "cp1252"
+WINDOWS_1252 = "cp1252"
+# The lowest rank wins. The library's own ranking takes some short UTF-8 files for Windows-1252.
+_RANKS = {"utf_8": 0, WINDOWS_1252: 1, "utf_16": 2, "utf_16_le": 2, "utf_16_be": 2, "utf_32": 2}
+# The library lets garbled text pass, so its signs are refused. Read as Windows-1252, Cyrillic has
+# four accented letters in a row, and UTF-8 has pairs such as Ã©. Shift JIS passes for UTF-16,
+# though it has no zero byte.
+_GARBLED = {
+    WINDOWS_1252: rb"^\xef\xbb\xbf|[\x80-\xff]{4}"
+    rb"|[\xc3-\xc5\xd0\xd1][\x80-\xbf]|[\xe2-\xe9][\x80-\xbf]{2}",
+    **dict.fromkeys(["utf_16_le", "utf_16_be"], rb"^[^\0]*\Z"),
+}
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_UTF8_LETTER = re.compile(rb"[\xc3-\xc5\xd0\xd1][\x80-\xbf]|[\xe2-\xe9][\x80-\xbf]{2}")
-# Western words never hold four accented letters in a row. Other scripts, misread, always do.
-_OTHER_SCRIPT = re.compile(rb"[\x80-\xff]{4}")
 
+def decode(data: bytes, place: str, given: str | None = None) -> tuple[str, str]:
+    """Decode a file, and return its text and the name of its encoding.
 
-def decode(
-    data: bytes, place: str, given: str | None = None, whole: bool = True
-) -> tuple[str, str]:
-    """Decode text, and name its encoding. Unless `whole`, the data may end inside a character."""
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    encoding = marked or given or _unmarked(data, place)
+    Unless an encoding is `given`, it must be Unicode or Windows-1252. No other is guessed, since
+    a few names are too little to tell code pages apart.
+    """
+    if not (encoding := given):
+        fits = from_bytes(data, cp_isolation=list(_RANKS), threshold=1, preemptive_behaviour=False)
+        encoding = min((fit.encoding for fit in fits), key=_RANKS.__getitem__, default="utf_8")
+        if encoding in _GARBLED and re.search(_GARBLED[encoding], data):
+            raise _wrong_encoding(data, place, "UTF-8")
     try:
-        text = codecs.getincrementaldecoder(encoding)().decode(data, final=whole)
-    except UnicodeError as error:
-        line = data[: getattr(error, "start", 0)].count(b"\n") + 1
-        raise InputError(
-            f"{place}: line {line} is not {encoding} text. Save the file as UTF-8, or set "
-            "`encoding` to what it is."
-        ) from None
-    if "\0" in text.rstrip("\0"):
-        raise InputError(f"{place} is not a text file. Check its name, or set `format`.")
-    return text.lstrip("\ufeff").rstrip("\0\x1a"), codecs.lookup(encoding).name
+        text = data.decode(encoding)
+    except UnicodeError:
+        raise _wrong_encoding(data, place, given or "UTF-8") from None
+    if data.startswith(codecs.BOM_UTF8) and not encoding.startswith("utf"):
+        raise InputError(f"{place} is marked as UTF-8, and `encoding` says {given}. Remove that.")
+    if "\0" in (text := text.lstrip("\ufeff").rstrip("\0\x1a")):
+        raise InputError(f"{place} is not text. Check its name, `format` and `encoding`.")
+    return text, codecs.lookup(encoding).name
 
 
-def _unmarked(data: bytes, place: str) -> str:
-    head = data[:2000]
-    if head.count(0) > len(head) / 4:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(data)
-    except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-    else:
-        return "utf-8"
-    if 0 in head:
-        raise InputError(f"{place} is not a text file. Check its name, or set `format`.")
-    if _OTHER_SCRIPT.search(data) or _UTF8_LETTER.search(data):
-        from charset_normalizer import from_bytes
-
-        guess = from_bytes(data[:1_000_000]).best()
-        raise InputError(
-            f"{place}: line {line} is not UTF-8, and the file is not plain Windows-1252 either. "
-            "Save it as UTF-8, or set "
-            f"`encoding`{f' (perhaps {guess.encoding})' if guess else ''}."
-        )
-    return WESTERN
+def _wrong_encoding(data: bytes, place: str, expected: str) -> InputError:
+    line = data.decode(expected, "replace").partition("\ufffd")[0].count("\n") + 1
+    return InputError(
+        f"{place}: line {line} is not {expected} text. Save the file as UTF-8, or set `encoding` "
+        "to what it is, such as cp1251 or cp932."
+    )

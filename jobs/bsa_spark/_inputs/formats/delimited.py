@@ -16,7 +16,7 @@ from bsa_spark._inputs.table import RawTable
 from bsa_spark._runtime import storage
 from bsa_spark._runtime.storage import File
 from bsa_spark._text import grid, quoting
-from bsa_spark._text.encoding import WESTERN, decode
+from bsa_spark._text.encoding import WINDOWS_1252, decode
 from bsa_spark._text.grid import Row
 from bsa_spark._text.names import is_total
 from bsa_spark._text.titles import Mention
@@ -60,9 +60,17 @@ def _standard(text: str, spec: InputSpec) -> tuple[str, str, str | None]:
     return text, delimiter, escape
 
 
+def _whole_characters(data: bytes) -> bytes:
+    """Cut a file's start where a character ends, whatever the encoding."""
+    end = len(data) - len(data) % 4
+    while not data[end - 2 : end].isascii():
+        end -= 4
+    return data[:end]
+
+
 def _look(spark: SparkSession, file: File, spec: InputSpec, size: int) -> _FileHead | None:
     data, whole = storage.read_head(spark, file, size)
-    text, encoding = decode(data, file.path, spec.encoding, whole)
+    text, encoding = decode(data if whole else _whole_characters(data), file.path, spec.encoding)
     if not whole:
         text = text[: max(text.rfind("\n"), text.rfind("\r"))]
     text, delimiter, escape = _standard(text, spec)
@@ -76,7 +84,7 @@ def _look(spark: SparkSession, file: File, spec: InputSpec, size: int) -> _FileH
     sheet.require_modest(0, len(header), file.path)
     names, title = tuple(cell.strip() for cell in header), sheet.title_of(table, spec)
     notes = sheet.skipped_notes(file.name, table)
-    if encoding == WESTERN and not spec.encoding:
+    if encoding == WINDOWS_1252 and not spec.encoding:
         notes.append(f"{file.name}: read as Windows-1252. If names look wrong, set `encoding`.")
     return _FileHead(
         _Layout(encoding, delimiter, names, multiline, title.days, escape),
