@@ -97,7 +97,7 @@ def test_one_table_of_several_is_taken_by_its_columns():
         "# a\nday,users\n0,5\n\n# b\nevent,total\nLead,7\n\n# c\nevent,users\nLead,3\n\n# d\nx,y\n"
     )
     [table] = tables(text)
-    assert (table.above[-1], table.body, len(table.beside)) == (["# b"], [["Lead", "7"]], 3)
+    assert (table.above[-1], table.body, len(table.other_headers)) == (["# b"], [["Lead", "7"]], 3)
     [table] = tables("advertiser,event,total\na,x,1\n\nb,y,\n\nc,z,n/a\nd,w,2\n")
     assert len(table.body) == 4
 

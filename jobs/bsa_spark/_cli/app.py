@@ -121,7 +121,7 @@ def init(
 
     found = write_config(files, out)
     for guess in found:
-        say(f"{redact(guess.look.path)} is {guess.input}: {writing.description(guess)}.")
+        say(f"{redact(guess.file.path)} is {guess.input}: {writing.description(guess)}.")
         for question in writing.questions(guess):
             say(f"  {question}")
     for sentence in (missing := guesses.lacking(found)):

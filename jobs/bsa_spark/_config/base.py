@@ -8,25 +8,25 @@ from typing import Annotated, Any, TypeVar, get_args, get_origin
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from bsa_spark._errors import InputError, did_you_mean
-from bsa_spark._text import dates
-from bsa_spark._text.numbers import AMBIGUOUS
+from bsa_spark._text import dates, numbers
 
 
 def _number(value: Any) -> Any:
+    """Read a number as one in a data file is read. What is none is left for pydantic to refuse."""
     if not isinstance(value, str):
         return value
-    if re.match(AMBIGUOUS % ",", value):
+    if re.match(numbers.AMBIGUOUS % ",", value):
         raise ValueError(f"{value} can be read two ways. Write it with no comma")
-    plain = re.sub(r"^([+-]?\d+),(\d+ ?%?)$", r"\1.\2", value.strip())
-    return float(plain[:-1]) / 100 if re.fullmatch(r"[\d.]+ ?%", plain) else plain
+    number = numbers.parse(value, ".", ",")
+    return value if number is None else number
 
 
-def _several(value: Any) -> Any:
+def _split_at_commas(value: Any) -> Any:
     return [part.strip() for part in value.split(",")] if isinstance(value, str) else value
 
 
 LOWER = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
-SEVERAL = BeforeValidator(_several)
+SEVERAL = BeforeValidator(_split_at_commas)
 LARGEST = 1e15
 
 
@@ -56,6 +56,8 @@ Word = Annotated[str, LOWER]
 
 
 class Section(BaseModel):
+    """A group of settings. It is frozen, and refuses a key that it does not know."""
+
     model_config = ConfigDict(
         extra="forbid", frozen=True, coerce_numbers_to_str=True, defer_build=True
     )
@@ -68,6 +70,7 @@ class Section(BaseModel):
         ]
 
     def refuse(self, names: str, reason: str) -> None:
+        """Raise if any of these settings is given, since it can have no effect for this reason."""
         if useless := self.changed(*names.split()):
             raise ValueError(f"{' and '.join(useless)} can have no effect {reason}. Remove it")
 
@@ -76,6 +79,7 @@ S = TypeVar("S", bound=Section)
 
 
 def validated(section: type[S], values: Mapping[str, Any], place: str) -> S:
+    """Check settings, and raise one InputError that has a line for each problem."""
     try:
         return section.model_validate(values)
     except ValidationError as error:
@@ -84,6 +88,7 @@ def validated(section: type[S], values: Mapping[str, Any], place: str) -> S:
 
 
 def _sections(annotation: Any) -> Iterator[type[Section]]:
+    """Yield the sections that a field's type may hold."""
     is_class = get_origin(annotation) is None and isinstance(annotation, type)
     if is_class and issubclass(annotation, Section):
         yield annotation
@@ -92,6 +97,7 @@ def _sections(annotation: Any) -> Iterator[type[Section]]:
 
 
 def _describe(section: type[Section], problem: Mapping[str, Any]) -> str:
+    """Put one of pydantic's errors in plain words."""
     path, kind = problem["loc"], problem["type"]
     where = ".".join(map(str, path))
     if kind == "extra_forbidden":

@@ -27,7 +27,7 @@ _VARIABLE = re.compile(r"\$(\$)?\{(\w+)(?::-([^}]*))?\}")
 
 
 class _Loader(yaml.SafeLoader):
-    """Leaves scalars as text for the settings to type: YAML makes 7 of `007` and false of `no`."""
+    """A loader that leaves scalars as text, since YAML makes 7 of `007` and false of `no`."""
 
     yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {  # type: ignore[misc]
         first: [rule for rule in rules if rule[0].endswith((":null", ":merge"))]
@@ -46,6 +46,7 @@ class _Loader(yaml.SafeLoader):
 
 
 def _parse(text: str, place: str) -> Any:
+    """Parse one YAML document, within the limits on its size."""
     try:
         nesting.require_modest_yaml(text, place)
         documents = [item for item in yaml.load_all(text, _Loader) if item is not None]
@@ -62,6 +63,7 @@ def _parse(text: str, place: str) -> Any:
 
 
 def _override(tree: dict[str, Any], assignment: str) -> None:
+    """Apply one `--set KEY=VALUE` to the settings, in place."""
     key, equals, text = assignment.partition("=")
     if not (equals and key):
         raise InputError(f"--set takes KEY=VALUE, such as analysis.level=0.9, not {assignment!r}.")
@@ -91,14 +93,17 @@ def _override(tree: dict[str, Any], assignment: str) -> None:
         node = node[slot]
 
 
-def _filled(value: Any, where: str, unset: list[str]) -> Any:
+def _with_variables(value: Any, where: str, unset: list[str]) -> Any:
     """Copy settings with environment variables filled in, and without keys that hold nothing."""
     if isinstance(value, list):
-        return [_filled(item, f"{where}.{i}", unset) for i, item in enumerate(value)]
+        return [_with_variables(item, f"{where}.{i}", unset) for i, item in enumerate(value)]
     if isinstance(value, dict):
         # Under `columns`, null has a meaning: ignore that column.
         kept = {k: v for k, v in value.items() if v is not None or where.endswith(".columns")}
-        return {k: _filled(v, f"{where}.{k}" if where else str(k), unset) for k, v in kept.items()}
+        return {
+            k: _with_variables(v, f"{where}.{k}" if where else str(k), unset)
+            for k, v in kept.items()
+        }
     if not isinstance(value, str):
         return value
 
@@ -120,6 +125,7 @@ def _filled(value: Any, where: str, unset: list[str]) -> Any:
 
 
 def _anchor_paths(value: Any, folder: str) -> None:
+    """Make the `path` of these inputs or outputs absolute, in place."""
     if isinstance(value, list):
         for item in value:
             _anchor_paths(item, folder)
@@ -127,16 +133,16 @@ def _anchor_paths(value: Any, folder: str) -> None:
         value["path"] = anchored(path, folder)
 
 
-def _as_yaml_gives(value: Any, counter: Iterator[int], depth: int = 0) -> Any:
+def _as_text(value: Any, counter: Iterator[int], depth: int = 0) -> Any:
     """Copy a program's own settings so that every value is text, as it is in a file."""
     if depth > nesting.DEEPEST:
         raise nesting.too_deep("The configuration")
     if next(counter) > nesting.MOST_VALUES:
         raise nesting.too_large("The configuration")
     if isinstance(value, Mapping):
-        return {str(key): _as_yaml_gives(item, counter, depth + 1) for key, item in value.items()}
+        return {str(key): _as_text(item, counter, depth + 1) for key, item in value.items()}
     if isinstance(value, Iterable) and not isinstance(value, str):
-        return [_as_yaml_gives(item, counter, depth + 1) for item in value]
+        return [_as_text(item, counter, depth + 1) for item in value]
     if isinstance(value, bool):
         return str(value).lower()
     return value if value is None else str(value)
@@ -180,7 +186,7 @@ def load(
     if isinstance(config, Settings):
         return config
     if isinstance(config, Mapping):
-        place, tree, folder = "The configuration", _as_yaml_gives(config, count()), os.getcwd()
+        place, tree, folder = "The configuration", _as_text(config, count()), os.getcwd()
     elif isinstance(config, str | os.PathLike):
         tree, folder = _read_file(place := os.fspath(config), spark)
     else:
@@ -188,7 +194,7 @@ def load(
     for assignment in overrides:
         _override(tree, assignment)
     unset: list[str] = []
-    tree = _filled(tree, "", unset)
+    tree = _with_variables(tree, "", unset)
     if unset:
         raise InputError("\n  ".join([f"{place}:", *unset]))
     inputs = tree.get("inputs")

@@ -31,6 +31,7 @@ LONGEST_SETTLING = 120  # days
 
 
 def _zone(name: str) -> str:
+    """Check a time zone, and spell it as Java does."""
     if re.fullmatch(r"UTC|[+-](0\d|1[0-4]):[0-5]\d", name := name.strip()):
         return name
     # Java and Python disagree on short names such as EST, so only those of places will do.
@@ -47,7 +48,11 @@ Zone = Annotated[str, Field(max_length=100), AfterValidator(_zone)]
 
 
 class InputSpec(Section):
-    """Where an input is and how it is spelled. In a PySpark session it has no location."""
+    """Where an input is and how it is spelled. In a PySpark session it has no location.
+
+    A role is the name by which we know a column, such as `advertiser`. `columns` maps roles to the
+    user's headings.
+    """
 
     roles: ClassVar[tuple[str, ...]] = ("period", "advertiser", "segment")
     named_roles: ClassVar[tuple[str, ...]] = ()  # which a column takes only under `columns`
@@ -114,7 +119,7 @@ class PropensityModel(Section):
 Checking = bool | Literal["sample"]
 
 
-def _checking(value: object) -> Checking:
+def _true_false_or_sample(value: object) -> Checking:
     if isinstance(value, str) and value.strip().lower() == "sample":
         return "sample"
     try:
@@ -127,7 +132,7 @@ class Units(InputSpec):
     roles = InputSpec.roles + _UNIT_ROLES
 
     propensity_model: PropensityModel | None = None
-    check_duplicates: Annotated[Checking, PlainValidator(_checking)] = True
+    check_duplicates: Annotated[Checking, PlainValidator(_true_false_or_sample)] = True
 
     @model_validator(mode="after")
     def _one_kind_of_score(self) -> "Units":
@@ -181,6 +186,7 @@ class SourceNoise(Section):
 
     @property
     def deviation(self) -> float | None:
+        """The noise's standard deviation, where it is declared."""
         mechanism = self.laplace
         return laplace_sd(mechanism.epsilon, mechanism.sensitivity) if mechanism else self.sd
 
@@ -200,7 +206,7 @@ class Wide(Section):
     values: Annotated[Literal["total", "mean"], LOWER] = "total"
 
 
-def _scale(value: object) -> float | str:
+def _learn_or_number(value: object) -> float | str:
     if isinstance(value, str) and value.strip().lower() == "learn":
         return "learn"
     try:
@@ -211,7 +217,7 @@ def _scale(value: object) -> float | str:
         ) from None
 
 
-def _days(value: object) -> object:
+def _without_unit(value: object) -> object:
     return re.sub(r"(?i)\s*d(ays?)?\s*$", "", value) if isinstance(value, str) else value
 
 
@@ -221,7 +227,7 @@ class Copies(Section):
     largest: Name | None = None
 
 
-def _copies(value: object) -> object:
+def _latest_file_or_column(value: object) -> object:
     if isinstance(value, str) and fold(value) == "latestfile":
         return {}
     if isinstance(value, Copies) or (isinstance(value, dict) and value):
@@ -250,11 +256,11 @@ class Benchmarks(InputSpec):
     channels: dict[Literal["app", "website"], Name] = Field(default_factory=dict)
     sum_over: Names = ()
     settles_after: (
-        Annotated[int, BeforeValidator(_days), Field(ge=0, le=LONGEST_SETTLING)] | None
+        Annotated[int, BeforeValidator(_without_unit), Field(ge=0, le=LONGEST_SETTLING)] | None
     ) = None
-    scale: Annotated[Any, PlainValidator(_scale)] = None
+    scale: Annotated[Any, PlainValidator(_learn_or_number)] = None
     optional: bool = False
-    copies: Annotated[Copies, BeforeValidator(_copies)] | None = None
+    copies: Annotated[Copies, BeforeValidator(_latest_file_or_column)] | None = None
     omits_zeros: bool | None = None
 
     def first_provisional(self, today: date, is_given: bool) -> str | None:
@@ -314,6 +320,7 @@ class Inputs(Section):
         return self
 
     def named(self) -> dict[str, InputSpec]:
+        """Give each input by the name that messages use for it."""
         single = {name: value for name, value in self if isinstance(value, InputSpec)}
         return single | dict(
             zip(benchmark_names(len(self.benchmarks)), self.benchmarks, strict=True)

@@ -47,23 +47,27 @@ def require_modest_yaml(text: str, place: str) -> None:
 
 
 def _measure(text: str, place: str, parser: Any) -> None:
-    values, opened = 0, list[list]()  # each collection's anchor, first value and height
+    """Count the values and the depth that YAML would have with its aliases expanded.
+
+    A value's height is the number of levels within it.
+    """
+    values, unclosed = 0, list[list]()  # each collection's anchor, first value and height
     anchors: dict[str | None, tuple[int, int]] = {}  # each one's values and height
     for event in yaml.parse(text, parser):
         size, height, anchor = 0, 0, getattr(event, "anchor", None)
         if isinstance(event, yaml.CollectionStartEvent):
-            opened.append([anchor, values, 0])
+            unclosed.append([anchor, values, 0])
             size, anchors[anchor] = 1, (1, DEEPEST)  # until it ends, it would hold itself
         elif isinstance(event, yaml.CollectionEndEvent):
-            anchor, first, inner = opened.pop()
+            anchor, first, inner = unclosed.pop()
             anchors[anchor] = values - first, (height := inner + 1)
         elif isinstance(event, yaml.AliasEvent):
             size, height = anchors.get(anchor, (1, 0))
         elif isinstance(event, yaml.ScalarEvent):
             anchors[anchor] = (size := 1 + len(event.value) // _CHARACTERS_IN_VALUE), 0
-        if opened:
-            opened[-1][2] = max(opened[-1][2], height)
-        if len(opened) + height > DEEPEST:
+        if unclosed:
+            unclosed[-1][2] = max(unclosed[-1][2], height)
+        if len(unclosed) + height > DEEPEST:
             raise too_deep(place)
         if (values := values + size) > MOST_VALUES:
             raise too_large(place)

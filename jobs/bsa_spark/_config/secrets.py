@@ -26,6 +26,7 @@ def remember(name: str, value: str) -> None:
 
 
 def redact(text: str) -> str:
+    """Hide the remembered secrets in a text, and anything that looks like one."""
     for secret in sorted(_known, key=len, reverse=True):
         text = text.replace(secret, _HIDDEN)
     for pattern in _IN_TEXT:
@@ -34,6 +35,7 @@ def redact(text: str) -> str:
 
 
 def redact_settings(value: Any, name: str = "") -> Any:
+    """Copy settings with their secrets hidden."""
     if isinstance(value, Mapping):
         return {key: redact_settings(item, key) for key, item in value.items()}
     if isinstance(value, list):

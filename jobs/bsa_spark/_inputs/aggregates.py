@@ -1,4 +1,4 @@
-"""What the inputs of aggregates share: totals rows are not data."""
+"""Dropping the rows of totals from benchmarks and estimates."""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -24,10 +24,10 @@ def _label_columns(table: Table) -> list[int]:
     """Find the columns with no role in which a label of totals may stand."""
     raw, taken = table.raw, table.positions.values()
     texts = [at for at in range(len(raw.header)) if isinstance(table.types[at], T.StringType)]
-    free = [at for at in texts if at not in taken]
+    roleless = [at for at in texts if at not in taken]
     if not raw.samples:
-        return free[:_MOST_SEARCHED]
-    return [at for at in free if not at or any(map(is_total, raw.samples.get(at, ())))]
+        return roleless[:_MOST_SEARCHED]
+    return [at for at in roleless if not at or any(map(is_total, raw.samples.get(at, ())))]
 
 
 def without_totals(
@@ -40,7 +40,7 @@ def without_totals(
     """
 
     def text(cell: Column) -> Column:
-        found = F.coalesce(values.trimmed(cell.cast("string")), F.lit(""))
+        found = values.as_text(cell)
         return F.when(found.isin(*_BLANK), "").otherwise(found)
 
     cells = {key: text(table.key(key)) for key in keys if key in table.positions}

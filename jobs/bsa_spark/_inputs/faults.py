@@ -24,6 +24,8 @@ _DETAILED_PER_TASK = 1_000
 
 @dataclass(frozen=True)
 class Check:
+    """A test of rows. Where `bad` holds, the message gives the `cause`, `value` and `fix`."""
+
     bad: Column
     column: str
     cause: str
@@ -34,6 +36,8 @@ class Check:
 
 @dataclass(frozen=True)
 class _Rule:
+    """A check, with the input that it was made on."""
+
     input: str
     place: str
     check: Check
@@ -49,6 +53,7 @@ def rule_number() -> Column:
 
 
 def _part(index: int) -> Column:
+    """Extract a bad row's unit, at index 1, or its offending value, at index 2."""
     return F.nullif(F.get(F.split("fault", SEPARATOR, 3), index), F.lit(""))
 
 
@@ -70,7 +75,11 @@ class Faults:
         otherwise: Column | None = None,
         in_scan: bool = False,
     ) -> Column:
-        """Register checks, and give the `fault` of the first that a row fails."""
+        """Register checks, and give the `fault` of the first that a row fails.
+
+        A row that fails none gets `otherwise`. `in_scan` is for the unit rows, of which very many
+        may be bad.
+        """
         cases = F.when(F.lit(False), "")
         for check in checks:
             details = [F.lit("") if unit is None else unit, check.value]
@@ -122,6 +131,7 @@ class Faults:
         raise InputError("\n".join(lines))
 
     def _describe(self, bad: DataFrame, number: int, count: int) -> str:
+        """Write the message for one rule, with a few of the rows that broke it."""
         rule = self._rules[number]
         detailed = bad.where(rule_number() == number).orderBy(F.length("fault") < 5, *KEYS, "fault")
         examples = []

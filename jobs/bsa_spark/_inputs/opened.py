@@ -38,6 +38,8 @@ class Context:
 
 
 class Input:
+    """One input of a run. It has a table for each layout among its files."""
+
     def __init__(
         self, name: str, spec: InputSpec, raws: Sequence[RawTable], context: Context
     ) -> None:
@@ -51,6 +53,7 @@ class Input:
 
     @classmethod
     def open(cls, spark: SparkSession, name: str, spec: InputSpec, context: Context) -> "Input":
+        """Open the files or the table that the settings name."""
         listed = partial(context.listings.add, spark, name, spec.path or "")
         opened = cls(name, spec, formats.read(spark, name, spec, listed), context)
         if "period" in opened.tables[0].positions:
@@ -59,6 +62,7 @@ class Input:
 
     @classmethod
     def of(cls, frame: DataFrame, name: str, spec: InputSpec, context: Context) -> "Input":
+        """Take a session's DataFrame as an input."""
         if not isinstance(frame, DataFrame):
             raise InputError(
                 f"{name} must be a Spark DataFrame, not {type(frame).__name__}. "
@@ -78,11 +82,12 @@ class Input:
         return sorted({*asked, *also})
 
     def whole(self) -> "Input":
-        """Open it again for all its periods. Its bad rows are then nobody's concern."""
+        """Open it again for all its periods, without reporting their bad rows."""
         context = replace(self.context, periods=Periods(), faults=Faults())
         return Input(self.name, self.spec, [table.raw for table in self.tables], context)
 
     def has(self, role: str) -> bool:
+        """Tell whether its tables have a role. It is an error if only some do."""
         having = [table for table in self.tables if table.has(role)]
         if lacking := having and [table for table in self.tables if not table.has(role)]:
             raise InputError(
@@ -92,7 +97,7 @@ class Input:
         return bool(having)
 
     def rows(self, build: Callable[[Table, DataFrame], DataFrame]) -> DataFrame:
-        """Unite what `build` makes of each table, less what is surely of other periods."""
+        """Apply `build` to each table's rows of about the wanted periods, and unite the results."""
         periods = self.context.periods
         if len(periods.wanted) > 1 and not self.has("period"):
             raise InputError(
@@ -112,6 +117,7 @@ class Input:
         return union(frames)
 
     def mark(self, table: Table, checks: list[Check], in_scan: bool = False) -> Column:
+        """Make the column `fault` from these checks, and from those of the table's shape."""
         unit = table.key("unit") if table.has("unit") else None
         checks = table.shape_checks() + checks
         return self.context.faults.mark(
@@ -120,13 +126,14 @@ class Input:
 
     @cached_property
     def date_order(self) -> str | None:
+        """The order of day and month: the setting, or else what the periods' cells show."""
         cells = [
             c for t in self.tables for c in t.raw.samples.get(t.positions.get("period", -1), ())
         ]
         return self.spec.date_order or dates.order_shown(cells)
 
     def may_have_dates(self, look: bool) -> bool:
-        """Tell whether it has periods that are not seen to be labels. To `look` takes a query."""
+        """Tell whether its periods may be dates. With `look`, a query may fetch one to see."""
         table = self.tables[0]
         given, at = self.spec.constants.get("period"), table.positions.get("period", -1)
         cells = [given] if given else table.raw.samples.get(at, ())
@@ -136,6 +143,7 @@ class Input:
         return self.has("period") and (not cells or any(map(dates.readings, cells)))
 
     def _key(self, role: str, frame: DataFrame) -> tuple[Column, list[Check]]:
+        """Give a key's clean text, and the checks on it."""
         raw, kind, heading = F.col(role), frame.schema[role].dataType, self.tables[0].heading(role)
         is_typed = role == "period" and isinstance(kind, values.DATE_TYPES)
         text = raw if is_typed else values.key(raw, kind)
@@ -192,10 +200,12 @@ class Input:
 
 
 def check_digits(raw: Column, kind: T.DataType, heading: str) -> Check:
+    """Make the check that an id has not been rounded."""
     cause, fix = "the id was stored as a number, and has lost digits", "Export the column as text."
     return Check(values.lost_digits(raw, kind), heading, cause, fix, raw, fatal=True)
 
 
 def with_default_keys(frame: DataFrame, context: Context) -> DataFrame:
+    """Add the period and the segment where a frame has none."""
     defaults = {"period": context.periods.label or ALL, "segment": ALL}
     return frame.withColumns({k: F.lit(v) for k, v in defaults.items() if k not in frame.columns})

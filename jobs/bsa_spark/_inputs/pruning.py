@@ -1,4 +1,4 @@
-"""A period filter that reaches the scan. It may keep too much, and never too little."""
+"""A rough filter by period, which Spark can push down to the files. It never drops too much."""
 
 import re
 from datetime import date, timedelta
@@ -47,10 +47,11 @@ def may_be_in(value: Column, kind: T.DataType, periods: list[str], shifts: bool 
 
 
 def _is_another_day(value: Column, days: list[date]) -> Column:
-    """Tell where text surely spells another day. A day has many spellings, so it names few.
+    """Tell where text surely spells a day that is not one of these.
 
-    That is ISO text of nearby years, of other months of the wanted years, and of other days of
-    the wanted months. These are all tests that Parquet's statistics can answer.
+    A day has many spellings, so only ISO text is ruled out: of nearby years, of other months of the
+    wanted years, and of other days of the wanted months. Parquet's statistics can answer all these
+    tests.
     """
     years, months = {day.year for day in days}, {f"{day:%Y-%m}-" for day in days}
     nearby = range(days[0].year - _YEARS_AROUND, days[-1].year + _YEARS_AROUND + 1)

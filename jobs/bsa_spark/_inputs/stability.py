@@ -16,7 +16,7 @@ from bsa_spark._text.names import fold_header
 
 
 class Listings:
-    """The files that a run has opened, as they were then. Spark lists a folder only once."""
+    """The files that a run has opened, with their sizes and times when it did so."""
 
     def __init__(self) -> None:
         self._inputs: dict[str, tuple[SparkSession, str, Sequence[File]]] = {}
@@ -32,8 +32,8 @@ class Listings:
         first, last = min(wanted) - timedelta(1), max(wanted) + timedelta(1)
 
         def is_read(file: File) -> bool:
-            own = {fold_header(k): v for k, v in folder_values(file, "").items()}
-            days = dates.readings(value := own.get(fold_header(heading), ""))
+            folders = {fold_header(k): v for k, v in folder_values(file, "").items()}
+            days = dates.readings(value := folders.get(fold_header(heading), ""))
             if len(value) <= len("2026-01-31"):  # so it has no time, which a zone could shift
                 return not days or bool(days.intersection(wanted))
             return not days or any(first <= day <= last for day in days)
@@ -53,13 +53,13 @@ class Listings:
                 ) from None
             folders = {os.path.dirname(file.path) for file in files}
             if new := sorted(f.path for f in now - {*files} if os.path.dirname(f.path) in folders):
-                said = f"{name}: {listed(new, 2)} came after the run had begun to read."
-                notes.append(Caution(f"{said} If the export was not yet complete, run again."))
+                note = f"{name}: {listed(new, 2)} came after the run had begun to read."
+                notes.append(Caution(f"{note} If the export was not yet complete, run again."))
         return notes
 
     @contextmanager
     def watched(self) -> Iterator[None]:
-        """Check after a block, and if it fails too, since a changed file is then the cause."""
+        """Check the files after a block, even one that fails, since a change may be the cause."""
         try:
             yield
         except Exception:

@@ -20,7 +20,7 @@ from bsa_spark._text.titles import Mention
 
 @dataclass(frozen=True)
 class RawTable:
-    """A table as it was read. Columns are known by position: c0, c1, …"""
+    """A table as it was read, with what the driver has seen of it. Its columns are c0, c1, …"""
 
     frame: DataFrame
     header: Sequence[str]
@@ -29,8 +29,8 @@ class RawTable:
     delimiter: str | None = None
     notes: Sequence[str] = ()
     size: int | None = None  # the bytes of all its input's files, where they are known
-    mentions: Sequence[Mention] = ()  # of days, in the title
-    seen: Sequence[tuple[str, Sequence[Sequence[str]]]] = ()  # small files of benchmarks, by name
+    mentions: Sequence[Mention] = ()  # what its titles say of days
+    small_files: Sequence[tuple[str, Sequence[Sequence[str]]]] = ()  # each one's name and rows
 
     @classmethod
     def of(cls, frame: DataFrame, place: str) -> "RawTable":
@@ -66,20 +66,9 @@ class Number:
         return F.abs(self.value) < float("inf")  # false for NaN, which Spark sorts above all
 
 
-@dataclass(frozen=True)
-class LongTable:
-    """A table made long. `keys` holds those that came from its headings or arrays."""
-
-    frame: DataFrame
-    value: Number
-    is_total: bool | Column
-    keys: dict[str, Column]
-    noise: Number | None = None
-    checks: tuple[Check, ...] = ()
-    parts: Mapping[str, Column] = field(default_factory=dict)  # breakdowns within a row
-
-
 class Table:
+    """A raw table, and the position of the column that has each role."""
+
     def __init__(self, name: str, spec: InputSpec, raw: RawTable, zone: str | None = None) -> None:
         self.name, self.spec, self.raw = name, spec, raw
         self.zone = spec.time_zone or zone
@@ -88,9 +77,9 @@ class Table:
         self.positions: dict[str, int] = {}
         self._decimals: dict[int, str] = {}
         self.day_spellings: Mapping[str, str] = {}  # for the periods that Spark cannot read
-        for role, theirs in spec.columns.items():
-            if theirs is not None:
-                self.positions[role] = self.require_column(theirs, f"columns.{role}")
+        for role, heading in spec.columns.items():
+            if heading is not None:
+                self.positions[role] = self.require_column(heading, f"columns.{role}")
         for role in spec.roles:
             if role not in spec.columns and role not in spec.constants:
                 at = self.find(role)
@@ -104,14 +93,14 @@ class Table:
                 )
 
     def notes(self) -> Iterator[str]:
-        """Say what is read otherwise than its user may think."""
+        """Yield notes on the columns that are ignored, and on how times are cut into days."""
         yield from self.raw.notes
-        for role, theirs in self.spec.columns.items():
-            for at in self.called(role) if theirs else ():
+        for role, heading in self.spec.columns.items():
+            for at in self.called(role) if heading else ():
                 if at not in self.positions.values():
                     yield (
                         f"{self.name}: the column {self.raw.header[at]!r} is not used, since "
-                        f"columns.{role} names {theirs!r}."
+                        f"columns.{role} names {heading!r}."
                     )
         if not (self.has("period") or "period" in self.spec.columns or "total" in self.spec.roles):
             for name in filter(is_day, self.raw.header):
@@ -131,14 +120,14 @@ class Table:
 
     def called(self, name: str) -> list[int]:
         """Find the columns of this name, whatever their case and spacing."""
-        return [at for at, theirs in enumerate(self._folded) if theirs == fold_header(name)]
+        return [at for at, heading in enumerate(self._folded) if heading == fold_header(name)]
 
     @cached_property
     def _folded(self) -> list[str]:
         return list(map(fold_header, self.raw.header))
 
     def find(self, name: str, chosen: bool = False) -> int | None:
-        """Find the one column of a name. Only a name that is `chosen` tells spellings apart."""
+        """Find the one column of a name. If a setting has `chosen` it, exact spelling wins."""
         header, found = self.raw.header, self.called(name)
         found = [at for at in found if chosen and header[at] == name] or found
         if len(found) > 1:
@@ -154,6 +143,7 @@ class Table:
         return found[0] if found else None
 
     def require_column(self, name: str, setting: str) -> int:
+        """Find the column that a setting names, or raise."""
         if (at := self.find(name, chosen=True)) is None:
             raise InputError(
                 f"{self.place} has no column {name!r}, which {setting} names. Its columns are "
@@ -165,6 +155,7 @@ class Table:
         return role in self.positions or role in self.spec.constants
 
     def require(self, *roles: str, also: str = "") -> None:
+        """Raise unless it has these roles. `also` is added to the advice."""
         if missing := [role for role in roles if not self.has(role)]:
             unused = [h for i, h in enumerate(self.raw.header) if i not in self.positions.values()]
             raise InputError(
@@ -177,6 +168,7 @@ class Table:
         return self.raw.header[self.positions[role]] if role in self.positions else role
 
     def cell(self, at: int, kinds: tuple[type[T.DataType], ...], wanted: str) -> Column:
+        """Select a column, which must be text or of these types. `wanted` names them in words."""
         kind = self.types[at]
         if not isinstance(kind, (*kinds, T.StringType, T.NullType)):
             raise InputError(
@@ -206,7 +198,12 @@ class Table:
             at, (T.NumericType, T.BooleanType, *values.DATE_TYPES), "text, numbers or dates"
         )
 
+    def text(self, at: int) -> Column:
+        """Select a column as trimmed text, which is "" where the cell is empty."""
+        return values.as_text(self.scalar(at))
+
     def truth(self, role: str) -> tuple[Column, Check]:
+        """Read a column of true and false, and make its check."""
         at = self.positions[role]
         raw = self.cell(at, (T.BooleanType, T.NumericType), "true or false")
         value = raw if isinstance(self.types[at], T.BooleanType) else values.truth(raw)
@@ -233,6 +230,7 @@ class Table:
         return found
 
     def marks_shown(self, *positions: int) -> set[str]:
+        """Find the decimal marks that these columns' sampled cells prove."""
         return numbers.marks_shown(c for at in positions for c in self.raw.samples.get(at, ()))
 
     def decimal_of(self, at: int) -> str:
@@ -253,6 +251,7 @@ class Table:
         return self.numbers({role: self.positions[role] for role in roles if self.has(role)})
 
     def text_number(self, name: str, raw: Column, shown: set[str]) -> Number:
+        """Read text as numbers. `shown` has the decimal marks that the file's cells prove."""
         marks: set[str] = {self.spec.decimal} if self.spec.decimal else shown
         decimal, unresolved = numbers.convention(marks, self.raw.delimiter)
         value = values.number(raw, decimal, unresolved)

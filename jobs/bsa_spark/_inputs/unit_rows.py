@@ -18,6 +18,7 @@ _NO_ID = ("(not set)", "undefined", "nan", "-", "--")
 
 
 def _score_role(table: Table, spec: Units, weighting: Weighting) -> str | None:
+    """Tell whether the scores come from `propensity` or `weight`. None means a fitted model."""
     role = "weight" if spec.columns.get("weight") or not table.has("propensity") else "propensity"
     if spec.propensity_model is None and not table.has(role):
         table.require(
@@ -52,15 +53,6 @@ def _score(
     return score, cell.checks(~((score > 0) & (score <= 1)), cause, fix, observed)
 
 
-def _outcome_checks(cell: Number, observed: Column | None) -> list[Check]:
-    cause = "an observed unit's outcome is empty, NaN, infinite or not a number"
-    fix = (
-        "Write 0 for no conversions. For a unit that was not seen, leave it empty and set "
-        "observed to false."
-    )
-    return cell.checks(~cell.finite, cause, fix, observed)
-
-
 def unit_rows(opened: Input, spec: Units, weighting: Weighting) -> DataFrame:
     """Read keys, `observed`, `fault`, `score` or covariates, and an observation's outcome `y`."""
     has_outcome, model = "conversions" in spec.roles, spec.propensity_model
@@ -92,8 +84,14 @@ def unit_rows(opened: Input, spec: Units, weighting: Weighting) -> DataFrame:
             columns["score"], of_score = _score(role, cells[role], weighting, observed)
             checks += of_score
         if has_outcome:
-            columns["y"] = cells["conversions"].value
-            checks += _outcome_checks(cells["conversions"], observed)
+            outcome = cells["conversions"]
+            columns["y"] = outcome.value
+            cause = "an observed unit's outcome is empty, NaN, infinite or not a number"
+            fix = (
+                "Write 0 for no conversions. For a unit that was not seen, leave it empty and set "
+                "observed to false."
+            )
+            checks += outcome.checks(~outcome.finite, cause, fix, observed)
         for label in numeric:
             cell = cells[label]
             columns[label] = F.when(cell.finite, cell.value)

@@ -27,11 +27,17 @@ def trimmed(text: Column) -> Column:
     return F.btrim(text, F.lit(_PADDING))
 
 
+def as_text(cell: Column) -> Column:
+    """Cast a cell to trimmed text, which is "" where it is null."""
+    return F.coalesce(trimmed(cell.cast("string")), F.lit(""))
+
+
 def is_empty(text: Column) -> Column:
     return text.isNull() | F.lower(trimmed(text)).isin(*numbers.EMPTY)
 
 
 def is_suppressed(text: Column) -> Column:
+    """Tell whether a cell is empty, or hides its number as `<50` does."""
     return is_empty(text) | trimmed(text).rlike(numbers.SUPPRESSED)
 
 
@@ -44,19 +50,23 @@ def bound(text: Column) -> Column:
     return F.when(text.startswith("<") | text.startswith("≤"), found.cast("double"))
 
 
-def _bare(text: Column) -> Column:
+def _undecorated(text: Column) -> Column:
     signed = F.regexp_replace(F.translate(text, "−\r", "-"), numbers.NEGATIVE, "-$1")
     return F.regexp_replace(signed, numbers.DECORATION, "")
 
 
 def is_ambiguous(text: Column, marks: str) -> Column:
     """Tell whether the number's one separator is among `marks`, and could be of either kind."""
-    return _bare(text).rlike(numbers.AMBIGUOUS % marks) if marks else F.lit(False)
+    return _undecorated(text).rlike(numbers.AMBIGUOUS % marks) if marks else F.lit(False)
 
 
 def number(text: Column, decimal: str, unresolved: str) -> Column:
-    """Parse a number. `decimal` decides where either mark would do, unless it is `unresolved`."""
-    bare = _bare(text)
+    """Parse a number, as `numbers.parse` does in Python.
+
+    `decimal` is the decimal mark where either could be. A number such as 1,234 is null if its one
+    separator is among the `unresolved`.
+    """
+    bare = _undecorated(text)
     readable = F.when(is_ambiguous(text, unresolved), None)
     for mark in (decimal, numbers.other_mark(decimal)):
         respelled = F.translate(bare, mark + numbers.other_mark(mark), ".")
@@ -117,6 +127,7 @@ def lost_digits(value: Column, kind: T.DataType) -> Column:
 
 
 def folded(event: Column) -> Column:
+    """Fold a name as `names.fold` does in Python."""
     return F.translate(F.lower(event), names.FILLERS, "")
 
 
@@ -137,7 +148,7 @@ def _iso_date(text: Column) -> Column:
     return F.try_to_timestamp(text).cast("date").cast("string")
 
 
-def _reading(text: Column, pattern: str, roles: str) -> Column:
+def _date_by_pattern(text: Column, pattern: str, roles: str) -> Column:
     """Read text that matches the pattern, whose groups have these roles, as an ISO date."""
     group = {role: f"${at}" for at, role in enumerate(roles, 1)}
     spelled = F.regexp_replace(text, f"{pattern}(?s:.*)", "{y}-{m}-{d}".format(**group))
@@ -165,8 +176,8 @@ def period(value: Column, kind: T.DataType, order: str | None) -> Column:
     result = result.when(is_serial, F.date_add(F.lit(dates.SERIAL_EPOCH), serial).cast("string"))
     readings: dict[str, list[Column]] = {}
     for pattern, roles in dates.patterns(order):
-        readings.setdefault(pattern, []).append(_reading(raw, pattern, roles))
+        readings.setdefault(pattern, []).append(_date_by_pattern(raw, pattern, roles))
     for pattern, found in readings.items():
-        is_sole = F.least(*found) == F.greatest(*found) if found[1:] else F.lit(True)
-        result = result.when(raw.rlike(pattern), F.when(is_sole, F.coalesce(*found)))
+        is_unambiguous = F.least(*found) == F.greatest(*found) if found[1:] else F.lit(True)
+        result = result.when(raw.rlike(pattern), F.when(is_unambiguous, F.coalesce(*found)))
     return result.otherwise(text)

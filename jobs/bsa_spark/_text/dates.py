@@ -1,7 +1,11 @@
-"""Spellings of dates. The patterns also serve Spark, and tests hold the two readers together."""
+"""The spellings of dates. `_inputs/values.py` applies these same patterns in Spark."""
+
+# dateparser, dateutil and pandas read no serial number such as 46106, and give one reading of
+# 03/04/2026 without saying that it has two. None of them runs in Spark SQL.
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from datetime import date, timedelta
 
 _NAMES = "January February March April May June July August September October November December"
@@ -15,8 +19,8 @@ _TIME = r"(?:,?[ T]\d{1,2}:\d{2}.*)?$"
 _WEEKDAY = r"(?i)^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 
 # Day and month in an order that the text does not give.
-UNORDERED = rf"^(\d{{1,2}})[/-](\d{{1,2}})[/-]{_YEAR}{_TIME}"
-DOTTED = rf"^(\d{{1,2}})\. ?(\d{{1,2}})\. ?{_YEAR}{_TIME}"
+_UNORDERED = rf"^(\d{{1,2}})[/-](\d{{1,2}})[/-]{_YEAR}{_TIME}"
+_DOTTED = rf"^(\d{{1,2}})\. ?(\d{{1,2}})\. ?{_YEAR}{_TIME}"
 # A spreadsheet's count of days. It is taken for a date only from 2010 to 2049.
 SERIAL = r"^([45]\d)[, ]?(\d{3})(?:[.,]\d+)?$"
 SERIAL_EPOCH, SERIALS = date(1899, 12, 30), range(40_179, 54_789)
@@ -24,23 +28,27 @@ _LONGEST = 100  # characters
 
 
 def patterns(order: str | None) -> list[tuple[str, str]]:
-    """List the patterns, each with its groups' order. With no `order`, both readings are tried."""
+    """List each spelling's pattern, with the order of year, month and day in its groups.
+
+    `order` is "dmy" or "mdy". Without it, a date such as 03/04/2026 is tried both ways.
+    """
     return [
         (rf"^(\d{{4}})[-/.](\d{{1,2}})[-/.](\d{{1,2}}){_TIME}", "ymd"),
         (r"^((?:19|20)\d{2})(0[1-9]|1[0-2])([0-2]\d|3[01])(?:\.0)?$", "ymd"),
         (rf"{_WEEKDAY}{_DAY}\.?[ -]{_MONTH},?[ -]{_YEAR}{_TIME}", "dmy"),
         (rf"{_WEEKDAY}{_MONTH} {_DAY},? {_YEAR}{_TIME}", "mdy"),
-        (DOTTED, order or "dmy"),
-        *((UNORDERED, each) for each in ([order] if order else ["dmy", "mdy"])),
+        (_DOTTED, order or "dmy"),
+        *((_UNORDERED, each) for each in ([order] if order else ["dmy", "mdy"])),
     ]
 
 
 def names_month(pattern: str) -> bool:
+    """Tell whether one of the patterns spells the month as a word."""
     return _MONTH in pattern
 
 
 def readings(text: str, order: str | None = None) -> set[date]:
-    """Find every date that the text can mean."""
+    """Find every date that the text can mean: none, one, or two where it is ambiguous."""
     found, text = set(), text.strip()[:_LONGEST]
     if (match := re.match(SERIAL, text, re.ASCII)) and int(match[1] + match[2]) in SERIALS:
         return {SERIAL_EPOCH + timedelta(int(match[1] + match[2]))}
@@ -49,21 +57,19 @@ def readings(text: str, order: str | None = None) -> set[date]:
             part = dict(zip(roles, match.groups(), strict=True))
             name = part["m"][:3].lower()
             month = MONTHS.index(name) + 1 if name in MONTHS else int(part["m"])
-            try:
-                found.add(
-                    date(int(part["y"]) + 2000 * (len(part["y"]) == 2), month, int(part["d"]))
-                )
-            except ValueError:
-                continue
+            year = int(part["y"]) + (2000 if len(part["y"]) == 2 else 0)
+            with suppress(ValueError):  # the calendar has no such day
+                found.add(date(year, month, int(part["d"])))
     return found
 
 
 def serial(day: date) -> int:
+    """Give the number by which a spreadsheet stores a day."""
     return (day - SERIAL_EPOCH).days
 
 
 def order_shown(cells: Iterable[str]) -> str | None:
     """Find the order of day and month, where the cells show one and only one."""
-    cells = [cell for cell in cells if re.match(UNORDERED, cell.strip())]
+    cells = [cell for cell in cells if re.match(_UNORDERED, cell.strip())]
     fits = [order for order in ("dmy", "mdy") if all(readings(cell, order) for cell in cells)]
     return fits[0] if len(fits) == 1 else None

@@ -17,16 +17,18 @@ HEADER_WITHIN = 100
 _DELIMITERS = ",;\t|"
 _MOST_FOOTER_ROWS = 20
 _MOST_TABLES = 1_000
-_NEAR = 20  # rows, with which a header is compared
+_ROWS_COMPARED = 20  # with a row that may be a header
 _TAIL = 2**17  # the characters at the end of a long file in which its footer is sought
 _FIGURE = re.compile(r"[-+<>($€£\s]{0,4}\d[\d.,'’\s]{0,40}[%)$€£\s]{0,4}")
 
 
 @dataclass(frozen=True, order=True)
 class HeaderMatch:
+    """How much a row looks like the header. The greatest match is the best."""
+
     known: float  # the weight of the cells that name a column we look for
     filled: int
-    earliness: int
+    earliness: int  # minus the row's number
 
     @property
     def row(self) -> int:
@@ -34,6 +36,7 @@ class HeaderMatch:
 
 
 def filled(row: Row) -> list[str]:
+    """List a row's cells that are not blank."""
     return [cell.strip() for cell in row if cell.strip()]
 
 
@@ -46,6 +49,7 @@ def _weight(row: Row, known: Known) -> float:
 
 
 def find_header(first_rows: Sequence[Row], known: Known) -> HeaderMatch:
+    """Find the row that has most of the known headings, then most cells, and then comes first."""
     matches = (
         HeaderMatch(_weight(row, known), len(filled(row)), -at)
         for at, row in enumerate(first_rows[:HEADER_WITHIN])
@@ -73,7 +77,7 @@ class Grid:
     footer: Sequence[Row]
     delimiter: str | None = None
     is_whole: bool = True  # whether the body has all its rows
-    beside: Sequence[Row] = ()  # the headers of the file's other tables
+    other_headers: Sequence[Row] = ()  # the headers of the file's other tables
 
     @classmethod
     def of(
@@ -98,49 +102,62 @@ def _is_figure(cell: str) -> bool:
 
 
 def _is_header(row: Row, title: Sequence[Row], before: Sequence[Row], after: Sequence[Row]) -> bool:
-    """Tell whether a row has only words, unlike its neighbours', and one is over a number."""
+    """Tell whether a row after a gap is the header of a further table.
+
+    It must hold only words, repeat no cell of the rows `before` and `after` it, and have a word
+    above a number.
+    """
     names = filled(row)
     if len(names) < 2 or any(_is_figure(x) or dates.readings(x) or is_total(x) for x in names):
         return False
     if not after:  # Analytics lists tables that have no rows
         return any(line and line[0].startswith("#") for line in title)
     pairs = (pair for other in (*before, *after) for pair in zip(row, other, strict=False))
-    if any(ours.strip() and ours == theirs for ours, theirs in pairs):
+    if any(cell.strip() and cell == neighbour for cell, neighbour in pairs):
         return False
     over = (name for name, cell in zip(row, after[0], strict=False) if _is_figure(cell))
     return any(re.search(r"[^\W\d_]", x) and not numbers.is_hidden(x) for x in over)
 
 
 def _is_title(row: Row) -> bool:
+    """Tell whether a row is blank, a comment or a single cell, and so is no row of a table."""
     return len(filled(row)) < 2 or row[0].lstrip().startswith("#")
 
 
 def _table_starts(cells: Sequence[Row], at: int) -> list[tuple[int, int]]:
     """Find where each table's title and header stand. The row `at` is known to be a header."""
-    starts, gap, header = list[tuple[int, int]](), 0, list[str]()
+    starts, title_start, header = list[tuple[int, int]](), 0, list[str]()
     for index, row in enumerate(cells):
         if index != at and _is_title(row):
             continue
-        if index == at or index > gap or not index:
+        if index == at or index > title_start or not index:
             if header and filled(row) == header:  # a copy begins a table only under a new title
-                is_new = any(filled(title) for title in cells[gap:index])
+                is_new = any(filled(title) for title in cells[title_start:index])
             else:
-                before = cells[max(starts[-1][1] + 1, gap - _NEAR) : gap] if starts else ()
-                after = list(
-                    takewhile(lambda x: not _is_title(x), cells[index + 1 : index + _NEAR])
+                before = (
+                    cells[max(starts[-1][1] + 1, title_start - _ROWS_COMPARED) : title_start]
+                    if starts
+                    else ()
                 )
-                is_new = index == at or _is_header(row, cells[gap:index], before, after)
+                after = list(
+                    takewhile(lambda x: not _is_title(x), cells[index + 1 : index + _ROWS_COMPARED])
+                )
+                is_new = index == at or _is_header(row, cells[title_start:index], before, after)
             if is_new:
-                starts.append((gap if starts else 0, index))
+                starts.append((title_start if starts else 0, index))
                 header = filled(row)
-        gap = index + 1
+        title_start = index + 1
     return starts
 
 
 def tables_in(
     cells: Sequence[Row], known: Known, place: str, delimiter: str | None = None, ends: bool = True
 ) -> list[Grid]:
-    """Find the table that has our columns. There are several where each has a title of its own."""
+    """Find the table that has the known columns, and each copy of it under a title of its own.
+
+    `ends` says whether the cells reach the end of their file. Two different tables that could both
+    be meant are an error.
+    """
     if not (match := find_header(cells, known)).filled:
         return []
     starts = _table_starts(cells, match.row)
@@ -151,13 +168,13 @@ def tables_in(
         for (start, at), (stop, _) in pairwise([*starts, (len(cells), 0)])
     ]
     best = max(grids, key=lambda grid: (_weight(grid.header, known), len(filled(grid.header))))
-    ours = _known_in(best.header, known)
+    wanted = _known_in(best.header, known)
     chosen = [grid for grid in grids if filled(grid.header) == filled(best.header)]
     others = [grid for grid in grids if filled(grid.header) != filled(best.header)]
     for rival in (grid for grid in others if grid.body):
-        theirs = _known_in(rival.header, known)
-        is_part = len(theirs) > 1 and theirs <= ours
-        if is_part or _weight(rival.header, known) == _weight(best.header, known) > 0:
+        offered = _known_in(rival.header, known)
+        is_subset = len(offered) > 1 and offered <= wanted
+        if is_subset or _weight(rival.header, known) == _weight(best.header, known) > 0:
             raise InputError(
                 f"{place} holds several tables that could be meant: one with the columns "
                 f"{listed(filled(best.header))}, and one with {listed(filled(rival.header))}. Keep "
@@ -165,8 +182,11 @@ def tables_in(
             )
     # The file's own title stands for a table that has none.
     titles = [grid.above if any(map(filled, grid.above)) else grids[0].above for grid in chosen]
-    beside = [grid.header for grid in others]
-    return [replace(g, above=title, beside=beside) for g, title in zip(chosen, titles, strict=True)]
+    other_headers = [grid.header for grid in others]
+    return [
+        replace(g, above=title, other_headers=other_headers)
+        for g, title in zip(chosen, titles, strict=True)
+    ]
 
 
 def split(

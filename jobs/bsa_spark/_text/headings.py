@@ -1,4 +1,7 @@
-"""What a column's heading says of it, in the platforms' languages. Patterns match folded names."""
+"""What a column's heading says of it, in the platforms' languages.
+
+The patterns match folded headings: in lower case, with no spaces, underscores or hyphens.
+"""
 
 import re
 from collections.abc import Sequence
@@ -22,12 +25,54 @@ _COUNT = re.compile(
 )
 _ID = re.compile(r"id(?:d[aeou]|del{1,2}a?|d['’])?(?P<after>.+)|(?P<before>.+?)\.?id(\(.*\))?")
 _NAME = re.compile(r"(?:no(?:m|me|mbre)(?:d[aeou]|del{1,2}a?))?(.+?)\.?(?:name)?(?:\(.*\))?")
+# The columns in which rows differ that count different conversions, and so add up.
+_BREAKDOWN = re.compile(
+    r"(campaign|ad|creative|placement|product|app)(id|name)?|age|agerange|gender|country|countryid"
+    r"|region|city|platform|platformtype|(impression|conversion)?device(platform|category)?"
+    r"|operatingsystem|hour(ofday|oftheday)?|timeofday.*|conversionsource"
+    # Meta
+    r"|adset(id|name)?|dma|dmaregion|comscoremarket(code)?|publisherplatform|platformposition"
+    r"|hourlystats.*|skan(campaign|conversion)id|.*asset|conversiondestination"
+    # Google Ads
+    r"|(adgroup|keyword)(id|name)?|campaigntype|country/territory|network(\(.*\))?"
+    # Google Analytics
+    r"|stream(id|name)?|(session|firstuser)(source|medium|source/medium|campaign)"
+    r"|(session|firstuser)?(default|primary)channelgroup.*|source/medium|medium"
+    # Campaign Manager
+    r"|(site|lineitem)(id|name)?|site\(.*\)|activity(group)?id|activitygroup"
+)
+
+DAYS = ("Day", "Date")
+# The two columns that are added to a table whose title gives its days.
+TITLE_RANGE = ("first day in the title", "last day in the title")
+# The headings of a row's first and last day in the platforms' exports, and then in any file.
+DAY_RANGES = (("date_start", "date_stop"), ("Reporting starts", "Reporting ends"), TITLE_RANGE)
+ALL_DAY_RANGES = (
+    *DAY_RANGES,
+    ("period_start", "period_end"),
+    ("start_date", "end_date"),
+    ("date_start", "date_end"),
+    ("date_from", "date_to"),
+    ("week_start", "week_end"),
+    ("Start Date (in UTC)", "End Date (in UTC)"),
+    ("start", "end"),
+    ("from", "to"),
+)
 
 
-def is_day(heading: str, holds_dates: bool = False) -> bool:
-    """Tell whether it names a row's day. Some names do only where the cells are dates."""
-    name = fold_header(heading)
-    return bool(_DAY.fullmatch(name) or (holds_dates and _MAYBE_DAY.fullmatch(name)))
+def is_breakdown(heading: str) -> bool:
+    """Tell whether rows that differ in this column count different conversions."""
+    return bool(_BREAKDOWN.fullmatch(fold_header(heading)))
+
+
+def is_day(heading: str) -> bool:
+    """Tell whether a heading surely names a row's day."""
+    return bool(_DAY.fullmatch(fold_header(heading)))
+
+
+def may_be_day(heading: str) -> bool:
+    """Tell whether a heading names a row's day if its cells are dates, as the German `Tag` does."""
+    return is_day(heading) or bool(_MAYBE_DAY.fullmatch(fold_header(heading)))
 
 
 def is_longer_period(heading: str) -> bool:
@@ -36,13 +81,13 @@ def is_longer_period(heading: str) -> bool:
 
 def other_counts(taken: str, header: Sequence[str]) -> list[int]:
     """Find the other columns that count conversions, and book them on the same day."""
-    if not (ours := _COUNT.fullmatch(fold_header(taken))):
+    if not (chosen := _COUNT.fullmatch(fold_header(taken))):
         return []
     found = (_COUNT.fullmatch(fold_header(name)) for name in header)
     return [
         at
-        for at, theirs in enumerate(found)
-        if theirs and theirs[0] != ours[0] and bool(theirs["by_time"]) == bool(ours["by_time"])
+        for at, other in enumerate(found)
+        if other and other[0] != chosen[0] and bool(other["by_time"]) == bool(chosen["by_time"])
     ]
 
 

@@ -1,4 +1,4 @@
-"""When two spellings are one name."""
+"""Matching names whatever their spelling, and recognising the labels of totals."""
 
 import re
 import unicodedata
@@ -18,7 +18,7 @@ TOTAL_LABEL = (
     rf"(?i)^({_TOTAL}|(grand |sub ?)?(suma?|gesamt\w*))"
     r"([ \u00a0]?[:：].*| ?\(.*\)| results| of .*)?$"
 )
-NAMED_TOTAL = rf"(?i)^{_TOTAL}[ \u00a0]?[:：]"  # which is no one's name
+NAMED_TOTAL = rf"(?i)^{_TOTAL}[ \u00a0]?[:：]"  # as in "Total: Account", which no name can be
 # In a column of campaigns or the like, a row of all of them.
 WHOLE_LABEL = r"(?i)^\(?all( (campaigns|ad ?sets|ad groups|ads))?\)?$|^results from \d+ "
 SUBTOTAL_LABEL = r"(?i)^(total .*|.* total)$"
@@ -29,11 +29,8 @@ _ALIKE, _MOST_COMPARED = 0.65, 100
 
 
 def fold(name: str) -> str:
-    return (
-        unicodedata.normalize("NFC", name.strip())
-        .lower()
-        .translate(dict.fromkeys(map(ord, FILLERS)))
-    )
+    """Reduce a name to what its spellings share: lower case, with no spaces or underscores."""
+    return re.sub(f"[{FILLERS}]", "", unicodedata.normalize("NFC", name.strip()).lower())
 
 
 def commonest_spellings(counts: Mapping[str, int]) -> dict[str, str]:
@@ -44,18 +41,18 @@ def commonest_spellings(counts: Mapping[str, int]) -> dict[str, str]:
 
 
 def near_misses(counts: Mapping[str, int]) -> list[tuple[str, str]]:
-    """Pair each name that looks like a slip for a commoner one with that one."""
+    """Pair each name that looks like a typo of a commoner one with that one."""
 
     def letters(name: str) -> str:
         return "".join(filter(str.isalnum, fold(name)))
 
-    def is_slip(rare: str, common: str) -> bool:
+    def is_typo(rare: str, common: str) -> bool:
         a, b = letters(rare), letters(common)
         alike = sorted(a) == sorted(b) or SequenceMatcher(None, a, b).ratio() > _ALIKE
         return a == b or (alike and 2 * counts[rare] <= counts[common])
 
     names = sorted(counts, key=lambda name: (-counts[name], name))[:_MOST_COMPARED]
-    return [(rare, common) for common, rare in combinations(names, 2) if is_slip(rare, common)]
+    return [(rare, common) for common, rare in combinations(names, 2) if is_typo(rare, common)]
 
 
 def require_distinct(meanings: Mapping[str, object], setting: str) -> None:
@@ -70,6 +67,7 @@ def require_distinct(meanings: Mapping[str, object], setting: str) -> None:
 
 
 def fold_header(name: str) -> str:
+    """Fold a heading, in which hyphens and invisible characters do not count either."""
     return re.sub(r"[\s\-\ufeff\u200b]", "", fold(name))
 
 
@@ -78,4 +76,5 @@ def is_conversion_id(heading: str) -> bool:
 
 
 def is_total(name: str) -> bool:
+    """Tell whether a cell is a label such as Total, in any of the platforms' languages."""
     return bool(re.match(TOTAL_LABEL, name.strip()[:200]))

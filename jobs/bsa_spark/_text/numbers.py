@@ -1,4 +1,7 @@
-"""Spellings of numbers, and which mark a file uses for decimals. Patterns also serve Spark."""
+"""The spellings of numbers. `_inputs/values.py` applies these same patterns in Spark."""
+
+# Babel needs a locale, which a file does not give, and then refuses "1 234,5", "45%" and "(12.5)",
+# or reads "1,5" as 15.
 
 import re
 from collections.abc import Iterable
@@ -40,7 +43,8 @@ def is_hidden(cell: str) -> bool:
     return cell.strip().lower() in EMPTY or bool(re.match(SUPPRESSED, cell.strip()))
 
 
-def _bare(cell: str) -> str:
+def _undecorated(cell: str) -> str:
+    """Strip a number of currency, percent signs and grouping spaces, and normalise its minus."""
     if len(cell := cell.strip()) > _LONGEST:
         return ""
     return re.sub(DECORATION, "", re.sub(NEGATIVE, r"-\1", cell.replace("−", "-")))
@@ -50,14 +54,18 @@ def marks_shown(cells: Iterable[str]) -> set[str]:
     """Find the decimal marks that some cell can only be read with."""
     point, comma = re.compile(pattern(".")), re.compile(pattern(","))
     shown = set()
-    for bare in map(_bare, cells):
+    for bare in map(_undecorated, cells):
         if bool(point.match(bare)) != bool(comma.match(bare)):
             shown.add("." if point.match(bare) else ",")
     return shown
 
 
 def convention(marks: set[str], delimiter: str | None) -> tuple[str, str]:
-    """Choose the decimal mark for numbers that could have either, and name those undecided."""
+    """Choose a file's decimal mark, from the `marks` that its cells have shown.
+
+    Returns the mark, and the separators that stay unresolved: a number such as 1,234 whose only
+    separator is one of those cannot be read.
+    """
     if len(marks) == 1:
         return min(marks), ""
     # A comma-separated file would not group by points, nor would JSON or Parquet.
@@ -65,15 +73,14 @@ def convention(marks: set[str], delimiter: str | None) -> tuple[str, str]:
 
 
 def parse(cell: str, decimal: str, unresolved: str) -> float | None:
-    """Parse a number without Spark. Tests hold it to Spark's reader."""
-    bare = _bare(cell)
+    """Parse a number as `values.number` does in Spark. It is None if unreadable or ambiguous."""
+    bare = _undecorated(cell)
     if unresolved and re.match(AMBIGUOUS % unresolved, bare):
         return None
     for mark in (decimal, other_mark(decimal)):
         if re.match(pattern(mark), bare):
-            return float(bare.replace(other_mark(mark), "").replace(mark, ".")) / (
-                100 if "%" in cell else 1
-            )
+            value = float(bare.replace(other_mark(mark), "").replace(mark, "."))
+            return value / 100 if "%" in cell else value
     return None
 
 

@@ -1,5 +1,8 @@
 """How delimited text writes a quote inside a cell: doubled, or after a backslash as Spark does."""
 
+# csv.Sniffer misses Spark's backslashes. CleverCSV drops the one in a standard cell "a\,b", and
+# reads a file whose quote is never closed as if it had no quoting.
+
 import csv
 import io
 import re
@@ -13,13 +16,14 @@ _COMPARED_ROWS = 200_000
 
 
 def rows(text: str, delimiter: str, strict: bool = False) -> Iterator[list[str]]:
+    """Split text into rows of cells, with the standard doubled quotes."""
     csv.field_size_limit(2**30)
     stream = io.StringIO(text.replace("\0", ""), newline="")
     return csv.reader(stream, delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
 def with_doubled_quotes(text: str, delimiter: str) -> str:
-    """Respell text that has backslashes for escapes. They count only within a quoted cell."""
+    """Turn backslash escapes into doubled quotes. They count only within a quoted cell."""
     mark = re.escape(delimiter)
 
     def respelled(cell: re.Match[str]) -> str:
@@ -28,8 +32,8 @@ def with_doubled_quotes(text: str, delimiter: str) -> str:
     return re.sub(rf'(?s)(?<![^\r\n{mark}])"[^"\\]*(?:\\.[^"\\]*)*"?', respelled, text)
 
 
-def _disorder(text: str, delimiter: str) -> tuple[bool, int]:
-    """Tell whether the text breaks the standard, and count its rows' different widths."""
+def _irregularity(text: str, delimiter: str) -> tuple[bool, int]:
+    """Score a reading by whether it breaks the CSV standard, and then by its rows' widths."""
     widths = set()
     try:
         for row in islice(rows(text, delimiter, strict=True), _COMPARED_ROWS):
@@ -40,11 +44,11 @@ def _disorder(text: str, delimiter: str) -> tuple[bool, int]:
 
 
 def escape_shown(text: str, delimiter: str) -> str | None:
-    """Find the escape under which the text makes the tidier table, if it has a case in point."""
+    """Find the escape that gives the more regular table, or None if no quote is escaped."""
     if '\\"' not in text:
         return None
-    theirs = _disorder(with_doubled_quotes(text, delimiter), delimiter)
-    return BACKSLASH if theirs < _disorder(text, delimiter) else DOUBLED
+    as_backslashes = _irregularity(with_doubled_quotes(text, delimiter), delimiter)
+    return BACKSLASH if as_backslashes < _irregularity(text, delimiter) else DOUBLED
 
 
 def has_line_breaks(text: str, delimiter: str, whole: bool, place: str) -> bool:

@@ -1,5 +1,8 @@
 """The days that a report's title names, in any layout and in the platforms' languages."""
 
+# Babel gives the months' names. dateparser's search takes "2.–8. März 2026" for one day, finds
+# nothing in "20260302-20260308", and needs over two seconds for its first title.
+
 import re
 import unicodedata
 from collections import defaultdict
@@ -7,6 +10,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
+
+from babel import Locale
 
 from bsa_spark._text import dates
 
@@ -19,7 +24,7 @@ _ENGLISH = {"sept": 9} | {
     for number, name in enumerate(dates.MONTH_NAMES, 1)
     for spelling in (name.lower(), name[:3].lower())
 }
-# These take a line to digits, marks, and a month as <3>.
+# These drop times of day and filler words, and respell East Asian and Vietnamese dates.
 _RESPELLED = (
     (r"t?\d{1,2}:\d\d(:\d\d(\.\d+)?)? ?([ap]\.?m\b\.?)?(z\b|[+-]\d\d:\d\d)?", " "),
     (r"(\d) ?[年년] ?(\d+) ?[月월] ?(\d+) ?[日일]?", r"\1-\2-\3 "),
@@ -27,40 +32,39 @@ _RESPELLED = (
     (r"(?<=\d)(st|nd|rd|th|er|o|°)\b|\b(de|del|of)\b|\bd['’]", " "),
     (r"\s+", " "),
 )
-_PARTS = {
-    "Y": r"(?P<y>(?:19|20)\d\d)(?!\d)",
-    "Z": r"(?P<y>(?:19|20)?\d\d)(?!\d)",
-    "M": r"<(?P<m>\d\d?)>",
-    "N": r"<(?P<m0>\d\d?)>",
-    "D": r"(?P<d>\d\d?)(?!\d)",
-    "E": r"(?P<d0>\d\d?)(?!\d)",
-    "_": r"[ .,/-]{0,3}",
-    "~": r"\.? ?(?:[-–—~]|to|bis|al?|au|à|até|tot) ?",
-}
-# N and E are the month and the day of a range's start, where it shares the rest with its end.
+# The parts of a date. By then a month's name has become its number in brackets, as in <3>.
+_Y = r"(?P<y>(?:19|20)\d\d)(?!\d)"
+_M = r"<(?P<m>\d\d?)>"
+_D = r"(?P<d>\d\d?)(?!\d)"
+# The month and day on which a range starts, where it shares the rest with its end.
+_M0 = r"<(?P<m0>\d\d?)>"
+_D0 = r"(?P<d0>\d\d?)(?!\d)"
+_GAP = r"[ .,/-]{0,3}"
+_TO = r"\.? ?(?:[-–—~]|to|bis|al?|au|à|até|tot) ?"
 _FORMS = [
-    re.compile("".join(_PARTS.get(char, char) for char in form))
+    re.compile(form)
     for form in (
-        "N_E~M_D_Y",
-        "M_E~D_Y",
-        "E_N~D_M_Y",
-        "E~D_M_Y",
-        r"E\.(?:(?P<m0>\d\d?)\.)?~D\.(?P<m>\d\d?)\.Y",
-        r"Y[./-] ?(?P<m>\d\d?)[./-] ?D",
-        r"(?P<y>20\d\d)(?P<m>\d\d)(?P<d>\d\d)(?!\d)",
-        "Y_M_D",
-        "D_M_Y",
-        "M_D_Y",
-        "D-M-Z",
-        r"(?P<text>\d\d?(?:[/-]\d\d?[/-]|\. ?\d\d?\. ?)(?:19|20)?\d\d)(?!\d)",
+        _M0 + _GAP + _D0 + _TO + _M + _GAP + _D + _GAP + _Y,  # Mar 2 - Apr 8, 2026
+        _M + _GAP + _D0 + _TO + _D + _GAP + _Y,  # Mar 2 - 8, 2026
+        _D0 + _GAP + _M0 + _TO + _D + _GAP + _M + _GAP + _Y,  # 2 Mar - 8 Apr 2026
+        _D0 + _TO + _D + _GAP + _M + _GAP + _Y,  # 2 - 8 Mar 2026
+        rf"{_D0}\.(?:(?P<m0>\d\d?)\.)?{_TO}{_D}\.(?P<m>\d\d?)\.{_Y}",  # 2.3.-8.4.2026
+        rf"{_Y}[./-] ?(?P<m>\d\d?)[./-] ?{_D}",  # 2026-03-02
+        r"(?P<y>20\d\d)(?P<m>\d\d)(?P<d>\d\d)(?!\d)",  # 20260302
+        _Y + _GAP + _M + _GAP + _D,  # 2026 Mar 2
+        _D + _GAP + _M + _GAP + _Y,  # 2 Mar 2026
+        _M + _GAP + _D + _GAP + _Y,  # Mar 2, 2026
+        rf"{_D}-{_M}-(?P<y>(?:19|20)?\d\d)(?!\d)",  # 2-Mar-26
+        r"(?P<text>\d\d?(?:[/-]\d\d?[/-]|\. ?\d\d?\. ?)(?:19|20)?\d\d)(?!\d)",  # 03/02/2026
     )
 ]
 _YEAR = re.compile(r"(?<![\d-])(?:20|25)\d\d(?!\d)")  # or a Thai one
 _VAGUE = re.compile(r"\ball time\b|\b(last|past) \d+ days\b|\b(last|this) (week|month|year)\b")
-_MADE = re.compile(
+# The words before the day on which a report was made, and before its first and its last day.
+_CREATED = re.compile(
     r"generat|generi?[aeé]|généré|gerad|export|creat|erstellt|download|updated|available|printed"
 )
-_ENDS = (
+_START_AND_END = (
     re.compile(r"start|begin|\bfrom\b|in[ií][cz]i|début|anfang|\bvon\b|desde|начал|[開开]始|시작"),
     re.compile(r"\be[i]?nd|\b(to|bis|fim)\b|término|\bfin|hasta|оконч|終了|[结結]束|종료"),
 )
@@ -68,11 +72,7 @@ _ENDS = (
 
 @cache
 def _months() -> Mapping[str, int]:
-    """Number the months' names of all languages, less those on which two disagree."""
-    try:
-        from babel import Locale
-    except ImportError:  # such a title is then quoted as unread
-        return _ENGLISH
+    """Map each month's name in any language to its number, unless two languages disagree."""
     found = defaultdict(set)
     for language in _LANGUAGES.split():
         for widths in Locale(language).months.values():
@@ -85,7 +85,8 @@ def _folded(text: str) -> str:
     return unicodedata.normalize("NFKC", text[:_LONGEST_LINE]).casefold()
 
 
-def _spelled(parts: Mapping[str, str | None]) -> list[str]:
+def _as_dates(parts: Mapping[str, str | None]) -> list[str]:
+    """Spell what one of the forms has matched as a date, or as the two ends of a range."""
     if parts.get("text"):
         return [str(parts["text"])]
     year, month, day = (int(parts[key] or 0) for key in "ymd")
@@ -101,24 +102,24 @@ def _search(text: str, months: Mapping[str, int], order: str | None) -> tuple[li
     for pattern, replacement in _RESPELLED:
         text = re.sub(pattern, replacement, text)
     text = re.sub(r"[^\W\d_]+", lambda w: f"<{months[w[0]]}>" if w[0] in months else w[0], text)
-    found, left, end = list[str](), "", 0
+    found, unread, end = list[str](), "", 0
     for start in (token.start() for token in re.finditer(r"<\d+|\d+", text)):
         for match in filter(None, (form.match(text, start) for form in _FORMS if start >= end)):
-            spelled = _spelled(match.groupdict())
+            spelled = _as_dates(match.groupdict())
             if all(dates.readings(day, order) for day in spelled) and spelled == sorted(spelled):
-                found, left, end = found + spelled, f"{left} {text[end:start]}", match.end()
+                found, unread, end = found + spelled, f"{unread} {text[end:start]}", match.end()
                 break
-    return found, bool(_YEAR.search(f"{left} {text[end:]}"))
+    return found, bool(_YEAR.search(f"{unread} {text[end:]}"))
 
 
 def dates_in(text: str, order: str | None = None) -> list[str]:
     """Find the dates in free text, spelled so that `dates.readings` reads them."""
-    found, has_more = _search(_folded(text), _ENGLISH, order)
-    return _search(_folded(text), _months(), order)[0] if has_more else found
+    found, has_unread_year = _search(_folded(text), _ENGLISH, order)
+    return _search(_folded(text), _months(), order)[0] if has_unread_year else found
 
 
 class Mention(NamedTuple):
-    """Words that speak of days, and the dates in them. There are none if they were not read."""
+    """Words in a file that speak of days. `dates` is empty if they were not understood."""
 
     words: str
     dates: Sequence[str] = ()
@@ -126,21 +127,26 @@ class Mention(NamedTuple):
 
 @dataclass(frozen=True)
 class Title:
+    """What the rows around a table say of its days."""
+
     days: tuple[str, str] | None = None  # the first and the last
-    mentions: tuple[Mention, ...] = ()  # every line on days, but those on when it was made
+    mentions: tuple[Mention, ...] = ()  # each line that speaks of the days that are covered
 
 
 def _mention(row: Sequence[str], order: str | None) -> Mention | None:
+    """Read one row of a title. It is None unless it speaks of the days that are covered."""
     cells = [cell.strip() for cell in row[:20] if cell.strip()]
     words = ", ".join(cells).lstrip("# ")[:_LONGEST_LINE]
     text = _folded(words)
-    if (made := _MADE.search(text)) and len(dates_in(text[made.start() :], order)) < 2:
-        text = text[: made.start()]
+    if (created := _CREATED.search(text)) and len(dates_in(text[created.start() :], order)) < 2:
+        text = text[: created.start()]
     found = dates_in(text, order)
-    if not found and any(end.search(text) for end in _ENDS):  # a spreadsheet's serial number
+    if not found and any(
+        end.search(text) for end in _START_AND_END
+    ):  # a spreadsheet's serial number
         found = [cell for cell in cells[1:2] if dates.readings(cell, order)]
-    is_on_days = found or _YEAR.search(text) or _VAGUE.search(text)
-    return Mention(words, tuple(found)) if is_on_days else None
+    is_about_days = found or _YEAR.search(text) or _VAGUE.search(text)
+    return Mention(words, tuple(found)) if is_about_days else None
 
 
 def _is_range(ends: Sequence[str], order: str | None) -> bool:
@@ -154,8 +160,8 @@ def read_title(rows: Iterable[Sequence[str]], order: str | None = None) -> Title
     ranges = {(each.dates[0], each.dates[1]) for each in mentions if len(each.dates) == 2}
     firsts, lasts = (
         {m.dates[0] for m in mentions if len(m.dates) == 1 and end.search(_folded(m.words))}
-        for end in _ENDS
+        for end in _START_AND_END
     )
     ranges |= {(first, last) for first in firsts for last in lasts}
-    is_sole = len(ranges) == 1 and _is_range(min(ranges), order)
-    return Title(min(ranges) if is_sole else None, mentions)
+    is_one_range = len(ranges) == 1 and _is_range(min(ranges), order)
+    return Title(min(ranges) if is_one_range else None, mentions)

@@ -18,7 +18,7 @@ def write_config(files: Sequence[str], out: Path) -> list[Guess]:
     """Guess and write a configuration. What can be refused without Spark is refused first."""
     if os.path.lexists(out):
         raise _taken(out)
-    from bsa_spark._cli.init.looks import profile_file
+    from bsa_spark._cli.init.profiles import profile_file
 
     paths = [anchored(file, os.getcwd()) for file in files]
     guesses = guess_all([profile_file(path) for path in dict.fromkeys(paths)])

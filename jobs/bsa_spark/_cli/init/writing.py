@@ -14,7 +14,7 @@ from bsa_spark._config.paths import is_uri
 from bsa_spark._errors import listed
 from bsa_spark._text.names import fold_header
 
-_HOLDS = {
+_DESCRIPTIONS = {
     "observations": "one row for each unit and event",
     "units": "one row for each unit",
     "conversions": "one row for each logged conversion",
@@ -33,21 +33,22 @@ output:
 
 
 def description(guess: Guess) -> str:
-    export = guess.look.export if guess.input == "benchmarks" else None
-    return f"{export.name}, whose columns need no naming" if export else _HOLDS[guess.input]
+    export = guess.file.export if guess.input == "benchmarks" else None
+    return f"{export.name}, whose columns need no naming" if export else _DESCRIPTIONS[guess.input]
 
 
 def questions(guess: Guess) -> list[str]:
-    among = f" Its other columns are {listed(guess.free, 12)}." if guess.free else ""
+    """List what the user must still name or check for a file."""
+    among = f" Its other columns are {listed(guess.unassigned, 12)}." if guess.unassigned else ""
     unknown = f"Could not tell {' or '.join(guess.unknown)}. Name it under columns.{among}"
-    return [unknown] * bool(guess.unknown) + [f"Check: {doubt}" for doubt in guess.doubts]
+    return [unknown] * bool(guess.unknown) + [f"Check: {advice}" for advice in guess.to_check]
 
 
 def _comment(text: str) -> list[str]:
     return textwrap.wrap(text, 92, initial_indent="# ", subsequent_indent="# ")
 
 
-def _flow(value: Any) -> str:
+def _inline_yaml(value: Any) -> str:
     """Spell a value as YAML on one line. `${` would be taken for a variable."""
     style = {"default_flow_style": True, "allow_unicode": True, "sort_keys": False}
     text = yaml.safe_dump([value], width=sys.maxsize, **style)  # type: ignore[call-overload]
@@ -57,10 +58,11 @@ def _flow(value: Any) -> str:
 
 
 def _entry(guess: Guess, folder: Path, is_dated: bool) -> Iterator[str]:
-    path, settings = guess.look.path, dict(guess.settings)
+    """Yield the lines of one input's settings."""
+    path, settings = guess.file.path, dict(guess.settings)
     near = path if is_uri(path) else os.path.relpath(path, folder)
     near = path if near.startswith(("../..", "~")) else near
-    yield f"path: {_flow(near)} # {description(guess)}"
+    yield f"path: {_inline_yaml(near)} # {description(guess)}"
     for question in questions(guess):
         yield from _comment(question)
     columns = {
@@ -70,14 +72,14 @@ def _entry(guess: Guess, folder: Path, is_dated: bool) -> Iterator[str]:
     }
     if (columns := columns | settings.pop("columns", {})) or guess.unknown:
         yield "columns: # ours: yours"
-        yield from (f"  {role}: {_flow(name)}" for role, name in columns.items())
+        yield from (f"  {role}: {_inline_yaml(name)}" for role, name in columns.items())
         yield from (f"  # {role}: YOUR_COLUMN" for role in guess.unknown)
     if same := [role for role in guess.columns if role not in columns]:
         yield from _comment(f"Found under their own names: {', '.join(same)}.")
-    yield from (f"{key}: {_flow(value)}" for key, value in settings.items())
+    yield from (f"{key}: {_inline_yaml(value)}" for key, value in settings.items())
     if guess.input == "benchmarks" and "noise_sd" not in guess.columns:
         yield "# noise: {sd: 0} # the deviation of the noise on each total, if you know it"
-    if guess.input == "benchmarks" and (export := guess.look.export):
+    if guess.input == "benchmarks" and (export := guess.file.export):
         why = "# days for which the platform may still add to its figures"
         yield f"{'' if is_dated else '# '}settles_after: {export.settles_after} {why}"
         yield "# scale: learn # if it counts more than your log. It hides a bias that all share"
@@ -87,11 +89,11 @@ def as_yaml(guesses: Sequence[Guess], folder: Path) -> str:
     lines = _comment(
         "Written by `bsa init`. Read the comments, and then run `bsa check` on this file."
     )
-    lines += [line for said in lacking(guesses) for line in _comment(said)]
+    lines += [line for problem in lacking(guesses) for line in _comment(problem)]
     lines.append("inputs:")
     seen = set()
     is_dated = any("period" in guess.columns for guess in guesses if guess.input != "benchmarks")
-    for guess in sorted(guesses, key=lambda guess: list(_HOLDS).index(guess.input)):
+    for guess in sorted(guesses, key=lambda guess: list(_DESCRIPTIONS).index(guess.input)):
         first, *rest = _entry(guess, folder, is_dated)
         if guess.input == "benchmarks":
             block = ["benchmarks:"] * (guess.input not in seen) + [f"  - {first}"]

@@ -21,7 +21,7 @@ from bsa_spark._inputs.formats import (
     sheet,
     workbook,
 )
-from bsa_spark._inputs.platforms.meta import Page, require_all_pages
+from bsa_spark._inputs.formats.pages import Page, require_all_pages
 from bsa_spark._inputs.table import RawTable
 from bsa_spark._runtime import storage
 from bsa_spark._runtime.storage import File
@@ -48,9 +48,9 @@ def _format_of(file: File) -> str | None:
 
 
 def read(
-    spark: SparkSession, name: str, spec: InputSpec, listed: Callable[[list[File]], None]
+    spark: SparkSession, name: str, spec: InputSpec, on_listing: Callable[[list[File]], None]
 ) -> list[RawTable]:
-    """Open an input. `listed` is told its files before any is read."""
+    """Open an input's tables. `on_listing` gets its files before any is read."""
     if spec.table:
         return [RawTable.of(lakehouse.read_catalog(spark, name, spec.table), spec.table)]
     path, given = spec.path or "", "csv" if spec.format == "tsv" else spec.format
@@ -72,7 +72,7 @@ def read(
             else " A path with no scheme is local, and starts at the configuration's folder."
         )
         raise NoRows(f"{name}: there is no file at {path}. Check the path.{local}")
-    listed(files)
+    on_listing(files)
     groups: dict[str, list[File]] = defaultdict(list)
     for file in files:
         if not (kind := given or _format_of(file)):
@@ -95,10 +95,10 @@ def read(
         if tables and _takes_latest(spec):
             ranked = latest.oldest_first(files, spec.date_order)
             tables = [latest.with_rank(table, ranked) for table in tables]
-            said = (
+            note = (
                 f"{name}: where files overlap the later wins, and the latest is {ranked[-1].name}."
             )
-            tables[0] = replace(tables[0], notes=[*tables[0].notes, said])
+            tables[0] = replace(tables[0], notes=[*tables[0].notes, note])
     except InputError as error:
         raise type(error)(f"{name}: {error}") from None
     except PermissionError as error:
@@ -110,10 +110,12 @@ def read(
 
 
 def _takes_latest(spec: InputSpec) -> bool:
+    """Tell whether the latest file wins where files overlap."""
     return isinstance(spec, Benchmarks) and spec.copies is not None and not spec.copies.largest
 
 
 def _refuse_unused(name: str, spec: InputSpec, *kinds: str) -> None:
+    """Refuse a setting that none of these formats uses."""
     for setting in spec.changed(*_USED_BY):
         if not set(kinds) & set(_USED_BY[setting]):
             raise InputError(f"{name}: {setting} can have no effect on {kinds[0]}. Remove it.")
@@ -122,6 +124,7 @@ def _refuse_unused(name: str, spec: InputSpec, *kinds: str) -> None:
 def _read_files(
     spark: SparkSession, kind: str, files: list[File], spec: InputSpec
 ) -> list[RawTable]:
+    """Read files of one format, with Spark or on the driver."""
     if kind in ("parquet", "orc"):
         lakehouse.refuse_files_of_table(spark, files)
         return columnar.read(spark, kind, files, spec.path or "")
@@ -161,6 +164,7 @@ def _is_json_lines(spark: SparkSession, file: File) -> bool:
 
 
 def _json_lines(spark: SparkSession, files: list[File], spec: InputSpec) -> RawTable:
+    """Read JSON Lines with Spark, with every value as text."""
     paths = [storage.literal(file.path) for file in files]
     try:
         frame = spark.read.json(paths, primitivesAsString=True, mode="FAILFAST")

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
@@ -80,7 +81,7 @@ def _may_take_times_for_numbers(spark: SparkSession, files: list[File]) -> bool:
 
 
 def _with_times(table: RawTable, nanoseconds: Mapping[str, bool]) -> RawTable:
-    """Turn nanoseconds from numbers into times. An old kind that Spark does read is left alone."""
+    """Turn the columns of nanoseconds that Spark has read as numbers into times."""
     frame = table.frame
     for at, name in enumerate(table.header):
         if name in nanoseconds and isinstance(frame.schema[at].dataType, T.LongType):
@@ -88,7 +89,7 @@ def _with_times(table: RawTable, nanoseconds: Mapping[str, bool]) -> RawTable:
             naive = f"TIMESTAMP_NTZ '1970-01-01' + INTERVAL 1 MICROSECOND * ({micros})"
             time = f"timestamp_micros({micros})" if nanoseconds[name] else naive
             frame = frame.withColumn(f"c{at}", F.expr(time))
-    return RawTable(frame, table.header, table.place)
+    return replace(table, frame=frame)
 
 
 def _load(
@@ -122,15 +123,16 @@ def _load(
     return reader.schema(T.StructType(fields)).load(paths)
 
 
-def _located(frame: DataFrame, place: str) -> RawTable:
-    """Add each row's `file`, unless a column has taken the name by which Spark gives it."""
+def _with_file(frame: DataFrame, place: str) -> RawTable:
+    """Make a table that has each row's `file`, unless a column is called `_metadata`."""
     if "_metadata" in map(str.lower, header := frame.columns):
         return RawTable.of(frame, place)
     located = frame.select("*", "_metadata.file_path")
     return RawTable(located.toDF(*(f"c{at}" for at in range(len(header))), "file"), header, place)
 
 
-def _by_layout(spark: SparkSession, kind: str, files: list[File], path: str) -> list[RawTable]:
+def _read_by_schema(spark: SparkSession, kind: str, files: list[File], path: str) -> list[RawTable]:
+    """Group files by the columns in their footers, and read a table for each group."""
     with ThreadPoolExecutor(8) as threads:
         footers = list(threads.map(lambda file: _footer(spark, kind, file), files))
     groups: dict[tuple, list[File]] = defaultdict(list)
@@ -150,17 +152,17 @@ def _by_layout(spark: SparkSession, kind: str, files: list[File], path: str) -> 
             _allow_nanoseconds(spark, path)
         frame = _load(spark, kind, group, path, len(group) == len(files))
         place = path if len(groups) == 1 else storage.describe(group)
-        tables.append(_with_times(_located(frame, place), nanoseconds))
+        tables.append(_with_times(_with_file(frame, place), nanoseconds))
     return tables
 
 
 def read(spark: SparkSession, kind: str, files: list[File], path: str) -> list[RawTable]:
-    """Read a table for each set of columns. Spark merges remote files, whose footers are dear."""
+    """Read a table for each set of columns. Spark merges remote files, whose footers are slow."""
     if not is_uri(path):
-        return _by_layout(spark, kind, files, path)
+        return _read_by_schema(spark, kind, files, path)
     try:
         if kind == "orc" or not _may_take_times_for_numbers(spark, files):
-            return [_located(_load(spark, kind, files, path, True, mergeSchema=True), path)]
+            return [_with_file(_load(spark, kind, files, path, True, mergeSchema=True), path)]
     except Exception as error:
         if not any(sign in str(error) for sign in ("NANOS", "CANNOT_MERGE")):
             raise
@@ -169,4 +171,4 @@ def read(spark: SparkSession, kind: str, files: list[File], path: str) -> list[R
             f"The files at {path} differ in their columns' types, or hold nanoseconds. Save them "
             "again as one table, with times in microseconds."
         )
-    return _by_layout(spark, kind, files, path)
+    return _read_by_schema(spark, kind, files, path)

@@ -28,8 +28,8 @@ _IGNORED = ' \t\r\n"\ufeff\u00a0\x1a\0'
 
 
 @dataclass(frozen=True)
-class _Layout:
-    """A CSV file's layout. Spark binds columns by position, so like files are read together."""
+class _Dialect:
+    """How a CSV file is written. Spark binds columns by position, so like files go together."""
 
     encoding: str
     delimiter: str
@@ -41,19 +41,21 @@ class _Layout:
 
 @dataclass(frozen=True)
 class _FileHead:
-    layout: _Layout
+    """What the driver has learned from the start of one file."""
+
+    dialect: _Dialect
     samples: dict[int, set[str]]
-    skipped: list[Row]
+    skipped: list[Row]  # the title, the header and the footer
     notes: list[str]
     mentions: Sequence[Mention]
-    seen: list[tuple[str, Sequence[Row]]]
+    small_files: list[tuple[str, Sequence[Row]]]
     is_whole: bool  # whether the driver has had all its text
-    is_stacked: bool  # whether it holds several tables
+    has_several_tables: bool
 
 
-def _standard(text: str, spec: InputSpec) -> tuple[str, str, str | None]:
+def _with_standard_quotes(text: str, spec: InputSpec) -> tuple[str, str, str | None]:
     """Respell text with doubled quotes, and give its delimiter and any escape that it shows."""
-    delimiter = grid.find_delimiter(text, sheet.grid_headers(spec), spec.delimiter)
+    delimiter = grid.find_delimiter(text, sheet.heading_weights(spec), spec.delimiter)
     escape = _ESCAPES[spec.escape] or quoting.escape_shown(text, delimiter)
     if escape == quoting.BACKSLASH:
         text = quoting.with_doubled_quotes(text, delimiter)
@@ -68,33 +70,34 @@ def _whole_characters(data: bytes) -> bytes:
     return data[:end]
 
 
-def _look(spark: SparkSession, file: File, spec: InputSpec, size: int) -> _FileHead | None:
+def _read_head(spark: SparkSession, file: File, spec: InputSpec, size: int) -> _FileHead | None:
+    """Learn a file's dialect from its first `size` bytes. It is None for an empty file."""
     data, whole = storage.read_head(spark, file, size)
     text, encoding = decode(data if whole else _whole_characters(data), file.path, spec.encoding)
     if not whole:
         text = text[: max(text.rfind("\n"), text.rfind("\r"))]
-    text, delimiter, escape = _standard(text, spec)
+    text, delimiter, escape = _with_standard_quotes(text, spec)
     multiline = encoding.startswith(("utf-16", "utf-32")) or quoting.has_line_breaks(
         text, delimiter, whole, file.path
     )
-    known = sheet.grid_headers(spec)
+    known = sheet.heading_weights(spec)
     if not (tables := grid.split(text, known, file.path, delimiter, sheet.SAMPLE_ROWS, whole)):
         return None
     table, header = tables[0], tables[0].header
-    sheet.require_modest(0, len(header), file.path)
+    sheet.require_within_limits(0, len(header), file.path)
     names, title = tuple(cell.strip() for cell in header), sheet.title_of(table, spec)
     notes = sheet.skipped_notes(file.name, table)
     if encoding == WINDOWS_1252 and not spec.encoding:
         notes.append(f"{file.name}: read as Windows-1252. If names look wrong, set `encoding`.")
     return _FileHead(
-        _Layout(encoding, delimiter, names, multiline, title.days, escape),
+        _Dialect(encoding, delimiter, names, multiline, title.days, escape),
         sheet.samples(table.body, len(header)),
         [row for row in (*table.above, header, *table.footer) if grid.filled(row)],
         notes,
         title.mentions,
-        sheet.seen(file.name, [*table.body, *table.footer], spec) if table.is_whole else [],
+        sheet.kept_rows(file.name, [*table.body, *table.footer], spec) if table.is_whole else [],
         whole,
-        bool(tables[1:] or table.beside),
+        bool(tables[1:] or table.other_headers),
     )
 
 
@@ -105,16 +108,16 @@ def _code_page(encoding: str) -> tuple[str, str] | None:
     return (upper.decode("latin-1"), decoded) if len(decoded) == len(upper) else None
 
 
-def _on_driver(
+def _read_on_driver(
     spark: SparkSession, file: File, spec: InputSpec, limit: int, refusal: str
 ) -> list[RawTable]:
     """Read on the driver what Spark cannot: several tables, or an encoding such as Shift JIS."""
     data, whole = storage.read_head(spark, file, limit)
     if not whole:
         raise InputError(f"{file.path} is too large for the driver, and {refusal}")
-    text, delimiter, _ = _standard(decode(data, file.path, spec.encoding)[0], spec)
+    text, delimiter, _ = _with_standard_quotes(decode(data, file.path, spec.encoding)[0], spec)
     quoting.has_line_breaks(text, delimiter, whole, file.path)
-    tables = grid.split(text, sheet.grid_headers(spec), file.path, delimiter)
+    tables = grid.split(text, sheet.heading_weights(spec), file.path, delimiter)
     for table in tables:
         for row in (row for row in table.body if grid.filled(row[len(table.header) :])):
             if not any(map(is_total, row[len(table.header) :])):
@@ -127,28 +130,29 @@ def _on_driver(
 
 
 def _signature(cells: Sequence[Column]) -> Column:
+    """Join a row's cells without padding or quotes, to recognise it by its content."""
     return F.translate(F.concat_ws("", *cells), _IGNORED, "")
 
 
-def _as_text(names: Sequence[str]) -> str:
+def _text_schema(names: Sequence[str]) -> str:
     return ", ".join(f"{name} string" for name in names)
 
 
 def _cells(
-    spark: SparkSession, files: list[File], layout: _Layout
+    spark: SparkSession, files: list[File], dialect: _Dialect
 ) -> tuple[DataFrame, list[Column]]:
     """Read each row's cells as text, with a few beyond the header's.
 
     Spark raises an exception inside for each cell that a row lacks, which is very slow. So it is
     given the header's width, and only the lines of another width are parsed again for the rest.
     """
-    width, charset = len(layout.header), layout.encoding.replace("-le", "le").replace("-be", "be")
+    width, charset = len(dialect.header), dialect.encoding.replace("-le", "le").replace("-be", "be")
     if not charset.startswith("utf"):
         charset = "iso-8859-1"
     names = list(sheet.text_columns(width + _SPARE_CELLS))
     options = {
-        "sep": layout.delimiter,
-        "escape": layout.escape or quoting.DOUBLED,
+        "sep": dialect.delimiter,
+        "escape": dialect.escape or quoting.DOUBLED,
         "ignoreLeadingWhiteSpace": "true",
         "ignoreTrailingWhiteSpace": "true",
         "mode": "PERMISSIVE",
@@ -156,72 +160,78 @@ def _cells(
     reader = spark.read.options(
         **options,
         encoding="utf-8" if charset.startswith("utf-8") else charset,
-        multiLine=layout.multiline,
+        multiLine=dialect.multiline,
         columnNameOfCorruptRecord="line",
     )
-    paths, schema = [storage.literal(file.path) for file in files], _as_text(names)
-    if layout.multiline:  # where a record is not a line
+    paths, schema = [storage.literal(file.path) for file in files], _text_schema(names)
+    if dialect.multiline:  # where a record is not a line
         return reader.csv(paths, schema), [F.col(name) for name in names]
-    again = F.from_csv("line", schema, options)
-    cells = [*map(F.col, names[:width]), *(again[name] for name in names[width:])]
-    return reader.csv(paths, _as_text([*names[:width], "line"])), cells
+    reparsed = F.from_csv("line", schema, options)
+    cells = [*map(F.col, names[:width]), *(reparsed[name] for name in names[width:])]
+    return reader.csv(paths, _text_schema([*names[:width], "line"])), cells
 
 
 def _frame(
-    spark: SparkSession, files: list[File], layout: _Layout, heads: Sequence[_FileHead]
+    spark: SparkSession, files: list[File], dialect: _Dialect, heads: Sequence[_FileHead]
 ) -> DataFrame:
-    width, is_unicode = len(layout.header), layout.encoding.startswith("utf")
-    frame, cells = _cells(spark, files, layout)
-    if not is_unicode and (swaps := _code_page(layout.encoding)):
+    """Read the rows of these files with Spark, less titles, headers, comments and footers."""
+    width, is_unicode = len(dialect.header), dialect.encoding.startswith("utf")
+    frame, cells = _cells(spark, files, dialect)
+    if not is_unicode and (swaps := _code_page(dialect.encoding)):
         cells = [F.translate(cell, *swaps) for cell in cells]
     # Spark cannot skip lines by number, so titles, headers and footers go by what they hold.
     ignored = dict.fromkeys(map(ord, _IGNORED))
     skipped = (row for head in heads for row in head.skipped)
     signatures = {"".join(row[: len(cells)]).translate(ignored) for row in skipped}
     is_comment = F.coalesce(cells[0].startswith("#"), F.lit(False)) & (_signature(cells[1:]) == "")
-    unseen = {}  # a backslash past the start that the driver has read
-    if not (layout.escape or all(head.is_whole for head in heads)):
-        line = F.concat_ws(layout.delimiter, *cells)
-        unseen["misquoted"] = F.when(line.contains('\\"'), line)
+    late_escapes = {}  # a backslash past the start that the driver has read
+    if not (dialect.escape or all(head.is_whole for head in heads)):
+        line = F.concat_ws(dialect.delimiter, *cells)
+        late_escapes["misquoted"] = F.when(line.contains('\\"'), line)
     return frame.where(~_signature(cells).isin("", *signatures) & ~is_comment).select(
         *(cell.alias(f"c{at}") for at, cell in enumerate(cells[:width])),
         _signature(cells[width:]).alias("overflow"),
-        *(column.alias(name) for name, column in unseen.items()),
+        *(column.alias(name) for name, column in late_escapes.items()),
         F.col("_metadata.file_path").alias("file"),
     )
 
 
 def read(spark: SparkSession, files: list[File], spec: InputSpec, budget: int) -> list[RawTable]:
-    """Read one table for each layout. The driver looks at about `budget` bytes in all."""
+    """Read one table for each dialect. The driver looks at about `budget` bytes in all."""
     if spec.encoding and not spec.encoding.startswith("utf") and not _code_page(spec.encoding):
         refusal = f"Spark cannot read {spec.encoding}. Save it as UTF-8."
-        return [t for f in files for t in _on_driver(spark, f, spec, budget // len(files), refusal)]
+        return [
+            t for f in files for t in _read_on_driver(spark, f, spec, budget // len(files), refusal)
+        ]
     size = max(_LEAST_HEAD, budget // len(files))
     with ThreadPoolExecutor(8) as threads:
-        looks = list(threads.map(lambda file: _look(spark, file, spec, size), files))
-    heads = {file: head for file, head in zip(files, looks, strict=True) if head}
+        found = list(threads.map(lambda file: _read_head(spark, file, spec, size), files))
+    heads = {file: head for file, head in zip(files, found, strict=True) if head}
     # One program has written all the files, so some show the escape for the rest.
-    shown = {escape for head in heads.values() if (escape := head.layout.escape)}
-    groups, tables = defaultdict[_Layout, list[File]](list), []
+    shown = {escape for head in heads.values() if (escape := head.dialect.escape)}
+    groups, tables = defaultdict[_Dialect, list[File]](list), []
     for file, head in heads.items():
-        if head.is_stacked:
+        if head.has_several_tables:
             refusal = "holds several tables. Save the one that is meant."
-            tables += _on_driver(spark, file, spec, size, refusal)
+            tables += _read_on_driver(spark, file, spec, size, refusal)
         else:
-            escape = min(shown) if len(shown) == 1 else head.layout.escape
-            groups[replace(head.layout, escape=escape)].append(file)
-    for layout, group in groups.items():
-        own = [heads[file] for file in group]
+            escape = min(shown) if len(shown) == 1 else head.dialect.escape
+            groups[replace(head.dialect, escape=escape)].append(file)
+    for dialect, group in groups.items():
+        group_heads = [heads[file] for file in group]
         table = RawTable(
-            _frame(spark, group, layout, own),
-            layout.header,
+            _frame(spark, group, dialect, group_heads),
+            dialect.header,
             storage.describe(group),
-            {at: set().union(*(head.samples[at] for head in own)) for at in own[0].samples},
-            layout.delimiter,
-            [note for head in own for note in head.notes],
-            mentions=[mention for head in own for mention in head.mentions],
-            seen=[rows for head in own for rows in head.seen],
+            {
+                at: set().union(*(head.samples[at] for head in group_heads))
+                for at in group_heads[0].samples
+            },
+            dialect.delimiter,
+            [note for head in group_heads for note in head.notes],
+            mentions=[mention for head in group_heads for mention in head.mentions],
+            small_files=[rows for head in group_heads for rows in head.small_files],
         )
-        table = sheet.with_title_days(table, layout.days)
+        table = sheet.with_title_days(table, dialect.days)
         tables.append(with_folder_columns(table, group, spec.path or ""))
     return tables

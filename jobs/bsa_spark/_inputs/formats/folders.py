@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from urllib.parse import unquote
 
+from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from bsa_spark._inputs.table import RawTable
@@ -19,9 +20,15 @@ def glob_root(path: str) -> str:
 
 
 def folder_values(file: File, root: str) -> dict[str, str]:
+    """Read the `key=value` folder names between the root and a file."""
     above = root.split("/")
     parts = (part.partition("=") for part in file.path.split("/")[:-1] if part not in above)
     return {name: unquote(value) for name, equals, value in parts if equals}
+
+
+def unescaped(path: Column) -> Column:
+    """Undo a path's percent escapes. A plus in it is no space."""
+    return F.url_decode(F.replace(path, F.lit("+"), F.lit("%2B")))
 
 
 def with_folder_columns(table: RawTable, files: Sequence[File], path: str) -> RawTable:
@@ -32,14 +39,9 @@ def with_folder_columns(table: RawTable, files: Sequence[File], path: str) -> Ra
         if name in header:
             continue
         if "file" in frame.columns:
-            # The path is escaped twice, as a URI and as a folder name, and a plus is no space.
-            value = F.regexp_extract(
-                F.url_decode(F.replace("file", F.lit("+"), F.lit("%2B"))),
-                rf".*/\Q{name}\E=([^/]*)/",
-                1,
-            )
-            decoded = F.url_decode(F.replace(value, F.lit("+"), F.lit("%2B")))
-            value = F.when(~value.rlike("%(?![0-9A-Fa-f]{2})"), decoded)
+            # The path is escaped twice, as a URI and as a folder name.
+            value = F.regexp_extract(unescaped(F.col("file")), rf".*/\Q{name}\E=([^/]*)/", 1)
+            value = F.when(~value.rlike("%(?![0-9A-Fa-f]{2})"), unescaped(value))
         else:
             value = F.lit(found[0][name])
         samples[len(header)] = {values.get(name, "") for values in found}

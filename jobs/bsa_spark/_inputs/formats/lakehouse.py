@@ -14,7 +14,7 @@ from bsa_spark._runtime import sql, storage
 from bsa_spark._runtime.storage import File
 from bsa_spark._runtime.versions import error_class
 
-_SIGNS = {
+_LOG_FILES = {
     "Delta": storage.DELTA_LOG,
     "Iceberg": "/metadata/*.metadata.json",
     "Hudi": "/.hoodie/hoodie.properties",
@@ -34,6 +34,7 @@ def read_delta(spark: SparkSession, path: str) -> DataFrame:
 
 
 def read_catalog(spark: SparkSession, name: str, table: str) -> DataFrame:
+    """Read a table by its name, at its present version if it is a Delta table."""
     try:
         frame = spark.table(table)
         frame.schema  # noqa: B018 (Spark Connect looks the table up only now)
@@ -49,7 +50,7 @@ def read_catalog(spark: SparkSession, name: str, table: str) -> DataFrame:
 
 
 def _folders_above(files: Sequence[File]) -> list[str]:
-    """List where the log of these files' table would be. Far away, only the likeliest places."""
+    """List the folders that may hold a table's log. At a URI, only the two nearest are tried."""
     folders = sorted({re.sub(r"(/[^/]*=[^/]*)*/[^/]*$", "", file.path) for file in files})
     if is_uri(files[0].path):
         near = [each for folder in folders for each in (folder, folder.rpartition("/")[0])]
@@ -59,11 +60,12 @@ def _folders_above(files: Sequence[File]) -> list[str]:
 
 
 def refuse_files_of_table(spark: SparkSession, files: Sequence[File]) -> None:
+    """Refuse files that belong to a Delta, Iceberg or Hudi table."""
     for folder in _folders_above(files):
-        for kind, sign in _SIGNS.items():
+        for kind, log_file in _LOG_FILES.items():
             is_there = False
             with suppress(PySparkException, Py4JError):  # a folder above may be closed to us
-                is_there = storage.has_match(spark, folder, sign)
+                is_there = storage.has_match(spark, folder, log_file)
             if is_there:
                 how = f"`path: {folder}` with no `format`" if kind == "Delta" else "its `table`"
                 raise InputError(

@@ -9,6 +9,7 @@ from datetime import date
 from pyspark.sql import functions as F
 
 from bsa_spark._errors import InputError
+from bsa_spark._inputs.formats.folders import unescaped
 from bsa_spark._inputs.table import RawTable
 from bsa_spark._runtime.storage import File
 from bsa_spark._text import dates
@@ -25,8 +26,9 @@ _DATE = re.compile(
 )
 
 
-def _last_day(path: str, order: str | None) -> date:
-    found = [date.min]
+def _days_in(path: str, order: str | None) -> list[date]:
+    """Find the dates in a path, oldest first."""
+    found: list[date] = []
     for text in _DATE.findall(path):
         spelled = re.sub(r"[-_.]", " " if re.search("[A-Za-z]", text) else "-", text)
         if len(readings := dates.readings(spelled, order)) > 1:
@@ -35,23 +37,28 @@ def _last_day(path: str, order: str | None) -> date:
                 "known. Set `date_order` to dmy or mdy."
             )
         found += readings
-    return max(found)
+    return sorted(found)
 
 
 def oldest_first(files: Sequence[File], order: str | None) -> list[File]:
-    """Sort files by the last date in their paths, and then by their paths with numbers as such."""
+    """Sort files by the last date in their paths, and then by name, with 9 before 10."""
     if any(file.name.startswith("part-") for file in files):
         raise InputError(
             f"its files are parts of larger exports, so none is the latest. {BY_COLUMN}"
         )
     above = len(os.path.commonpath([re.sub(_SCHEME, "/", os.path.dirname(f.path)) for f in files]))
-    own = {file: os.path.splitext(re.sub(_SCHEME, "/", file.path)[above:])[0] for file in files}
-    numeric = (re.split(r"[-_.]", text) for path in own.values() for text in _DATE.findall(path))
+    relative = {
+        file: os.path.splitext(re.sub(_SCHEME, "/", file.path)[above:])[0] for file in files
+    }
+    numeric = (
+        re.split(r"[-_.]", text) for path in relative.values() for text in _DATE.findall(path)
+    )
     order = order or dates.order_shown("-".join(parts) for parts in numeric)
 
-    def key(file: File) -> tuple[date, list[object]]:
-        parts = enumerate(re.split(r"([0-9]+)", own[file].lower()))
-        return _last_day(own[file], order), [int(part) if at % 2 else part for at, part in parts]
+    def key(file: File) -> tuple[list[date], list[object]]:
+        parts = enumerate(re.split(r"([0-9]+)", relative[file].lower()))
+        name = [int(part) if at % 2 else part for at, part in parts]
+        return _days_in(relative[file], order)[-1:], name
 
     return sorted(files, key=key)
 
@@ -60,10 +67,8 @@ def with_rank(table: RawTable, ranked: Sequence[File]) -> RawTable:
     """Give each row its file's place among the `ranked`."""
     ranks = {re.sub(_SCHEME, "", file.path): at for at, file in enumerate(ranked)}
     if "file" in table.frame.columns:
-        decoded = F.url_decode(F.replace("file", F.lit("+"), F.lit("%2B")))
-        at = F.call_function(
-            "array_position", F.lit(list(ranks)), F.regexp_replace(decoded, _SCHEME, "")
-        )
+        path = F.regexp_replace(unescaped(F.col("file")), _SCHEME, "")
+        at = F.call_function("array_position", F.lit(list(ranks)), path)
         rank = F.when(at > 0, at - 1)
     else:  # the driver has read it, and so it is one file
         rank = F.lit(ranks[re.sub(_SCHEME, "", table.place)])

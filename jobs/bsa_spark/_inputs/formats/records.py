@@ -11,21 +11,21 @@ from bsa_spark._config.inputs import InputSpec
 from bsa_spark._config.nesting import require_shallow_json
 from bsa_spark._errors import InputError, NoRows
 from bsa_spark._inputs.formats import sheet
-from bsa_spark._inputs.platforms.meta import Page
+from bsa_spark._inputs.formats.pages import Page
 from bsa_spark._inputs.table import RawTable
-from bsa_spark._runtime.frames import small_frame
 from bsa_spark._text.encoding import decode
+from bsa_spark._text.grid import Grid
 from bsa_spark._text.headings import is_day
 from bsa_spark._text.names import fold_header
 from bsa_spark._text.numbers import Native
 
-_BETWEEN = re.compile(r"\s*")
+_WHITESPACE = re.compile(r"\s*")
 
 
 def _documents(text: str, place: str) -> Iterator[Any]:
     """Parse JSON documents. Numbers stay as they are spelled, so that long ids stay whole."""
 
-    def each_once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    def refuse_repeated_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         if len(found := dict(pairs)) < len(pairs):
             for key in (key for key, value in pairs if value != found[key]):
                 raise InputError(
@@ -35,10 +35,13 @@ def _documents(text: str, place: str) -> Iterator[Any]:
 
     require_shallow_json(text, place)
     decoder = json.JSONDecoder(
-        parse_int=Native, parse_float=Native, parse_constant=str, object_pairs_hook=each_once
+        parse_int=Native,
+        parse_float=Native,
+        parse_constant=str,
+        object_pairs_hook=refuse_repeated_keys,
     )
     at = 0
-    while (gap := _BETWEEN.match(text, at)) and gap.end() < len(text):
+    while (gap := _WHITESPACE.match(text, at)) and gap.end() < len(text):
         try:
             document, at = decoder.raw_decode(text, gap.end())
         except json.JSONDecodeError as error:
@@ -67,8 +70,8 @@ def _records(
         if "data" in lists or (len(lists) == 1 and not is_row):
             rows = lists.get("data", next(iter(lists.values())))
             pages.append(Page.of(document, rows, place))
-            beside = {k: v for k, v in document.items() if fold_header(k) in known or is_day(k)}
-            yield from (beside | row for row in _records(rows, known, place, pages))
+            shared = {k: v for k, v in document.items() if fold_header(k) in known or is_day(k)}
+            yield from (shared | row for row in _records(rows, known, place, pages))
         else:
             yield document
 
@@ -88,7 +91,7 @@ def read(
     header: dict[str, str] = {}
     rows: list[dict[str, str]] = []
     folded: dict[str, str] = {}
-    for record in _records(documents, sheet.known_headers(spec), place, pages):
+    for record in _records(documents, sheet.known_headings(spec), place, pages):
         for key in record.keys() - folded.keys():
             folded[key] = fold_header(key)
         row = {folded[key]: _text(value) for key, value in record.items()}
@@ -98,7 +101,7 @@ def read(
             )
         if not row.keys() <= header.keys():
             header = {folded[key]: key.strip() for key in record} | header
-        sheet.require_modest(len(rows), len(header), place)
+        sheet.require_within_limits(len(rows), len(header), place)
         if any(row.values()):
             rows.append(row)
     if not rows and len(pages) > before:
@@ -106,6 +109,4 @@ def read(
     if not rows:
         raise NoRows(f"{place} has no rows. Check the export.")
     body = [[row.get(key, "") for key in header] for row in rows]
-    frame = small_frame(spark, body, sheet.text_columns(len(header)))
-    samples, seen = sheet.samples(body, len(header)), sheet.seen(place, body, spec)
-    return [RawTable(frame, list(header.values()), place, samples, seen=seen)]
+    return [sheet.from_grid(spark, Grid((), list(header.values()), body, ()), place, spec)]

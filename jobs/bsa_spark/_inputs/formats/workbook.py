@@ -22,6 +22,7 @@ _EXCEL_DIGITS = 15
 
 
 def _text(value: Any) -> str:
+    """Spell a cell as text that reads back as the same value."""
     if value is None:
         return ""
     if isinstance(value, date):
@@ -40,7 +41,7 @@ def _rows(worksheet: Any, place: str, most: int | None = None) -> list[list[str]
         while cells and not cells[-1]:
             cells.pop()
         rows.append(cells)
-        sheet.require_modest(len(rows), widest := max(widest, len(cells), 1), place)
+        sheet.require_within_limits(len(rows), widest := max(widest, len(cells), 1), place)
     return rows
 
 
@@ -60,6 +61,7 @@ def _open(data: bytes, place: str) -> Any:
 
 
 def read(spark: SparkSession, data: bytes, place: str, spec: InputSpec) -> list[RawTable]:
+    """Read the sheet that the settings name, or else the one that has the input's columns."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles, which we do not read
         sheets = {worksheet.title: worksheet for worksheet in _open(data, place).worksheets}
@@ -68,7 +70,7 @@ def read(spark: SparkSession, data: bytes, place: str, spec: InputSpec) -> list[
                 f"{place} has no sheet {spec.sheet!r}. Its sheets are {listed(sheets)}."
                 f"{did_you_mean(spec.sheet, sheets)}"
             )
-        known = sheet.grid_headers(spec)
+        known = sheet.heading_weights(spec)
         matches = {
             title: grid.find_header(_rows(sheets[title], place, grid.HEADER_WITHIN), known)
             for title in ([spec.sheet] if spec.sheet else sheets)

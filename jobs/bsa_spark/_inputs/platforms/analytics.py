@@ -4,7 +4,7 @@ import re
 from typing import ClassVar
 
 from bsa_spark._config.inputs import Benchmarks
-from bsa_spark._inputs.platforms.export import Export
+from bsa_spark._inputs.layouts import Export
 from bsa_spark._inputs.table import Table
 from bsa_spark._text.names import fold
 
@@ -24,21 +24,18 @@ _AUTOMATIC = re.compile(
 
 
 def standard_event(name: str) -> str | None:
+    """Find the standard event that Analytics calls by this name."""
     return _STANDARD.get(fold(name))
 
 
 class Report(Export):
     name, source = "a Google Analytics report", "ga4"
-    sign = r"(?=.*\beventname\b).*\b(eventcount|keyevents)\b"
+    signature = r"(?=.*\beventname\b).*\b(eventcount|keyevents)\b"
     columns: ClassVar = {
         "advertiser": ["Property ID"],
         "event": ["Event name"],
         "total": ["Event count", "Key events"],
     }
-    breakdowns = (
-        r"stream(id|name)?|(session|firstuser)(source|medium|source/medium|campaign)"
-        r"|(session|firstuser)?(default|primary)channelgroup.*|source/medium|medium"
-    )
 
     def claim_breakdowns(self, table: Table, spec: Benchmarks) -> list[int]:
         """Take the column `Source` for the traffic's source, which is a breakdown."""

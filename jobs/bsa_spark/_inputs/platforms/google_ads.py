@@ -1,14 +1,11 @@
 """Google Ads."""
 
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 from pyspark.sql import DataFrame
 
-from bsa_spark._inputs.platforms.export import Export
+from bsa_spark._inputs.layouts import Export, Layout
 from bsa_spark._inputs.table import Table
-
-if TYPE_CHECKING:
-    from bsa_spark._inputs.layouts import Layout
 
 CUSTOMER_ID = r"\d{3}-\d{3}-\d{4}"
 _BY_CLICK, _BY_TIME = ("Conversions", "All conv."), "(by conv. time)"
@@ -16,17 +13,13 @@ _BY_CLICK, _BY_TIME = ("Conversions", "All conv."), "(by conv. time)"
 
 class Report(Export):
     name, source = "a Google Ads report", "google_ads"
-    sign = r"\bconversionaction(name)?\b"
+    signature = r"\bconversionaction(name)?\b"
     columns: ClassVar = {
         "advertiser": ["Customer ID", "Account ID"],
         "event": ["Conversion action", "Conversion action name"],
-        "total": [
-            *(f"{name} {_BY_TIME}" for name in _BY_CLICK),
-            *_BY_CLICK,
-        ],
+        "total": [*(f"{name} {_BY_TIME}" for name in _BY_CLICK), *_BY_CLICK],
     }
     omits_zeros = True
-    breakdowns = r"(adgroup|keyword)(id|name)?|campaigntype|country/territory|network(\(.*\))?"
 
     def notes(self, table: Table) -> list[str]:
         if not any(table.positions.get("total") in table.called(name) for name in _BY_CLICK):
@@ -37,6 +30,6 @@ class Report(Export):
             f"has it on its own day, use the column '{taken} {_BY_TIME}'."
         ]
 
-    def without_totals(self, frame: DataFrame, layout: "Layout") -> DataFrame:
+    def without_totals(self, frame: DataFrame, layout: Layout) -> DataFrame:
         at = layout.table.positions.get("event")
-        return frame if at is None else frame.where(layout.text(at) != "--")
+        return frame if at is None else frame.where(layout.table.text(at) != "--")

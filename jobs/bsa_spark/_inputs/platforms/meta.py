@@ -2,8 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import ClassVar
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -12,14 +11,11 @@ from pyspark.sql import types as T
 from bsa_spark._config.inputs import Benchmarks
 from bsa_spark._errors import InputError, did_you_mean, listed
 from bsa_spark._inputs.faults import Check
-from bsa_spark._inputs.platforms.export import Export
-from bsa_spark._inputs.table import LongTable, Table
+from bsa_spark._inputs.layouts import Export, Layout, LongTable
+from bsa_spark._inputs.table import Table
 from bsa_spark._inputs.values import DATE_TYPES, plain_number
 from bsa_spark._runtime.frames import union
 from bsa_spark._text.names import fold
-
-if TYPE_CHECKING:
-    from bsa_spark._inputs.layouts import Layout
 
 ACCOUNT_PREFIX = "act_"
 PREFER_EXAMPLE = (
@@ -44,24 +40,24 @@ EVENTS = {
     "Lead": ["Leads"],
     "Add To Wishlist": ["Adds to wishlist"],
 }
-_PLURALS = {fold(theirs): ours for ours, names in EVENTS.items() for theirs in names}
+_PLURALS = {fold(heading): event for event, names in EVENTS.items() for heading in names}
 _STANDARD = {fold(name): name for name in EVENTS} | {
     "contentview": "View Content",
     "initiatedcheckout": "Initiate Checkout",
     "addpaymentinformation": "Add Payment Info",
 }
-# These match folded names.
+# These match folded names: the main spellings of an event, and the minor ones.
 _MAIN = re.compile(
     r"(?:offsiteconversion\.fbpixel|appcustomevent\.fbmobile|omni)?(.*?)(?:total|website|mobileapp)?",
     re.DOTALL,
 )
-_FURTHER = re.compile(
+_MINOR = re.compile(
     r"(?:onsite(?:webapp|web|app)|web(?:app)?instore|website|in-?app|mobileapp)?(.*)", re.DOTALL
 )
 _VALUE = re.compile(r"(?<=.)(?:conversionvalue|value|revenue)$")
 _LIST = re.compile(r"(?i)\s*(?:actions|conversions|((?:action|conversion)_values)):(.+)", re.DOTALL)
 _RESULTS = {"event": ["Result indicator"], "total": ["Results"]}
-_ENDED = ("7d_view", "28d_view")
+_ENDED_WINDOWS = ("7d_view", "28d_view")
 _CHANNELS = {
     "app": re.compile(r"appcustomevent\.|in-?app|mobileapp|.*mobileapp$"),
     "website": re.compile(r"offsiteconversion\.|website|.*website$"),
@@ -73,7 +69,6 @@ _ENGAGEMENT = re.compile(
     r"|checkin|appsitevisit|(onsite|offline)conversion\..*|.*addmetaleads|.*offline|clicktocall.*"
 )
 _COUNTS, _VALUES = ("actions", "conversions"), ("action_values", "conversion_values")
-_ALL_PAGES = "Save every page of the response, in one file or in a folder, and give that as `path`."
 # Both patterns serve Spark too.
 _WINDOW = r"^(\d+d_.*|dda|inline|skan_.*|incrementality.*)$"
 _BREAKDOWN = (
@@ -85,11 +80,10 @@ _BREAKDOWN = (
 class Insights(Export):
     name, source = "Meta's Insights", "meta"
     columns: ClassVar = {"advertiser": ["account_id"]}
-    day_range = "date_start", "date_stop"
-    breakdowns = (
-        r"adset(id|name)?|dma|dmaregion|comscoremarket(code)?|publisherplatform|platformposition"
-        r"|hourlystats.*|skan(campaign|conversion)id|.*asset|conversiondestination"
-    )
+    has_lists = True
+
+    def read_lists(self, table: Table, frame: DataFrame, spec: Benchmarks) -> LongTable:
+        return _from_actions(table, frame, spec)
 
     def is_extra(self, name: str, table: Table, spec: Benchmarks) -> bool:
         return is_value(name) or bool(_ENGAGEMENT.fullmatch(without_value(name)))
@@ -97,10 +91,10 @@ class Insights(Export):
 
 class AdsManager(Export):
     name, source = "an Ads Manager export", "meta"
-    sign = r"\b(reportingstarts|amountspent)\b"
+    signature = r"\b(reportingstarts|amountspent)\b"
     columns: ClassVar = {"advertiser": ["Account ID", "Ad account ID"]}
-    day_range = "Reporting starts", "Reporting ends"
-    omits_zeros, other_types = True, (T.BooleanType, *DATE_TYPES)
+    omits_zeros = True
+    non_benchmark_types = (T.BooleanType, *DATE_TYPES)
 
     def roles(self, table: Table) -> Mapping[str, Sequence[str]]:
         """Take the campaigns' results, where no event has a column of its own."""
@@ -109,10 +103,10 @@ class AdsManager(Export):
         return self.columns | _RESULTS if has_results and not is_wide else self.columns
 
     def notes(self, table: Table) -> list[str]:
-        said = f"{table.name}: 'Results' counts only the event that each campaign optimises for."
-        return [said] * (table.positions.get("total") in table.called("Results"))
+        note = f"{table.name}: 'Results' counts only the event that each campaign optimises for."
+        return [note] if table.positions.get("total") in table.called("Results") else []
 
-    def without_totals(self, frame: DataFrame, layout: "Layout") -> DataFrame:
+    def without_totals(self, frame: DataFrame, layout: Layout) -> DataFrame:
         """Drop the rows that name no campaign, and have a range of days or no day.
 
         The total of a single day stays, as a view that must agree with the campaigns.
@@ -120,7 +114,7 @@ class AdsManager(Export):
         if not layout.breakdowns:
             return frame
         day = layout.table.positions.get("period")
-        has_no_day = F.lit(False) if day is None else layout.text(day) == ""
+        has_no_day = F.lit(False) if day is None else layout.table.text(day) == ""
         has_no_part = layout.level_and_part({})[0] == ""
         return frame.where(~(has_no_part & (has_no_day | layout.days_covered().isNotNull())))
 
@@ -130,9 +124,6 @@ class AdsManager(Export):
         if is_result and "custom" in name:  # which is the advertiser's own
             return False
         return not is_named and (is_value(name) or not standard_event(name))
-
-
-INSIGHTS = Insights()
 
 
 def action_type(name: str) -> str:
@@ -146,29 +137,28 @@ def without_value(name: str) -> str:
 
 
 def main_event(name: str) -> str | None:
+    """Find the standard event of which this is a main spelling, such as `omni_purchase`."""
     match = _MAIN.fullmatch(without_value(name))
     return _STANDARD.get(match[1]) if match else None
 
 
 def standard_event(name: str) -> str | None:
     """Find the standard event that this is Meta's spelling of, or that event's value."""
-    further = _FURTHER.fullmatch(without_value(name))
-    event = main_event(name) or (further and (_STANDARD | _PLURALS).get(further[1]))
+    minor = _MINOR.fullmatch(without_value(name))
+    event = main_event(name) or (minor and (_STANDARD | _PLURALS).get(minor[1]))
     return f"{event} Value" if event and is_value(name) else event or None
 
 
 def is_value(name: str) -> bool:
+    """Tell whether a name is that of the conversions' value, and not of their count."""
     return without_value(name) != fold(action_type(name))
 
 
 def channel_of(name: str) -> str | None:
     """Tell whether a name counts only the app's conversions, or only the website's."""
-    if standard_event(name) or without_value(name).startswith(
-        ("appcustomevent.", "offsiteconversion.")
-    ):
-        return next(
-            (key for key, sign in _CHANNELS.items() if sign.match(without_value(name))), None
-        )
+    bare = without_value(name)
+    if standard_event(name) or bare.startswith(("appcustomevent.", "offsiteconversion.")):
+        return next((key for key, pattern in _CHANNELS.items() if pattern.match(bare)), None)
     return None
 
 
@@ -194,12 +184,13 @@ def action_columns(table: Table, spec: Benchmarks) -> dict[str, int]:
     }
 
 
-def _text(table: Table, at: int) -> Column:
+def _as_json(table: Table, at: int) -> Column:
     cell = F.col(f"c{at}")
     return F.to_json(cell) if isinstance(table.types[at], T.ArrayType) else cell.cast("string")
 
 
 def _actions(text: Column) -> Column:
+    """Parse a JSON list of actions. It is null if it is broken."""
     # Parsing may keep half of a broken list, so a list with no end is not parsed.
     return F.from_json(F.when(F.rtrim(text).endswith("]"), text), "array<map<string, string>>")
 
@@ -209,8 +200,10 @@ def _figure(windows: Sequence[str], actions: Column) -> Column:
     cells = [F.try_element_at("action", F.lit(window)) for window in windows or ["value"]]
     if list(windows) in ([], ["value"]):
         return cells[0]
-    asked = F.exists(actions, lambda a: F.exists(F.map_keys(a), lambda key: key.rlike(_WINDOW)))
-    first, *more = (F.coalesce(cell, F.when(asked, "0")) for cell in cells)
+    has_windows = F.exists(
+        actions, lambda a: F.exists(F.map_keys(a), lambda key: key.rlike(_WINDOW))
+    )
+    first, *more = (F.coalesce(cell, F.when(has_windows, "0")) for cell in cells)
     if not more:
         return first
     total = sum(map(plain_number, more), plain_number(first))
@@ -218,13 +211,13 @@ def _figure(windows: Sequence[str], actions: Column) -> Column:
     return F.coalesce(spelled, F.when(first.isNotNull(), F.concat_ws(" + ", first, *more)))
 
 
-def from_actions(table: Table, frame: DataFrame, spec: Benchmarks) -> LongTable:
+def _from_actions(table: Table, frame: DataFrame, spec: Benchmarks) -> LongTable:
     """Make a row for each action. Beside counts, a list of values serves the event "… value"."""
     found, lists, checks = action_columns(table, spec), [], []
     cause = "it is not a list of {action_type, value}"
     fix = "Export the rows as the API gives them."
     for name, at in found.items():
-        actions = _actions(text := _text(table, at))
+        actions = _actions(text := _as_json(table, at))
         bad = (F.trim(text) != "") & actions.isNull()
         checks.append(Check(bad, table.raw.header[at], cause, fix, text, fatal=True))
         lists.append(F.struct(F.lit(name).alias("list"), actions.alias("actions")))
@@ -233,8 +226,10 @@ def from_actions(table: Table, frame: DataFrame, spec: Benchmarks) -> LongTable:
     frame = frame.select("*", F.explode_outer("actions").alias("action"))
     frame = frame.where(F.col("action").isNotNull() | (broken & (F.col("list") == min(found))))
     frame = frame.withColumn("figure", _figure(spec.attribution_window, F.col("actions")))
-    alone = spec.arrays and not set(spec.arrays) & set(_COUNTS)
-    ending = F.when(F.col("list").isin([] if alone else list(_VALUES)), " value").otherwise("")
+    has_only_values = spec.arrays and not set(spec.arrays) & set(_COUNTS)
+    ending = F.when(
+        F.col("list").isin([] if has_only_values else list(_VALUES)), " value"
+    ).otherwise("")
     event = F.concat(F.try_element_at("action", F.lit("action_type")), ending)
     breakdown = F.map_filter("action", lambda key, _: key.rlike(_BREAKDOWN))
     # The API writes a point for decimals and never groups, whatever saved its rows.
@@ -253,7 +248,7 @@ def from_actions(table: Table, frame: DataFrame, spec: Benchmarks) -> LongTable:
 def window_notes(name: str, place: str, tables: Sequence[Table], spec: Benchmarks) -> list[str]:
     """Say which attribution window is taken, and refuse one that the input lacks."""
     keys = [
-        table.raw.frame.select(F.explode(_actions(_text(table, at))).alias("action"))
+        table.raw.frame.select(F.explode(_actions(_as_json(table, at))).alias("action"))
         for table in tables
         for at in action_columns(table, spec).values()
     ]
@@ -271,7 +266,7 @@ def window_notes(name: str, place: str, tables: Sequence[Table], spec: Benchmark
         raise InputError(
             f"{place} has no figures for the attribution_window {wanted!r}. It has "
             f"{listed(['value', *windows])}.{did_you_mean(wanted, windows)} "
-            f"{'Meta ended that window in January 2026.' if wanted in _ENDED else fix}"
+            f"{'Meta ended that window in January 2026.' if wanted in _ENDED_WINDOWS else fix}"
         )
     if spec.attribution_window:
         return [f"{name}: took the attribution window {' plus '.join(spec.attribution_window)}."]
@@ -280,59 +275,3 @@ def window_notes(name: str, place: str, tables: Sequence[Table], spec: Benchmark
         f"take one of {', '.join(windows)}, set `attribution_window`."
     )
     return [default] if windows else []
-
-
-@dataclass(frozen=True)
-class Page:
-    """One page of a response. It keeps no link, since a link holds an access token."""
-
-    place: str
-    has_next: bool
-    has_previous: bool
-    start: str  # the cursor of its first row
-    accounts: frozenset[str]
-    days: Sequence[str]
-
-    @classmethod
-    def of(
-        cls, envelope: Mapping[str, Any], rows: Sequence[Mapping[str, Any]], place: str
-    ) -> "Page":
-        def part(holder: Mapping[str, Any], key: str) -> Mapping[str, Any]:
-            return found if isinstance(found := holder.get(key), dict) else {}
-
-        def cells(key: str) -> frozenset[str]:
-            return frozenset(str(row[key]) for row in rows if key in row)
-
-        paging = part(envelope, "paging")
-        return cls(
-            place,
-            bool(paging.get("next") or envelope.get("nextPageToken")),
-            bool(paging.get("previous")),
-            str(part(paging, "cursors").get("before", "")),
-            cells("account_id"),
-            sorted(cells("date_start")),
-        )
-
-    def may_end(self, earlier: "Page") -> bool:
-        """Tell whether it can end another page. One of another account or earlier day cannot."""
-        apart = self.accounts and earlier.accounts and not self.accounts & earlier.accounts
-        is_older = self.days and earlier.days and self.days[-1] < earlier.days[0]
-        is_first = self.start and self.start == earlier.start
-        return not (is_older or ((apart or is_first) and not self.has_previous))
-
-
-def require_all_pages(pages: Sequence[Page]) -> None:
-    unfinished = [page for page in pages if page.has_next]
-    last = [page for page in pages if not page.has_next]
-    for page in unfinished:
-        if not any(end.may_end(page) for end in last):
-            raise InputError(
-                f"{page.place} is one page of several: it has `paging.next`, and the input holds "
-                f"no last page. Its totals would be too low. {_ALL_PAGES}"
-            )
-    for page in last:
-        if page.has_previous and not unfinished:
-            raise InputError(
-                f"{page.place} is the last page of several: it has `paging.previous`, and the "
-                f"input holds no earlier page. Its totals would be too low. {_ALL_PAGES}"
-            )

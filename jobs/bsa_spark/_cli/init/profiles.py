@@ -15,12 +15,11 @@ _ROWS, _MOST_COLUMNS = 20_000, 200
 def _profile(at: int, kind: T.DataType) -> Column:
     cell = F.col(f"c{at}").cast("string")
     text = F.when(~values.is_suppressed(cell), values.trimmed(cell))
-    number = values.plain_number(F.translate(text, ",%$€£ ", "."))
-    is_number = text.rlike(r"^[-+$€£(]*[\d.,' ]*\d([eE][-+]?\d+)?[ %)$€£]*$")
+    number = values.number(text, ".", "")
     facts = {
         "filled": F.count(text),
         "distinct": F.approx_count_distinct(text),
-        "is_number": F.bool_and(is_number),
+        "is_number": F.bool_and(F.when(text.isNotNull(), number.isNotNull())),
         "is_truth": F.bool_and(F.when(text.isNotNull(), values.truth(text).isNotNull())),
         "is_share": F.bool_and(number.between(0, 1)),
         "is_instant": F.lit(isinstance(kind, T.TimestampType)),
