@@ -119,20 +119,25 @@ class PropensityModel(Section):
 Checking = bool | Literal["sample"]
 
 
-def _true_false_or_sample(value: object) -> Checking:
-    if isinstance(value, str) and value.strip().lower() == "sample":
-        return "sample"
-    try:
-        return TypeAdapter(bool).validate_python(value)
-    except ValidationError:
-        raise ValueError(f"must be true, false or sample, not {value!r:.200}") from None
+def _word_or(word: str, kind: Any, expected: str) -> PlainValidator:
+    """Accept one word or a value of a type, with a single error where a union would give two."""
+
+    def validate(value: object) -> Any:
+        if isinstance(value, str) and value.strip().lower() == word:
+            return word
+        try:
+            return TypeAdapter(kind).validate_python(value)
+        except ValidationError:
+            raise ValueError(f"must be {expected}, not {value!r:.200}") from None
+
+    return PlainValidator(validate)
 
 
 class Units(InputSpec):
     roles = InputSpec.roles + _UNIT_ROLES
 
     propensity_model: PropensityModel | None = None
-    check_duplicates: Annotated[Checking, PlainValidator(_true_false_or_sample)] = True
+    check_duplicates: Annotated[Checking, _word_or("sample", bool, "true, false or sample")] = True
 
     @model_validator(mode="after")
     def _one_kind_of_score(self) -> "Units":
@@ -206,15 +211,7 @@ class Wide(Section):
     values: Annotated[Literal["total", "mean"], LOWER] = "total"
 
 
-def _learn_or_number(value: object) -> float | str:
-    if isinstance(value, str) and value.strip().lower() == "learn":
-        return "learn"
-    try:
-        return TypeAdapter(Annotated[Number, Field(ge=1 / LARGEST)]).validate_python(value)
-    except ValidationError:
-        raise ValueError(
-            f"must be learn, or a number above 0 such as 1.12, not {value!r:.200}"
-        ) from None
+_Factor = Annotated[Number, Field(ge=1 / LARGEST)]
 
 
 def _without_unit(value: object) -> object:
@@ -258,7 +255,9 @@ class Benchmarks(InputSpec):
     settles_after: (
         Annotated[int, BeforeValidator(_without_unit), Field(ge=0, le=LONGEST_SETTLING)] | None
     ) = None
-    scale: Annotated[Any, PlainValidator(_learn_or_number)] = None
+    scale: Annotated[Any, _word_or("learn", _Factor, "learn, or a number above 0 such as 1.12")] = (
+        None
+    )
     optional: bool = False
     copies: Annotated[Copies, BeforeValidator(_latest_file_or_column)] | None = None
     omits_zeros: bool | None = None

@@ -22,7 +22,7 @@ from bsa_spark._inputs.table import Number, Table
 from bsa_spark._text.names import fold
 from bsa_udfs import KEYS
 
-_ROLES_IN_NOTE = ("advertiser", "period", "event", "total")
+_NOTED_ROLES = ("advertiser", "period", "event", "total")
 
 
 def has_days_to_bind(table: Table, spec: Benchmarks) -> bool:
@@ -34,10 +34,8 @@ def _declared_noise(noise: Noise | None, trait: Callable[[SourceNoise], Any], ki
     """Look up a trait of each row's noise in the settings. Its source's own entry comes first."""
     found = F.lit(noise and trait(noise)).cast(kind)
     for name, of_source in noise.sources.items() if noise else ():
-        if trait(of_source) is not None:
-            found = F.when(
-                values.folded(F.col("source")) == fold(name), trait(of_source)
-            ).otherwise(found)
+        if (declared := trait(of_source)) is not None:
+            found = F.when(values.folded(F.col("source")) == fold(name), declared).otherwise(found)
     return found
 
 
@@ -101,9 +99,7 @@ def _recency(table: Table, spec: Benchmarks) -> tuple[Column, list[Check]]:
 def _note_layout(entry: Input, table: Table, spec: Benchmarks, layout: Layout) -> None:
     """Tell the user how a table was read, and which of its columns were taken."""
     if layout.export and not layout.has_lists:
-        found = [
-            f"{role} {table.heading(role)!r}" for role in _ROLES_IN_NOTE if role in table.positions
-        ]
+        found = [f"{x} {table.heading(x)!r}" for x in _NOTED_ROLES if x in table.positions]
         columns = f", with {', '.join(found)}" if found else ""
         entry.notes.append(f"{entry.name}: read as {layout.export.name}{columns}.")
         entry.notes += layout.export.notes(table)
@@ -179,10 +175,8 @@ def benchmark_rows(entry: Input, spec: Benchmarks, dated: bool) -> DataFrame:
             checks += noise.checks(
                 ~(noise.finite & (noise.value >= 0)), cause, fix, ~noise.suppressed
             )
-        omits_zeros, (copy, recency_checks) = (
-            _omits_zeros(spec, layout.export),
-            _recency(table, spec),
-        )
+        omits_zeros = _omits_zeros(spec, layout.export)
+        copy, recency_checks = _recency(table, spec)
         empty_is_zero = omits_zeros or bool(layout.export and layout.export.omits_zeros)
         columns = {
             **{role: keys[role] if role in keys else table.key(role) for role in roles},
@@ -201,9 +195,8 @@ def benchmark_rows(entry: Input, spec: Benchmarks, dated: bool) -> DataFrame:
         }
         named, rows = (column.alias(name) for name, column in columns.items()), long.frame
         if "event" in table.positions:  # a campaign with no results has no event
-            rows = rows.where(
-                (table.text(table.positions["event"]) != "") | ~_is_blank_or_dash(value)
-            )
+            has_event = table.text(table.positions["event"]) != ""
+            rows = rows.where(has_event | ~_is_blank_or_dash(value))
         return rows.select(*named, entry.mark(table, checks + recency_checks))
 
     rows = entry.cleaned(entry.rows(build), roles)

@@ -156,11 +156,8 @@ def contradictions(layout: Layout, columns: Sequence[int], periods: Sequence[str
         if (file := _File(layout, name, rows)).is_wanted(periods):
             for note in _notes_on(file, columns):
                 found.setdefault(type(note), type(note)(f"{table.name}: {note}"))
-    if (
-        not table.raw.small_files
-        and "total" in table.positions
-        and "total" not in table.spec.columns
-    ):
+    is_default = "total" in table.positions and "total" not in table.spec.columns
+    if is_default and not table.raw.small_files:
         header, taken = table.raw.header, table.heading("total")
         if others := [header[at] for at in headings.other_counts(taken, header)]:
             return [f"{table.name}: took {taken!r}, and did not compare it with {listed(others)}."]

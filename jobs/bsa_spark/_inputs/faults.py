@@ -57,6 +57,10 @@ def _part(index: int) -> Column:
     return F.nullif(F.get(F.split("fault", SEPARATOR, 3), index), F.lit(""))
 
 
+def _shortened(value: Column) -> Column:
+    return F.substring(F.coalesce(value.cast("string"), F.lit("")), 1, _LONGEST_VALUE)
+
+
 class Faults:
     """The rules of one run, and what broke them. `max_share` is None unless rows are set aside."""
 
@@ -81,16 +85,12 @@ class Faults:
         may be bad.
         """
         cases = F.when(F.lit(False), "")
+        unit_text = F.lit("") if unit is None else _shortened(unit)
+        # A scan that is to fail needs only examples. Every value would make a group of its own.
+        early = F.monotonically_increasing_id() % 2**33 < _DETAILED_PER_TASK
         for check in checks:
-            details = [F.lit("") if unit is None else unit, check.value]
-            texts = [
-                F.left(F.coalesce(d.cast("string"), F.lit("")), F.lit(_LONGEST_VALUE))
-                for d in details
-            ]
-            packed = F.concat_ws(SEPARATOR, *texts)
+            packed = F.concat_ws(SEPARATOR, unit_text, _shortened(check.value))
             if in_scan and self.max_share is None:
-                # Only examples are needed. Keeping every value would make a group of each bad row.
-                early = F.monotonically_increasing_id() % 2**33 < _DETAILED_PER_TASK
                 packed = F.when(early, packed).otherwise("")
             cases = cases.when(check.bad, F.concat(F.lit(f"{len(self._rules)}{SEPARATOR}"), packed))
             self._rules.append(_Rule(name, place, check))

@@ -17,7 +17,7 @@ from bsa_spark._runtime import storage
 from bsa_spark._runtime.storage import File
 from bsa_spark._text import grid, quoting
 from bsa_spark._text.encoding import WINDOWS_1252, decode
-from bsa_spark._text.grid import Row
+from bsa_spark._text.grid import Grid, Row
 from bsa_spark._text.names import is_total
 from bsa_spark._text.titles import Mention
 
@@ -33,10 +33,10 @@ class _Dialect:
 
     encoding: str
     delimiter: str
-    header: tuple[str, ...]
     multiline: bool
-    days: tuple[str, str] | None  # that the title names
     escape: str | None  # None where the file's start does not show it
+    header: tuple[str, ...] = ()
+    days: tuple[str, str] | None = None  # that the title names
 
 
 @dataclass(frozen=True)
@@ -53,15 +53,6 @@ class _FileHead:
     has_several_tables: bool
 
 
-def _with_standard_quotes(text: str, spec: InputSpec) -> tuple[str, str, str | None]:
-    """Respell text with doubled quotes, and give its delimiter and any escape that it shows."""
-    delimiter = grid.find_delimiter(text, sheet.heading_weights(spec), spec.delimiter)
-    escape = _ESCAPES[spec.escape] or quoting.escape_shown(text, delimiter)
-    if escape == quoting.BACKSLASH:
-        text = quoting.with_doubled_quotes(text, delimiter)
-    return text, delimiter, escape
-
-
 def _whole_characters(data: bytes) -> bytes:
     """Cut a file's start where a character ends, whatever the encoding."""
     end = len(data) - len(data) % 4
@@ -70,27 +61,38 @@ def _whole_characters(data: bytes) -> bytes:
     return data[:end]
 
 
-def _read_head(spark: SparkSession, file: File, spec: InputSpec, size: int) -> _FileHead | None:
-    """Learn a file's dialect from its first `size` bytes. It is None for an empty file."""
-    data, whole = storage.read_head(spark, file, size)
+def _parse(
+    data: bytes, whole: bool, file: File, spec: InputSpec, most_rows: int | None = None
+) -> tuple[list[Grid], _Dialect]:
+    """Split a file, or its start, into tables. The dialect still lacks its header and days."""
     text, encoding = decode(data if whole else _whole_characters(data), file.path, spec.encoding)
     if not whole:
         text = text[: max(text.rfind("\n"), text.rfind("\r"))]
-    text, delimiter, escape = _with_standard_quotes(text, spec)
-    multiline = encoding.startswith(("utf-16", "utf-32")) or quoting.has_line_breaks(
-        text, delimiter, whole, file.path
-    )
     known = sheet.heading_weights(spec)
-    if not (tables := grid.split(text, known, file.path, delimiter, sheet.SAMPLE_ROWS, whole)):
+    delimiter = grid.find_delimiter(text, known, spec.delimiter)
+    escape = _ESCAPES[spec.escape] or quoting.escape_shown(text, delimiter)
+    if escape == quoting.BACKSLASH:
+        text = quoting.with_doubled_quotes(text, delimiter)
+    multiline = quoting.has_line_breaks(text, delimiter, whole, file.path)
+    multiline |= encoding.startswith(("utf-16", "utf-32"))  # which Spark cannot split into lines
+    tables = grid.split(text, known, file.path, delimiter, most_rows, whole)
+    return tables, _Dialect(encoding, delimiter, multiline, escape)
+
+
+def _read_head(spark: SparkSession, file: File, spec: InputSpec, size: int) -> _FileHead | None:
+    """Learn a file's dialect from its first `size` bytes. It is None for an empty file."""
+    data, whole = storage.read_head(spark, file, size)
+    tables, dialect = _parse(data, whole, file, spec, sheet.SAMPLE_ROWS)
+    if not tables:
         return None
     table, header = tables[0], tables[0].header
     sheet.require_within_limits(0, len(header), file.path)
     names, title = tuple(cell.strip() for cell in header), sheet.title_of(table, spec)
     notes = sheet.skipped_notes(file.name, table)
-    if encoding == WINDOWS_1252 and not spec.encoding:
+    if dialect.encoding == WINDOWS_1252 and not spec.encoding:
         notes.append(f"{file.name}: read as Windows-1252. If names look wrong, set `encoding`.")
     return _FileHead(
-        _Dialect(encoding, delimiter, names, multiline, title.days, escape),
+        replace(dialect, header=names, days=title.days),
         sheet.samples(table.body, len(header)),
         [row for row in (*table.above, header, *table.footer) if grid.filled(row)],
         notes,
@@ -115,15 +117,13 @@ def _read_on_driver(
     data, whole = storage.read_head(spark, file, limit)
     if not whole:
         raise InputError(f"{file.path} is too large for the driver, and {refusal}")
-    text, delimiter, _ = _with_standard_quotes(decode(data, file.path, spec.encoding)[0], spec)
-    quoting.has_line_breaks(text, delimiter, whole, file.path)
-    tables = grid.split(text, sheet.heading_weights(spec), file.path, delimiter)
+    tables, dialect = _parse(data, whole, file, spec)
     for table in tables:
         for row in (row for row in table.body if grid.filled(row[len(table.header) :])):
             if not any(map(is_total, row[len(table.header) :])):
                 raise InputError(
                     f"{file.path}: the row {row} has more cells than the header. Put quotes around "
-                    f"cells that hold {delimiter!r}."
+                    f"cells that hold {dialect.delimiter!r}."
                 )
     found = (sheet.from_grid(spark, table, file.path, spec) for table in tables)
     return [with_folder_columns(table, [file], spec.path or "") for table in found]
@@ -206,11 +206,11 @@ def read(spark: SparkSession, files: list[File], spec: InputSpec, budget: int) -
     size = max(_LEAST_HEAD, budget // len(files))
     with ThreadPoolExecutor(8) as threads:
         found = list(threads.map(lambda file: _read_head(spark, file, spec, size), files))
-    heads = {file: head for file, head in zip(files, found, strict=True) if head}
+    by_file = {file: head for file, head in zip(files, found, strict=True) if head}
     # One program has written all the files, so some show the escape for the rest.
-    shown = {escape for head in heads.values() if (escape := head.dialect.escape)}
+    shown = {escape for head in by_file.values() if (escape := head.dialect.escape)}
     groups, tables = defaultdict[_Dialect, list[File]](list), []
-    for file, head in heads.items():
+    for file, head in by_file.items():
         if head.has_several_tables:
             refusal = "holds several tables. Save the one that is meant."
             tables += _read_on_driver(spark, file, spec, size, refusal)
@@ -218,19 +218,16 @@ def read(spark: SparkSession, files: list[File], spec: InputSpec, budget: int) -
             escape = min(shown) if len(shown) == 1 else head.dialect.escape
             groups[replace(head.dialect, escape=escape)].append(file)
     for dialect, group in groups.items():
-        group_heads = [heads[file] for file in group]
+        heads = [by_file[file] for file in group]
         table = RawTable(
-            _frame(spark, group, dialect, group_heads),
+            _frame(spark, group, dialect, heads),
             dialect.header,
             storage.describe(group),
-            {
-                at: set().union(*(head.samples[at] for head in group_heads))
-                for at in group_heads[0].samples
-            },
+            {at: set().union(*(head.samples[at] for head in heads)) for at in heads[0].samples},
             dialect.delimiter,
-            [note for head in group_heads for note in head.notes],
-            mentions=[mention for head in group_heads for mention in head.mentions],
-            small_files=[rows for head in group_heads for rows in head.small_files],
+            [note for head in heads for note in head.notes],
+            mentions=[mention for head in heads for mention in head.mentions],
+            small_files=[rows for head in heads for rows in head.small_files],
         )
         table = sheet.with_title_days(table, dialect.days)
         tables.append(with_folder_columns(table, group, spec.path or ""))
