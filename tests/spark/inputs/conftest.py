@@ -6,6 +6,8 @@ import yaml
 
 import bsa_spark
 from bsa_spark._config.file import load
+from bsa_spark._inputs import Context, Input, benchmark_rows
+from bsa_spark._runtime.frames import union
 from cases import case
 
 
@@ -41,6 +43,35 @@ def checked(spark):
         return Checked(outcome.summary, estimates, pairs.assign(**scaled))
 
     return checked
+
+
+@dataclass
+class Read:
+    rows: pd.DataFrame  # as `benchmark_rows` gives them
+    notes: list
+
+    def sums(self, by="source", **where):
+        rows = self.rows
+        for name, value in where.items():
+            rows = rows[rows[name] == value]
+        return rows.groupby(by).value.sum().round(6).to_dict()
+
+
+@pytest.fixture(scope="session")
+def only_read(spark):
+    """Read a configuration's benchmarks in one query, and stop there. It is far quicker."""
+
+    def only_read(config, *overrides):
+        frames, notes = [], []
+        for spec in load(config, overrides).inputs.benchmarks:
+            entry = Input.open(spark, "benchmarks", spec, Context())
+            frames.append(benchmark_rows(entry, spec, dated=True))
+            notes += entry.notes
+        rows = pd.DataFrame(row.asDict() for row in union(frames).collect())
+        assert set(rows.fault) == {""}
+        return Read(rows, notes)
+
+    return only_read
 
 
 @pytest.fixture

@@ -11,19 +11,27 @@ import yaml
 from pytest import approx
 
 from bsa_spark import InputError
-from cases import APP, DAY, PIXEL, TOTALS, case, insights
+from bsa_spark._config.inputs import Conversions
+from bsa_spark._inputs import SEPARATOR, Context, Input, log_rows
+from cases import APP, CASES, DAY, PIXEL, TOTALS, case, insights
 from support import ROOT, bsa
 
 
-@pytest.mark.parametrize(
-    "name",
-    ["ads-manager-export", "meta-action-twins", "labelled-total-rows", "id-thousands-point"],
-)
-def test_cases_that_need_no_setting(tmp_path, checked, name):
-    found = checked(case(name, tmp_path))
-    assert found.totals() == TOTALS
+def test_cases_that_need_no_setting(beside, checked):
+    files = {}
+    for name in ("ads-manager-export", "meta-action-twins", "labelled-total-rows"):
+        written, settings, _ = CASES[name]()
+        [path] = written.keys() - {"observations.csv"}
+        files[f"{name}-{path}"] = written[path], settings | {"source": f"{name}-{path}"}
+    found = checked(beside(files, units="ads-manager-export"))
+    assert {name: found.totals(source=name) for name in files} == dict.fromkeys(files, TOTALS)
     assert set(found.pairs.advertiser) == set(found.estimates.advertiser)
     assert found.summary["unmatched"] == []
+
+
+def test_an_id_that_is_grouped_by_points(tmp_path, only_read):
+    found = only_read(case("id-thousands-point", tmp_path))
+    assert found.sums("event", advertiser="1234567") == TOTALS
 
 
 def as_a_spreadsheet_saves_it(text):
@@ -123,33 +131,28 @@ def test_rows_that_cannot_be_added_say_what_would_be_right(beside, checked):
         assert fix in said[name]
 
 
-@pytest.mark.parametrize(
-    ("name", "text"),
-    [
-        ("week.json", insights({PIXEL: 770, "+": {"date_stop": "2026-03-08"}})),
-        ("manager.csv", f"Reporting starts,Reporting ends,Purchases\n{DAY},2026-03-08,770\n"),
-        (
-            "google.csv",
-            'Report\n"March 2, 2026 - March 8, 2026"\n'
-            "Conversion action,Conversions\nPurchase,770\n",
-        ),
-        (
-            "own.csv",
-            f"advertiser,event,total,start_date,end_date\n1001,Purchase,770,{DAY},2026-03-08\n",
-        ),
-    ],
-    ids=["insights", "ads manager", "a title", "plain"],
-)
-def test_a_week_beside_a_day_is_refused(beside, checked, name, text):
-    with pytest.raises(InputError, match=r"2026-03-02 to 2026-03-08 \(7 days\).*time_increment=1"):
-        checked(beside({name: text}))
+def test_a_week_beside_a_day_is_refused(beside, checked, only_read):
+    end = "2026-03-08"
+    files = {
+        "week.json": insights({PIXEL: 770, "+": {"date_stop": end}}),
+        "manager.csv": f"Reporting starts,Reporting ends,Purchases\n{DAY},{end},770\n",
+        "google.csv": 'Report\n"March 2, 2026 - March 8, 2026"\n'
+        "Conversion action,Conversions\nPurchase,770\n",
+        "own.csv": f"advertiser,event,total,start_date,end_date\n1001,Purchase,770,{DAY},{end}\n",
+    }
+    rows = only_read(beside(files)).rows
+    ranges = {row.source: row.covers.split(SEPARATOR)[:2] for row in rows.itertuples()}
+    assert ranges == {name: [DAY, end] for name in files}
+    for name in ("week.json", "own.csv"):  # a platform's headings, and anyone's
+        with pytest.raises(InputError, match=rf"{DAY} to {end} \(7 days\).*time_increment=1"):
+            checked(beside({name: files[name]}))
 
 
-def test_weeks_beside_weeks_are_read(tmp_path, checked):
+def test_weeks_beside_weeks_are_read(tmp_path, checked, only_read):
     config = case("meta-date-range", tmp_path)
-    assert (
-        checked(config, "inputs.benchmarks.columns={period_end: null}").totals()["Purchase"] == 770
-    )
+    found = only_read(config, "inputs.benchmarks.columns={period_end: null}")
+    assert found.sums("event", period=DAY)[PIXEL] == 770
+    assert found.rows.covers.isna().all()
     rows = pd.read_csv(file := config.parent / "observations.csv")
     pd.concat([rows, rows.assign(period="2026-03-09")]).to_csv(file, index=False)
     ends = {DAY: "2026-03-08", "2026-03-09": "2026-03-15"}
@@ -171,7 +174,7 @@ def test_one_page_of_several_is_refused_without_its_link(tmp_path, beside):
     assert "no earlier page" in bsa("check", last, expect=2).err
 
 
-def test_attribution_windows_and_revenue(tmp_path, beside, checked):
+def test_attribution_windows_and_revenue(tmp_path, beside, checked, only_read):
     text = (
         case("meta-attribution-windows", tmp_path / "case").parent / "insights.json"
     ).read_text()
@@ -182,21 +185,20 @@ def test_attribution_windows_and_revenue(tmp_path, beside, checked):
         "both.json": {"attribution_window": ["7d_click", "1d_view"]},
         "values.json": {"arrays": "action_values"},
     }
-    config = beside({name: (text, more) for name, more in settings.items()})
+    read = only_read(beside({name: (text, more) for name, more in settings.items()}))
+    assert read.sums(event=PIXEL) == dict(zip(settings, (165, 110, 55, 165, 4210.5), strict=True))
+    assert read.sums(event=f"{PIXEL} value")["view.json"] == 0
+    assert "took each action's `value`" in "\n".join(read.notes)
+
+    config = beside({"click.json": (text, settings["click.json"])})
     rows = pd.read_csv(file := config.parent / "observations.csv")
-    pd.concat([rows, rows[rows.event == "Purchase"].assign(event="Revenue")]).to_csv(
-        file, index=False
-    )
+    revenue = rows[rows.event == "Purchase"].assign(event="Revenue")
+    pd.concat([rows, revenue]).to_csv(file, index=False)
     found = checked(config)
-    assert found.totals(source="click.json") == TOTALS | {"Revenue": 2807}
-    assert found.totals("source", event="Purchase") == dict(
-        zip(settings, (165, 110, 55, 165, 4210.5), strict=True)
-    )
-    assert found.totals("source", event="Revenue")["view.json"] == 0
-    assert "took each action's `value`" in found.notes
+    assert found.totals() == TOTALS | {"Revenue": 2807}
     assert "took the attribution window 7d_click." in found.notes
     with pytest.raises(InputError, match=r"no figures for .*'28d_click'.*'7d_click'"):
-        checked(beside({"a.json": (text, {"attribution_window": "28d_click"})}))
+        only_read(beside({"a.json": (text, {"attribution_window": "28d_click"})}))
 
 
 def test_an_action_type_chooses_its_segment(tmp_path, checked):
@@ -210,23 +212,21 @@ def test_an_action_type_chooses_its_segment(tmp_path, checked):
     assert checked(config, "inputs.benchmarks.channels.app=ios").totals("segment") == {"ios": 40}
 
 
-def test_a_log_counts_a_transaction_once_and_clicks_are_no_dead_event(tmp_path, checked):
-    def purchases(found):
-        [row] = found.estimates.itertuples()
-        return row.complete_case_mean * row.observed
-
+def test_a_log_counts_a_transaction_once_and_clicks_are_no_dead_event(tmp_path, spark, checked):
     config = case("repeated-transactions", tmp_path)
     log = pd.read_csv(file := config.parent / "log.csv")
-    found = checked(config)
-    assert purchases(found) == approx(len(log))
-    assert "`columns: {conversion_id: transaction_id}`" in found.notes
+    unnamed = Input.open(spark, "conversions", Conversions(path=str(file)), Context())
+    rows = log_rows(unnamed).toPandas()
+    assert (rows.y.sum(), "conversion_id" in rows) == (len(log), False)
+    assert "`columns: {conversion_id: transaction_id}`" in unnamed.notes[0]
 
     no_id = log[:1].assign(transaction_id=None)
     pd.concat([log, no_id, no_id]).assign(advertiser="act_1001").to_csv(file, index=False)
     (config.parent / "meta.json").write_text(insights({PIXEL: 110, "link_click": 5120}))
     named = "inputs.conversions.columns.conversion_id=transaction_id"
     found = checked(config, named, "inputs.benchmarks.path=meta.json")
-    assert purchases(found) == approx(64 + 2)
+    [row] = found.estimates.itertuples()
+    assert row.complete_case_mean * row.observed == approx(64 + 2)
     assert f"{len(log) - 64} of {len(log) + 2} rows repeat" in found.notes
     assert found.totals(["advertiser", "event", "source"]) == {("1001", "Purchase", "meta"): 110}
 

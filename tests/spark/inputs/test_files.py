@@ -14,7 +14,7 @@ from bsa_spark._config.inputs import Benchmarks
 from bsa_spark._inputs import formats
 from bsa_spark._inputs.benchmarks import benchmark_rows
 from bsa_spark._inputs.opened import Context, Input
-from support import assert_same, bsa, generate, stored, write_project
+from support import assert_same, bsa, generate, write_project
 
 CLEAN = "advertiser,event,source,total\nCafé €,Lead,a,1234.5\n007,Lead,a,-3\n007,Search,a,\n"
 EXPECTED = {("Café €", "Lead", "a"): 1234.5, ("007", "Lead", "a"): -3, ("007", "Search", "a"): None}
@@ -95,6 +95,15 @@ def test_empty_cells_may_be_absent_or_spare_but_a_filled_one_may_not_be_spare(re
     assert read("ragged.csv", ragged) == EXPECTED
     with pytest.raises(InputError, match=r"Put quotes around.*late"):
         read("ragged.csv", ragged.replace("-3", '-3,,,"late, too"'))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_a_large_files_start_may_end_inside_a_character(read, monkeypatch, encoding):
+    monkeypatch.setattr(formats, "DRIVER_LIMIT", 10)
+    monkeypatch.setattr("bsa_spark._inputs.formats.delimited._LEAST_HEAD", 143)
+    text = f"advertiser,event,total\na,e,1\n{'😊' * 40},e,2\n"
+    found = read("a.csv", text.encode(encoding), source="s")
+    assert found == {("a", "e", "s"): 1, ("😊" * 40, "e", "s"): 2}
 
 
 def test_a_workbook(read, tmp_path):
@@ -232,6 +241,7 @@ def test_other_cells_settle_what_one_cannot(read):
     [
         ("split.csv", CLEAN.replace("1234.5", "1,234.5"), "Put quotes around"),
         ("open.csv", CLEAN.replace("007,L", '"007,L'), "quote on line 3 is never closed"),
+        ("open.txt", CLEAN.replace("007,L", '"007,L').encode("utf-16"), "never closed"),
         ("rounded.csv", CLEAN.replace("007", "1.23457E+16"), "Export the column as text"),
         ("two.csv", CLEAN.replace("total", "total,total"), "2 columns called 'total'"),
         ("empty.csv", "\n", "has no rows"),
@@ -257,9 +267,11 @@ def test_a_huge_workbook_is_refused_unread(read, tmp_path):
         read("huge.xlsx")
 
 
-def test_messy_observations_and_exports_give_the_clean_result(tmp_path, finished):
-    rows, benchmarks = generate()
-    rows = rows.assign(observed=rows.observed.map({True: "Yes", False: "NO"}), period="31 Jan 2026")
+def test_messy_observations_and_exports_give_the_clean_result(tmp_path, checked, frame):
+    clean, benchmarks = generate()
+    rows = clean.assign(
+        observed=clean.observed.map({True: "Yes", False: "NO"}), period="31 Jan 2026"
+    )
     rows["propensity"] = [f"{100 * p:.2f}%".replace(".", ",") for p in rows.propensity]
     (tmp_path / "rows").mkdir()
     rows[:700].rename(columns=str.title).to_csv(
@@ -301,8 +313,12 @@ def test_messy_observations_and_exports_give_the_clean_result(tmp_path, finished
     error = bsa("run", config, expect=2).err
     assert "several spellings of an event" in error
     assert "prefer" in error
-    bsa("run", config, "--set", "events.prefer=omni_")
-    assert_same(stored(tmp_path / "out", "evalues"), stored(finished[0] / "out", "evalues"))
+    found = checked(config, "events.prefer=omni_")
+    expected = bsa_spark.ipw_estimates(frame(clean.assign(period="2026-01-31"))).toPandas()
+    assert_same(found.estimates.drop(columns="sketch"), expected.drop(columns="sketch"))
+    keys = ["advertiser", "event", "source"]
+    assert found.totals(keys) == benchmarks.set_index(keys).total.to_dict()
+    assert list(found.pairs.noise) == pytest.approx([3] * len(benchmarks))
 
 
 def test_a_source_in_other_letters_is_the_same_source(frame):

@@ -10,96 +10,105 @@ from support import bsa, write_project
 DAYS = ["2026-03-02", "2026-03-03"]
 
 
-@pytest.fixture
-def beside(tmp_path):
-    """A configuration for two days of advertiser 1001, beside a folder of these files."""
-
-    def beside(files, totals=None, days=DAYS, **settings):
-        rows = pd.concat(observations(totals or {"Purchase": 200}, period=day) for day in days)
-        (tmp_path / "exports").mkdir()
+def project(folder, sources, totals=None):
+    """A configuration for two days of advertiser 1001. Each source has files and settings."""
+    rows = pd.concat(observations(totals or {"Purchase": 200}, period=day) for day in DAYS)
+    entries = []
+    for source, (files, settings) in sources.items():
+        (folder / source).mkdir()
         for name, content in files.items():
-            file = tmp_path / "exports" / name
-            file.write_text(content) if isinstance(content, str) else content.to_parquet(file)
-        entry = {"path": "exports"} | settings
-        inputs = {"observations": {"path": "observations.parquet"}, "benchmarks": entry}
-        return write_project(tmp_path, rows, inputs=inputs)
-
-    return beside
-
-
-def test_ads_manager_leaves_a_day_with_none_blank(beside, checked):
-    text = (
-        "Day,Campaign name,Amount spent (EUR),Impressions,Purchases\n"
-        "2026-03-02,Sales,80.2,9100,199\n2026-03-03,Sales,77.9,8800,\n"
-    )
-    assert checked(beside({"a.csv": text})).totals("period") == {DAYS[0]: 199, DAYS[1]: 0}
-
-
-def test_google_ads_omits_zeros_and_is_read_by_conversion_time(beside, checked):
-    text = (
-        "Day,Customer ID,Conversion action,Conversions,Conversions (by conv. time)\n"
-        "2026-03-02,1001,Purchase,150,199\n2026-03-02,1001,Lead,7,5\n2026-03-03,1001,Lead,2,4\n"
-    )
-    config = beside({"a.csv": text}, {"Purchase": 200, "Lead": 5, "Search": 90})
-    found = checked(config, periods=DAYS[1])
-    # The export knows Purchase from another day, and says nothing of Search.
-    assert found.totals() == {"Purchase": 0, "Lead": 4}
-    assert "total 'Conversions (by conv. time)'" in found.notes
-    others = "inputs.benchmarks.columns.total=Conversions", "inputs.benchmarks.omits_zeros=false"
-    found = checked(config, *others, periods=DAYS[1])
-    assert found.totals() == {"Lead": 2}
-    assert "on the day of its click" in found.notes
+            file = folder / source / name
+            if isinstance(content, str):
+                file.write_text(content)
+            else:
+                (content.to_csv if name.endswith("csv") else content.to_parquet)(file, index=False)
+        entries.append({"path": source, "source": source} | settings)
+    inputs = {"observations": {"path": "observations.parquet"}, "benchmarks": entries}
+    return write_project(folder, rows, inputs=inputs)
 
 
 def export(totals, **more):
-    keys = {"advertiser": "1001", "event": "Purchase", "source": "a"}
+    keys = {"advertiser": "1001", "event": "Purchase"}
     return pd.DataFrame({"period": DAYS[: len(totals)], **keys, "total": totals, **more})
 
 
-@pytest.mark.parametrize(
-    "names",
+RENAMED = export([120], campaign="Old name"), export([199, 150], campaign="New name")
+COPIES = pd.concat(
     [
-        ("export (9).parquet", "export (10).parquet"),
-        ("a+b 100% Dec-31-2025.csv", "a+b 100% Apr-1-2026.csv"),
-    ],
-)
-def test_the_latest_file_wins(beside, checked, names):
-    frames = export([120], campaign="Old name"), export([199, 150], campaign="New name")
-    files = {
-        name: rows.to_csv(index=False) if name.endswith("csv") else rows
-        for name, rows in zip(names, frames, strict=True)
-    }
-    found = checked(beside(files, copies="latest_file"))
-    assert found.totals("period") == {DAYS[0]: 199, DAYS[1]: 150}
-    assert f"the latest is {names[1]}" in found.notes
-
-
-def test_the_largest_value_of_a_column_wins_for_each_campaign(beside, checked):
-    copies = [
         export([60], campaign_id=1, campaign_name="Old", at="2026-03-03 09:00:00.000 UTC"),
         export([99, 50], campaign_id=1, campaign_name="New", at="2026-03-04T06:00:00.001Z"),
         export([100, 100], campaign_id=2, campaign_name="Other", at="2026-03-04T06:00:00.002Z"),
     ]
-    config = beside({"a.csv": pd.concat(copies).to_csv(index=False)})
+)
+MEANS = export([0.6, 0.5]).rename(columns={"total": "mean"})
+NAMES = {
+    "numbered": ("export (9).parquet", "export (10).parquet"),
+    "dated": ("a+b 100% Dec-31-2025.csv", "a+b 100% Apr-1-2026.csv"),
+}
+
+
+@pytest.fixture(scope="module")
+def together(tmp_path_factory, checked):
+    """One check of the sources that several tests look at."""
+    blank = (
+        "Day,Campaign name,Amount spent (EUR),Impressions,Purchases\n"
+        "2026-03-02,Sales,80.2,9100,199\n2026-03-03,Sales,77.9,8800,\n"
+    )
+    sources = {
+        "blank": ({"a.csv": blank}, {}),
+        "largest": ({"a.csv": COPIES}, {"copies": {"largest": "at"}}),
+        "floor of totals": ({"a.csv": MEANS}, {"suppressed_below": 50}),
+        "floor of means": ({"a.csv": MEANS}, {"suppressed_below": 0.1}),
+    }
+    for source, names in NAMES.items():
+        sources[source] = dict(zip(names, RENAMED, strict=True)), {"copies": "latest_file"}
+    return checked(project(tmp_path_factory.mktemp("together"), sources))
+
+
+def test_ads_manager_leaves_a_day_with_none_blank(together):
+    assert together.totals("period", source="blank") == {DAYS[0]: 199, DAYS[1]: 0}
+
+
+def test_google_ads_omits_zeros_and_is_read_by_conversion_time(tmp_path, checked):
+    files = {
+        "a.csv": "Day,Customer ID,Conversion action,Conversions,Conversions (by conv. time)\n"
+        "2026-03-02,1001,Purchase,150,199\n2026-03-02,1001,Lead,7,5\n2026-03-03,1001,Lead,2,4\n"
+    }
+    by_click = {"columns": {"total": "Conversions"}, "omits_zeros": False}
+    sources = {"default": (files, {}), "by click": (files, by_click)}
+    config = project(tmp_path, sources, {"Purchase": 200, "Lead": 5, "Search": 90})
+    found = checked(config, periods=DAYS[1])
+    # The export knows Purchase from another day, and says nothing of Search.
+    assert found.totals(source="default") == {"Purchase": 0, "Lead": 4}
+    assert "total 'Conversions (by conv. time)'" in found.notes
+    assert found.totals(source="by click") == {"Lead": 2}
+    assert "benchmarks.1: 'Conversions' books a conversion on the day of its click" in found.notes
+
+
+@pytest.mark.parametrize("source", NAMES)
+def test_the_latest_file_wins(together, source):
+    assert together.totals("period", source=source) == {DAYS[0]: 199, DAYS[1]: 150}
+    assert f"the latest is {NAMES[source][1]}" in together.notes
+
+
+def test_the_largest_value_of_a_column_wins_for_each_campaign(together, tmp_path, checked):
+    assert together.totals("period", source="largest") == {DAYS[0]: 199, DAYS[1]: 150}
+    config = project(tmp_path, {"a": ({"a.csv": COPIES}, {})})
     with pytest.raises(InputError, match="copies: latest_file"):
         checked(config)
-    found = checked(config, "inputs.benchmarks.copies.largest=at")
-    assert found.totals("period") == {DAYS[0]: 199, DAYS[1]: 150}
     with pytest.raises(InputError, match="neither a number nor a time"):
         checked(config, "inputs.benchmarks.copies.largest=campaign_name")
 
 
-def test_init_lets_a_platform_settle(beside, tmp_path):
-    beside({"a.csv": "Day,Amount spent (EUR),Purchases\n2026-03-02,80.2,199\n"})
+def test_init_lets_a_platform_settle(tmp_path):
+    text = "Day,Amount spent (EUR),Purchases\n2026-03-02,80.2,199\n"
+    project(tmp_path, {"exports": ({"a.csv": text}, {})})
     files = tmp_path / "observations.parquet", tmp_path / "exports" / "a.csv"
     bsa("init", *files, "--out", out := tmp_path / "new.yaml")
     assert "\n      settles_after: 3 #" in out.read_text()
     assert "\n      # scale: learn #" in out.read_text()
 
 
-def test_a_floor_is_a_total_also_where_the_benchmarks_are_means(beside, checked):
-    means = export([0.6, 0.5]).rename(columns={"total": "mean"})
-    config = beside({"a.csv": means.to_csv(index=False)}, suppressed_below=50)
-    assert set(checked(config).pairs.suppressed_below) == {50}
-    as_mean = checked(config, "inputs.benchmarks.suppressed_below=0.1")
-    assert set(as_mean.pairs.suppressed_below) == {0.1 * 300}
+def test_a_floor_is_a_total_also_where_the_benchmarks_are_means(together):
+    floors = together.pairs.groupby("source").suppressed_below.agg(set)
+    assert (floors["floor of totals"], floors["floor of means"]) == ({50}, {0.1 * 300})

@@ -42,26 +42,26 @@ def test_nanoseconds_from_pandas(tmp_path, checked, spark):
     assert spark.conf.get("spark.sql.legacy.parquet.nanosAsLong") == "false"
 
 
-def test_a_column_that_only_some_files_have(tmp_path, checked):
+def test_a_column_that_only_some_files_have(tmp_path, only_read):
     config = case("parquet-folder-loses-column", tmp_path)
     (orc := config.parent / "orc").mkdir()
     parts = sorted((config.parent / "benchmarks").iterdir())
     for at, part in enumerate(parts):
         pd.read_parquet(part).assign(source="orc").to_orc(orc / f"{at}.orc")
     remote = f"{{path: 'file://{parts[0].parent}', source: remote, columns: {{source: null}}}}"
-    found = checked(config, f"inputs.benchmarks=[{{path: benchmarks}}, {{path: orc}}, {remote}]")
-    assert list(found.pairs[found.pairs.event == "View Content"].noise) == approx([200] * 3)
+    found = only_read(config, f"inputs.benchmarks=[{{path: benchmarks}}, {{path: orc}}, {remote}]")
+    assert list(found.rows[found.rows.event == "View Content"].noise_sd) == approx([200] * 3)
 
     pd.read_parquet(parts[1]).assign(segment="ios").to_parquet(parts[1])
     with pytest.raises(InputError, match=r"part-0.parquet\) has no column for segment"):
-        checked(config)
+        only_read(config)
 
 
-def test_a_point_that_groups_thousands(tmp_path, checked):
+def test_a_point_that_groups_thousands(tmp_path, checked, only_read):
     config = case("text-numbers-thousands-point", tmp_path)
     with pytest.raises(InputError, match=r'(?s)far below what was observed.*`decimal: ","`'):
         checked(config)
-    totals = checked(config, "inputs.benchmarks.decimal=,").totals()
+    totals = only_read(config, "inputs.benchmarks.decimal=,").sums("event")
     assert totals == {"Purchase": 1203, "View Content": 2621}
 
 

@@ -7,8 +7,10 @@ import pytest
 from deltalake import write_deltalake
 
 import bsa_spark
-from bsa_spark import InputError, _pipeline
-from bsa_spark._inputs import Listings
+from bsa_spark import InputError
+from bsa_spark._config.inputs import Observations
+from bsa_spark._config.periods import Periods
+from bsa_spark._inputs import Context, Input, Listings
 from bsa_spark._runtime.storage import list_files
 from support import bsa, generate, write_project
 
@@ -18,11 +20,17 @@ ARROW = pa.Table.from_pandas(ROWS, preserve_index=False)  # deltalake cannot tak
 
 @pytest.fixture
 def once_opened(monkeypatch):
-    """Have something happen between the opening of the inputs and their scan."""
+    """Have something happen between the opening of the observations and their scan."""
 
     def once_opened(change):
-        scan = _pipeline.scan
-        monkeypatch.setattr(_pipeline, "scan", lambda *more: (change(), scan(*more))[1])
+        def open_then_change(spark, name, *more):
+            opened = open_input(spark, name, *more)
+            if name == "observations":
+                change()
+            return opened
+
+        open_input = Input.open
+        monkeypatch.setattr(Input, "open", open_then_change)
 
     return once_opened
 
@@ -44,12 +52,17 @@ def test_a_file_that_is_replaced_is_refused(tmp_path, once_opened, name):
     assert not (tmp_path / "out").exists()
 
 
-def test_another_days_folder_may_change(tmp_path, once_opened):
+def test_another_days_folder_may_change(tmp_path, spark):
     for day in ("2026-03-02", "2026-03-03"):
         (folder := tmp_path / "rows" / f"period={day}").mkdir(parents=True)
         ROWS.drop(columns="period").to_parquet(folder / "0.parquet")
-    once_opened((folder / "0.parquet").touch)
-    assert bsa_spark.check(project(tmp_path, path="rows"), "2026-03-02").summary["events"] == 10
+    context = Context(periods=Periods.parse("2026-03-02"))
+    Input.open(spark, "observations", Observations(path=str(folder.parent)), context)
+    (folder / "0.parquet").write_text("still being written")
+    assert context.listings.require_unchanged() == []
+    (folder.with_name("period=2026-03-02") / "0.parquet").write_text("replaced")
+    with pytest.raises(InputError, match="changed while the run was reading it"):
+        context.listings.require_unchanged()
 
 
 def test_a_file_that_comes_late_is_named(spark, tmp_path):
@@ -62,13 +75,14 @@ def test_a_file_that_comes_late_is_named(spark, tmp_path):
 
 
 @pytest.mark.parametrize("by", ["path", "table"])
-def test_a_delta_table_is_read_at_the_version_that_was_opened(tmp_path, spark, once_opened, by):
+def test_a_delta_table_is_read_at_the_version_that_was_opened(tmp_path, spark, by):
     write_deltalake(folder := str(tmp_path / "rows"), ARROW)
     if by == "table":
         spark.sql(f"CREATE TABLE growing USING delta LOCATION '{folder}'")
-    once_opened(lambda: write_deltalake(folder, ARROW, mode="append"))
-    config = project(tmp_path, **{by: {"path": "rows", "table": "growing"}[by]})
-    assert bsa_spark.check(config).summary["input_rows"]["observations"] == len(ROWS)
+    spec = Observations(**{by: {"path": folder, "table": "growing"}[by]})
+    opened = Input.open(spark, "observations", spec, Context())
+    write_deltalake(folder, ARROW, mode="append")
+    assert opened.rows(lambda _, rows: rows).count() == len(ROWS)
 
 
 def test_the_files_of_a_delta_table_are_refused(tmp_path):

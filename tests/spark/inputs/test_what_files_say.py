@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from bsa_spark import InputError
+from bsa_spark._errors import Caution
 from cases import DAY, PIXEL, insights
 
 ONE = {
@@ -50,7 +51,11 @@ def parquet(text):
     return stream.getvalue()
 
 
-def test_rows_of_totals_count_once_however_they_are_filled(beside, checked):
+def warnings_in(read):
+    return [note for note in read.notes if isinstance(note, Caution)]
+
+
+def test_rows_of_totals_count_once_however_they_are_filled(beside, checked, only_read):
     rows = {
         "dashes.csv": "Total: Campaigns, --, --,110\nTotal: Search,,Search,110\n",
         "filled.csv": "Итого: аккаунт,Все,Search,110\n",
@@ -60,17 +65,20 @@ def test_rows_of_totals_count_once_however_they_are_filled(beside, checked):
     files = {name: (CAMPAIGNS + total, ONE) for name, total in rows.items()}
     files["typed.parquet"] = parquet(CAMPAIGNS + rows["dashes.csv"]), ONE
     files["part.csv"] = CAMPAIGNS.replace("Doors", "--"), ONE
+    # The reader drops a labelled total. The others are left for the pairing to compare.
+    labelled = {name: files.pop(name) for name in ("dashes.csv", "filled.csv", "typed.parquet")}
+    read = only_read(beside(labelled))
+    assert read.sums() == dict.fromkeys(labelled, 110)
+    assert warnings_in(read) == []
     found = checked(beside(files))
     assert found.totals("source") == dict.fromkeys(files, 110)
     assert found.summary["warnings"] == []
 
 
-def test_ordinary_conventions(beside, checked):
+def test_ordinary_conventions(beside, only_read):
     daily = '"{0} March 2026 - {0} March 2026"\nCampaign,Conversions\nBrand,{1}\n'
     windows = {"action_type": PIXEL, "7d_click": "80", "1d_ev": "10", "1d_view": "20"}
     files = {
-        "stacked.csv": (STACKED, NAMED),
-        "results.csv": RESULTS,
         "spark.csv": 'advertiser,campaign,event,total\n1001,"55\\", 65\\" TVs",Purchase,100\n'
         '1001,"55\\"",Purchase,10\n',
         "german.csv": ("Tag;Conversions\n1. März 2026;7\n2. März 2026;110\n", ONE),
@@ -80,6 +88,16 @@ def test_ordinary_conventions(beside, checked):
             {"attribution_window": ["7d_click", "1d_ev", "1d_view"]},
         ),
     }
+    read = only_read(beside(files))
+    read.rows["period"] = read.rows.period.fillna(DAY)  # spark.csv names no day
+    assert read.sums(period=DAY) == dict.fromkeys(files, 110)
+    assert read.sums(period="2026-03-01") == {"german.csv": 7, "joined.csv": 7}
+    assert set(read.rows.event) == {"Purchase", PIXEL}
+    assert warnings_in(read) == []
+
+
+def test_a_snapshot_of_several_tables_and_a_column_of_results(beside, checked):
+    files = {"stacked.csv": (STACKED, NAMED), "results.csv": RESULTS}
     found = checked(beside(files))
     assert found.totals("source", event="Purchase") == dict.fromkeys(files, 110)
     assert found.totals(source="stacked.csv")["View Content"] == 564
