@@ -29,6 +29,7 @@ LONGEST_SETTLING = 120  # days
 
 
 def _zone(name: str) -> str:
+    """Check a time zone, and spell it as Java does."""
     if re.fullmatch(r"UTC|[+-](0\d|1[0-4]):[0-5]\d", name := name.strip()):
         return name
     # Java and Python disagree on short names such as EST, so only those of places will do.
@@ -45,7 +46,11 @@ Zone = Annotated[str, Field(max_length=100), AfterValidator(_zone)]
 
 
 class InputSpec(Section):
-    """Where an input is and how it is spelled. In a PySpark session it has no location."""
+    """Where an input is and how it is spelled. In a PySpark session it has no location.
+
+    A role is the name by which we know a column, such as `advertiser`. `columns` maps roles to the
+    user's headings.
+    """
 
     roles: ClassVar[tuple[str, ...]] = ("period", "advertiser", "segment")
     named_roles: ClassVar[tuple[str, ...]] = ()  # which a column takes only under `columns`
@@ -112,20 +117,25 @@ class PropensityModel(Section):
 Checking = bool | Literal["sample"]
 
 
-def _checking(value: object) -> Checking:
-    if isinstance(value, str) and value.strip().lower() == "sample":
-        return "sample"
-    try:
-        return TypeAdapter(bool).validate_python(value)
-    except ValidationError:
-        raise ValueError(f"must be true, false or sample, not {value!r:.200}") from None
+def _word_or(word: str, kind: Any, expected: str) -> PlainValidator:
+    """Accept one word or a value of a type, with a single error where a union would give two."""
+
+    def validate(value: object) -> Any:
+        if isinstance(value, str) and value.strip().lower() == word:
+            return word
+        try:
+            return TypeAdapter(kind).validate_python(value)
+        except ValidationError:
+            raise ValueError(f"must be {expected}, not {value!r:.200}") from None
+
+    return PlainValidator(validate)
 
 
 class Units(InputSpec):
     roles = InputSpec.roles + _UNIT_ROLES
 
     propensity_model: PropensityModel | None = None
-    check_duplicates: Annotated[Checking, PlainValidator(_checking)] = True
+    check_duplicates: Annotated[Checking, _word_or("sample", bool, "true, false or sample")] = True
 
     @model_validator(mode="after")
     def _one_kind_of_score(self) -> "Units":
@@ -179,6 +189,7 @@ class SourceNoise(Section):
 
     @property
     def deviation(self) -> float | None:
+        """The noise's standard deviation, where it is declared."""
         mechanism = self.laplace
         return laplace_sd(mechanism.epsilon, mechanism.sensitivity) if mechanism else self.sd
 
@@ -198,18 +209,10 @@ class Wide(Section):
     values: Annotated[Literal["total", "mean"], LOWER] = "total"
 
 
-def _scale(value: object) -> float | str:
-    if isinstance(value, str) and value.strip().lower() == "learn":
-        return "learn"
-    try:
-        return TypeAdapter(Annotated[Number, Field(ge=1 / LARGEST)]).validate_python(value)
-    except ValidationError:
-        raise ValueError(
-            f"must be learn, or a number above 0 such as 1.12, not {value!r:.200}"
-        ) from None
+_Factor = Annotated[Number, Field(ge=1 / LARGEST)]
 
 
-def _days(value: object) -> object:
+def _without_unit(value: object) -> object:
     return re.sub(r"(?i)\s*d(ays?)?\s*$", "", value) if isinstance(value, str) else value
 
 
@@ -219,7 +222,7 @@ class Copies(Section):
     largest: Name | None = None
 
 
-def _copies(value: object) -> object:
+def _latest_file_or_column(value: object) -> object:
     if isinstance(value, str) and fold(value) == "latestfile":
         return {}
     if isinstance(value, Copies) or (isinstance(value, dict) and value):
@@ -248,11 +251,13 @@ class Benchmarks(InputSpec):
     channels: dict[Literal["app", "website"], Name] = Field(default_factory=dict)
     sum_over: Names = ()
     settles_after: (
-        Annotated[int, BeforeValidator(_days), Field(ge=0, le=LONGEST_SETTLING)] | None
+        Annotated[int, BeforeValidator(_without_unit), Field(ge=0, le=LONGEST_SETTLING)] | None
     ) = None
-    scale: Annotated[Any, PlainValidator(_scale)] = None
+    scale: Annotated[Any, _word_or("learn", _Factor, "learn, or a number above 0 such as 1.12")] = (
+        None
+    )
     optional: bool = False
-    copies: Annotated[Copies, BeforeValidator(_copies)] | None = None
+    copies: Annotated[Copies, BeforeValidator(_latest_file_or_column)] | None = None
     omits_zeros: bool | None = None
 
     @model_validator(mode="after")
@@ -306,6 +311,7 @@ class Inputs(Section):
         return self
 
     def named(self) -> dict[str, InputSpec]:
+        """Give each input by the name that messages use for it."""
         single = {name: value for name, value in self if isinstance(value, InputSpec)}
         return single | dict(
             zip(benchmark_names(len(self.benchmarks)), self.benchmarks, strict=True)

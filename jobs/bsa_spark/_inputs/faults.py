@@ -24,6 +24,8 @@ _DETAILED_PER_TASK = 1_000
 
 @dataclass(frozen=True)
 class Check:
+    """A test of rows. Where `bad` holds, the message gives the `cause`, `value` and `fix`."""
+
     bad: Column
     column: str
     cause: str
@@ -34,6 +36,8 @@ class Check:
 
 @dataclass(frozen=True)
 class _Rule:
+    """A check, with the input that it was made on."""
+
     input: str
     place: str
     check: Check
@@ -49,7 +53,12 @@ def rule_number() -> Column:
 
 
 def _part(index: int) -> Column:
+    """Extract a bad row's unit, at index 1, or its offending value, at index 2."""
     return F.nullif(F.get(F.split("fault", SEPARATOR, 3), index), F.lit(""))
+
+
+def _shortened(value: Column) -> Column:
+    return F.substring(F.coalesce(value.cast("string"), F.lit("")), 1, _LONGEST_VALUE)
 
 
 class Faults:
@@ -70,18 +79,18 @@ class Faults:
         otherwise: Column | None = None,
         in_scan: bool = False,
     ) -> Column:
-        """Register checks, and give the `fault` of the first that a row fails."""
+        """Register checks, and give the `fault` of the first that a row fails.
+
+        A row that fails none gets `otherwise`. `in_scan` is for the unit rows, of which very many
+        may be bad.
+        """
         cases = F.when(F.lit(False), "")
+        unit_text = F.lit("") if unit is None else _shortened(unit)
+        # A scan that is to fail needs only examples. Every value would make a group of its own.
+        early = F.monotonically_increasing_id() % 2**33 < _DETAILED_PER_TASK
         for check in checks:
-            details = [F.lit("") if unit is None else unit, check.value]
-            texts = [
-                F.left(F.coalesce(d.cast("string"), F.lit("")), F.lit(_LONGEST_VALUE))
-                for d in details
-            ]
-            packed = F.concat_ws(SEPARATOR, *texts)
+            packed = F.concat_ws(SEPARATOR, unit_text, _shortened(check.value))
             if in_scan and self.max_share is None:
-                # Only examples are needed. Keeping every value would make a group of each bad row.
-                early = F.monotonically_increasing_id() % 2**33 < _DETAILED_PER_TASK
                 packed = F.when(early, packed).otherwise("")
             cases = cases.when(check.bad, F.concat(F.lit(f"{len(self._rules)}{SEPARATOR}"), packed))
             self._rules.append(_Rule(name, place, check))
@@ -122,6 +131,7 @@ class Faults:
         raise InputError("\n".join(lines))
 
     def _describe(self, bad: DataFrame, number: int, count: int) -> str:
+        """Write the message for one rule, with a few of the rows that broke it."""
         rule = self._rules[number]
         detailed = bad.where(rule_number() == number).orderBy(F.length("fault") < 5, *KEYS, "fault")
         examples = []

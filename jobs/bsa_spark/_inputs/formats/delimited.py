@@ -16,8 +16,8 @@ from bsa_spark._inputs.table import RawTable
 from bsa_spark._runtime import storage
 from bsa_spark._runtime.storage import File
 from bsa_spark._text import grid, quoting
-from bsa_spark._text.encoding import WESTERN, decode
-from bsa_spark._text.grid import Row
+from bsa_spark._text.encoding import WINDOWS_1252, decode
+from bsa_spark._text.grid import Grid, Row
 from bsa_spark._text.names import is_total
 from bsa_spark._text.titles import Mention
 
@@ -28,65 +28,78 @@ _IGNORED = ' \t\r\n"\ufeff\u00a0\x1a\0'
 
 
 @dataclass(frozen=True)
-class _Layout:
-    """A CSV file's layout. Spark binds columns by position, so like files are read together."""
+class _Dialect:
+    """How a CSV file is written. Spark binds columns by position, so like files go together."""
 
     encoding: str
     delimiter: str
-    header: tuple[str, ...]
     multiline: bool
-    days: tuple[str, str] | None  # that the title names
     escape: str | None  # None where the file's start does not show it
+    header: tuple[str, ...] = ()
+    days: tuple[str, str] | None = None  # that the title names
 
 
 @dataclass(frozen=True)
 class _FileHead:
-    layout: _Layout
+    """What the driver has learned from the start of one file."""
+
+    dialect: _Dialect
     samples: dict[int, set[str]]
-    skipped: list[Row]
+    skipped: list[Row]  # the title, the header and the footer
     notes: list[str]
     mentions: Sequence[Mention]
-    seen: list[tuple[str, Sequence[Row]]]
+    small_files: list[tuple[str, Sequence[Row]]]
     is_whole: bool  # whether the driver has had all its text
-    is_stacked: bool  # whether it holds several tables
+    has_several_tables: bool
 
 
-def _standard(text: str, spec: InputSpec) -> tuple[str, str, str | None]:
-    """Respell text with doubled quotes, and give its delimiter and any escape that it shows."""
-    delimiter = grid.find_delimiter(text, sheet.grid_headers(spec), spec.delimiter)
+def _whole_characters(data: bytes) -> bytes:
+    """Cut a file's start where a character ends, whatever the encoding."""
+    end = len(data) - len(data) % 4
+    while not data[end - 2 : end].isascii():
+        end -= 4
+    return data[:end]
+
+
+def _parse(
+    data: bytes, whole: bool, file: File, spec: InputSpec, most_rows: int | None = None
+) -> tuple[list[Grid], _Dialect]:
+    """Split a file, or its start, into tables. The dialect still lacks its header and days."""
+    text, encoding = decode(data if whole else _whole_characters(data), file.path, spec.encoding)
+    if not whole:
+        text = text[: max(text.rfind("\n"), text.rfind("\r"))]
+    known = sheet.heading_weights(spec)
+    delimiter = grid.find_delimiter(text, known, spec.delimiter)
     escape = _ESCAPES[spec.escape] or quoting.escape_shown(text, delimiter)
     if escape == quoting.BACKSLASH:
         text = quoting.with_doubled_quotes(text, delimiter)
-    return text, delimiter, escape
+    multiline = quoting.has_line_breaks(text, delimiter, whole, file.path)
+    multiline |= encoding.startswith(("utf-16", "utf-32"))  # which Spark cannot split into lines
+    tables = grid.split(text, known, file.path, delimiter, most_rows, whole)
+    return tables, _Dialect(encoding, delimiter, multiline, escape)
 
 
-def _look(spark: SparkSession, file: File, spec: InputSpec, size: int) -> _FileHead | None:
+def _read_head(spark: SparkSession, file: File, spec: InputSpec, size: int) -> _FileHead | None:
+    """Learn a file's dialect from its first `size` bytes. It is None for an empty file."""
     data, whole = storage.read_head(spark, file, size)
-    text, encoding = decode(data, file.path, spec.encoding, whole)
-    if not whole:
-        text = text[: max(text.rfind("\n"), text.rfind("\r"))]
-    text, delimiter, escape = _standard(text, spec)
-    multiline = encoding.startswith(("utf-16", "utf-32")) or quoting.has_line_breaks(
-        text, delimiter, whole, file.path
-    )
-    known = sheet.grid_headers(spec)
-    if not (tables := grid.split(text, known, file.path, delimiter, sheet.SAMPLE_ROWS, whole)):
+    tables, dialect = _parse(data, whole, file, spec, sheet.SAMPLE_ROWS)
+    if not tables:
         return None
     table, header = tables[0], tables[0].header
-    sheet.require_modest(0, len(header), file.path)
+    sheet.require_within_limits(0, len(header), file.path)
     names, title = tuple(cell.strip() for cell in header), sheet.title_of(table, spec)
     notes = sheet.skipped_notes(file.name, table)
-    if encoding == WESTERN and not spec.encoding:
+    if dialect.encoding == WINDOWS_1252 and not spec.encoding:
         notes.append(f"{file.name}: read as Windows-1252. If names look wrong, set `encoding`.")
     return _FileHead(
-        _Layout(encoding, delimiter, names, multiline, title.days, escape),
+        replace(dialect, header=names, days=title.days),
         sheet.samples(table.body, len(header)),
         [row for row in (*table.above, header, *table.footer) if grid.filled(row)],
         notes,
         title.mentions,
-        sheet.seen(file.name, [*table.body, *table.footer], spec) if table.is_whole else [],
+        sheet.kept_rows(file.name, [*table.body, *table.footer], spec) if table.is_whole else [],
         whole,
-        bool(tables[1:] or table.beside),
+        bool(tables[1:] or table.other_headers),
     )
 
 
@@ -97,50 +110,49 @@ def _code_page(encoding: str) -> tuple[str, str] | None:
     return (upper.decode("latin-1"), decoded) if len(decoded) == len(upper) else None
 
 
-def _on_driver(
+def _read_on_driver(
     spark: SparkSession, file: File, spec: InputSpec, limit: int, refusal: str
 ) -> list[RawTable]:
     """Read on the driver what Spark cannot: several tables, or an encoding such as Shift JIS."""
     data, whole = storage.read_head(spark, file, limit)
     if not whole:
         raise InputError(f"{file.path} is too large for the driver, and {refusal}")
-    text, delimiter, _ = _standard(decode(data, file.path, spec.encoding)[0], spec)
-    quoting.has_line_breaks(text, delimiter, whole, file.path)
-    tables = grid.split(text, sheet.grid_headers(spec), file.path, delimiter)
+    tables, dialect = _parse(data, whole, file, spec)
     for table in tables:
         for row in (row for row in table.body if grid.filled(row[len(table.header) :])):
             if not any(map(is_total, row[len(table.header) :])):
                 raise InputError(
                     f"{file.path}: the row {row} has more cells than the header. Put quotes around "
-                    f"cells that hold {delimiter!r}."
+                    f"cells that hold {dialect.delimiter!r}."
                 )
     found = (sheet.from_grid(spark, table, file.path, spec) for table in tables)
     return [with_folder_columns(table, [file], spec.path or "") for table in found]
 
 
 def _signature(cells: Sequence[Column]) -> Column:
+    """Join a row's cells without padding or quotes, to recognise it by its content."""
     return F.translate(F.concat_ws("", *cells), _IGNORED, "")
 
 
-def _as_text(names: Sequence[str]) -> str:
+def _text_schema(names: Sequence[str]) -> str:
     return ", ".join(f"{name} string" for name in names)
 
 
 def _cells(
-    spark: SparkSession, files: list[File], layout: _Layout
+    spark: SparkSession, files: list[File], dialect: _Dialect
 ) -> tuple[DataFrame, list[Column]]:
     """Read each row's cells as text, with a few beyond the header's.
 
     Spark raises an exception inside for each cell that a row lacks, which is very slow. So it is
     given the header's width, and only the lines of another width are parsed again for the rest.
     """
-    width, charset = len(layout.header), layout.encoding.replace("-le", "le").replace("-be", "be")
+    width, charset = len(dialect.header), dialect.encoding.replace("-le", "le").replace("-be", "be")
     if not charset.startswith("utf"):
         charset = "iso-8859-1"
     names = list(sheet.text_columns(width + _SPARE_CELLS))
     options = {
-        "sep": layout.delimiter,
-        "escape": layout.escape or quoting.DOUBLED,
+        "sep": dialect.delimiter,
+        "escape": dialect.escape or quoting.DOUBLED,
         "ignoreLeadingWhiteSpace": "true",
         "ignoreTrailingWhiteSpace": "true",
         "mode": "PERMISSIVE",
@@ -148,72 +160,75 @@ def _cells(
     reader = spark.read.options(
         **options,
         encoding="utf-8" if charset.startswith("utf-8") else charset,
-        multiLine=layout.multiline,
+        multiLine=dialect.multiline,
         columnNameOfCorruptRecord="line",
     )
-    paths, schema = [storage.literal(file.path) for file in files], _as_text(names)
-    if layout.multiline:  # where a record is not a line
+    paths, schema = [storage.literal(file.path) for file in files], _text_schema(names)
+    if dialect.multiline:  # where a record is not a line
         return reader.csv(paths, schema), [F.col(name) for name in names]
-    again = F.from_csv("line", schema, options)
-    cells = [*map(F.col, names[:width]), *(again[name] for name in names[width:])]
-    return reader.csv(paths, _as_text([*names[:width], "line"])), cells
+    reparsed = F.from_csv("line", schema, options)
+    cells = [*map(F.col, names[:width]), *(reparsed[name] for name in names[width:])]
+    return reader.csv(paths, _text_schema([*names[:width], "line"])), cells
 
 
 def _frame(
-    spark: SparkSession, files: list[File], layout: _Layout, heads: Sequence[_FileHead]
+    spark: SparkSession, files: list[File], dialect: _Dialect, heads: Sequence[_FileHead]
 ) -> DataFrame:
-    width, is_unicode = len(layout.header), layout.encoding.startswith("utf")
-    frame, cells = _cells(spark, files, layout)
-    if not is_unicode and (swaps := _code_page(layout.encoding)):
+    """Read the rows of these files with Spark, less titles, headers, comments and footers."""
+    width, is_unicode = len(dialect.header), dialect.encoding.startswith("utf")
+    frame, cells = _cells(spark, files, dialect)
+    if not is_unicode and (swaps := _code_page(dialect.encoding)):
         cells = [F.translate(cell, *swaps) for cell in cells]
     # Spark cannot skip lines by number, so titles, headers and footers go by what they hold.
     ignored = dict.fromkeys(map(ord, _IGNORED))
     skipped = (row for head in heads for row in head.skipped)
     signatures = {"".join(row[: len(cells)]).translate(ignored) for row in skipped}
     is_comment = F.coalesce(cells[0].startswith("#"), F.lit(False)) & (_signature(cells[1:]) == "")
-    unseen = {}  # a backslash past the start that the driver has read
-    if not (layout.escape or all(head.is_whole for head in heads)):
-        line = F.concat_ws(layout.delimiter, *cells)
-        unseen["misquoted"] = F.when(line.contains('\\"'), line)
+    late_escapes = {}  # a backslash past the start that the driver has read
+    if not (dialect.escape or all(head.is_whole for head in heads)):
+        line = F.concat_ws(dialect.delimiter, *cells)
+        late_escapes["misquoted"] = F.when(line.contains('\\"'), line)
     return frame.where(~_signature(cells).isin("", *signatures) & ~is_comment).select(
         *(cell.alias(f"c{at}") for at, cell in enumerate(cells[:width])),
         _signature(cells[width:]).alias("overflow"),
-        *(column.alias(name) for name, column in unseen.items()),
+        *(column.alias(name) for name, column in late_escapes.items()),
         F.col("_metadata.file_path").alias("file"),
     )
 
 
 def read(spark: SparkSession, files: list[File], spec: InputSpec, budget: int) -> list[RawTable]:
-    """Read one table for each layout. The driver looks at about `budget` bytes in all."""
+    """Read one table for each dialect. The driver looks at about `budget` bytes in all."""
     if spec.encoding and not spec.encoding.startswith("utf") and not _code_page(spec.encoding):
         refusal = f"Spark cannot read {spec.encoding}. Save it as UTF-8."
-        return [t for f in files for t in _on_driver(spark, f, spec, budget // len(files), refusal)]
+        return [
+            t for f in files for t in _read_on_driver(spark, f, spec, budget // len(files), refusal)
+        ]
     size = max(_LEAST_HEAD, budget // len(files))
     with ThreadPoolExecutor(8) as threads:
-        looks = list(threads.map(lambda file: _look(spark, file, spec, size), files))
-    heads = {file: head for file, head in zip(files, looks, strict=True) if head}
+        found = list(threads.map(lambda file: _read_head(spark, file, spec, size), files))
+    by_file = {file: head for file, head in zip(files, found, strict=True) if head}
     # One program has written all the files, so some show the escape for the rest.
-    shown = {escape for head in heads.values() if (escape := head.layout.escape)}
-    groups, tables = defaultdict[_Layout, list[File]](list), []
-    for file, head in heads.items():
-        if head.is_stacked:
+    shown = {escape for head in by_file.values() if (escape := head.dialect.escape)}
+    groups, tables = defaultdict[_Dialect, list[File]](list), []
+    for file, head in by_file.items():
+        if head.has_several_tables:
             refusal = "holds several tables. Save the one that is meant."
-            tables += _on_driver(spark, file, spec, size, refusal)
+            tables += _read_on_driver(spark, file, spec, size, refusal)
         else:
-            escape = min(shown) if len(shown) == 1 else head.layout.escape
-            groups[replace(head.layout, escape=escape)].append(file)
-    for layout, group in groups.items():
-        own = [heads[file] for file in group]
+            escape = min(shown) if len(shown) == 1 else head.dialect.escape
+            groups[replace(head.dialect, escape=escape)].append(file)
+    for dialect, group in groups.items():
+        heads = [by_file[file] for file in group]
         table = RawTable(
-            _frame(spark, group, layout, own),
-            layout.header,
+            _frame(spark, group, dialect, heads),
+            dialect.header,
             storage.describe(group),
-            {at: set().union(*(head.samples[at] for head in own)) for at in own[0].samples},
-            layout.delimiter,
-            [note for head in own for note in head.notes],
-            mentions=[mention for head in own for mention in head.mentions],
-            seen=[rows for head in own for rows in head.seen],
+            {at: set().union(*(head.samples[at] for head in heads)) for at in heads[0].samples},
+            dialect.delimiter,
+            [note for head in heads for note in head.notes],
+            mentions=[mention for head in heads for mention in head.mentions],
+            small_files=[rows for head in heads for rows in head.small_files],
         )
-        table = sheet.with_title_days(table, layout.days)
+        table = sheet.with_title_days(table, dialect.days)
         tables.append(with_folder_columns(table, group, spec.path or ""))
     return tables
