@@ -37,7 +37,7 @@ RESULTS = [
     "incidents",
     "evalues",
 ]
-TABLES = [*FACTS, *RESULTS, "runs"]
+TABLES = [*RESULTS[:2], *FACTS, *RESULTS[2:], "runs"]
 
 
 def generate(advertisers=("acme", "zenith"), units=120, seed=0, **keys):

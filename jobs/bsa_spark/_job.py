@@ -11,7 +11,6 @@ from pyspark.sql import functions as F
 
 from bsa_spark._config.file import Config, load
 from bsa_spark._config.periods import Periods, PeriodSpec
-from bsa_spark._config.secrets import redact_settings
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import InputError, listed
 from bsa_spark._reporting.findings import finite
@@ -34,6 +33,7 @@ from bsa_spark._store import (
     outdated,
     record_failure,
 )
+from bsa_spark._text.secrets import redact_settings
 from bsa_udfs import tables
 
 _ATTEMPTS = 3

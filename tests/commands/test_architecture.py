@@ -39,7 +39,8 @@ def within(module, package):
 
 
 def room(module):
-    return ".".join(module.split(".")[:2])
+    """The folder of `bsa_spark` that a module is in. Each of the other packages is one room."""
+    return ".".join(module.split(".")[: 1 + within(module, "bsa_spark")])
 
 
 @pytest.mark.parametrize(
@@ -81,7 +82,7 @@ def test_there_is_no_circle_of_imports(name_of):
     for by, to in IMPORTS:
         if to in FILES and name_of(by) != name_of(to):
             graph.add(name_of(by), name_of(to))
-    assert len(list(graph.static_order())) > 20  # a circle raises CycleError, which names it
+    assert len(list(graph.static_order())) > 10  # a circle raises CycleError, which names it
 
 
 def test_only_entry_points_lie_at_the_top_of_bsa_spark():

@@ -5,9 +5,9 @@ import pytest
 import yaml
 
 from bsa_spark import InputError
-from bsa_spark._config import secrets
 from bsa_spark._config.file import load
 from bsa_spark._config.periods import Periods, earlier_than, oldest_first
+from bsa_spark._text import secrets
 from support import bsa
 
 MINIMAL = """\

@@ -106,15 +106,21 @@ def test_a_short_file_reads_back_in_each_encoding(language):
             "line 2 is not UTF-8.*`encoding`",
         ),
         ("a\nb\nCafé\n".encode("cp1252"), "utf-8", "line 3 is not utf-8"),
-        ("Café\n".encode("utf-8-sig"), "cp1252", "marked as UTF-8"),
-        ("Café\n".encode("utf-16"), "cp1252", "is not text"),
         (b"PAR1\x15\x04\0\0\0\0\x15\x10PAR1", None, "is not text"),
     ],
-    ids=range(7),
+    ids=range(5),
 )
 def test_text_is_refused_rather_than_garbled(data, given, said):
     with pytest.raises(InputError, match=said):
         decode(data, "file", given)
+
+
+@pytest.mark.parametrize("marked", ["utf-8-sig", "utf-16", "utf-32"])
+def test_a_byte_order_mark_wins_over_the_inputs_encoding(marked):
+    text = "advertiser,event\nМагазин,e\n"
+    assert decode(text.encode(marked), "file", "cp1251")[0] == text
+    assert decode(text.encode("cp1251"), "file", "cp1251") == (text, "cp1251")
+    assert decode(b"advertiser,event\n", "file", "cp1251")[1] == "cp1251"
 
 
 def test_exports_are_inert_and_valid(capsys):

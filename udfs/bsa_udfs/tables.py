@@ -393,5 +393,5 @@ RUNS = Table(
 FACTS = (UNIT_SUMS, BENCHMARK_FIGURES)  # what the inputs said. All results are computed from these
 PAIRED = (ESTIMATES, DELTA_PAIRS)  # all that the passes after the pairing need of a day
 # The tables that are partitioned by period. All but the last are written in parallel.
-BY_PERIOD = (*FACTS, *PAIRED, POSTERIORS, REJECTED_ROWS, VERDICTS, FLEET, INCIDENTS, EVALUES)
+BY_PERIOD = (*PAIRED, *FACTS, POSTERIORS, REJECTED_ROWS, VERDICTS, FLEET, INCIDENTS, EVALUES)
 TABLES = (*BY_PERIOD, RUNS)

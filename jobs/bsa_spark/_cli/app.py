@@ -14,8 +14,8 @@ import typer
 
 from bsa_spark._cli.terminal import complain, say, start_logging
 from bsa_spark._config.periods import Periods
-from bsa_spark._config.secrets import redact
 from bsa_spark._errors import InputError, plain_message
+from bsa_spark._text.secrets import redact
 
 if TYPE_CHECKING:
     from bsa_spark._config.settings import Settings

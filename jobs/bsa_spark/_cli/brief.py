@@ -7,13 +7,13 @@ from bsa_spark._chain.unmatched import describe_unmatched
 from bsa_spark._cli.rows import EVALUE, best_total, bias_at, event_keys, print_events
 from bsa_spark._cli.summary import print_incidents, print_written, tally
 from bsa_spark._cli.terminal import say, say_each
-from bsa_spark._config.secrets import redact
 from bsa_spark._errors import counted
 from bsa_spark._reporting import incidents
 from bsa_spark._reporting import wording as words
 from bsa_spark._reporting.findings import windows_of
 from bsa_spark._reporting.names import labelled
 from bsa_spark._runtime.queries import Row
+from bsa_spark._text.secrets import redact
 from bsa_udfs import KEYS
 
 _MOST_OPEN, _MOST_CLOSED, _MOST_WORST, _MOST_NOTES = 3, 1, 3, 4

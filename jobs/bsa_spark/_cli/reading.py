@@ -11,7 +11,6 @@ from bsa_spark._cli.rows import print_event_rows, print_incident_rows, print_poo
 from bsa_spark._cli.summary import print_findings
 from bsa_spark._cli.terminal import complain, say
 from bsa_spark._config.periods import Periods, PeriodSpec
-from bsa_spark._config.secrets import redact
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import InputError, listed
 from bsa_spark._reporting import listings
@@ -24,6 +23,7 @@ from bsa_spark._reporting.wording import nothing_tested
 from bsa_spark._runtime import sql
 from bsa_spark._runtime.queries import Row
 from bsa_spark._store import Snapshot, explained
+from bsa_spark._text.secrets import redact
 from bsa_udfs import tables
 
 _MOST_ROWS_SHOWN = 1_500

@@ -6,12 +6,12 @@ from typing import Any
 from bsa_spark._chain.unmatched import describe_unmatched
 from bsa_spark._cli import rows as tables
 from bsa_spark._cli.terminal import print_table, say, say_each
-from bsa_spark._config.secrets import redact
 from bsa_spark._errors import counted, listed
 from bsa_spark._reporting import incidents
 from bsa_spark._reporting import wording as words
 from bsa_spark._reporting.findings import OFF, windows_of
 from bsa_spark._reporting.names import labelled
+from bsa_spark._text.secrets import redact
 
 _MOST_LINES = 12  # of warnings, of notes, and of keys with no partner
 

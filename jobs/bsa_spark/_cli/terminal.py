@@ -10,8 +10,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from bsa_spark._config.secrets import redact
 from bsa_spark._runtime.progress import log
+from bsa_spark._text.secrets import redact
 
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 _WIDEST = 240  # the width of a table that is not printed to a terminal

@@ -10,12 +10,13 @@ from urllib.parse import unquote
 
 import yaml
 
-from bsa_spark._config import nesting, secrets
+from bsa_spark._config import nesting
 from bsa_spark._config.base import validated
-from bsa_spark._config.paths import anchored, is_uri
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import InputError
+from bsa_spark._text import secrets
 from bsa_spark._text.encoding import decode
+from bsa_spark._text.paths import anchored, is_uri
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession

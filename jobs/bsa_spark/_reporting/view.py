@@ -9,7 +9,6 @@ from bsa_spark._chain.analysis import Analysis
 from bsa_spark._chain.history import History, recent_fits
 from bsa_spark._chain.pair import Paired
 from bsa_spark._chain.runner import Frame, Summaries
-from bsa_spark._config.paths import is_uri
 from bsa_spark._config.periods import Periods, days_up_to, earlier_than, is_date
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import InputError, listed
@@ -20,6 +19,7 @@ from bsa_spark._runtime.frames import TableRows, union
 from bsa_spark._runtime.progress import log
 from bsa_spark._runtime.queries import Query
 from bsa_spark._store import LocalStore, NeedsSpark, Snapshot, Store, explained, parallel_map
+from bsa_spark._text.paths import is_uri
 from bsa_udfs import MOST_LISTED, SUMMARISED, Table, summarise_stored, tables
 
 _SHOWN = (*tables.PAIRED, tables.EVALUES, tables.VERDICTS)

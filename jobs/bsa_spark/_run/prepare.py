@@ -6,7 +6,6 @@ from typing import Any
 from bsa_spark._chain.analysis import Analysis
 from bsa_spark._chain.history import History, read_history
 from bsa_spark._config.periods import Periods, period_name, require_dates
-from bsa_spark._config.secrets import redact_settings
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import Caution, InputError, NoRows
 from bsa_spark._inputs import Context, Faults, Input, Listings, nanoseconds_allowed
@@ -15,6 +14,7 @@ from bsa_spark._reporting.sources import about_learned, about_sources
 from bsa_spark._runtime.progress import stage
 from bsa_spark._stages import pipeline
 from bsa_spark._store import DeltaArchive
+from bsa_spark._text.secrets import redact_settings
 from bsa_udfs import KEYS, tables
 
 

@@ -6,9 +6,9 @@ from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
-from bsa_spark._config.secrets import redact
 from bsa_spark._errors import InputError, plain_message
 from bsa_spark._runtime import session, storage
+from bsa_spark._text.secrets import redact
 
 
 def _through_hadoop(uri: str, most: int) -> bytes:

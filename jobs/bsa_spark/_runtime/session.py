@@ -17,11 +17,11 @@ from pyspark import SparkConf, SparkContext
 from pyspark.errors import ParseException, PySparkException, PySparkRuntimeError
 from pyspark.sql import SparkSession
 
-from bsa_spark._config import secrets
 from bsa_spark._errors import BsaError, InputError
 from bsa_spark._runtime import jars, storage
 from bsa_spark._runtime.progress import log
 from bsa_spark._runtime.versions import Build, require_supported
+from bsa_spark._text import secrets
 
 _EXTENSIONS = "spark.sql.extensions"
 _EXTENSION = "io.delta.sql.DeltaSparkSessionExtension"

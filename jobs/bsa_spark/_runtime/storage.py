@@ -15,8 +15,8 @@ from urllib.parse import unquote
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 
-from bsa_spark._config.paths import is_uri
 from bsa_spark._runtime.versions import error_class
+from bsa_spark._text.paths import is_uri
 
 COMPRESSED = (".gz", ".bz2", ".zst", ".snappy", ".lz4", ".deflate")
 DELTA_LOG = "/_delta_log/*.json"

@@ -11,7 +11,6 @@ from pyspark.sql import DataFrame, DataFrameWriter, SparkSession
 from pyspark.sql import functions as F
 
 from bsa_spark._chain.spark import SparkRunner
-from bsa_spark._config.paths import is_uri
 from bsa_spark._config.settings import Output, Settings
 from bsa_spark._errors import InputError
 from bsa_spark._runtime import sql, storage, yarn
@@ -28,6 +27,7 @@ from bsa_spark._store.backend import (
     require_known,
 )
 from bsa_spark._store.damage import explained
+from bsa_spark._text.paths import is_uri
 from bsa_udfs import Table, tables
 
 T = TypeVar("T")

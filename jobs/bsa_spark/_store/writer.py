@@ -11,7 +11,6 @@ from secrets import token_hex
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from bsa_spark._config import secrets
 from bsa_spark._config.periods import Periods
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import BsaError, listed, plain_message
@@ -21,6 +20,7 @@ from bsa_spark._store.backend import Commit
 from bsa_spark._store.concurrency import file_lock, with_retries
 from bsa_spark._store.spark import Store, parallel_map
 from bsa_spark._store.upgrade import upgrade
+from bsa_spark._text import secrets
 from bsa_udfs import Fits, Table, tables
 
 _RECENT_COMMITS = 10

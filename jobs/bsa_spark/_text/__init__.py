@@ -1,1 +1,1 @@
-"""Text as people save it: encodings, names, numbers and dates. No Spark."""
+"""Text as people save it: encodings, names, numbers, dates, paths and secrets. No Spark."""

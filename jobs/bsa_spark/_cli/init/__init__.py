@@ -6,8 +6,8 @@ from pathlib import Path
 
 from bsa_spark._cli.init.guesses import Guess, guess_all
 from bsa_spark._cli.init.writing import as_yaml
-from bsa_spark._config.paths import anchored
 from bsa_spark._errors import InputError
+from bsa_spark._text.paths import anchored
 
 
 def _taken(out: Path) -> InputError:

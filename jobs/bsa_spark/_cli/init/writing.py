@@ -10,9 +10,9 @@ from typing import Any
 import yaml
 
 from bsa_spark._cli.init.guesses import Guess, lacking
-from bsa_spark._config.paths import is_uri
 from bsa_spark._errors import listed
 from bsa_spark._text.names import fold_header
+from bsa_spark._text.paths import is_uri
 
 _DESCRIPTIONS = {
     "observations": "one row for each unit and event",

@@ -9,7 +9,6 @@ from pyspark.sql import SparkSession
 
 from bsa_spark._config.inputs import Benchmarks, InputSpec
 from bsa_spark._config.nesting import require_shallow_json
-from bsa_spark._config.paths import is_uri
 from bsa_spark._errors import InputError, NoRows
 from bsa_spark._inputs.formats import (
     columnar,
@@ -25,6 +24,7 @@ from bsa_spark._inputs.formats.pages import Page, require_all_pages
 from bsa_spark._inputs.table import RawTable
 from bsa_spark._runtime import storage
 from bsa_spark._runtime.storage import File
+from bsa_spark._text.paths import is_uri
 
 DRIVER_LIMIT = 50 * 10**6
 

@@ -15,13 +15,13 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from bsa_spark._config.paths import is_uri
 from bsa_spark._errors import InputError
 from bsa_spark._inputs.formats import folders
 from bsa_spark._inputs.table import RawTable
 from bsa_spark._runtime import storage
 from bsa_spark._runtime.conf import restored, setting
 from bsa_spark._runtime.storage import File
+from bsa_spark._text.paths import is_uri
 
 MOST_LAYOUTS = 100
 _MOST_REMOTE_FOOTERS = 1_000

@@ -8,11 +8,11 @@ from py4j.protocol import Py4JError
 from pyspark.errors import AnalysisException, ParseException, PySparkException
 from pyspark.sql import DataFrame, DataFrameReader, SparkSession
 
-from bsa_spark._config.paths import is_uri
 from bsa_spark._errors import InputError
 from bsa_spark._runtime import sql, storage
 from bsa_spark._runtime.storage import File
 from bsa_spark._runtime.versions import error_class
+from bsa_spark._text.paths import is_uri
 
 _LOG_FILES = {
     "Delta": storage.DELTA_LOG,
