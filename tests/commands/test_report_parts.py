@@ -164,6 +164,6 @@ def test_weights_that_are_off_by_chance_raise_no_alarm(query, off, widely):
 def test_only_sound_events_earn_trust(flagged, sound, undecided, answer):
     counts = {"flagged": flagged, "sound": sound, "undecided": undecided, "untested": 0}
     found = {"counts": counts, "untested": {}, "no_new_evidence": False, "common_factors": []}
-    found |= {"sources": about_sources({}, ["all"], Rules(Criteria())), "stopped": {"count": 0}}
+    found |= {"sources": about_sources({}, "all", Rules(Criteria())), "stopped": {"count": 0}}
     found |= {"incidents": {"open": {"count": 0}}}
     assert explanations.trust(SimpleNamespace(findings=found, counts=counts)) == answer
