@@ -168,6 +168,7 @@ def ordered(frame):
         if key in frame
     ]
     frame = frame.drop(columns="run_id", errors="ignore").sort_values(keys, ignore_index=True)
+    frame = frame.where(frame.notna(), np.nan)  # the engines spell null differently
     return frame.assign(flags=frame["flags"].map(list)) if "flags" in frame else frame
 
 

@@ -13,7 +13,7 @@ from bsa_spark._chain.history import History
 from bsa_spark._chain.pair import pair
 from bsa_spark._config.settings import Output
 from bsa_spark._store import DeltaArchive, Store, outdated, upgrade
-from bsa_udfs import PairPlan, Timeline
+from bsa_udfs import PairPlan, Timeline, tables
 from fleets import EVENT
 from logs import DAYS, write_log, write_totals
 from support import (
@@ -158,7 +158,7 @@ def test_tables_of_format_three_open_and_take_more(tmp_path):
     assert {incident["incident_id"]} == set(before["incidents"].incident_id)
     assert_kept({n: before[n][before[n].period < days[3]] for n in RESULTS}, out)
     estimates = (
-        each.query("period == @days[3]") for each in (stored(out, "estimates"), before["estimates"])
+        each[each.period == days[3]] for each in (stored(out, "estimates"), before["estimates"])
     )
     assert_same(*estimates)
 
@@ -198,7 +198,8 @@ def test_the_facts_of_any_format_give_back_its_estimates_and_pairs(tmp_path, spa
         facts=[(table, rows) for table, rows in archive.facts(days) if rows],
     )
     plan = PairPlan("ht", "^total$", "2027-01-01", (), (), days)
-    made = pair(runner, {}, 0, plan, history).tables
+    rejected = {"stored_rejected_rows": archive.frame(tables.REJECTED_ROWS, days)}
+    made = pair(runner, rejected, 0, plan, history).tables
     for name in ("estimates", "delta_pairs"):
         before = stored(tmp_path / "out", name)
         found = made[name].frame.toPandas()[before.columns.drop("run_id")]
