@@ -1,7 +1,5 @@
 """Late, restated and stopped benchmarks, through Spark and Delta."""
 
-import json
-
 import numpy as np
 import pytest
 
@@ -21,16 +19,18 @@ from support import (
 )
 
 
-def test_a_late_benchmark_is_named_first_and_with_the_setting_flags_nothing(tmp_path):
+def test_a_late_benchmark_is_named_first(tmp_path):
     config = write_log(tmp_path, DAYS[:4])
     write_totals(tmp_path / "bench.csv", dict(zip(DAYS, (1, 1, 0.85, 0.6), strict=False)))
     first = bsa("check", config).out.splitlines()[0]
     assert "newest benchmarks of 'meta' are probably incomplete" in first
     assert "`settles_after`" in first
-    late = "--set", "inputs.benchmarks.settles_after=2", "--set", "as_of=2026-11-05"
-    summary = json.loads(bsa("run", config, *late, "--gate-verdicts", "--json").out)
-    assert summary["provisional_periods"] == DAYS[2:4]
-    assert "are provisional" in bsa("show", config, *late, "--period", "yesterday").out
+
+
+def test_show_says_that_yesterday_is_provisional(tmp_path):
+    unpack("format-4", tmp_path)
+    config = write_project(tmp_path, as_of="2026-01-05")
+    assert "are provisional" in bsa("show", config, "--period", "yesterday").out
 
 
 @pytest.mark.slow
@@ -98,9 +98,9 @@ def test_nights_with_a_restated_export_and_a_death_leave_what_a_backfill_does(
 
     config = write_log(tmp_path / "backfill", DAYS[:3], dead=dead, benchmarks={"scale": 1.25})
     write_totals(tmp_path / "backfill" / "bench.csv", dict.fromkeys(DAYS[:3], 1.25))
-    bsa_spark.run(config)
-    for name in RESULTS:
-        assert_same(stored(folder / "out", name), stored(tmp_path / "backfill" / "out", name))
+    for name, rows in bsa_spark.check(config).tables.items():
+        if name != "benchmark_figures":
+            assert_same(stored(folder / "out", name), rows.toPandas())
     figures = stored(folder / "out", "benchmark_figures").query("advertiser == 'b'")
     figures = figures[figures.period == DAYS[0]].sort_values("exported_on")
     assert figures[["exported_on", "value", "superseded"]].to_numpy().tolist() == [

@@ -95,18 +95,12 @@ def test_dead_tracking_trips_both_gates(tmp_path):
     assert re.search(r"Add To Cart +too low +0 +248 +248 +-100% .* nothing_seen", outcome.out)
 
 
-def test_the_benchmark_that_is_shown_is_the_sources_own(tmp_path):
-    config = case("benchmark-no-source-gave", tmp_path)
-    totals = pd.read_csv(config.parent / "benchmarks.csv").set_index("event").total
-    found = bsa_spark.run(config).summary["verdicts"]
-    assert found["flagged"]
-    for event in found["flagged"]:
-        assert event["benchmark"] == approx(totals[event["event"]] / 400)
-        assert event["model_mean"] != approx(event["benchmark"], rel=0.001)
-    bsa("report", config, "--out", tmp_path / "report.html")
+def test_the_report_shows_the_sources_own_benchmark(finished, tmp_path):
+    bsa("report", finished[0] / "config.yaml", "--out", tmp_path / "report.html")
     html = (tmp_path / "report.html").read_text(encoding="utf-8")
-    shown = events_of_report(html).set_index("event").benchmark_total
-    assert shown.to_dict() == totals.to_dict()
+    shown = events_of_report(html).query("event == 'Purchase'").benchmark_total
+    totals = generate()[1].query("event == 'Purchase'").groupby("advertiser").total.mean()
+    assert sorted(shown) == approx(sorted(totals), abs=0.5)
     assert "their verdicts assume none" not in html
 
 

@@ -40,14 +40,16 @@ def run_day(folder, day, rows=ROWS, **settings):
 
 @pytest.fixture(scope="module")
 def nightly(spark, tmp_path_factory):
-    """A folder where each day has been run in its turn, and the runs' summaries. Read only."""
+    """A folder where three days have been backfilled, and the last run after them. Read only."""
     folder = tmp_path_factory.mktemp("nightly")
-    return folder, [run_day(folder, day, gate={"verdicts": "new"}).summary for day in DAYS]
+    bsa_spark.run(write_project(folder, ROWS, BENCHMARKS, **SETTINGS), DAYS[:3])
+    run_day(folder, LAST)
+    return folder
 
 
 @pytest.fixture
 def copy(nightly, tmp_path):
-    shutil.copytree(nightly[0], tmp_path, dirs_exist_ok=True)
+    shutil.copytree(nightly, tmp_path, dirs_exist_ok=True)
     return tmp_path
 
 
@@ -113,7 +115,7 @@ def test_a_window_is_tested_as_one_day_with_the_sketchs_variance(nightly, frame)
     exact = ((np.sqrt(w * w - w) * y).groupby(rows.unit).sum() ** 2).sum()
     assert alone < variance == approx(exact, rel=0.4)
 
-    found = verdict_of(stored(nightly[0] / "out", "verdicts"), DAYS[2], "Purchase", 3)
+    found = verdict_of(stored(nightly / "out", "verdicts"), DAYS[2], "Purchase", 3)
     benchmark = BENCHMARKS.query("period < @LAST and event == 'Purchase'").total.sum()
     assert (found.days, list(found.flags)) == (3, [])
     assert (found.ipw_total, found.benchmark_total) == approx(((w * y).sum(), benchmark))
@@ -123,32 +125,12 @@ def test_a_window_is_tested_as_one_day_with_the_sketchs_variance(nightly, frame)
     assert found.bias_upper - found.bias_lower == approx(width, rel=0.07)
 
 
-def test_stretches_changes_and_the_gate(nightly):
-    folder, summaries = nightly
-    rows = stored(folder / "out", "verdicts")
-    assert [verdict_of(rows, day, "Lead", 3).days for day in DAYS] == [1, 2, 3, 2]
-    assert set(rows.query("event == 'Lead'").verdict + rows.query("event == 'Lead'").since) == {
-        f"too_low{DAYS[0]}"
-    }
-    search = [verdict_of(rows, day, "Search", 1) for day in DAYS]
-    assert [row.since for row in search] == [*DAYS[:3], DAYS[2]]
-    assert (search[1].verdict, search[1].likely_cause) == ("too_low", "nothing_seen")
-    assert [s["gate"]["tripped"] for s in summaries] == [True, True, False, False]
-
-    def changed(summary):
-        changes = summary["verdicts"]["changes"]
-        return changes and [[e["event"] for e in changes[k]["events"]] for k in ("new", "cleared")]
-
-    # The dead day stays in the window of the third.
-    assert list(map(changed, summaries)) == [None, [["Search"], []], [[], []], [[], ["Search"]]]
-
-
 def test_spark_and_the_chain_without_it_leave_the_same_results(nightly):
     """They share every pass, so what differs here is the scan, the runner and the store."""
     run = passes.Run(with_sketches(ROWS), BENCHMARKS, windows=(1, 3), methods=["direct"], buckets=2)
     for name in set(RESULTS) - {"rejected_rows"}:
         expected = pd.DataFrame(run.table(passes.TABLES[name]).to_pylist())
-        found = stored(nightly[0] / "out", name)
+        found = stored(nightly / "out", name)
         assert len(found) == len(expected)
         if len(found):
             assert_same(found[list(expected)], expected)
@@ -210,7 +192,7 @@ def test_a_killed_correction_leaves_every_day_as_it_was(nightly, copy, monkeypat
     [warning] = run_day(copy, LAST).summary["warnings"]
     assert warning.endswith(f"have been put back. Run it again: --period {DAYS[1]}")
     for table in TABLES[:-1]:
-        assert_same(stored(copy / "out", table), stored(nightly[0] / "out", table))
+        assert_same(stored(copy / "out", table), stored(nightly / "out", table))
     assert bsa("show", config, "--period", DAYS[2]).out == shown
     assert "Using version" not in bsa("show", config, "--period", DAYS[1]).err
 
@@ -315,7 +297,7 @@ def test_two_runs_on_neighbouring_days_lose_nothing(nightly, tmp_path, monkeypat
 
     monkeypatch.setattr(bsa_spark._run.write, "write_run", after_the_other)
     outcome = run_day(tmp_path, DAYS[1])
-    expected = stored(nightly[0] / "out", "verdicts").query("period <= '2026-03-02'")
+    expected = stored(nightly / "out", "verdicts").query("period <= '2026-03-02'")
     assert_same(stored(tmp_path / "out", "verdicts"), expected)
     assert_same(outcome.tables["verdicts"].toPandas(), expected[expected.period == DAYS[1]])
     assert outcome.summary["verdicts"]["changes"]["new"]["count"] == 1
@@ -323,7 +305,7 @@ def test_two_runs_on_neighbouring_days_lose_nothing(nightly, tmp_path, monkeypat
 
 
 def test_show_and_the_report(nightly, tmp_path):
-    config = nightly[0] / "config.yaml"
+    config = nightly / "config.yaml"
     everything = bsa("show", config).out
     assert "in one day" in everything
     assert "over 3 days" in everything
@@ -368,7 +350,7 @@ def test_a_sample_and_finer_buckets_change_nothing_between_spark_and_the_chain(
 
 
 def test_totals_are_the_same_with_spark_and_without(nightly):
-    config, days = nightly[0] / "config.yaml", f"{DAYS[0]}..{LAST}"
+    config, days = nightly / "config.yaml", f"{DAYS[0]}..{LAST}"
     for by in ("advertiser", "event"):
         said = bsa("totals", config, "--period", days, "--by", by, "--format", "json")
         rows = pd.DataFrame(json.loads(said.out))

@@ -197,3 +197,13 @@ def test_unknown_noise_is_said_first_and_a_calm_run_passes(capsys):
     assert lines[0].startswith("The benchmarks' noise is unknown for 10 of 10 tested events")
     assert "at a tolerance of 90%: 0 too low, 0 too high, 10 sound" in lines[1]
     assert run.reasons == []
+
+
+def test_the_benchmark_that_is_shown_is_the_sources_own():
+    rows, totals = generate()
+    found = passes.run(rows, totals, methods=["hierarchical"]).findings["flagged"]
+    assert found
+    given = totals.groupby(["advertiser", "event"]).total.mean()
+    for event in found:
+        assert event["benchmark"] == approx(given[event["advertiser"], event["event"]] / 120)
+        assert event["model_mean"] != approx(event["benchmark"], rel=1e-4)

@@ -32,6 +32,23 @@ def nights():
     return runs[1:]
 
 
+def test_stretches_and_changes(nights):
+    rows = nights[-1].verdicts
+    assert [verdict_of(rows, day, "Lead", 3).days for day in DAYS] == [1, 2, 3, 2]
+    lead = rows[rows.event == "Lead"]
+    assert set(zip(lead.verdict, lead.since, strict=True)) == {("too_low", DAYS[0])}
+    search = [verdict_of(rows, day, "Search", 1) for day in DAYS]
+    assert [row.since for row in search] == [*DAYS[:3], DAYS[2]]
+    assert (search[1].verdict, search[1].likely_cause) == ("too_low", "nothing_seen")
+
+    def changed(run):
+        changes = run.findings["changes"]
+        return changes and [[e["event"] for e in changes[k]["events"]] for k in ("new", "cleared")]
+
+    # The dead day stays in the window of the third.
+    assert list(map(changed, nights)) == [None, [["Search"], []], [[], []], [[], ["Search"]]]
+
+
 def test_a_retry_trips_the_gate_again_and_a_known_fault_does_not(nights):
     assert [bool(run.reasons) for run in nights] == [True, True, False, False]
     assert run_days(DAYS[1:2], nights[1]).reasons == ["1 event newly too low or too high."]

@@ -91,6 +91,19 @@ def test_the_scale_is_learned_for_each_name_and_survives_storing():
     assert PeriodFit.from_json(fit.to_json()).to_json() == fit.to_json()
 
 
+def test_late_figures_flag_nothing_once_they_are_declared():
+    rows, totals = generate_periods(DAYS[:4], advertisers=["acme", "zenith"], units=2_000)
+    rows, totals = (side[side.advertiser == "acme"] for side in (rows, totals))
+    totals = totals.assign(
+        total=totals.total * totals.period.map({DAYS[2]: 0.85, DAYS[3]: 0.6}).fillna(1)
+    )
+    settings = {"gate": {"verdicts": True}, "as_of": DAYS[4], "windows": (1, 28)}
+    assert passes.run(rows, totals, **settings).reasons
+    run = passes.run(rows, totals, benchmarks={"settles_after": 2}, **settings)
+    assert run.reasons == []
+    assert [day for day in DAYS[:4] if run.fits[day].is_provisional] == DAYS[2:4]
+
+
 def test_without_the_settings_the_summary_names_them(drawn):
     [late, *_] = said(night(drawn, 6, None, range(7), declared={}))
     assert "probably incomplete" in late
