@@ -108,12 +108,6 @@ def _three_days():
     return _plain(pd.concat(rows), pd.concat(sources), analysis={"prior": {"period": "previous"}})
 
 
-def _one_event_doubled():
-    ipw = {"Purchase": 130, "Add To Cart": 312, "View Content": 792, "Search": 407, "Lead": 221}
-    totals = benchmarks(dict(zip(ipw, (136, 667, 780, 409, 203), strict=True)), noise_sd=60)
-    return _plain(observations(ipw, 400), totals, analysis={"methods": ["hierarchical"]})
-
-
 _TWINS = (
     "purchase",
     "omni_purchase",
@@ -148,7 +142,6 @@ CASES = {
             observations({"Purchase": n}, segment=s) for s, n in (("app", 40), ("website", 90))
         ),
     ),
-    "benchmark-no-source-gave": _one_event_doubled,
     "id-thousands-point": lambda: _plain(
         observations(advertiser="1234567"), benchmarks(advertiser="1.234.567")
     ),

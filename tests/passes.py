@@ -73,8 +73,8 @@ def scanned(observations):
     return pd.DataFrame(found, columns=[*KEYS, *SUMS]).assign(clipped=0.0, is_bad=False)
 
 
-def run(observations, benchmarks, earlier=None, **settings):
-    return Run(scanned(observations), benchmarks, earlier, **settings)
+def run(observations, export, earlier=None, **settings):
+    return Run(scanned(observations), export, earlier, **settings)
 
 
 class Pairing:

@@ -200,10 +200,11 @@ def test_unknown_noise_is_said_first_and_a_calm_run_passes(capsys):
 
 
 def test_the_benchmark_that_is_shown_is_the_sources_own():
-    rows, totals = generate()
-    found = passes.run(rows, totals, methods=["hierarchical"]).findings["flagged"]
+    ipw = {"Purchase": 130, "Add To Cart": 312, "View Content": 792, "Search": 407, "Lead": 221}
+    totals = dict(zip(ipw, (136, 667, 780, 409, 203), strict=True))
+    sides = cases.observations(ipw, 400), cases.benchmarks(totals, noise_sd=60)
+    found = passes.run(*sides, methods=["hierarchical"]).findings["flagged"]
     assert found
-    given = totals.groupby(["advertiser", "event"]).total.mean()
     for event in found:
-        assert event["benchmark"] == approx(given[event["advertiser"], event["event"]] / 120)
-        assert event["model_mean"] != approx(event["benchmark"], rel=1e-4)
+        assert event["benchmark"] == approx(totals[event["event"]] / 400)
+        assert event["model_mean"] != approx(event["benchmark"], rel=0.001)

@@ -1,7 +1,5 @@
 """Windows, stretches and changes over several nights, and their summaries."""
 
-from functools import partial
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,8 +10,9 @@ from pytest import approx
 import passes
 from bsa_core._kernels import Options
 from bsa_spark._reporting.findings import findings
-from bsa_spark._store.duck import DuckEngine, DuckRunner
-from bsa_udfs import SUMMARISED, summarise_stored
+from bsa_spark._reporting.stored import summarise
+from bsa_spark._store import LocalStore
+from bsa_udfs import SUMMARISED
 from fleets import BENCHMARKS, CORRECTED, DAYS, ROWS, verdict_of
 from support import assert_same, generate_periods, rounded
 
@@ -117,7 +116,7 @@ def test_hidden_days_and_a_day_with_nothing_to_test():
 
 
 @pytest.mark.parametrize("methods", [Options.methods, ("objective", "hierarchical")])
-def test_a_run_and_its_stored_tables_are_summarised_alike(methods):
+def test_a_run_and_its_stored_tables_are_summarised_alike(tmp_path, methods):
     """Each day another 20 of 40 advertisers have a fault, and the source b counts in cents."""
     rows, totals = generate_periods(DAYS[:2], advertisers=[f"a{at}" for at in range(40)])
     is_faulty = totals.advertiser.str[1:].astype(int) % 2 == (totals.period == DAYS[0])
@@ -130,16 +129,9 @@ def test_a_run_and_its_stored_tables_are_summarised_alike(methods):
     )
     run = passes.run(rows, totals, buckets=2, windows=(1, 2), methods=methods)
 
-    runner = DuckRunner(engine := DuckEngine())
-    stored = [
-        runner.pack(name, engine.query(run.table(passes.TABLES[name])), 3, columns)
-        for name, columns in SUMMARISED.items()
-    ]
-    days = {"periods": DAYS[:2], "last_day": DAYS[1], "day_before": DAYS[0]}
-    function = partial(
-        summarise_stored, **days, main_method=run.findings["lead"], window=None, most=15
-    )
-    summaries = runner.summarise(runner.by_bucket(function, stored, 3))
+    store = LocalStore(str(tmp_path))
+    stored = {name: store.engine.query(run.table(passes.TABLES[name])) for name in SUMMARISED}
+    summaries = summarise(store, stored, DAYS[:2], DAYS[0], None, 15, buckets=3)
     summaries["fleet"] = run.table(passes.TABLES["fleet"]).to_pylist()
     found = findings(summaries, run.fits, DAYS[1], run.settings.rules, DAYS[1::-1])
     assert found["incidents"]["open"]["count"]

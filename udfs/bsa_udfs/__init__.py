@@ -11,7 +11,7 @@ from bsa_udfs._benchmarks import BENCHMARK_COLUMNS
 from bsa_udfs._estimates import GIVEN, OF_OUTCOMES, OF_UNITS, SKETCH_SLOTS
 from bsa_udfs._evalues import STORED_PRIOR, InferencePlan
 from bsa_udfs._figures import is_provisional
-from bsa_udfs._findings import EVALUE_LIMITS, OF_CHANGE, SUMMARISED, summarise_stored
+from bsa_udfs._findings import EVALUE_LIMITS, OF_CHANGE, SUMMARISED, USABLE, summarise_stored
 from bsa_udfs._finish import finish_bucket, fit_q_values, to_q_values
 from bsa_udfs._fits import Baseline, Delivery, Fits, PeriodFit, learns_scale, typical_ratios
 from bsa_udfs._incidents.changes import LONGEST_SCAN, Span, follow_pool
@@ -39,7 +39,7 @@ from bsa_udfs._packing import (
     unpack,
 )
 from bsa_udfs._pair import FAULTS, PairPlan, pair_bucket
-from bsa_udfs._summaries import MOST_KEYS, MOST_LISTED, SUMMARIES, summarise
+from bsa_udfs._summaries import COUNTED_BY, MOST_KEYS, MOST_LISTED, SUMMARIES, summarise
 from bsa_udfs._timeline import Timeline
 from bsa_udfs._totals import OF_INTERVAL, RANGE_TOTALS, total_bucket
 from bsa_udfs._windows import sum_windows

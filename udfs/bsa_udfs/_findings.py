@@ -45,17 +45,18 @@ SUMMARISED = {
     "incidents": INCIDENTS.names,
 }
 _RATIO_STEP = 0.05  # the width of a bin in the histogram of log ratios
-_USABLE, _PRECISE = 0.25, 0.05  # bounds on an estimate's relative error, for that histogram
+USABLE, _PRECISE = 0.25, 0.05  # bounds on an estimate's relative error, for that histogram
 
 
 def _scaled_benchmark(pairs: pd.DataFrame) -> pd.Series:
     return pairs["benchmark"] / pairs["scale"].astype(float).fillna(1)
 
 
-def _rows_of(rows: pd.DataFrame, events: pd.DataFrame) -> pd.DataFrame:
-    """Select the rows of a few events."""
-    rows = rows[rows["advertiser"].isin(events["advertiser"])]  # which is quicker than the join
-    return rows[found_in(rows, events, KEYS)]
+def _rows_of(rows: pd.DataFrame, events: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
+    """Select these columns in the rows of a few events."""
+    if len(rows):  # this spares the join most rows
+        rows = rows[rows["advertiser"].isin(events["advertiser"])]
+    return with_columns(rows[found_in(rows, events, KEYS)], columns)
 
 
 def summarise_pairs(pairs: pd.DataFrame) -> Summaries:
@@ -63,7 +64,7 @@ def summarise_pairs(pairs: pd.DataFrame) -> Summaries:
     pairs = pairs[pairs["delta"].notna()]
     compared = pd.DataFrame({"count": [len(pairs)]})
     pairs = pairs.assign(error=pairs["se"] / pairs["estimate"].abs())
-    pairs = pairs[(pairs["error"] <= _USABLE) & ~(pairs["provisional"] | pairs["learns_scale"])]
+    pairs = pairs[(pairs["error"] <= USABLE) & ~(pairs["provisional"] | pairs["learns_scale"])]
     # A benchmark of 0, or of the other sign, is off by no factor.
     log = np.log(np.maximum(_scaled_benchmark(pairs) / pairs["estimate"], 1e-12))
     ratios = pairs[["source", "period"]].assign(
@@ -85,11 +86,11 @@ def summarise_evalues(
     """Count each method's results, and list all rows of the main method's largest E-values."""
     by_main = of_method(evalues, main_method)
     top = largest(by_main[by_main["excludes_one"]], [], "evalue", KEYS, most)
-    given = _rows_of(with_columns(pairs, SUMMARISED["delta_pairs"]), top)
+    given = _rows_of(pairs, top, SUMMARISED["delta_pairs"])
     given = given[given["benchmark"].notna() & ~given["provisional"].astype(bool)]
     sources, values = Groups(given, KEYS), _scaled_benchmark(given).to_numpy(float)
     given = given.assign(mean=sources.over(np.add, values) / np.bincount(sources.ids)[sources.ids])
-    rows = _rows_of(evalues, top)
+    rows = _rows_of(evalues, top, SUMMARISED["evalues"])
     return summarise(
         most,
         method_counts=evalues.assign(events=1, lower=evalues["evalue_lower"]),
@@ -115,7 +116,7 @@ def newly_flagged(verdicts: pd.DataFrame, known: pd.DataFrame) -> pd.DataFrame:
 
 def with_evalues(verdicts: pd.DataFrame, evalues: pd.DataFrame) -> pd.DataFrame:
     """Add the E-value of each verdict's own day, whatever its window."""
-    evalues = _rows_of(with_columns(evalues, [*KEYS, *EVALUE_LIMITS]), verdicts)
+    evalues = _rows_of(evalues, verdicts, [*KEYS, *EVALUE_LIMITS])
     at = find_rows(verdicts, evalues, KEYS)
     return verdicts.assign(**{name: take(evalues, name, at) for name in EVALUE_LIMITS})
 

@@ -81,6 +81,19 @@ def _incidents(rows: pd.DataFrame, most: int) -> pd.DataFrame:
     return _Ranking(["group"], "rank", ["incident_id"])(rows, most)
 
 
+# The columns by which a summary counts E-values and verdicts.
+COUNTED_BY = {
+    "method_counts": ["method", "status", "flags", "excludes_one", "level"],
+    "verdict_counts": [
+        "window",
+        "verdict",
+        "status",
+        "flags",
+        "likely_cause",
+        "tolerance",
+        "basis",
+    ],
+}
 _OF_FLEET = ["advertisers", "tested", "ipw_total", "best_total"]
 _REDUCERS = {
     "row_counts": _Tally(["table", "period"]),
@@ -94,16 +107,11 @@ _REDUCERS = {
     "compared": _Tally([]),
     "ratios": _Tally(["source", "period", "is_precise", "bin"], ["events", "log_sum"]),
     # Of the E-values.
-    "method_counts": _Tally(
-        ["method", "status", "flags", "excludes_one", "level"], ["events"], ["lower"]
-    ),
+    "method_counts": _Tally(COUNTED_BY["method_counts"], ["events"], ["lower"]),
     "refreshed_methods": _Tally(["method"], (), ["evalue_lower"]),
     "largest": _Ranking(["method"], "main_evalue", KEYS),
     # Of the verdicts.
-    "verdict_counts": _Tally(
-        ["window", "verdict", "status", "flags", "likely_cause", "tolerance", "basis"],
-        ["count", "conversions"],
-    ),
+    "verdict_counts": _Tally(COUNTED_BY["verdict_counts"], ["count", "conversions"]),
     "fleet_sums": _Tally(
         ["period", "window", "event"],
         [*_OF_FLEET, "tested_ipw_total", "benchmark_total", "variance"],

@@ -211,12 +211,12 @@ def read_history(
     facts = [*archive.facts(timeline.refreshed), (tables.BENCHMARK_FIGURES, figures)]
     history = History(
         timeline,
-        _telling(archive, timeline, settings),
-        {day: fit for day, fit in fits.items() if day not in timeline.changed},
-        [(table, rows) for table, rows in facts if rows],
-        archive.rows(tables.REJECTED_ROWS, timeline.refreshed),
-        unchanged,
-        _read_paired(archive, unchanged),
+        telling=_telling(archive, timeline, settings),
+        fits={day: fit for day, fit in fits.items() if day not in timeline.changed},
+        facts=[(table, rows) for table, rows in facts if rows],
+        rejected=archive.rows(tables.REJECTED_ROWS, timeline.refreshed),
+        paired_days=unchanged,
+        paired=_read_paired(archive, unchanged),
     )
     if first:
         history = _with_results(history, archive, timeline.previous or first, settings)

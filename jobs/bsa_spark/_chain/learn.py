@@ -30,9 +30,8 @@ def _sample(runner: Runner, inputs: Sequence[Packed], rows: int, buckets: int) -
         return inputs
     counted = [runner.select(each, tables.ESTIMATES.name, udfs.TOTALS.name) for each in inputs]
     counts = runner.summarise(runner.by_bucket(udfs.count_pools, counted, buckets))["pool_counts"]
-    if shares := udfs.sample_shares(
-        {(row["period"], row["event"]): row["count"] for row in counts}
-    ):
+    pools = {(row["period"], row["event"]): row["count"] for row in counts}
+    if shares := udfs.sample_shares(pools):
         sampled = runner.by_bucket(partial(udfs.sample_pools, shares=shares), inputs, buckets)
         return [runner.select(sampled, *(t.name for t in (*tables.PAIRED, udfs.TOTALS)))]
     return inputs
@@ -101,6 +100,5 @@ def learn(paired: Paired, history: History) -> Learned:
     function = partial(udfs.sum_windows, fits=fits, timeline=timeline, fleet=shared.in_window)
     windows = runner.by_bucket(function, inputs, buckets)
     sample = _sample(runner, [runner.select(windows, udfs.TOTALS.name)], rows, paired.buckets)
-    return Learned(
-        _fit(runner, sample, list(timeline.rules), fits, timeline.rules), [windows], shared
-    )
+    fits = _fit(runner, sample, list(timeline.rules), fits, timeline.rules)
+    return Learned(fits, [windows], shared)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from bsa_core._kernels import in_order
 from bsa_spark._reporting.stored import BY_KEYS, latest
 from bsa_spark._reporting.view import View
 from bsa_spark._runtime import sql
@@ -51,7 +52,9 @@ def methods(stored: View, windows: Mapping[str, int]) -> Listing:
 
 def events(stored: View, windows: Mapping[str, int]) -> Listing:
     """List the verdicts of each period's window, with that day's E-value by the main method."""
-    evalues = stored.tables["evalues"].where(sql.among("method", [stored.main_method]))
+    used = stored.tables["evalues"].select("DISTINCT method").rows()
+    method = in_order({row["method"] for row in used})[0]
+    evalues = stored.tables["evalues"].where(sql.among("method", [method]))
     columns, names = _named(stored, tables.VERDICTS)
     columns |= {name: f"e.{name}" for name in EVALUE_LIMITS}
     columns |= {f"evalue_{name}": f"e.{name}" for name in ("method", "status")}

@@ -1,10 +1,9 @@
 """Stored results for `show` and `report`."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
-from bsa_core._kernels import Rules, in_order
+from bsa_core._kernels import Rules
 from bsa_spark._chain.analysis import Analysis
 from bsa_spark._chain.history import History, recent_fits
 from bsa_spark._chain.pair import Paired
@@ -14,13 +13,14 @@ from bsa_spark._config.settings import Settings
 from bsa_spark._errors import InputError, listed
 from bsa_spark._reporting.findings import findings
 from bsa_spark._reporting.names import advertisers_in, names_of
+from bsa_spark._reporting.stored import summarise
 from bsa_spark._runtime import sql
 from bsa_spark._runtime.frames import TableRows, union
 from bsa_spark._runtime.progress import log
 from bsa_spark._runtime.queries import Query
 from bsa_spark._store import LocalStore, NeedsSpark, Snapshot, Store, explained, parallel_map
 from bsa_spark._text.paths import is_uri
-from bsa_udfs import MOST_LISTED, SUMMARISED, Table, summarise_stored, tables
+from bsa_udfs import MOST_LISTED, Table, tables
 
 _SHOWN = (*tables.PAIRED, tables.EVALUES, tables.VERDICTS)
 
@@ -132,12 +132,6 @@ class View:
         return self._results.store.read_parts(table, parts)
 
     @property
-    def main_method(self) -> str:
-        """The method that a summary leads with."""
-        methods = self.tables["evalues"].select("DISTINCT method").rows()
-        return in_order({row["method"] for row in methods})[0]
-
-    @property
     def compared(self) -> list[str]:
         """The last day and the day before it, if that one has verdicts."""
         last, rules = self._periods[-1], self._results.rules
@@ -147,28 +141,16 @@ class View:
         )
 
     def summaries(self, most: int = MOST_LISTED) -> Summaries:
-        """Run the pass that summarises stored rows. Its lists have at `most` so many."""
+        """Summarise the rows as their run did. A list has at `most` so many."""
         results, periods, last = self._results, self._periods, self._periods[-1]
-        inputs = [(table.name, self._frames[table.name]) for table in _SHOWN]
+        frames = {**self._frames, "incidents": self._incidents}
         day_before = self.compared[1] if self.compared else None
         if day_before and day_before not in periods:
-            before = self._surviving(tables.VERDICTS, [day_before])
-            inputs.append(("verdicts", before.where(self._chosen)))
-        is_listed = f"period = {sql.text(last)} OR state = 'closed'"
-        inputs.append(("incidents", self._incidents.where(is_listed)))
-        function = partial(
-            summarise_stored,
-            periods=periods,
-            last_day=last if is_date(last) else None,
-            day_before=day_before,
-            main_method=self.main_method,
-            window=self._window,
-            most=most,
-        )
-        runner, rows = results.store.runner, sum(results.estimate_rows(t, periods) for t in _SHOWN)
-        buckets = 1 if self._advertisers else runner.bucket_count(rows)
-        packed = [runner.pack(name, frame, buckets, SUMMARISED[name]) for name, frame in inputs]
-        found = runner.summarise(runner.by_bucket(function, packed, buckets), most=most)
+            before = self._surviving(tables.VERDICTS, [day_before]).where(self._chosen)
+            frames["verdicts"] = frames["verdicts"].union(before)
+        rows = sum(results.estimate_rows(t, periods) for t in (*tables.PAIRED, tables.VERDICTS))
+        buckets = 1 if self._advertisers else results.store.runner.bucket_count(rows)
+        found = summarise(results.store, frames, periods, day_before, self._window, most, buckets)
         found["fleet"] = [] if self._advertisers else results.query(tables.FLEET, [last]).rows()
         return found
 

@@ -1,6 +1,7 @@
 """The Delta tables: where they are, and how runs write and read them."""
 
 from bsa_spark._store.archive import DeltaArchive
+from bsa_spark._store.backend import Backend
 from bsa_spark._store.concurrency import Overtaken
 from bsa_spark._store.damage import explained
 from bsa_spark._store.local import LocalStore, NeedsSpark

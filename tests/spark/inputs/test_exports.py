@@ -10,6 +10,7 @@ import pytest
 import yaml
 from pytest import approx
 
+import bsa_spark
 from bsa_spark import InputError
 from bsa_spark._config.inputs import Conversions
 from bsa_spark._inputs import SEPARATOR, Context, Input, log_rows
@@ -148,7 +149,7 @@ def test_a_week_beside_a_day_is_refused(beside, checked, only_read):
             checked(beside({name: files[name]}))
 
 
-def test_weeks_beside_weeks_are_read(tmp_path, checked, only_read):
+def test_weeks_beside_weeks_are_read(tmp_path, only_read):
     config = case("meta-date-range", tmp_path)
     found = only_read(config, "inputs.benchmarks.columns={period_end: null}")
     assert found.sums("event", period=DAY)[PIXEL] == 770
@@ -158,7 +159,12 @@ def test_weeks_beside_weeks_are_read(tmp_path, checked, only_read):
     ends = {DAY: "2026-03-08", "2026-03-09": "2026-03-15"}
     weeks = ({PIXEL: 110, "+": {"date_start": a, "date_stop": b}} for a, b in ends.items())
     (config.parent / "insights.json").write_text(insights(*weeks))
-    assert checked(config).totals("period") == dict.fromkeys(ends, 110)
+    tables = bsa_spark.check(config).tables
+    assert [row.benchmark for row in tables["delta_pairs"].collect()] == approx([110 / 300] * 2)
+    figures = tables["benchmark_figures"].collect()
+    assert {(row.period, row.first_day, row.last_day, row.value) for row in figures} == {
+        (first, first, last, 110) for first, last in ends.items()
+    }
 
 
 def test_one_page_of_several_is_refused_without_its_link(tmp_path, beside):
