@@ -127,13 +127,14 @@ def _outcome(
     """Reconcile a run that has been written with any concurrent ones, and summarise it."""
     store, analysis, timeline = stored.store, prepared.analysis, prepared.analysis.timeline
     summaries, compared = defaultdict(list, analysis.results.summaries), timeline.compared
-    written, revised = Snapshot.of_run(store, record), {*timeline.revised, *timeline.refreshed}
+    written = Snapshot.of_run(store, record)
+    revised = {*record.revised_periods, *record.refreshed_periods}
     fix = "If another run was writing at the same time, run this one again."
     with survived(prepared.notes, "looking for concurrent runs", fix):
         with stage(store.spark, "Looking for concurrent runs"):
             revisions = revise_after_concurrent_runs(stored, settings, record)
-        for revision in revisions:
-            revised.update(revision.timeline.revised)
+        for revision, recorded in revisions:
+            revised.update(recorded.revised_periods)
             summaries |= {k: [*summaries[k], *revision.results.summaries[k]] for k in _NEWS}
         if revisions:
             view = View(now := Snapshot(store), timeline.scanned, (), settings)

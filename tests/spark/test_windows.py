@@ -157,6 +157,26 @@ def test_a_session_and_a_correction_agree_with_single_runs(copy, frame):
     assert_same(bsa_spark.read(copy / "config.yaml", DAYS)["verdicts"].toPandas(), after)
 
 
+def test_a_rerun_that_changes_nothing_leaves_the_later_days_alone(copy, monkeypatch):
+    monkeypatch.setattr("bsa_spark._chain.spark.ROWS_PER_BUCKET", 20)
+    summary = run_day(copy, DAYS[1]).summary
+    assert summary["revised_periods"] == []
+    record = stored(copy / "out", "runs").set_index("run_id").loc[summary["run_id"]]
+    assert list(json.loads(record.learned)) == [DAYS[1]]
+    for table in ("verdicts", "fleet", "incidents"):
+        rows = stored(copy / "out", table)
+        assert list(rows.run_id == summary["run_id"]) == list(rows.period == DAYS[1])
+        assert dict(record.row_counts)[table] == sum(rows.period == DAYS[1])
+
+
+@pytest.mark.drill
+def test_a_rerun_rewrites_the_later_days_whose_rows_are_lost(nightly, copy):
+    shutil.rmtree(copy / "out" / "fleet")
+    assert run_day(copy, DAYS[0]).summary["revised_periods"] == DAYS[1:]
+    found = bsa_spark.read(copy / "config.yaml", DAYS)["fleet"].toPandas()
+    assert_same(found, stored(nightly / "out", "fleet"))
+
+
 @pytest.mark.slow
 def test_a_revised_day_keeps_its_own_settings(copy):
     summary = run_day(copy, DAYS[0], verdicts={"tolerance": 0.1, "pooling": False}).summary
@@ -301,7 +321,7 @@ def test_two_runs_on_neighbouring_days_lose_nothing(nightly, tmp_path, monkeypat
     assert_same(stored(tmp_path / "out", "verdicts"), expected)
     assert_same(outcome.tables["verdicts"].toPandas(), expected[expected.period == DAYS[1]])
     assert outcome.summary["verdicts"]["changes"]["new"]["count"] == 1
-    assert [*stored(tmp_path / "out", "runs").revised_periods.sum()] == DAYS[:2]
+    assert [*stored(tmp_path / "out", "runs").revised_periods.sum()] == [DAYS[1]]
 
 
 def test_show_and_the_report(nightly, tmp_path):

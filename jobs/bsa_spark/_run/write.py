@@ -13,7 +13,15 @@ from bsa_spark._config.settings import Settings
 from bsa_spark._errors import Caution, listed, plain_message
 from bsa_spark._reporting.findings import finite, incident_groups
 from bsa_spark._run.prepare import Prepared
-from bsa_spark._store import DeltaArchive, Logs, Overtaken, RunRecord, repair, write_run
+from bsa_spark._store import (
+    DeltaArchive,
+    Logs,
+    Overtaken,
+    RunRecord,
+    repair,
+    without_unchanged_days,
+    write_run,
+)
 from bsa_udfs import Table
 
 
@@ -40,12 +48,16 @@ def _require_current(stored: DeltaArchive, record: RunRecord) -> None:
 def _write(
     stored: DeltaArchive, analysis: Analysis, record: RunRecord, outdated: Sequence[Table] = ()
 ) -> Logs:
-    timeline = analysis.timeline
-    record.periods, record.revised_periods = timeline.changed, timeline.revised
+    """Write the changed periods, and the later days that differ. With neither, record nothing."""
+    timeline, fits = analysis.timeline, analysis.fits
+    rows, revised = without_unchanged_days(stored, analysis.results.tables, fits, timeline.revised)
+    if not (timeline.changed or revised):
+        return {}
+    record.periods, record.revised_periods = timeline.changed, revised
     record.refreshed_periods = list(timeline.refreshed)
-    record.note_fits(analysis.fits, timeline.rules)
+    record.note_fits(fits, [*record.periods, *revised])
     require_current = partial(_require_current, stored, record)
-    return write_run(stored.store, outdated, analysis.results.tables, record, require_current)
+    return write_run(stored.store, outdated, rows, record, require_current)
 
 
 def compute_and_write(
@@ -71,12 +83,12 @@ def compute_and_write(
 
 def revise_after_concurrent_runs(
     seen: DeltaArchive, settings: Settings, own: RunRecord
-) -> list[Analysis]:
+) -> list[tuple[Analysis, RunRecord]]:
     """Judge again the days that this run and concurrent ones have judged without each other's.
 
     Each run looks again once it is recorded, so of any two the later sees the other.
     """
-    store, revisions = seen.store, list[Analysis]()
+    store, revisions = seen.store, list[tuple[Analysis, RunRecord]]()
     while any(map(is_date, own.periods)) and not seen.is_followed_by(own.run_id):
         now, known = DeltaArchive(store), {own.run_id, *(run.run_id for run in seen.successes)}
         others = [p for run in now.successes if run.run_id not in known for p in run.periods]
@@ -84,9 +96,10 @@ def revise_after_concurrent_runs(
             break
         history = read_history(now, settings, first=min(filter(is_date, [*others, *own.periods])))
         analysis = Analysis(Paired.of_nothing(store.runner, history), history)
+        record = RunRecord.begin(store.spark, settings, Periods())
         try:
-            _write(now, analysis, RunRecord.begin(store.spark, settings, Periods()))
+            _write(now, analysis, record)
         except Overtaken:
             continue
-        seen, revisions = now, [*revisions, analysis]
+        seen, revisions = now, [*revisions, (analysis, record)]
     return revisions

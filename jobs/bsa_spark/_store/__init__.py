@@ -6,6 +6,7 @@ from bsa_spark._store.concurrency import Overtaken
 from bsa_spark._store.damage import explained
 from bsa_spark._store.local import LocalStore, NeedsSpark
 from bsa_spark._store.repair import repair
+from bsa_spark._store.revisions import without_unchanged_days
 from bsa_spark._store.snapshot import Snapshot, has_runs
 from bsa_spark._store.spark import Store, parallel_map
 from bsa_spark._store.upgrade import outdated
