@@ -123,13 +123,9 @@ class View:
         if with_window and is_date(periods[-1]):
             dates = sorted(filter(is_date, results.runs))
             days = days_up_to(dates, periods[-1], max(self._rules.windows))
-        incidents = self._surviving(tables.INCIDENTS, sorted({*days, *periods}))
+        incidents = results.frame(tables.INCIDENTS, sorted({*days, *periods}), required=False)
         self._incidents = incidents.where(f"advertiser IS NULL OR {self._chosen}")
         self.incidents = store.as_query(self._incidents)
-
-    def _surviving(self, table: Table, periods: Sequence[str]) -> Frame:
-        parts = self._results.locate_surviving(table, periods)[0]
-        return self._results.store.read_parts(table, parts)
 
     @property
     def compared(self) -> list[str]:
@@ -146,8 +142,8 @@ class View:
         frames = {**self._frames, "incidents": self._incidents}
         day_before = self.compared[1] if self.compared else None
         if day_before and day_before not in periods:
-            before = self._surviving(tables.VERDICTS, [day_before]).where(self._chosen)
-            frames["verdicts"] = frames["verdicts"].union(before)
+            before = results.frame(tables.VERDICTS, [day_before], required=False)
+            frames["verdicts"] = frames["verdicts"].union(before.where(self._chosen))
         rows = sum(results.estimate_rows(t, periods) for t in (*tables.PAIRED, tables.VERDICTS))
         buckets = 1 if self._advertisers else results.store.runner.bucket_count(rows)
         found = summarise(results.store, frames, periods, day_before, self._window, most, buckets)

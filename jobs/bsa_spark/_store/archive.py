@@ -27,10 +27,7 @@ _FIGURES_OF_PAIRS = {
 class DeltaArchive(Snapshot[Store]):
     def rows(self, table: Table, periods: Sequence[str], required: bool = True) -> TableRows | None:
         periods = [period for period in periods if period in self.runs]
-        parts = (
-            self.locate(table, periods) if required else self.locate_surviving(table, periods)[0]
-        )
-        if not parts:
+        if not (parts := self.locate(table, periods, required)):
             return None
         frame = self.store.read_parts(table, parts).drop("run_id")
         return TableRows(frame, self.estimate_rows(table, periods))
@@ -62,4 +59,5 @@ class DeltaArchive(Snapshot[Store]):
         needed = f"state != 'ongoing' OR period >= {sql.text(since)}"
         rows = materialize_by_period(stored.frame.where(needed))
         of_fleet = [row.asDict() for row in rows.where("advertiser IS NULL").collect()]
-        return TableRows(rows.where("advertiser IS NOT NULL"), 0), of_fleet
+        of_advertisers = rows.where("advertiser IS NOT NULL")
+        return TableRows(of_advertisers, of_advertisers.count()), of_fleet

@@ -188,8 +188,8 @@ class Snapshot(Generic[B]):
     def query(self, table: Table, periods: Sequence[str]) -> Query:
         return self.store.query(table, self.locate(table, periods))
 
-    def frame(self, table: Table, periods: Sequence[str]) -> Frame:
-        rows = self.store.read_parts(table, self.locate(table, periods))
+    def frame(self, table: Table, periods: Sequence[str], required: bool = True) -> Frame:
+        rows = self.store.read_parts(table, self.locate(table, periods, required))
         ids = {run.run_id for period in periods for run in self._revisers[period]}
         return rows.where(sql.among("run_id", sorted(ids))) if table is tables.RUNS else rows
 
@@ -218,10 +218,10 @@ class Snapshot(Generic[B]):
         """Read the news of the run that ended at this period, if there was one."""
         return self._recorded("news", period).get(period) if period in self.runs else None
 
-    def locate(self, table: Table, periods: Sequence[str]) -> list[Part]:
-        """Find the versions that hold these periods, so that a later run does not change them."""
+    def locate(self, table: Table, periods: Sequence[str], required: bool = True) -> list[Part]:
+        """Find the versions that hold these periods. A lost one is an error if it is `required`."""
         parts, gone = self.locate_surviving(table, periods)
-        if gone:
+        if gone and required:
             raise BsaError(self._why_gone(table, gone))
         return parts
 
