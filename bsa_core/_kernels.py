@@ -26,6 +26,7 @@ from bsa_core._pooling.model import LEAST_POOLED, FleetPrior, with_tempering
 from bsa_core._pooling.posterior import Model, Pooled
 from bsa_core._studies import (
     fleet,
+    levels,
     month,
     nightly,
     paper,

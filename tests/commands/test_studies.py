@@ -5,8 +5,11 @@ import pandas as pd
 import pytest
 from pytest import approx
 
-from bsa_core._studies import fleet, paper
+from bsa_core._ipw.sums import sums_of
+from bsa_core._studies import fleet, levels, paper
 from bsa_spark._cli.population import read_population
+from bsa_spark._cli.studies import run_levels
+from bsa_spark._studies.levels import WITHOUT_FAULTS
 from support import bsa
 
 
@@ -96,3 +99,27 @@ def test_the_nights_study_compares_the_settings():
     said = bsa("study", "nights", "--advertisers", 25, "--trials", 1, "--format", "csv").out
     with_them, without = pd.read_csv(io.StringIO(said)).itertuples()
     assert with_them.flagged < 5 < 15 < without.flagged
+
+
+@pytest.mark.parametrize(("converters", "factor"), [(0, 0), (7, 0.3), (7, 1), (7, 12)])
+def test_a_generated_fleets_sums_are_those_of_its_units(converters, factor):
+    values = np.reshape([20, 20, factor, converters], (4, 1, 1, 1))
+    sums = levels.Fleet(*values).sums()
+    unit = np.arange(300)
+    expected = sums_of((unit < converters) * float(max(factor, 1)), np.full(300, 0.6), unit < 180)
+    assert {name: each.item() for name, each in sums.items()} == approx(
+        {name: float(each) for name, each in vars(expected).items()}
+    )
+
+
+def test_the_levels_study_scores_each_disagreement(capsys, monkeypatch):
+    monkeypatch.setattr(levels, "DAYS", 17)  # the fewest in which a fault can begin
+    run_levels(12, 1, 0, as_csv=True)
+    table = pd.read_csv(io.StringIO(capsys.readouterr().out)).set_index(["figure", "case"])["mean"]
+    misplaced = table["misplaced by the benchmark"]
+    assert list(misplaced.index) == list(levels.DISAGREEMENTS)
+    assert misplaced["exact"] == approx(0)
+    assert misplaced["scatter"] == approx(0.1 * np.sqrt(2 / np.pi), rel=0.4)
+    assert (table["misplaced by IPW"] < misplaced.drop("exact").min()).all()
+    assert table["healthy named on any night", "exact"] == 0
+    assert list(table["incidents"].index) == [WITHOUT_FAULTS]

@@ -235,3 +235,20 @@ def run_nights(advertisers: int, trials: int, seed: int, as_csv: bool) -> None:
         "outages closed in time": "closed",
     }
     _print_rows(rows, columns)
+
+
+def run_levels(advertisers: int, trials: int, seed: int, as_csv: bool) -> None:
+    from bsa_spark._studies import levels  # which is slow to import
+
+    with _progress(trials) as progress:
+        *rows, without_faults = levels.run(advertisers, trials, seed, progress)
+    if as_csv:
+        return _print_csv([*rows, without_faults])
+    _introduce_fleets(trials, advertisers, "30% with a fault", f"over {len(levels.DAYS)} nights")
+    say("Named and found mean an outage, a drop or a surge.")
+    say("Totals are the healthy advertisers' daily ones, after the first week.\n")
+    lines: dict[str, list[str]] = {}
+    for row in rows:
+        lines.setdefault(row.figure, [row.figure]).append(_percent(row.mean))
+    print_table(["benchmark", *dict.fromkeys(row.case for row in rows)], lines.values())
+    say(f"\nIncidents of {without_faults.case}: {without_faults.mean.value:.1f}")
