@@ -165,7 +165,9 @@ def verdicts_of(
         totals, pool, np.full((len(pool), 1), np.nan) if sketch is None else sketch
     )
     model, rate = fit_model(totals, name, pool, pool, criteria), criteria.false_discovery_rate
-    tests = judge(totals, model, name, model.apply(totals, name, pool)[0], criteria)
+    pooled, prior = model.apply(totals, name, pool)
+    best = model.true_totals(totals, name, model.shifts[name], prior)
+    tests = judge(totals, model, name, pooled.with_best_totals(best), criteria)
     local_fdr, counts = np.unique(tests.local_fdr[~np.isnan(tests.local_fdr)], return_counts=True)
     flat = decide(
         tests, q_values_of(tests.before_fdr.p_value), rate, local_fdr_bound(local_fdr, counts, rate)

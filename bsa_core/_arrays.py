@@ -15,8 +15,15 @@ _T = TypeVar("_T", bound="Columns")
 class Columns:
     """The base of a dataclass of parallel arrays. Indexing it selects the same rows of each."""
 
-    def __getitem__(self: _T, rows: Array | slice) -> _T:
+    def __getitem__(self: _T, rows: Any) -> _T:
         return type(self)(*(column[rows] for column in vars(self).values()))
+
+    def with_rows(self: _T, rows: Array, other: _T) -> _T:
+        """Make a copy in which these rows are those of `other`."""
+        columns = [column.copy() for column in vars(self).values()]
+        for column, values in zip(columns, vars(other).values(), strict=True):
+            column[rows] = values
+        return type(self)(*columns)
 
 
 def floats(*values: ArrayLike) -> list[Array]:
@@ -63,7 +70,7 @@ def summing_matrix(group: Array, groups: int, weight: Array | None = None) -> An
     """Make the sparse matrix whose product with an array adds up each group's rows."""
     rows = len(group)
     weight = np.ones(rows) if weight is None else weight
-    return scipy.sparse.csr_matrix((weight, (group, np.arange(rows))), (groups, rows))
+    return scipy.sparse.csc_matrix((weight, group, np.arange(rows + 1)), (groups, rows))
 
 
 def group_median(group: Array, values: Array, groups: int) -> Array:

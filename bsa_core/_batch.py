@@ -80,6 +80,7 @@ class Batch:
     delta_scale: str = "raw"
     nu: float | None = None
     priors: GivenPriors | None = None
+    scatter_sd: Array | float = np.nan  # of each event's benchmark, as a mean; NaN if not known
 
     @property
     def size(self) -> int:

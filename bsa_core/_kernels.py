@@ -4,15 +4,26 @@ They import no other private module of it. Nothing here is promised to users.
 """
 
 from bsa_core._analysis import fit_model
-from bsa_core._arrays import Array, group_sum, members
+from bsa_core._arrays import Array, group_sum, members, scattered, summing_matrix
 from bsa_core._batch import Batch, BatchBenchmarks, BatchEvents, GivenPriors, PoolFits, shared_prior
-from bsa_core._incidents.changes import Change, advance, measure
-from bsa_core._incidents.scan import NEARLY_NOTHING, Daily, is_worth_a_look
 from bsa_core._ipw.estimates import estimates_from_sums, event_status
 from bsa_core._ipw.logistic import MAX_ITERATIONS, TOLERANCE, fit_logistic
 from bsa_core._ipw.sketch import SLOTS
 from bsa_core._ipw.sums import SUMS, Sum, Sums
 from bsa_core._labels import flag_names, flag_where
+from bsa_core._levels.daily import Daily
+from bsa_core._levels.fitted_days import FittedDays
+from bsa_core._levels.scatter import (
+    ENOUGH_DAYS,
+    WIDE_PRIOR,
+    day_shift,
+    fit_fleet,
+    fleet_evidence,
+    priors_within_pools,
+    shift_terms,
+    with_noise_share,
+)
+from bsa_core._levels.steps import ALLOWANCE, OUTAGE, PENALTY, WEEK, Known, Levels, Run, fit_levels
 from bsa_core._noise import laplace_sd
 from bsa_core._paper.evalue import LOG_RR_PER_SD
 from bsa_core._paper.inference import infer, route_of
@@ -21,6 +32,7 @@ from bsa_core._paper.options import Options, require_choice
 from bsa_core._paper.pooled import prior_of_delta, require_nu
 from bsa_core._paper.posterior import normal
 from bsa_core._paper.scales import scale_factors
+from bsa_core._pooling.best_total import BestTotals, best_totals
 from bsa_core._pooling.evidence import can_inform_prior
 from bsa_core._pooling.model import LEAST_POOLED, FleetPrior, with_tempering
 from bsa_core._pooling.posterior import Model, Pooled
@@ -59,4 +71,4 @@ from bsa_core._verdicts.settling import needed_to_clear, needed_to_flag
 from bsa_core._verdicts.sources import fit_sources, with_learned
 from bsa_core._verdicts.totals import Totals, totals_of
 from bsa_core._verdicts.unseen import BANDS, REACHES
-from bsa_core._verdicts.windows import Days, merge_days, sum_unit_side, sum_window
+from bsa_core._verdicts.windows import Days, merge_days, sum_window

@@ -43,6 +43,7 @@ class Flag(IntFlag):
     dominant_unit = auto()
     largest_unknown = auto()
     in_incident = auto()
+    from_recent_days = auto()
 
 
 class Verdict(IntEnum):

@@ -49,7 +49,7 @@ def _variance_between_sources(batch: Batch, benchmarks: BatchBenchmarks) -> tupl
 def merge_benchmarks(batch: Batch, benchmarks: BatchBenchmarks | None = None) -> MergedBenchmarks:
     """Weight sources by precision. Where some have no noise, average those alone.
 
-    By default it merges the benchmarks of the usable events.
+    Scatter is added to the merged noise. By default it merges the benchmarks of the usable events.
     """
     benchmarks = batch.usable_benchmarks if benchmarks is None else benchmarks
 
@@ -65,11 +65,12 @@ def merge_benchmarks(batch: Batch, benchmarks: BatchBenchmarks | None = None) ->
     has_exact, has_undeclared = any_of(noiseless), any_of(undeclared)
     weight = np.where(has_exact[benchmarks.event], noiseless, 1 / np.where(noiseless, 1, variance))
     total = np.where(count > 0, group_sum(benchmarks.event, weight, batch.size), np.nan)
+    is_unknown = has_undeclared & ~is_estimated & np.isnan(batch.scatter_sd)
     return MergedBenchmarks(
         mean=group_sum(benchmarks.event, weight * benchmarks.mean, batch.size) / total,
-        sd=np.where(has_exact, 0, 1 / np.sqrt(total)),
+        sd=np.hypot(np.where(has_exact, 0, 1 / np.sqrt(total)), np.nan_to_num(batch.scatter_sd)),
         flags=flag_where(has_undeclared & is_estimated, Flag.noise_estimated)
-        | flag_where(has_undeclared & ~is_estimated, Flag.noise_unknown)
+        | flag_where(is_unknown, Flag.noise_unknown)
         | flag_where(any_of(benchmarks.learned), Flag.noise_learned),
         shares=weight / total[benchmarks.event],
         source_sd=np.sqrt(variance),

@@ -44,7 +44,7 @@ def assert_as_in_numpy(found, expected):
         assert list(found[name].fillna("none")) == [
             codes(code).name for code in getattr(expected, name).ravel()
         ]
-    for name in found.select_dtypes("float").columns.drop(["tolerance", "level"]):
+    for name in found.select_dtypes("float").columns.drop(["tolerance", "level", "scatter"]):
         assert found[name].to_numpy() == approx(
             getattr(expected, name).ravel(), rel=1e-7, nan_ok=True
         ), name

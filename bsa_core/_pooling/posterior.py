@@ -1,6 +1,6 @@
 """What the model says of each event: its chances of being off, and its best total."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 import scipy
@@ -14,12 +14,11 @@ from bsa_core._verdicts.totals import Totals
 from bsa_core._verdicts.unseen import unseen_chances
 
 _AT_ONCE = 4_000  # the events in one step, which bounds the memory
-_WINDOW_SHARE = 0.97  # the share of a day's prior that is the posterior of the window before it
 _WIDE_SHARE = 0.1  # the share of a best total's prior that is wide, for events unlike the rest
 _SHARED_ERROR = 1.5  # inflates the error of a name's m, since it makes many verdicts wrong at once
 _BLUR_STEP = 0.005  # that error is rounded to this, so that few distinct matrices are needed
 _SIGNED_SPREAD = 0.3  # the prior deviation of the bias, for an outcome that can be negative
-_TOO_LOW, _TOO_HIGH, _BEST_TOTAL, _ADVERTISER_BIAS = 0, 1, slice(2, 5), slice(5, 8)  # in `Pooled`
+_TOO_LOW, _TOO_HIGH, _ADVERTISER_BIAS = 0, 1, slice(5, 8)  # their places in `Pooled`
 
 
 @dataclass(frozen=True)
@@ -35,12 +34,10 @@ class Pooled(Columns):
     advertiser_bias_lower: Array
     advertiser_bias_upper: Array
 
-    def with_best_totals(self, at: Array, other: "Pooled") -> "Pooled":
-        """Make a copy in which the events `at` have the best totals of `other`."""
-        columns = {name: values.copy() for name, values in vars(self).items()}
-        for name in (name for name in columns if name.startswith("best")):
-            columns[name][at] = getattr(other, name)
-        return Pooled(**columns)
+    def with_best_totals(self, best: Array) -> "Pooled":
+        """Fill in the best totals, from columns for the median and its limits."""
+        median, lower, upper = best.T
+        return replace(self, best_total=median, best_total_lower=lower, best_total_upper=upper)
 
 
 def _blend(totals: Totals, chances: Array) -> Array:
@@ -53,6 +50,7 @@ def _blend(totals: Totals, chances: Array) -> Array:
         mean = np.select(cases, [ipw, benchmark], ipw + weight * (benchmark - ipw))
         sd = np.sqrt(np.select(cases, [ipw_variance, noise_variance], weight * noise_variance))
         quantiles = mean[:, None] + sd[:, None] * scipy.special.ndtri(chances)
+    quantiles = np.where(totals.is_non_negative[:, None], np.maximum(quantiles, 0), quantiles)
     return np.where(np.isfinite(quantiles), quantiles, np.nan)
 
 
@@ -71,22 +69,18 @@ class Model:
     level: float
 
     @property
-    def _quantiles(self) -> Array:
+    def quantiles(self) -> Array:
+        """The chances of the median and of the interval's limits."""
         return np.array([0.5, (1 - self.level) / 2, (1 + self.level) / 2])
+
+    @property
+    def shifts(self) -> Array:
+        """Each event name's m."""
+        return self.prior.shifts(self.baselines)
 
     def _evidence(self, totals: Totals, name: Array, shift: Array) -> Evidence:
         unseen = unseen_chances(totals, self.baselines.reaches, name)
         return Evidence.of(totals, self.baselines.typical[name], shift, unseen)
-
-    def _start(self, totals: Totals) -> tuple[Array, Array]:
-        """Start a table of `Pooled`'s columns, with the events that the model does not cover.
-
-        Returns it, and the positions of the events that are left to the model.
-        """
-        covered = is_modelled(totals)
-        table = np.full((len(covered), len(fields(Pooled))), np.nan)
-        table[~covered, _BEST_TOTAL] = _blend(totals[~covered], self._quantiles)
-        return table, np.flatnonzero(covered)
 
     def _blurred(self, prior: Array, name: Array) -> Array:
         """Widen priors of θ by the error of their names' m, which all of a name's events share."""
@@ -96,46 +90,44 @@ class Model:
                 prior[at] = prior[at] @ grid.blur(_BLUR_STEP * steps[at[0]])
         return prior
 
-    def apply(
-        self, totals: Totals, name: Array, pool: Array, keep: Array | None = None
-    ) -> tuple[Pooled, Array]:
-        """Judge the events, and also give the posteriors of θ for the positions in `keep`."""
-        keep = np.zeros(0, int) if keep is None else keep
-        (table, rows), (u_prior, given_u) = self._start(totals), self.prior.matrices()
-        place, kept = np.full(len(name), -1), np.tile(u_prior @ given_u, (len(keep), 1))
-        place[keep] = np.arange(len(keep))
-        shift, wide = self.prior.shifts(self.baselines)[name], np.matmul(*FleetPrior().matrices())
+    def apply(self, totals: Totals, name: Array, pool: Array) -> tuple[Pooled, Array]:
+        """Judge the events, but for their best totals.
+
+        It also returns each one's prior of θ, given the fleet and its advertiser's other events.
+        """
+        table = np.full((len(name), len(fields(Pooled))), np.nan)
+        rows = np.flatnonzero(is_modelled(totals))
+        (u_prior, given_u), wide = self.prior.matrices(), np.matmul(*FleetPrior().matrices())
+        priors, shift = np.tile(u_prior @ given_u, (len(name), 1)), self.shifts[name]
         chunk_of_pool = np.cumsum(np.bincount(pool[rows])) // _AT_ONCE
         for at in (rows[chunk] for chunk in members(chunk_of_pool[pool[rows]])):
             pools = np.unique(pool[at], return_inverse=True)[1]
             evidence = self._evidence(totals[at], name[at], shift[at])
             likelihood = evidence.theta_likelihood()
             u_posterior, leave_one_out = condition(likelihood, evidence, pools, u_prior, given_u)
-            prior = self._blurred(leave_one_out @ given_u, name[at])
-            posterior = normalised(prior * likelihood)
-            robust_prior = (1 - _WIDE_SHARE) * normalised(prior) + _WIDE_SHARE * wide
-            table[at, _BEST_TOTAL] = evidence.true_totals(robust_prior, self._quantiles)
-            kept[place[at][place[at] >= 0]] = posterior[place[at] >= 0]
+            priors[at] = normalised(self._blurred(leave_one_out @ given_u, name[at]))
             if self.prior.is_fitted:
+                posterior = normalised(priors[at] * likelihood)
                 upper, lower = (-np.log1p(x) - shift[at] for x in (-self.tolerance, self.tolerance))
                 table[at, _TOO_LOW] = np.clip(1 - _prob_below(posterior, upper), 0, 1).round(10)
                 table[at, _TOO_HIGH] = np.clip(_prob_below(posterior, lower), 0, 1).round(10)
-                cell, fraction = grid.quantiles(u_posterior, 1 - self._quantiles)
+                cell, fraction = grid.quantiles(u_posterior, 1 - self.quantiles)
                 u = grid.EDGES[cell] + fraction * np.diff(grid.EDGES)[cell]
                 table[at, _ADVERTISER_BIAS] = np.expm1(-u - self.prior.shift)[pools]
-        return Pooled(*table.T), kept
+        return Pooled(*table.T), (1 - _WIDE_SHARE) * priors + _WIDE_SHARE * wide
 
-    def forecast(
-        self, totals: Totals, name: Array, earlier: Array, onto: "Model | None" = None
-    ) -> Pooled:
-        """Find best totals for a day with no settled benchmark, from `earlier` posteriors of θ.
-
-        The sizes of conversions and of unseen units are those of the model `onto`, if given.
-        """
-        (table, rows), fleet_prior = self._start(totals), np.matmul(*self.prior.matrices())
-        shift = self.prior.shifts(self.baselines)[name]
+    def likelihood(self, totals: Totals, name: Array, shift: Array) -> Array:
+        """Compute the likelihood of each θ, which is flat unless both sides have a total."""
+        found = np.ones((len(name), len(grid.THETA)))
+        rows = np.flatnonzero(is_modelled(totals) & totals.is_settled & (totals.ipw > 0))
         for at in (rows[chunk] for chunk in chunks(len(rows), 1, _AT_ONCE)):
-            prior = _WINDOW_SHARE * earlier[at] + (1 - _WINDOW_SHARE) * fleet_prior
-            evidence = (onto or self)._evidence(totals[at], name[at], shift[at])
-            table[at, _BEST_TOTAL] = evidence.true_totals(prior, self._quantiles)
-        return Pooled(*table.T)
+            found[at] = self._evidence(totals[at], name[at], shift[at]).theta_likelihood()
+        return found
+
+    def true_totals(self, totals: Totals, name: Array, shift: Array, prior: Array) -> Array:
+        """Find each true total's median and limits, from a prior of θ without its own data."""
+        found, rows = _blend(totals, self.quantiles), np.flatnonzero(is_modelled(totals))
+        for at in (rows[chunk] for chunk in chunks(len(rows), 1, _AT_ONCE)):
+            evidence = self._evidence(totals[at], name[at], shift[at])
+            found[at] = evidence.true_totals(prior[at], self.quantiles)
+        return found

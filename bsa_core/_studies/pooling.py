@@ -10,6 +10,8 @@ from bsa_core._arrays import Array, joined
 from bsa_core._batch import Batch
 from bsa_core._ipw.estimates import estimates_from_sums
 from bsa_core._labels import Basis, Verdict
+from bsa_core._levels.fitted_days import FittedDays
+from bsa_core._pooling.best_total import best_totals
 from bsa_core._pooling.model import with_tempering
 from bsa_core._pooling.posterior import Pooled
 from bsa_core._studies import fleet, nightly, purchases
@@ -131,8 +133,12 @@ def ahead(rng: np.random.Generator, count: int) -> dict[str, float]:
     window = with_tempering(window, pool, sketch)
     today = replace(last.totals, benchmark=pool * np.nan)
     model, onto = (fit_model(each, name, pool, pool, Criteria()) for each in (window, today))
-    earlier = model.apply(window, name, pool, np.arange(len(pool)))[1]
-    return _score_totals(today, model.forecast(today, name, earlier, onto), stretch.days[-1])
+    pooled, prior = model.apply(window, name, pool)
+    days = joined([*before, replace(last, totals=today, value=last.value * np.nan)])
+    age, level = np.repeat(np.arange(_DAYS_BEFORE, -1, -1), len(pool)), np.ones(len(days.series))
+    history = FittedDays(days, days.totals, age, level, level, *np.zeros((3, len(level)), bool))
+    best = best_totals(history, age == 0, name, prior, model, onto).whole
+    return _score_totals(today, pooled.with_best_totals(best), stretch.days[-1])
 
 
 def _trial(

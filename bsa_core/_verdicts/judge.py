@@ -13,6 +13,7 @@ from bsa_core._verdicts.prediction import Prediction
 from bsa_core._verdicts.totals import Totals
 from bsa_core._verdicts.unseen import LARGE_REACH, lone_chance, reach_of, unseen_chances
 
+LOOK_BACK = 35  # days, which leave a week of usual ones before four weeks of a slight fault
 SOUND_AT = 0.05  # the level of the two one-sided tests that show an event to be sound
 # An event's `local_fdr` is its local false discovery rate: the model's chance that a flag is wrong.
 _LARGEST_LOCAL_FDR = 0.2  # no event with more is flagged by the model
@@ -46,6 +47,11 @@ class Rules:
     @property
     def long_windows(self) -> list[int]:
         return [window for window in self.windows if window > 1]
+
+    @property
+    def look_back(self) -> int:
+        """The number of days, ending with the period, over which its levels are fitted."""
+        return max(LOOK_BACK, *self.windows)
 
     @property
     def needs_sketch(self) -> bool:

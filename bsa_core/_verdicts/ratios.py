@@ -13,9 +13,7 @@ from bsa_core._verdicts.sizes import typical_sizes
 from bsa_core._verdicts.totals import Totals, totals_of
 
 ENOUGH_ADVERTISERS = 20  # the fewest from which a typical ratio is estimated
-DEAD_LOG_RATIO = (
-    8.0  # stands for the infinite log ratio where IPW's totals are 0 and the benchmarks are not
-)
+DEAD_LOG_RATIO = 8.0  # stands for the infinite log ratio where one side's totals are 0
 _SPREAD = 0.03  # the standard deviation of healthy advertisers' own ratios
 _BIWEIGHT = 4.685  # Tukey's constant: an event this many deviations out gets no weight
 _STEPS = 6  # of reweighting
@@ -28,6 +26,11 @@ class Ratio(NamedTuple):
     log: float = np.nan
     se: float = np.nan
     advertisers: int = 0
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether it is known, and neither side's totals are 0."""
+        return abs(self.log) < DEAD_LOG_RATIO
 
     def limits(self, level: float) -> tuple[float, float]:
         margin = scipy.special.ndtri((1 + level) / 2) * self.se
@@ -44,6 +47,8 @@ def _typical_ratio(ipw: Array, benchmark: Array, unit: Array, noise: Array, owne
     count, is_dead = len(np.unique(owner)), np.median(ipw[larger]) == 0
     if is_dead and np.median((benchmark - 3 * noise - 5 * unit)[larger]) > 0:
         return Ratio(DEAD_LOG_RATIO, _SPREAD, count)
+    if np.median(benchmark[larger]) == 0 and np.median((ipw - 5 * unit)[larger]) > 0:
+        return Ratio(-DEAD_LOG_RATIO, _SPREAD, count)
     with np.errstate(all="ignore"):
         ratio = np.median(np.nan_to_num(benchmark[larger] / ipw[larger], nan=1, posinf=np.inf))
         for _ in range(_STEPS):
@@ -63,7 +68,9 @@ def _typical_ratio(ipw: Array, benchmark: Array, unit: Array, noise: Array, owne
     return Ratio(float(np.log(ratio)), float(se), count) if 0 < ratio < np.inf else Ratio()
 
 
-def typical_ratios(totals: Totals, name: Array, advertiser: Array) -> dict[int | None, Ratio]:
+def typical_ratios(
+    totals: Totals, name: Array, advertiser: Array, least: int = ENOUGH_ADVERTISERS
+) -> dict[int | None, Ratio]:
     """Fit the ratio for each event's name that enough advertisers have, and for all under None."""
     # Near a floor, only the benchmarks that noise has raised are published.
     is_small = (totals.ipw + totals.benchmark) / 2 < 1.5 * totals.floor + 3 * totals.noise_sd
@@ -79,27 +86,30 @@ def typical_ratios(totals: Totals, name: Array, advertiser: Array) -> dict[int |
     unit = np.where(unit > 0, unit, 1)[name]
     columns = totals.ipw, totals.benchmark, unit, totals.noise_sd, advertiser
     ratios: dict[int | None, Ratio] = {None: _typical_ratio(*columns)}
-    for rows in (rows for rows in members(name) if len(rows) >= ENOUGH_ADVERTISERS):
+    for rows in (rows for rows in members(name) if len(rows) >= least):
         ratios[int(name[rows[0]])] = _typical_ratio(*(column[rows] for column in columns))
     return {key: ratio for key, ratio in ratios.items() if ratio.advertisers}
 
 
 def fit_ratios(batch: Batch, advertiser: Array) -> dict[tuple[int, int | None], Ratio]:
-    """Fit the typical ratios by source and event name, from provisional benchmarks too."""
+    """Fit the typical ratios by source and event name, from provisional benchmarks too.
+
+    Half the usual number of advertisers will do, so that a fleet's series outlasts a thinner day.
+    """
     settled = replace(batch.benchmarks, provisional=np.zeros_like(batch.benchmarks.provisional))
     ratios = {}
     for source in np.unique(settled.source):
         totals = totals_of(replace(batch, benchmarks=settled[settled.source == source]))
-        for name, ratio in typical_ratios(totals, batch.events.name, advertiser).items():
+        for name, ratio in typical_ratios(
+            totals, batch.events.name, advertiser, ENOUGH_ADVERTISERS // 2
+        ).items():
             ratios[int(source), name] = ratio
     return ratios
 
 
 def median_ratio(days: Sequence[Ratio]) -> Ratio:
     """Combine several days' ratios by the median of those that have enough advertisers."""
-    days = [
-        day for day in days if day.advertisers >= ENOUGH_ADVERTISERS and day.log < DEAD_LOG_RATIO
-    ]
+    days = [day for day in days if day.advertisers >= ENOUGH_ADVERTISERS and day.is_finite]
     if not days:
         return Ratio()
     log, se, count = np.median(days, axis=0)

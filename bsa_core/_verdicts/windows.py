@@ -34,6 +34,7 @@ class Days(Columns):
     series: Array  # alike for the days of one advertiser's event
     totals: Totals
     sketch: Array  # a column for each slot; NaN where none was kept
+    scatter_sd: Array  # which adds to the noise of the merged benchmark
     listed: Array  # whether the source has a row, with a value or without
     value: Array
     noise_sd: Array
@@ -54,7 +55,8 @@ class Days(Columns):
         at, units = (published.event, published.source), units[published.event]
         value[at] = published.mean * units
         noise_sd[at] = merge_benchmarks(batch, published).source_sd * units
-        return cls(series, totals_of(batch), sketch, listed, value, noise_sd, floor, gaussian)
+        by_source = listed, value, noise_sd, floor, gaussian
+        return cls(series, totals_of(batch), sketch, np.zeros(len(series)), *by_source)
 
     def divided_by(self, scale: Array) -> "Days":
         """Divide each source's values by its scale. Of `totals`, a window reads only the floor."""
@@ -112,7 +114,7 @@ def _benchmark_side(days: Days, value: Array, noise_sd: Array, add: _Adder) -> d
     highest, lowest = (gap - margin).max(1, initial=-np.inf), (gap + margin).min(1, initial=np.inf)
     return {
         "benchmark": add(merged),
-        "noise_sd": np.sqrt(add(variance)),
+        "noise_sd": np.sqrt(add(variance + days.scatter_sd**2)),
         "gaussian": 1.0 * (add((~np.isnan(days.value) & has_value & ~days.gaussian).any(1)) == 0),
         "source_disagreement": np.maximum(highest - lowest, 0),
     }

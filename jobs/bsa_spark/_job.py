@@ -244,7 +244,8 @@ def totals(
 
     Returns:
         A frame with `ipw_total`, `best_total` and its limits over `days`, and `benchmark_total`
-        over the `settled_days` among them.
+        over the `settled_days` among them. `outage_days` counts the unsettled days of an outage,
+        for which the best total rests on the days before.
 
     Raises:
         InputError: The configuration is bad, or a period or an advertiser is not stored.

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from datetime import date
 from functools import wraps
 from typing import Any, Literal, ParamSpec
@@ -9,14 +10,14 @@ from typing import Any, Literal, ParamSpec
 from pyspark.sql import DataFrame, Row
 from pyspark.sql import functions as F
 
-from bsa_core._kernels import Criteria, Options, Rules
+from bsa_core._kernels import ENOUGH_DAYS, Criteria, Options, Rules
 from bsa_spark._chain.analysis import Analysis
 from bsa_spark._chain.history import History
 from bsa_spark._chain.pair import Paired
 from bsa_spark._chain.unmatched import describe_unmatched
 from bsa_spark._config.base import validated
 from bsa_spark._config.inputs import Benchmarks, Conversions, GivenEstimates, Observations, Units
-from bsa_spark._config.periods import ALL
+from bsa_spark._config.periods import ALL, is_date
 from bsa_spark._config.settings import Clock, Events, Inference, Judging, Weighting
 from bsa_spark._errors import InputError, did_you_mean, listed
 from bsa_spark._inputs import Context, Input
@@ -150,7 +151,11 @@ def _given(estimates: DataFrame, pairs: DataFrame, inference: Inference | None =
 
 
 def _evalues(paired: Paired, settings: Inference, priors: Mapping[str, DataFrame]) -> DataFrame:
-    return Analysis(paired, History(Timeline(paired.periods), priors=priors), settings).evalues
+    """Infer the E-values. Days are judged too where there are enough to show their scatter."""
+    history = History(Timeline(paired.periods))
+    if sum(map(is_date, paired.periods)) >= ENOUGH_DAYS:
+        history = History.of_first_run(paired.periods, Rules(Criteria(pooling=False)))
+    return Analysis(paired, replace(history, priors=priors), settings).evalues
 
 
 @_with_hints

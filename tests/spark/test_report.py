@@ -21,6 +21,7 @@ MARKUP = "<script>alert(1)</script> & {{ 7*7 }} " + "long" * 20
 FORMULA = '=HYPERLINK("x"),1'
 EVENTS = {"Purchase": "$5 off $x^_ <b>", "Lead": "購入 شراء", "Search": "_search"}
 DAYS = [f"2026-01-{day}" for day in range(27, 32)]
+EARLIER = ["2026-01-25", "2026-01-26"]  # which make up the week that a lasting bias needs
 LAST = f"period == '{DAYS[-1]}'"
 
 
@@ -31,7 +32,8 @@ def project(tmp_path_factory):
     Willow is right, but has an event that is too rare to tell, with a benchmark under zero.
     """
     folder, names = tmp_path_factory.mktemp("report"), ["Willow", "Cedar", FORMULA, MARKUP]
-    rows, given = (x.replace(EVENTS) for x in generate_periods(DAYS, advertisers=names, units=1500))
+    week = generate_periods([*EARLIER, *DAYS], advertisers=names, units=1500)
+    rows, given = (x.replace(EVENTS) for x in week)
     given.loc[given.advertiser == "Cedar", "total"] *= 1.25
     is_dead = (rows.advertiser == FORMULA) & (rows.event == "Add To Cart") & (rows.period > DAYS[2])
     rows.loc[is_dead, "conversions"] *= 0
@@ -115,7 +117,7 @@ def test_an_advertiser_is_one_finding_with_a_link_and_each_events_figures(page, 
     text = events.filter(has_text="View Content").inner_text()
     assert wording.best_total(verdict) in text
     assert wording.evalue_with_interval(evalue.loc["direct"]) in text
-    assert events.first.locator("path.theirs").get_attribute("d").count("M") == len(DAYS)
+    assert events.first.locator("path.theirs").get_attribute("d").count("M") == len(EARLIER + DAYS)
     page.goto(page.url.replace("Cedar", "Gone"))
     expect(page.locator("#shown")).to_contain_text("does not hold the advertiser Gone")
 
@@ -218,8 +220,8 @@ def test_show_lists_each_event_once_and_the_incidents(project):
     assert list(rows.evalue) == approx(list(own.evalue))
     incidents = json.loads(bsa("show", config, "--rows", "incidents", "--format", "json").out)
     assert {(row["advertiser"], row["kind"], row["began"]) for row in incidents} == {
-        ("Cedar", "lasting_bias", DAYS[0]),
-        (MARKUP, "lasting_bias", DAYS[0]),
+        ("Cedar", "lasting_bias", EARLIER[0]),
+        (MARKUP, "lasting_bias", EARLIER[0]),
         (FORMULA, "outage", DAYS[3]),
     }
     assert f"{FORMULA}: outage in Add To Cart" in bsa("show", config, "--rows", "incidents").out

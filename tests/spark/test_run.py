@@ -36,7 +36,7 @@ def test_every_table_is_documented_delta_that_other_engines_read(finished):
     for name in TABLES:
         table = DeltaTable(str(out / name))
         assert table.protocol().min_reader_version == 1
-        assert table.metadata().configuration["bsa.formatVersion"] == "4"
+        assert table.metadata().configuration["bsa.formatVersion"] == "5"
         assert table.metadata().partition_columns == ["period"] * (name != "runs")
         assert all(field.metadata["comment"] for field in table.schema().fields)
         assert len(table.file_uris()) <= 1

@@ -268,7 +268,7 @@ def _cut(log, how):
     ("table", "how", "cause"),
     [
         ("runs", "table", "is missing, though estimates holds results"),
-        ("estimates", "table", f"is missing.*--period {DAYS[2]}"),
+        ("estimates", "table", f"is missing.*--period .*{DAYS[2]}"),
         pytest.param("estimates", "end", f"ends before.*--period {LAST}", marks=pytest.mark.slow),
         pytest.param("estimates", "middle", "is damaged", marks=pytest.mark.slow),
         ("estimates", "line", "is damaged"),

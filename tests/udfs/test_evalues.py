@@ -59,7 +59,7 @@ def infer(pools, plan, sides=("estimates", "delta_pairs")):
         for side, name in enumerate(["estimates", "delta_pairs"])
         if name in sides
     }
-    output = judge_bucket(**frames, fits={}, timeline=Timeline(), plan=plan)
+    output = judge_bucket(**frames, fits={}, timeline=Timeline(["p"]), fleet={}, plan=plan)
     return output["evalues"].to_pandas(), output["posteriors"].to_pandas()
 
 

@@ -10,12 +10,12 @@ from pytest import approx
 
 import passes
 from bsa_core._ipw.sums import sums_of
-from bsa_core._kernels import Criteria, Daily, advance, is_worth_a_look
+from bsa_core._kernels import WIDE_PRIOR, Daily, Known, fit_levels
 from bsa_spark._cli.population import read_purchases
 from bsa_spark._reporting import incidents
-from bsa_udfs import to_arrow, total_bucket
+from bsa_udfs import split_by_period, tables, to_arrow
 
-DAYS = [f"2026-11-{day:02}" for day in range(1, 29)]
+DAYS = [str(np.datetime64("2026-11-01") + day) for day in range(60)]
 SUMS = {
     y: vars(
         sums_of(
@@ -66,14 +66,14 @@ def latest(run, *columns):
 
 
 def test_a_tag_that_fires_twice_is_one_surge_and_blames_no_hidden_users():
-    *_, run = nights({"a": [1, 1, 1, 2, 2, 2], "b": [1] * 6}, np.repeat([1125, 1000], 6))
+    *_, run = nights({"a": [1] * 7 + [2] * 3, "b": [1] * 10}, np.repeat([1125, 1000], 10))
     [row] = [
         row for row in run.findings["incidents"]["open"]["incidents"] if row["kind"] == "surge"
     ]
-    assert (row["advertiser"], row["began"], row["ended"]) == ("a", DAYS[3], None)
+    assert (row["advertiser"], row["began"], row["ended"]) == ("a", DAYS[7], None)
     assert (row["bias"], row["at_stake"]) == approx((2000 / 1125 - 1, 3 * 875))
     assert "fires twice" in incidents.describe(row).cause
-    off = run.verdicts.query("period == @DAYS[5] and advertiser == 'a'")
+    off = run.verdicts.query("period == @DAYS[9] and advertiser == 'a'")
     assert set(off.likely_cause) == {"incident"}
     assert off.ratio_evalue.isna().all()
 
@@ -84,14 +84,14 @@ def test_an_outage_trips_the_gate_though_the_event_was_flagged_and_acknowledged(
         {"advertiser": "a", "event": "purchase", "until": DAYS[-1]},
         {"advertiser": "b", "until": DAYS[-1]},
     ]
-    runs = nights({"a": [1] * 5 + [0, 0], "b": [1] * 7}, 1250, window, acknowledged=known)
-    assert alerts(runs) == [0] * 5 + [1, 0]
+    runs = nights({"a": [1] * 8 + [0, 0], "b": [1] * 10}, 1250, window, acknowledged=known)
+    assert alerts(runs) == [0] * 8 + [1, 0]
     assert latest(runs[-1], "advertiser", "kind", "began", "acknowledged_until") == [
         ("a", "lasting_bias", DAYS[0], DAYS[-1]),
-        ("a", "outage", DAYS[5], None),
+        ("a", "outage", DAYS[8], None),
         ("b", "lasting_bias", DAYS[0], DAYS[-1]),
     ]
-    assert runs[0].incidents == []  # one day's flag opens none
+    assert runs[5].incidents == []  # a lasting bias needs a week
 
 
 def test_a_mended_pixel_is_one_closed_outage_and_sets_no_prior_after_it():
@@ -114,42 +114,88 @@ def test_a_mended_pixel_is_one_closed_outage_and_sets_no_prior_after_it():
         ([1, 1, 0, 0, 1, 1, 1, 1], 1),
         ([0, 0, 0, 1, 1, 1, 1, 1], 1),
         ([0, 0, 0, 0, 0, 0, 1, 1], 1),
-        ([1, 1, 1, 1, 2, 2, 2, 2], 1),
+        ([1] * 6 + [2] * 4, 1),
         ([1, 1, 0, 0, 1, 1, 1, 1], 25),
         ([0, 0, 0, 1, 1, 1, 1, 1], 25),
-        ([1, 1, 1, 1, 2, 2, 2, 2], 25),
+        ([1] * 6 + [2] * 4, 25),
     ],
 )
 def test_a_total_corrects_provisional_days_by_the_days_that_are_like_them(shares, advertisers):
-    late = np.tile([1000] * 6 + [850, 600], advertisers)
+    late = np.tile([1000] * (len(shares) - 2) + [850, 600], advertisers)
     [run] = nights({f"a{at}": shares for at in range(advertisers)}, late, lag=2, together=True)
-    rows = {row["incident_id"]: row for row in run.incidents}.values()
-    [totals] = total_bucket(
-        *run.for_pass("estimates", "delta_pairs"),
-        to_arrow([row for row in rows if row["advertiser"]]).to_pandas(),
-        fits=run.fits,
-        fit=run.fits[DAYS[5]],
-        window=28,
-        criteria=Criteria(),
-        fleet=[row for row in rows if not row["advertiser"]],
-    ).values()
-    assert totals["best_total"].to_pylist() == approx([8000] * advertisers, abs=100)
+    totals = run.range_totals(DAYS[: len(shares)]).best_total
+    assert list(totals) == approx([1000 * len(shares)] * advertisers, abs=100)
 
 
-def test_a_drop_that_deepens_or_spreads_worsens_and_keeps_its_id():
-    shares = {("a", "x"): [1] * 4 + [0.6] * 5 + [0] * 3, ("b", "x"): [1] * 4 + [0.6] * 8}
-    runs = nights(shares | {("b", "y"): [1] * 10 + [0] * 2})
-    assert alerts(runs) == [0] * 5 + [2, 0, 0, 0, 1, 1, 0]
-    assert latest(runs[-1], "advertiser", "began", "worsened_on", "events") == [
-        ("a", DAYS[4], DAYS[9], ["x"]),
-        ("b", DAYS[4], DAYS[10], ["x", "y"]),
+def test_a_drop_that_deepens_worsens_and_a_later_fault_in_another_event_is_another():
+    shares = {("a", "x"): [1] * 7 + [0.6] * 5 + [0] * 3, ("b", "x"): [1] * 7 + [0.6] * 8}
+    [run] = nights(shares | {("b", "y"): [1] * 13 + [0] * 2}, together=True)
+    news = [(row["period"], row["advertiser"], row["state"]) for row in run.incidents]
+    assert [row for row in news if row[2] != "ongoing"][2:] == [
+        (DAYS[12], "a", "worsened"),
+        (DAYS[13], "b", "opened"),
+    ]
+    assert latest(run, "advertiser", "kind", "began", "worsened_on", "events") == [
+        ("a", "outage", DAYS[7], DAYS[12], ["x"]),
+        ("b", "drop", DAYS[7], None, ["x"]),
+        ("b", "outage", DAYS[13], None, ["y"]),
     ]
 
 
-def test_a_fault_that_outlasts_the_window_stays_open_until_it_is_mended():
-    runs = nights({"a": [1] * 4 + [2] * 9 + [1]}, window=5)
-    assert latest(runs[-2], "kind", "state", "began") == [("surge", "ongoing", DAYS[4])]
-    assert latest(runs[-1], "state", "ended") == [("closed", DAYS[12])]
+def test_a_fault_that_outlasts_the_look_back_stays_open_until_it_is_mended():
+    """The two events have unlike usual levels, and the incident keeps each."""
+    shares = [1] * 7 + [2] * 40 + [1] * 2
+    benchmarks = np.repeat([700, 1400], len(shares))
+    [run] = nights({("a", e): shares for e in "xy"}, benchmarks, together=True)
+    rows = [row for row in run.incidents if row["kind"] == "surge"]
+    assert {(row["began"], *row["events"]) for row in rows} == {(DAYS[7], "x", "y")}
+    assert len({row["incident_id"] for row in rows}) == 1
+    assert (rows[-1]["state"], rows[-1]["ended"]) == ("closed", DAYS[46])
+    assert rows[-1]["usual_ratios"] == approx([1000 / 700, 1000 / 1400])
+
+
+def test_mending_a_lasting_bias_leaves_nothing_open_for_good():
+    """The step is a surge at first, since nothing says which side is right."""
+    [run] = nights({"a": [0.6] * 10 + [1] * 40}, together=True)
+    assert latest(run, "kind", "state") == [("lasting_bias", "closed"), ("surge", "closed")]
+
+
+@pytest.mark.slow
+def test_mending_the_fleets_bias_leaves_its_advertisers_their_usual_levels():
+    shares = {f"a{at}": [0.6] * 8 + [1] * 40 for at in range(21)}
+    shares["a0"][20:23] = [0] * 3
+    [run] = nights(shares, together=True)
+    assert {row[1:] for row in latest(run, "incident_id", "kind", "state")} == {
+        ("fleet_wide", "closed"),
+        ("outage", "closed"),
+    }
+
+
+@pytest.mark.parametrize(
+    ("share", "advertisers", "stored"),
+    [
+        (0, 1, {"kind": "outage", "usual_bias": None, "factor": None}),
+        (0.6, 1, {"kind": "lasting_bias", "usual_bias": None, "factor": None}),
+        (0, 25, {"usual_bias": None, "factor": None}),
+        (0.6, 1, {}),
+        (2, 25, {}),
+    ],
+    ids=["outage by verdicts", "drop by verdicts", "fleet by verdicts", "drop", "fleet"],
+)
+def test_an_incident_that_format_3_left_open_keeps_its_id(share, advertisers, stored):
+    """Without a long window, that format knew a step only by its verdicts."""
+    shares = {f"a{at}": [1] * 8 + [share] * 5 + [1] * 2 for at in range(advertisers)}
+    [before] = nights(shares, together=True, days=DAYS[:11])
+    old = {"incident_id": "0123456789ab-1", "usual_ratios": None, **stored}
+    rows = to_arrow([row | old for row in before.incidents])
+    before.archive.stored[tables.INCIDENTS] = dict(split_by_period(rows))
+    runs = nights(shares, earlier=before, days=DAYS[11:15])
+    assert alerts(runs) == [0] * 4
+    assert latest(runs[-1], "incident_id", "began", "ended") == [
+        ("0123456789ab-1", DAYS[8], DAYS[12])
+    ]
+    days = [row["period"] for row in runs[-1].incidents]
+    assert len(days) == len(set(days))
 
 
 def test_an_event_that_was_dead_from_the_start_is_an_outage_and_its_mending_no_surge():
@@ -160,7 +206,7 @@ def test_an_event_that_was_dead_from_the_start_is_an_outage_and_its_mending_no_s
 
 @pytest.mark.parametrize(
     ("shares", "benchmark", "began"),
-    [([1] * 4, 1250, 0), ([1, 1, 1, 0], 1000, 3), ([1, 1, 1, 2], 1000, 3), ([0] * 4, 1000, 0)],
+    [([1] * 7, 1250, 0), ([1, 1, 1, 0], 1000, 3), ([1] * 7 + [2], 1000, 7), ([0] * 4, 1000, 0)],
 )
 def test_what_the_fleet_shares_is_one_incident(shares, benchmark, began):
     [run] = nights({f"a{at}": shares for at in range(25)}, benchmark, together=True)
@@ -208,10 +254,10 @@ def test_periods_that_are_not_dates_have_only_lasting_biases():
     ]
 
 
-def count_changes(ipw, benchmark, variance, nonzero, noise):
+def count_changes(ipw, benchmark, variance, noise):
     valid = np.ones(ipw.shape, bool)
-    d = Daily(ipw, benchmark, variance, noise * valid, nonzero, valid, valid)
-    return sum(len(advance(d[[at]], [])[0]) for at in np.flatnonzero(is_worth_a_look(d)))
+    daily = Daily(ipw, variance, benchmark, noise * valid, valid, valid)
+    return fit_levels(daily, Known.nothing(*ipw.shape), WIDE_PRIOR).side.any(1).sum()
 
 
 def test_demand_and_noise_alone_are_seldom_a_change():
@@ -219,7 +265,7 @@ def test_demand_and_noise_alone_are_seldom_a_change():
     mean = rng.lognormal(3, 1.5, (4_000, 1)) * np.where(rng.random((4_000, 28)) < 0.03, 3, 1)
     seen, hidden = rng.poisson(mean, (2, *mean.shape))
     benchmark = 1.12 * (seen + hidden) + rng.laplace(0, 5 / 2**0.5, mean.shape)
-    assert count_changes(2.0 * seen, benchmark, 2.0 * seen, seen, 25) <= 4
+    assert count_changes(2.0 * seen, benchmark, 2.0 * seen, 25.0) <= 4
 
 
 def test_real_purchases_alone_are_seldom_a_change(real_data):
@@ -232,9 +278,9 @@ def test_real_purchases_alone_are_seldom_a_change(real_data):
     for y in real.outcomes.T:
         sums = (
             np.bincount(cell, x, 2_000 * 28).reshape(-1, 28)
-            for x in (w * y, y, (w * w - w) * y * y, w > 0)
+            for x in (w * y, y, (w * w - w) * y * y)
         )
-        assert count_changes(*sums, 0) <= 2_000 / 100 / 3
+        assert count_changes(*sums, 0.0) <= 2_000 / 100 / 3
 
 
 @pytest.fixture(scope="module")

@@ -119,6 +119,7 @@ def test_hidden_days_and_a_day_with_nothing_to_test():
 def test_a_run_and_its_stored_tables_are_summarised_alike(tmp_path, methods):
     """Each day another 20 of 40 advertisers have a fault, and the source b counts in cents."""
     rows, totals = generate_periods(DAYS[:2], advertisers=[f"a{at}" for at in range(40)])
+    rows.loc[(rows.advertiser == "a0") & (rows.event == "Lead"), "conversions"] *= 0  # an outage
     is_faulty = totals.advertiser.str[1:].astype(int) % 2 == (totals.period == DAYS[0])
     totals["total"] *= np.where(is_faulty & (totals.event == "Search"), 2, 1)
     totals = pd.concat(

@@ -1,14 +1,17 @@
 """The model through the passes: buckets, backfills, the table fleet, and totals over a range."""
 
+from copy import copy
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
 
 import passes
-from bsa_core._kernels import Criteria, month
+from bsa_core._kernels import month
 from bsa_spark._studies.month import DAYS, day_sums, export
-from bsa_udfs import PeriodFit, total_bucket
+from bsa_udfs import PeriodFit
 from support import assert_same
 
 SETTINGS = {"windows": (1, 7), "methods": ["direct"], "as_of": DAYS[3]}
@@ -66,11 +69,9 @@ def test_the_fleet_adds_up_its_events(backfill):
 
 def test_totals_over_a_range_cover_the_truth_from_the_stored_fits(drawn, backfill):
     fits = {day: PeriodFit.from_json(fit.to_json()) for day, fit in backfill.fits.items()}
-    stored = backfill.for_pass("estimates", "delta_pairs")
-    [rows] = total_bucket(
-        *stored, fits=fits, fit=fits[DAYS[3]], window=7, criteria=Criteria()
-    ).values()
-    rows, true = rows.to_pandas().sort_values(["advertiser", "event"]), truth(drawn, list(range(4)))
+    stored = copy(backfill)
+    stored.archive = replace(backfill.archive, learned=fits)
+    rows, true = stored.range_totals(DAYS[:4]), truth(drawn, list(range(4)))
     assert set(zip(rows.days, rows.settled_days, strict=True)) == {(4, 3)}
     assert np.mean((rows.best_total_lower <= true) & (true <= rows.best_total_upper)) > 0.9
     assert np.abs(rows.best_total - true).sum() < np.abs(rows.ipw_total - true).sum() / 4

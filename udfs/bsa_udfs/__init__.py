@@ -13,11 +13,21 @@ from bsa_udfs._evalues import STORED_PRIOR, InferencePlan
 from bsa_udfs._figures import is_provisional
 from bsa_udfs._findings import EVALUE_LIMITS, OF_CHANGE, SUMMARISED, USABLE, summarise_stored
 from bsa_udfs._finish import finish_bucket, fit_q_values, to_q_values
-from bsa_udfs._fits import Baseline, Delivery, Fits, PeriodFit, learns_scale, typical_ratios
-from bsa_udfs._incidents.changes import LONGEST_SCAN, Span, follow_pool
+from bsa_udfs._fits import (
+    USUAL,
+    Agreement,
+    Baseline,
+    Delivery,
+    Fits,
+    PeriodFit,
+    learns_scale,
+    typical_ratios,
+)
+from bsa_udfs._incidents.changes import follow_changes
 from bsa_udfs._incidents.lasting import FleetState
-from bsa_udfs._incidents.ledger import FLEET, Incident, Ledger, is_change, stem, to_arrow
+from bsa_udfs._incidents.ledger import FLEET, Incident, Ledger, is_change, stem, stem_of, to_arrow
 from bsa_udfs._incidents.news import NEWS, Acknowledgement, Telling, acknowledge
+from bsa_udfs._incidents.runs import Series, has_put_right
 from bsa_udfs._judge import judge_bucket
 from bsa_udfs._learn import (
     MOST_POOLS,
@@ -39,8 +49,9 @@ from bsa_udfs._packing import (
     unpack,
 )
 from bsa_udfs._pair import FAULTS, PairPlan, pair_bucket
+from bsa_udfs._series import FleetLevel, FleetLevels, FleetName
 from bsa_udfs._summaries import COUNTED_BY, MOST_KEYS, MOST_LISTED, SUMMARIES, summarise
-from bsa_udfs._timeline import Timeline
+from bsa_udfs._timeline import Span, Timeline
 from bsa_udfs._totals import OF_INTERVAL, RANGE_TOTALS, total_bucket
-from bsa_udfs._windows import sum_windows
+from bsa_udfs._windows import sum_windows, weigh_scatter_priors
 from bsa_udfs.tables import KEYS, POOL, Column, Table

@@ -18,18 +18,15 @@ PAIR_NUMBERS = [
     *("provisional", "omits_zeros", "scale", "learns_scale"),
 ]
 _CODES = {"status": "status_code", "flags": "flag_bits"}
-LIKE_TODAY = 0  # the window of the days that are like the last, where a pool has had a change
+SHIFT_TERMS = ["shift_days", "shift_correlation", "shift_size"]  # as `shift_terms` gives them
 TOTALS = Table(
     "totals",
-    "Each event's totals over a window of days, which ends at the period.",
+    "Each event's totals over a window of days, to which a period's model is fitted.",
     (*KEYS, "window"),
     (
         *KEY_COLUMNS,
-        *(Column(name, "int", "") for name in ("window", "days", *_CODES.values())),
-        Column("has_benchmark", "boolean", "Whether the period's own day has one."),
-        Column("is_stale", "boolean", "Whether that day is due, and the whole pool has none."),
-        Column("has_change", "boolean", "Whether the window holds a change of the pool's."),
-        Column("is_mended", "boolean", "Whether the event was off only on its first days."),
+        *(Column(name, "int", "") for name in ("window", *_CODES.values())),
+        *(Column(name, "double", "") for name in ("scatter", *SHIFT_TERMS)),
         *(Column(f.name, "double", "") for f in fields(Totals) if f.name not in _CODES),
     ),
 )

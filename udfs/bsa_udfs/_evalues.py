@@ -92,7 +92,8 @@ def _with_plan(bucket: Bucket, plan: InferencePlan, priors: pd.DataFrame) -> Bat
         given = shared_prior(plan.prior, pd.Index(plan.prior_sources).get_indexer(bucket.sources))
     elif plan.has_stored_priors or plan.previous is not None:
         given = _priors_of_pools(bucket, priors)
-    return Batch(events, bucket.batch.benchmarks, plan.options.delta_scale, plan.nu, given)
+    scale = plan.options.delta_scale
+    return replace(bucket.batch, events=events, delta_scale=scale, nu=plan.nu, priors=given)
 
 
 def _evalue_rows(bucket: Bucket, method: str, result: Result, options: Options) -> pa.Table:

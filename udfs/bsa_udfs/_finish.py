@@ -18,9 +18,10 @@ from bsa_udfs._findings import (
     summarise_verdicts,
     with_evalues,
 )
+from bsa_udfs._fits import USUAL
 from bsa_udfs._groups import EMPTY, by_window, concat, distinct, found_in, group_ids, in_periods
-from bsa_udfs._incidents.lasting import FleetState, follow_verdicts
-from bsa_udfs._incidents.ledger import Incident, Ledger, from_frame, is_change, to_arrow
+from bsa_udfs._incidents.lasting import FleetState, flagged_pools, follow_verdicts
+from bsa_udfs._incidents.ledger import Incident, Ledger, from_frame, to_arrow
 from bsa_udfs._incidents.news import Telling, acknowledge
 from bsa_udfs._packing import Output
 from bsa_udfs._stops import with_stops
@@ -32,7 +33,7 @@ from bsa_udfs.tables import INCIDENTS, KEYS, VERDICTS
 # chance of being wrong at which the fleet's model may flag an event.
 QValues: TypeAlias = dict[tuple[str, int], tuple[Array, Array, float]]
 
-_MARKS = ("has_benchmark", "has_change", "is_mended")  # of a test, for the stops and the incidents
+_MARKS = ("has_benchmark", "has_converted", "age", "usual")  # of a test, for stops and incidents
 _NO_ROWS = pd.DataFrame(columns=[*VERDICTS.names, *_MARKS]).astype(
     {column.name: float for column in VERDICTS.columns if column.type == "double"}
     | dict.fromkeys(("window", "days", "flags"), int)
@@ -130,15 +131,14 @@ def _incidents(
     fleet: Mapping[str, FleetState],
     telling: Telling,
 ) -> tuple[list[Incident], Output]:
-    """Add the incidents that rest on verdicts to the `changes` that the windows have shown."""
+    """Add the incidents that rest on verdicts to the `changes` that the levels have shown."""
     first, rows = min(timeline.days, default=""), list(changes)
-    ledger = Ledger((row for row in stored if not is_change(row)), first, timeline.previous)
+    ledger = Ledger(stored, timeline)
     for day, before in timeline.day_before.items():
-        follow_verdicts(ledger, in_periods(verdicts, [day]), day, before, fleet[day], True)
+        ledger.note(row for row in changes if row["period"] == day)
+        follow_verdicts(ledger, in_periods(verdicts, [day]), day, before, fleet[day])
     for label in timeline.labels:
-        alone = Ledger((), "", None)
-        follow_verdicts(alone, in_periods(verdicts, [label]), label, None, fleet[label], False)
-        rows += alone.rows
+        rows += flagged_pools(in_periods(verdicts, [label]), label, fleet[label])
     rows += ledger.rows
     acknowledge(rows, [row for row in stored if row["period"] < first], telling.acknowledged)
     return rows, summarise(**telling.summarise(rows, stored, first))
@@ -163,6 +163,7 @@ def finish_bucket(
     Other stored verdicts only say what is no longer news.
     """
     rows = _decide(tests, q_values) if len(tests) else _NO_ROWS
+    usual, rows = rows[rows["window"] == USUAL], rows[rows["window"] != USUAL]
     stored = stored_verdicts if len(stored_verdicts) else rows[:0]
     before = stored[stored["period"] == timeline.previous].assign(**dict.fromkeys(_MARKS, False))
     rows = concat(rows.assign(silent_since=None), before.assign(silent_since=before["since"]))
@@ -176,7 +177,7 @@ def finish_bucket(
             **_news(verdicts, stored, main_evalues, timeline),
         }
     changes, earlier = from_frame(changes_found), from_frame(stored_incidents)
-    incidents, listed = _incidents(rows, changes, earlier, timeline, fleet, telling)
+    incidents, listed = _incidents(concat(rows, usual), changes, earlier, timeline, fleet, telling)
     return {
         VERDICTS.name: to_table(rows[rows["period"] != timeline.previous], VERDICTS.columns),
         INCIDENTS.name: to_arrow(incidents),

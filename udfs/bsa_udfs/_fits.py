@@ -27,6 +27,7 @@ from bsa_udfs._groups import Groups
 
 # An event's name and a source. With None for the name, it is of all the source's events.
 Key: TypeAlias = tuple[str | None, str]
+USUAL = 0  # stands for a window: the settled days that a period looks back over, but for incidents
 
 
 class SourceTraits(NamedTuple):
@@ -46,6 +47,17 @@ class Baseline(NamedTuple):
     shift: float = np.nan
     shift_se: float = np.nan
     reaches: Sequence[Sequence[float]] = ((np.nan,) * len(REACHES),) * (len(BANDS) + 1)
+    spread: float = np.nan
+    spread_lower: float = np.nan
+
+
+class Agreement(NamedTuple):
+    """How IPW and the benchmarks agree from day to day, in the days up to a period."""
+
+    scatter_prior: Sequence[float] | None = None  # None unless a fleet has enough days to fit it
+    noise_share: float = 1  # of the learned noise, which changes from day to day
+    scatter: float = np.nan  # the median over the series
+    day_shift: float = 0  # the share of a day that the benchmarks book on the next
 
 
 class Delivery(NamedTuple):
@@ -72,6 +84,12 @@ class PeriodFit:
     scales: Mapping[Key, float] = field(default_factory=dict)
     baselines: Mapping[tuple[str, int], Baseline] = field(default_factory=dict)  # event, window
     priors: Mapping[int, FleetPrior] = field(default_factory=dict)  # by window
+    agreement: Agreement = field(default_factory=Agreement)
+
+    @property
+    def usual_window(self) -> int:
+        """The window whose model is of the usual days. A single day has no others."""
+        return USUAL if USUAL in self.priors else max(self.priors, default=1)
 
     def model(self, names: Sequence[str], window: int, criteria: Criteria) -> Model:
         """Make a window's model for the events of these names."""
@@ -84,11 +102,11 @@ class PeriodFit:
     def scale_of(self, event: str, source: str) -> float:
         return self.scales.get((event, source), self.scales.get((None, source), np.nan))
 
-    def after(self, earlier: Sequence["PeriodFit"], in_window: int) -> "PeriodFit":
-        """Fill in what rests on the `earlier` days. The last `in_window` of them are in its window.
+    def after(self, earlier: Sequence["PeriodFit"], usual: Sequence["PeriodFit"]) -> "PeriodFit":
+        """Fill in what rests on the `earlier` days. A scale is learned from the `usual` ones.
 
         A provisional source takes its noise and floor from its latest settled day. So does its
-        scale, where the window has no settled day.
+        scale, where no usual day has settled.
         """
         days, borrowed, scales = [*earlier, self], dict[Key, SourceTraits](), dict[Key, float]()
         for source, delivery in self.deliveries.items():
@@ -96,7 +114,7 @@ class PeriodFit:
             if delivery.provisional and settled:
                 borrowed |= {k: v for k, v in settled[-1].sources.items() if k[1] == source}
             if delivery.learns_scale:
-                near = [day for day in days[-1 - in_window :] if day.has_settled(source)]
+                near = [day for day in usual if day.has_settled(source)]
                 ratios = typical_ratios(near or settled[-1:], source)
                 overall = ratios.get(None, Ratio())
                 scales |= {(e, source): learned_scale(own, overall) for e, own in ratios.items()}
@@ -115,7 +133,8 @@ class PeriodFit:
         def rows(name: str) -> list[list[Any]]:
             return [[key, value] for key, value in getattr(self, name).items()]
 
-        plain = {"is_waiting": self.is_waiting} | {name: rows(name) for name in _KINDS}
+        plain = {"is_waiting": self.is_waiting, "agreement": self.agreement}
+        plain |= {name: rows(name) for name in _KINDS}
         return json.loads(json.dumps(plain), parse_constant=lambda name: name)
 
     @classmethod
@@ -132,7 +151,8 @@ class PeriodFit:
             }
             for name, kind in _KINDS.items()
         }
-        return cls(is_waiting=plain["is_waiting"], **found)
+        agreement = Agreement(*numbers(plain.get("agreement", [])))
+        return cls(is_waiting=plain["is_waiting"], agreement=agreement, **found)
 
 
 # How to make each mapping's values from JSON's, where a number that is not finite is text.
@@ -143,7 +163,7 @@ _KINDS: dict[str, Callable[[Any], Any]] = {
     "borrowed": SourceTraits._make,
     "scales": float,
     "volumes": float,
-    "baselines": Baseline._make,
+    "baselines": lambda values: Baseline(*values),
     "priors": FleetPrior._make,
 }
 Fits: TypeAlias = Mapping[str, PeriodFit]  # by period

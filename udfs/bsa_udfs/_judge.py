@@ -9,78 +9,64 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from bsa_core import Basis, Status, Verdict
+from bsa_core import Basis, Flag, Status, Verdict
 from bsa_core._kernels import (
     Array,
     Criteria,
     Model,
     Pooled,
+    Rules,
     can_inform_prior,
+    flag_where,
+    group_sum,
     in_order,
     judge,
-    members,
 )
 from bsa_udfs._arrow import to_frame, to_table
-from bsa_udfs._batches import LIKE_TODAY, to_bucket, totals_in
+from bsa_udfs._batches import Bucket, to_bucket
 from bsa_udfs._evalues import InferencePlan, infer_bucket, previous_priors
 from bsa_udfs._findings import EVALUE_LIMITS, SUMMARISED, summarise_evalues
-from bsa_udfs._fits import Fits, PeriodFit, apply_sources, learns_scale, with_learned_scales
-from bsa_udfs._groups import (
-    EMPTY,
-    Groups,
-    as_text,
-    by_window,
-    concat,
-    find_rows,
-    group_ids,
-    numbered,
-)
+from bsa_udfs._fits import USUAL, Fits, PeriodFit, apply_sources, learns_scale, with_learned_scales
+from bsa_udfs._groups import EMPTY, Groups, concat, in_periods
+from bsa_udfs._incidents.ledger import Ledger, from_frame, to_arrow
 from bsa_udfs._packing import Output, stack
+from bsa_udfs._series import BucketDays, FleetLevels, LookBack, look_backs
 from bsa_udfs._summaries import summarise, tally
 from bsa_udfs._timeline import Timeline
-from bsa_udfs._windows import day_totals
-from bsa_udfs.tables import DELTA_PAIRS, EVALUES, KEYS, POOL
+from bsa_udfs._totals import Estimator
+from bsa_udfs._windows import Window, keys_of, windows_of
+from bsa_udfs.tables import DELTA_PAIRS, EVALUES, KEYS
 
 
 def _test(
-    rows: pd.DataFrame,
-    model: Model,
-    name: Array,
-    pooled: Pooled,
-    criteria: Criteria,
-    is_waiting: bool,
-) -> pa.Table:
-    """Test one period's events over one window. The rows keep the kernels' codes."""
-    totals = totals_in(rows)
-    totals = replace(totals, status=np.where(rows["is_stale"], Status.no_benchmark, totals.status))
-    tests = judge(totals, model, name, pooled, criteria)
+    window: Window, model: Model, name: Array, pooled: Pooled, criteria: Criteria, is_waiting: bool
+) -> dict[str, Array]:
+    """Test one period's events over one window. The columns keep the kernels' codes."""
+    status = np.where(window.is_stale, Status.no_benchmark, window.totals.status)
+    tests = judge(replace(window.totals, status=status), model, name, pooled, criteria)
     values = {**vars(tests.before_fdr), "direction": tests.direction, "local_fdr": tests.local_fdr}
-    values |= {
-        key: rows[key].to_numpy()
-        for key in ("window", "days", "has_benchmark", "has_change", "is_mended")
-    }
+    values |= {"days": window.days, "has_benchmark": window.has_benchmark}
     # Old days alone do not vouch for today.
-    is_old = (values["verdict"] == Verdict.sound) & ~(values["has_benchmark"] | is_waiting)
+    is_old = (values["verdict"] == Verdict.sound) & ~(window.has_benchmark | is_waiting)
     values["verdict"] = np.where(is_old, Verdict.undecided, values["verdict"])
     values["basis"] = np.where(is_old, Basis.own, values["basis"])
-    values |= {key: np.full(len(rows), float(value)) for key, value in vars(criteria).items()}
-    return pa.table({**{key: as_text(rows[key]) for key in KEYS}, **values})
+    return values | {key: np.full(len(name), float(value)) for key, value in vars(criteria).items()}
 
 
-def _fleet_sums(rows: pd.DataFrame, pooled: Pooled) -> pd.DataFrame:
+def _fleet_sums(keys: pd.DataFrame, window: Window, pooled: Pooled) -> pd.DataFrame:
     """Give each event's terms in the sums of the table `fleet`."""
-    totals = totals_in(rows)
-    is_tested = totals.testable & ~totals.provisional & ~rows["is_stale"]
+    totals = window.totals
+    is_tested = totals.testable & ~totals.provisional & ~window.is_stale
     is_tested &= can_inform_prior(totals) | (totals.signed > 0)
     has_total = np.isfinite(totals.ipw)
-    is_first = np.zeros(len(rows), int)  # so that an advertiser's segments count it once
-    is_first[np.flatnonzero(has_total)[Groups(rows[has_total], ["advertiser", "event"]).first]] = 1
+    is_first = np.zeros(len(keys), int)  # so that an advertiser's segments count it once
+    is_first[np.flatnonzero(has_total)[Groups(keys[has_total], ["advertiser", "event"]).first]] = 1
     tested = {
         "tested_ipw_total": totals.ipw,
         "benchmark_total": totals.benchmark,
         "variance": totals.variance + totals.noise_sd**2,
     }
-    return rows[["period", "window", "event"]].assign(
+    return keys[["period", "window", "event"]].assign(
         advertisers=is_first,
         tested=1 * is_tested,
         ipw_total=np.where(has_total, totals.ipw, 0),
@@ -89,42 +75,41 @@ def _fleet_sums(rows: pd.DataFrame, pooled: Pooled) -> pd.DataFrame:
     )
 
 
-def _judge_period(
-    totals: pd.DataFrame, fit: PeriodFit, criteria: Criteria
-) -> Iterator[tuple[pa.Table, pd.DataFrame]]:
-    """Judge each window, the longest first. All have the same events, in the same order.
+def _about_series(seen: LookBack) -> dict[str, Array]:
+    """Give each series its scatter, and what the pass `finish` needs to know of its days."""
+    history, count = seen.history, len(seen.pool)
+    age = np.zeros(count, int)
+    is_usual = history.by_day.testable & ~history.is_off
+    np.maximum.at(age, history.days.series, history.age * is_usual)  # that of its first usual day
+    has_converted = group_sum(history.days.series, history.by_day.nonzero > 0, count) > 0
+    usual = np.zeros(count)
+    usual[history.days.series] = history.usual
+    return {"scatter": seen.scatter, "age": age, "has_converted": has_converted, "usual": usual}
 
-    A day with no settled benchmark takes the prior of its best total from that window. Where its
-    pool has had a change, it takes it from those of the days that are like it.
-    """
-    windows = {window: totals.iloc[at] for _, window, at in by_window(totals)}
-    alike = windows.pop(LIKE_TODAY, None)
-    shortest, longest = windows[min(windows)], max(windows)
-    (name, events), pool = numbered(as_text(shortest["event"])), group_ids(shortest, POOL)
-    today = totals_in(shortest)
-    models = {days: fit.model(events.to_pylist(), days, criteria) for days in windows}
-    unsettled = np.flatnonzero(
-        (~today.testable | today.provisional) & (min(windows) == 1 < longest)
-    )
-    for window, rows in sorted(windows.items(), reverse=True):
-        model = models[window]
-        pooled, kept = model.apply(
-            totals_in(rows), name, pool, unsettled if window == longest else None
-        )
-        if window == longest:
-            earlier = kept
-            if alike is not None:
-                same = find_rows(alike, shortest, KEYS)
-                at = np.flatnonzero(np.isin(same, unsettled))
-                earlier[np.searchsorted(unsettled, same[at])] = model.apply(
-                    totals_in(alike), name[same], pool[same], at
-                )[1]
-        elif window == 1 and len(unsettled):
-            pooled = pooled.with_best_totals(
-                unsettled,
-                models[longest].forecast(today[unsettled], name[unsettled], earlier, model),
+
+def _judge_period(
+    bucket: Bucket, seen: LookBack, fit: PeriodFit, rules: Rules, has_history: bool
+) -> Iterator[tuple[pa.Table, pd.DataFrame]]:
+    """Judge each window. The usual days have no part in the table `fleet`."""
+    estimator, of_series = Estimator.of(bucket, seen, fit, rules.criteria), _about_series(seen)
+    for size, window in windows_of(seen, rules, has_history).items():
+        model = fit.model(bucket.distinct["event"], size, rules.criteria)
+        series = window.series
+        name, pooled = estimator.name[series], estimator.pooled[series]
+        about = {key: values[series] for key, values in of_series.items()}
+        if size != fit.usual_window:
+            pooled = model.apply(window.totals, name, seen.pool[series])[0]
+        keys = {**keys_of(bucket, seen, window), "window": np.full(len(name), size)}
+        if size != USUAL or model.prior.is_fitted:  # a pooled lasting bias goes by its best total
+            best = estimator.best_totals(window.in_range, model)
+            pooled = pooled.with_best_totals(best.whole[series])
+            flags = flag_where(best.outage_days[series] > 0, Flag.from_recent_days)
+            window = replace(
+                window, totals=replace(window.totals, flags=window.totals.flags | flags)
             )
-        yield _test(rows, model, name, pooled, criteria, fit.is_waiting), _fleet_sums(rows, pooled)
+        sums = EMPTY if size == USUAL else _fleet_sums(pa.table(keys).to_pandas(), window, pooled)
+        tests = _test(window, model, name, pooled, rules.criteria, fit.is_waiting)
+        yield pa.table({**keys, **tests, **about}), sums
 
 
 def _counted(tests: pa.Table, *columns: str) -> pa.Table:
@@ -152,42 +137,50 @@ def _with_summaries(
 def judge_bucket(
     estimates: pd.DataFrame = EMPTY,
     delta_pairs: pd.DataFrame = EMPTY,
-    totals: pd.DataFrame = EMPTY,
+    stored_incidents: pd.DataFrame = EMPTY,
     priors: pd.DataFrame = EMPTY,
     previous_estimates: pd.DataFrame = EMPTY,
     previous_delta_pairs: pd.DataFrame = EMPTY,
     *,
     fits: Fits,
     timeline: Timeline,
+    fleet: FleetLevels,
     plan: InferencePlan | None,
 ) -> Output:
-    """Infer the E-values if there is a `plan`, and test the periods that the timeline judges.
+    """Test the periods that the timeline judges, and infer the changed ones' E-values by a `plan`.
 
-    `totals` are by default those of each day alone. The priors of `subjective` are stored `priors`,
-    or are fitted to each period's previous one, which may be among the `previous_…` rows. Beside
-    the `tests`, it counts their distinct `p_values` and `local_fdrs`. Where a source learns its
-    scale, it also returns `delta_pairs` with that scale filled in.
+    It takes the rows of all the days that they look back over. Beside the `tests`, it counts their
+    distinct `p_values` and `local_fdrs`, and gives the `changes_found`, which are rows of
+    `incidents`. Where a source learns its scale, it returns `delta_pairs` with that scale filled
+    in. The priors of `subjective` are stored `priors`, or are fitted to each period's previous one,
+    which may be among the `previous_…` rows.
     """
-    output, tests = dict[str, Any](), list[tuple[pa.Table, pd.DataFrame]]()
-    if len(delta_pairs) and learns_scale(fits, timeline.changed):
-        delta_pairs = with_learned_scales(delta_pairs, fits)
-        output[DELTA_PAIRS.name] = to_table(delta_pairs, DELTA_PAIRS.columns)
-    if len(estimates) or len(delta_pairs):
-        bucket = apply_sources(to_bucket(estimates, delta_pairs), fits)
-        if plan and plan.previous is not None:
-            sides = concat(estimates, previous_estimates), concat(delta_pairs, previous_delta_pairs)
-            priors = previous_priors(*sides, plan, fits)
-        if plan:
-            inferred = infer_bucket(bucket, plan, priors)
-            output |= _with_summaries(inferred, delta_pairs, plan, timeline)
-        if timeline.rules and not timeline.needs_windows:
-            totals = day_totals(bucket, fits).to_pandas()
-    for rows in (totals.iloc[at] for at in members(group_ids(totals, ["period"]))):
-        period = rows["period"].iloc[0]
-        tests += _judge_period(rows, fits.get(period, PeriodFit()), timeline.rules[period].criteria)
+    bucket, output = to_bucket(estimates, delta_pairs), dict[str, Any]()
+    days, ledger = BucketDays(bucket, fits, fleet), Ledger(from_frame(stored_incidents), timeline)
+    tests, scatter_sd = list[tuple[pa.Table, pd.DataFrame]](), np.full(bucket.batch.size, np.nan)
+    for seen, rules in look_backs(days, timeline, ledger):
+        fit = fits.get(seen.period, PeriodFit())
+        tests += _judge_period(bucket, seen, fit, rules, timeline.has_history(seen.period))
+        scatter_sd[seen.rows_today] = seen.scatter_sd_today
+    if ledger.rows:
+        output["changes_found"] = to_arrow(ledger.rows)
     if tests:
         output["tests"] = every = stack(table for table, _ in tests)
         output["p_values"] = _counted(every, "p_value")
         output["local_fdrs"] = _counted(every, "false_discovery_rate", "local_fdr")
         output |= summarise(fleet_sums=concat(*(sums for _, sums in tests)))
+
+    is_changed = np.isin(bucket.distinct["period"], timeline.changed)[bucket.codes["period"]]
+    estimates, pairs = (in_periods(rows, timeline.changed) for rows in (estimates, delta_pairs))
+    if len(pairs) and learns_scale(fits, timeline.changed):
+        pairs = with_learned_scales(pairs, fits)
+        output[DELTA_PAIRS.name] = to_table(pairs, DELTA_PAIRS.columns)
+    if plan and is_changed.any():
+        bucket = apply_sources(bucket if is_changed.all() else to_bucket(estimates, pairs), fits)
+        as_mean = scatter_sd[is_changed] / np.fmax(bucket.batch.events.units, 1)
+        bucket = replace(bucket, batch=replace(bucket.batch, scatter_sd=as_mean))
+        if plan.previous is not None:
+            sides = concat(estimates, previous_estimates), concat(pairs, previous_delta_pairs)
+            priors = previous_priors(*sides, plan, fits)
+        output |= _with_summaries(infer_bucket(bucket, plan, priors), pairs, plan, timeline)
     return output

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bsa_core._kernels import Array, Criteria, Rules, fit_model, fit_ratios, fit_sources
-from bsa_udfs._batches import LIKE_TODAY, Bucket, to_bucket, totals_in
-from bsa_udfs._fits import Baseline, Delivery, Fits, PeriodFit, SourceTraits, apply_sources
+from bsa_core._kernels import Array, Criteria, day_shift, fit_model, fit_ratios, fit_sources
+from bsa_udfs._batches import SHIFT_TERMS, TOTALS, Bucket, to_bucket, totals_in
+from bsa_udfs._fits import Baseline, Delivery, Fits, PeriodFit, SourceTraits
 from bsa_udfs._groups import (
     EMPTY,
     as_text,
@@ -24,7 +24,8 @@ from bsa_udfs._groups import (
 )
 from bsa_udfs._packing import Output
 from bsa_udfs._summaries import summarise
-from bsa_udfs._windows import day_totals
+from bsa_udfs._timeline import Timeline
+from bsa_udfs._windows import sum_windows
 from bsa_udfs.tables import KEYS, POOL
 
 # The pools of one event that a period's fit takes. With many events each gets fewer.
@@ -85,10 +86,10 @@ def _fit_sources(bucket: Bucket) -> PeriodFit:
 
 
 def _fit_windows(fit: PeriodFit, totals: pd.DataFrame, criteria: Criteria) -> PeriodFit:
-    """Add each window's baselines, and its prior for pooling."""
+    """Add each window's baselines and its prior for pooling, and how the days agree."""
     baselines: dict[tuple[str, int], Baseline] = {}
     priors = {}
-    for window, at in ((window, at) for _, window, at in by_window(totals) if window != LIKE_TODAY):
+    for _, window, at in by_window(totals):
         rows = totals.iloc[at]
         rows = rows.iloc[np.argsort(group_ids(rows, KEYS))]  # so that buckets change no sum
         name, events = numbered(as_text(rows["event"]))
@@ -98,7 +99,9 @@ def _fit_windows(fit: PeriodFit, totals: pd.DataFrame, criteria: Criteria) -> Pe
         each = zip(events.to_pylist(), *columns, strict=True)
         baselines |= {(event, window): Baseline(*values) for event, *values in each}
         priors[window] = model.prior
-    return replace(fit, baselines=baselines, priors=priors)
+    shift = day_shift(rows[SHIFT_TERMS].to_numpy(), pool)  # any window's rows will do
+    agreement = fit.agreement._replace(scatter=rows["scatter"].dropna().median(), day_shift=shift)
+    return replace(fit, baselines=baselines, priors=priors, agreement=agreement)
 
 
 def to_fits(rows: pd.DataFrame, fits: Fits) -> Fits:
@@ -112,20 +115,22 @@ def learn_period(
     totals: pd.DataFrame = EMPTY,
     *,
     fits: Fits,
-    rules: Mapping[str, Rules],
+    timeline: Timeline,
 ) -> dict[str, pd.DataFrame]:
-    """Fit a period's sources unless `fits` has them, and its windows if it has `rules`.
+    """Fit a period's sources unless `fits` has them, and its windows if the timeline judges it.
 
-    The windows' `totals` are by default those of the period alone.
+    A period that stands alone needs no `totals`, since its own rows give them.
     """
     period = next(rows for rows in (totals, estimates, delta_pairs) if len(rows))["period"].iloc[0]
-    if len(totals):
-        fit = fits.get(period, PeriodFit())
-    else:
-        bucket = to_bucket(estimates, delta_pairs)
-        fit = fits.get(period) or _fit_sources(bucket).after((), 0)
-        if period in rules:
-            totals = day_totals(apply_sources(bucket, {period: fit}), {period: fit}).to_pandas()
-    if period in rules:
-        fit = _fit_windows(fit, totals, rules[period].criteria)
+    fit, rules = fits.get(period, PeriodFit()), timeline.rules.get(period)
+    if not len(totals):
+        fit = fits.get(period) or _fit_sources(to_bucket(estimates, delta_pairs)).after((), ())
+        if rules:
+            alone = Timeline(rules={period: rules})
+            summed = sum_windows(
+                estimates, delta_pairs, fits={period: fit}, timeline=alone, fleet={}
+            )
+            totals = summed[TOTALS.name].to_pandas()
+    if rules:
+        fit = _fit_windows(fit, totals, rules.criteria)
     return {"fits": pd.DataFrame({"period": [period], "fit": [pickle.dumps(fit)]})}

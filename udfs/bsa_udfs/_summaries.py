@@ -98,6 +98,7 @@ _OF_FLEET = ["advertisers", "tested", "ipw_total", "best_total"]
 _REDUCERS = {
     "row_counts": _Tally(["table", "period"]),
     "pool_counts": _Tally(["period", "event"]),
+    "scatter_priors": _Tally(["period", "prior"], ["evidence"]),
     # Of the pairing.
     "pairing": _Tally([], ["events", "matched", "partial", "faults", "named", "restated"]),
     "deliveries": _Tally(

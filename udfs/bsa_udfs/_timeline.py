@@ -2,8 +2,33 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import date, timedelta
 
 from bsa_core._kernels import Rules
+
+
+@dataclass(frozen=True)
+class Span:
+    """The days that a period looks back over, which end with it. They are numbered from 0.
+
+    A period that is not a date stands alone, in a span of the length 1.
+    """
+
+    period: str
+    length: int
+
+    def column(self, day: str) -> int:
+        if day == self.period:
+            return self.length - 1
+        return (date.fromisoformat(day) - date.fromisoformat(self.period)).days + self.length - 1
+
+    @property
+    def days(self) -> list[str]:
+        return [self.day(column) for column in range(self.length)]
+
+    def day(self, column: int) -> str:
+        age = self.length - 1 - column
+        return str(date.fromisoformat(self.period) - timedelta(int(age))) if age else self.period
 
 
 @dataclass(frozen=True)
@@ -18,6 +43,7 @@ class Timeline:
     rules: Mapping[str, Rules] = field(default_factory=dict)  # of every period that it judges
     days: Sequence[str] = ()  # the dates among those, oldest first
     previous: str | None = None  # the stored day before them, whose results they continue
+    earlier: Sequence[str] = ()  # the other stored days, over which they look back
 
     @property
     def changed(self) -> list[str]:
@@ -29,10 +55,16 @@ class Timeline:
         """List the later days, whose rows are replaced only in the revisable tables."""
         return sorted(self.rules.keys() - self.changed)
 
-    @property
-    def needs_windows(self) -> bool:
-        """Whether it judges anything but the single days that it pairs."""
-        return bool(self.revised) or any(rules.long_windows for rules in self.rules.values())
+    def span(self, period: str) -> Span:
+        return Span(period, self.rules[period].look_back if period in self.days else 1)
+
+    def look_back(self, day: str) -> list[str]:
+        """List the days that a day looks back over, which end with itself."""
+        first = self.span(day).day(0)
+        return sorted(each for each in (*self.earlier, *self.days) if first <= each <= day)
+
+    def has_history(self, period: str) -> bool:
+        return period in self.days and len(self.look_back(period)) > 1
 
     @property
     def labels(self) -> list[str]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from bsa_core._kernels import SLOTS, SUMS, Sum
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 class Column(NamedTuple):
@@ -256,7 +256,7 @@ VERDICTS = Table(
         ),
         Column("ipw_total", "double", "The IPW total over the window."),
         Column("benchmark_total", "double", "The sources' own totals, merged by their precision."),
-        Column("noise_sd", "double", "The deviation of its noise: declared, learned or estimated."),
+        Column("noise_sd", "double", "The deviation of its noise and its scatter."),
         *with_limits(
             "bias", "ipw_total over benchmark_total, less 1; null if that is not above 0."
         ),
@@ -274,6 +274,13 @@ VERDICTS = Table(
         Column("prob_too_high", "double", "Its chance that IPW is too high.", 3),
         *with_limits("best_total", "The number to use: the true total's posterior median.", 3),
         *with_limits("advertiser_bias", "The bias that the advertiser's events share.", 3),
+        Column(
+            "scatter",
+            "double",
+            "The share by which IPW and the benchmark differ on an ordinary day, beyond sampling "
+            "and noise; null until that is known.",
+            5,
+        ),
     ),
     revisable=True,
 )
@@ -316,14 +323,22 @@ INCIDENTS = Table(
         Column("state", "string", "'opened', 'ongoing', 'worsened' or 'closed'."),
         Column("began", "string", "The first day affected; null where periods are not dates."),
         Column("ended", "string", "The last day affected; null while it lasts."),
-        *with_limits("bias", "IPW's bias over its own days in the longest window."),
+        *with_limits(
+            "bias", "IPW's bias over its own days. For a spread, the limits are its range."
+        ),
         Column("at_stake", "double", "How far IPW's total is off over those days."),
         Column("acknowledged_until", "string", "The last day of its acknowledgement, if any."),
-        Column("direction", "string", "'too_low' or 'too_high'; null where benchmarks stopped."),
+        Column("direction", "string", "'too_low' or 'too_high'; null for a stop or a spread."),
         Column("likely_cause", "string", "The verdict's hint, where it rests on verdicts."),
         Column("usual_bias", "double", "The bias before a change; null for any other incident."),
         Column("factor", "double", "IPW's present ratio to the benchmark, over its usual one."),
         Column("worsened_on", "string", "The first day of that ratio, if it has worsened."),
+        Column(
+            "usual_ratios",
+            "array<double>",
+            "For each of events, IPW over the unscaled benchmark before a change.",
+            5,
+        ),
     ),
     revisable=True,
 )

@@ -69,16 +69,16 @@ class Analysis:
             self._learned = learn(paired, history)
         self.fits = self._learned.fits
 
-    def _from_windows(self, name: str) -> list[Packed]:
-        return [self._runner.select(packed, name) for packed in self._learned.windows]
-
     @cached_property
     def _judged(self) -> Packed:
-        runner, buckets = self._runner, self.paired.buckets
-        inputs = [*self.paired.packed, *self._from_windows(udfs.TOTALS.name)]
+        runner, buckets, inputs = self._runner, self._learned.buckets, list(self._learned.days)
         inputs += [runner.pack(name, rows, buckets) for name, rows in self.history.priors.items()]
         function = partial(
-            udfs.judge_bucket, fits=self.fits, timeline=self.timeline, plan=self._plan
+            udfs.judge_bucket,
+            fits=self.fits,
+            timeline=self.timeline,
+            fleet=self._learned.fleet.levels,
+            plan=self._plan,
         )
         with runner.stage("Judging"):
             return runner.by_bucket(function, inputs, buckets)
@@ -101,8 +101,7 @@ class Analysis:
         runner, buckets, timeline = self._runner, self.paired.buckets, self.timeline
         counts = runner.select(self._judged, "p_values", "local_fdrs")
         steps = runner.by_period(udfs.fit_q_values, [counts], len(timeline.rules))
-        inputs = [runner.select(self._judged, "tests", "main_evalues")]
-        inputs += self._from_windows("changes_found")
+        inputs = [runner.select(self._judged, "tests", "main_evalues", "changes_found")]
         for table, rows in self.history.results.items():
             inputs.append(runner.pack(f"stored_{table.name}", rows.frame, buckets))
         function = partial(
@@ -118,7 +117,7 @@ class Analysis:
     @cached_property
     def results(self) -> Results:
         runner, judged = self._runner, self._judged
-        fleet = FleetIncidents(self.fits, self.history, self._learned.fleet_changes)
+        fleet = FleetIncidents(self.fits, self.history, self._learned.fleet)
         with runner.stage("Finishing the verdicts"):
             finished = self._finish(fleet)
             summaries = runner.summarise(judged, finished)

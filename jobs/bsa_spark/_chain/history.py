@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
-from bsa_core._kernels import Rules
+from bsa_core._kernels import ENOUGH_DAYS, Rules
 from bsa_spark._chain.runner import Frame
 from bsa_spark._chain.sources import RECENT_DAYS
 from bsa_spark._config.periods import (
@@ -61,8 +61,8 @@ class History:
     fits: Fits = field(default_factory=dict)  # of the days that it leaves as they are
     facts: Sequence[tuple[Table, TableRows]] = ()  # of the days that it changes
     rejected: TableRows | None = None  # the rejected rows of the days that it refreshes
-    paired_days: Sequence[str] = ()  # the other days that it judges, or that a window holds
-    paired: Mapping[Table, TableRows] = field(default_factory=dict)  # their estimates and pairs
+    # The estimates and pairs of the other days that it judges, or looks back over.
+    paired: Mapping[Table, TableRows] = field(default_factory=dict)
     results: Mapping[Table, TableRows] = field(default_factory=dict)  # verdicts and incidents
     fleet_incidents: Sequence[Row] = ()
     priors: Mapping[str, Frame] = field(default_factory=dict)  # by their names in the pass `judge`
@@ -115,14 +115,18 @@ def plan_timeline(
         previous = max((day for day in days if day < first), default=None)
         judged = {day: own for day, own in days.items() if day >= first} | judged
     dates = sorted(filter(is_date, judged))
-    return Timeline(oldest_first(scanned), sorted(refreshed), judged, dates, previous)
+    start = min((days_before(day, judged[day].look_back - 1) for day in dates), default="")
+    earlier = sorted(
+        d for d in stored if is_date(d) and d not in judged and dates and start <= d <= dates[-1]
+    )
+    return Timeline(oldest_first(scanned), sorted(refreshed), judged, dates, previous, earlier)
 
 
 def recent_fits(archive: Fitted, first: str, settings: Settings, last: str | None = None) -> Fits:
     """Read the fits of the days from `first` to `last`, and of those that they may rest on."""
-    windows = (max(rules.windows) for rules in (settings.rules, *archive.rules.values()) if rules)
+    spans = (rules.look_back for rules in (settings.rules, *archive.rules.values()) if rules)
     longest_wait = max(spec.settles_after or 0 for spec in settings.inputs.benchmarks)
-    start = days_before(first, max(RECENT_DAYS, *windows) + longest_wait)
+    start = days_before(first, max(RECENT_DAYS, *spans) + longest_wait)
     return archive.fits([d for d in archive.rules if is_date(d) and start <= d <= (last or d)])
 
 
@@ -131,17 +135,24 @@ def _takes_previous_prior(settings: Settings) -> bool:
 
 
 def _dependent_days(
-    changed: Collection[str], stored: Collection[str], fits: Fits, settings: Settings
+    changed: Collection[str], stored: Mapping[str, Rules | None], fits: Fits, settings: Settings
 ) -> list[str]:
-    """Find the stored days whose E-values rest on a changed day, by a learned scale or a prior."""
-    dates, window = sorted(filter(is_date, changed)), max(settings.rules.windows)
+    """Find the stored days whose E-values rest on a changed day: by scatter, a scale or a prior."""
+    dates, rules = sorted(filter(is_date, changed)), settings.rules
     days = sorted(filter(is_date, {*changed, *stored}))
+
+    def has_scatter(day: str) -> bool:
+        return bool(stored[day]) and len(days_up_to(days, day, rules.look_back)) >= ENOUGH_DAYS
+
     return [
         day
         for before, day in zip([None, *days], days, strict=False)
         if day not in changed
         and (
-            (learns_scale(fits, [day]) and days_up_to(dates, day, window))
+            (
+                (has_scatter(day) or learns_scale(fits, [day]))
+                and days_up_to(dates, day, rules.look_back)
+            )
             or (_takes_previous_prior(settings) and before in changed)
         )
     ]
@@ -153,7 +164,7 @@ def _read_paired(archive: Archive, periods: Sequence[str]) -> dict[Table, TableR
 
 def _telling(archive: Archive, timeline: Timeline, settings: Settings) -> Telling:
     last = timeline.last_period
-    recent = days_before(last, max(settings.rules.windows) - 1) if is_date(last) else last
+    recent = days_before(last, settings.rules.look_back - 1) if is_date(last) else last
     news = (timeline.last_day and archive.news(timeline.last_day)) or {}
     reported = {row["incident_id"] for group in news.values() for row in group["incidents"]}
     known = [Acknowledgement(str(each.until), **each.keys) for each in settings.acknowledged]
@@ -203,9 +214,6 @@ def read_history(
     refreshed = [*restated, *_dependent_days(changed, archive.rules, fits, settings)]
     timeline = plan_timeline(scanned, refreshed, settings.rules, archive.rules, first)
 
-    dates = sorted(filter(is_date, archive.rules))
-    in_windows = (days_up_to(dates, d, max(timeline.rules[d].windows)) for d in timeline.days)
-    unchanged = sorted({day for days in in_windows for day in days}.difference(timeline.changed))
     # A scanned day keeps its earlier figures, but can do without them: a rerun mends a lost table.
     figures = archive.rows(tables.BENCHMARK_FIGURES, timeline.scanned, required=False)
     facts = [*archive.facts(timeline.refreshed), (tables.BENCHMARK_FIGURES, figures)]
@@ -215,8 +223,7 @@ def read_history(
         fits={day: fit for day, fit in fits.items() if day not in timeline.changed},
         facts=[(table, rows) for table, rows in facts if rows],
         rejected=archive.rows(tables.REJECTED_ROWS, timeline.refreshed),
-        paired_days=unchanged,
-        paired=_read_paired(archive, unchanged),
+        paired=_read_paired(archive, [*timeline.earlier, *timeline.revised]),
     )
     if first:
         history = _with_results(history, archive, timeline.previous or first, settings)

@@ -3,25 +3,29 @@
 A sample of each event's pools is enough. What comes to the driver has no row for an advertiser.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 import bsa_udfs as udfs
-from bsa_core._kernels import Rules
-from bsa_spark._chain.fleet_incidents import FleetChanges, follow_changes
+from bsa_core._kernels import ENOUGH_ADVERTISERS, ENOUGH_DAYS, fit_fleet
+from bsa_spark._chain.fleet_levels import FleetChanges, follow_fleet
 from bsa_spark._chain.history import History
 from bsa_spark._chain.pair import Paired
 from bsa_spark._chain.runner import Packed, Runner
-from bsa_spark._config.periods import days_up_to, is_date
-from bsa_udfs import Delivery, Fits, PeriodFit, Timeline, tables
+from bsa_spark._config.periods import is_date
+from bsa_udfs import Agreement, Delivery, Fits, PeriodFit, Timeline, tables
 
 
 @dataclass(frozen=True)
 class Learned:
     fits: Fits
-    windows: Sequence[Packed] = ()  # what that pass has made, if it was needed
-    fleet_changes: FleetChanges = field(default_factory=FleetChanges)
+    days: Sequence[Packed]  # all that the judged periods look back over, and the stored incidents
+    buckets: int  # into which those are packed
+    fleet: FleetChanges
 
 
 def _sample(runner: Runner, inputs: Sequence[Packed], rows: int, buckets: int) -> Sequence[Packed]:
@@ -42,10 +46,10 @@ def _fit(
     sample: Sequence[Packed],
     periods: Sequence[str],
     fits: Fits,
-    rules: Mapping[str, Rules],
+    timeline: Timeline,
 ) -> Fits:
     known = {period: fits[period] for period in periods if period in fits}
-    function = partial(udfs.learn_period, fits=known, rules=rules)
+    function = partial(udfs.learn_period, fits=known, timeline=timeline)
     found = runner.by_period(function, sample, len(periods))
     return udfs.to_fits(found["fits"].to_pandas(), fits) if found else fits
 
@@ -61,44 +65,82 @@ def _with_deliveries(fit: PeriodFit, period: str, paired: Paired) -> PeriodFit:
     return replace(fit, deliveries=counted, volumes=volumes, is_waiting=period in paired.waiting)
 
 
-def _with_earlier_days(fits: Fits, timeline: Timeline) -> Fits:
+def _with_earlier_days(fits: Fits, timeline: Timeline, fleet: FleetChanges) -> Fits:
     """Complete each judged day's fit with what it takes from the days before it."""
     fits, days = dict(fits), sorted(filter(is_date, fits))
     for at, day in enumerate(days):
-        if day in timeline.rules or day in timeline.scanned:
-            window = max(timeline.rules[day].windows) if day in timeline.rules else 1
-            in_window = len(days_up_to(days, day, window)) - 1
-            fits[day] = fits[day].after([fits[earlier] for earlier in days[:at]], in_window)
+        usual = [day]
+        if day in timeline.days:
+            changes = fleet.in_span[day]
+            usual = [
+                each
+                for each in timeline.look_back(day)
+                if not any(row["began"] <= each <= (row["ended"] or day) for row in changes)
+            ]
+        if day in timeline.days or day in timeline.scanned:
+            earlier = [fits[each] for each in days[:at]]
+            fits[day] = fits[day].after(earlier, [fits[each] for each in usual if each in fits])
+    return fits
+
+
+def _shows_scatter(fits: Fits, days: Sequence[str]) -> bool:
+    """Tell whether enough of these days have a fleet's settled benchmarks to fit a prior to."""
+    counted = (
+        any(
+            r.advertisers >= ENOUGH_ADVERTISERS and fit.has_settled(s)
+            for (_, s), r in fit.ratios.items()
+        )
+        for fit in (fits[day] for day in days if day in fits)
+    )
+    return sum(counted) >= ENOUGH_DAYS
+
+
+def _with_scatter_priors(runner: Runner, learned: Learned, timeline: Timeline) -> Fits:
+    """Fit each day's prior of scatter to all the series that it looks back over."""
+    fits, evidence = dict(learned.fits), defaultdict(list)
+    days = [day for day in timeline.days if _shows_scatter(fits, timeline.look_back(day))]
+    if spans := [timeline.span(day) for day in days]:
+        function = partial(
+            udfs.weigh_scatter_priors, fits=fits, spans=spans, fleet=learned.fleet.levels
+        )
+        rows = [runner.select(each, *(t.name for t in tables.PAIRED)) for each in learned.days]
+        weighed = runner.summarise(runner.by_bucket(function, rows, learned.buckets))
+        for row in weighed["scatter_priors"]:
+            evidence[row["period"]].append(row["evidence"])
+    for day in timeline.days:
+        agreement = Agreement(*fit_fleet(np.array(evidence[day]))) if evidence[day] else Agreement()
+        fits[day] = replace(fits.get(day, PeriodFit()), agreement=agreement)
     return fits
 
 
 def learn(paired: Paired, history: History) -> Learned:
-    """Fit each period alone, so that a backfill equals single runs, and sum the windows."""
+    """Fit each period's sources alone, so that a backfill equals single runs, and then its days."""
     runner, timeline, days = paired.runner, history.timeline, paired.packed
     rows = paired.rows + sum(each.count for each in history.paired.values())
     buckets = paired.buckets * runner.bucket_count(rows // paired.buckets)
     stored = [runner.pack(t.name, each.frame, buckets) for t, each in history.paired.items()]
     # Days of format 1 or 2 were stored without their fits.
-    unfitted = [day for day in history.paired_days if day not in history.fits]
+    unfitted = [day for day in (*timeline.earlier, *timeline.revised) if day not in history.fits]
     names = [table.name for table in tables.PAIRED]
     new = [*days, *(runner.select(each, *names, periods=unfitted) for each in stored if unfitted)]
-    fits = history.fits
+    fits, stand_alone = history.fits, not (stored or any(map(timeline.has_history, timeline.days)))
     if new:
         sample = _sample(runner, new, rows if unfitted else paired.rows, paired.buckets)
-        rules = {} if timeline.needs_windows else timeline.rules
-        fits = _fit(runner, sample, [*timeline.changed, *unfitted], fits, rules)
+        judged = timeline if stand_alone else Timeline()
+        fits = _fit(runner, sample, [*timeline.changed, *unfitted], fits, judged)
     changed = {p: _with_deliveries(fits.get(p, PeriodFit()), p, paired) for p in timeline.changed}
-    fits = _with_earlier_days({**fits, **changed}, timeline)
-    if not timeline.needs_windows:
-        return Learned(fits)
+    fleet = follow_fleet(fits := {**fits, **changed}, timeline, history.fleet_incidents)
+    fits = _with_earlier_days(fits, timeline, fleet)
 
     if buckets > paired.buckets and days:  # an advertiser's days must meet in the finer buckets
         days = [runner.pack(name, paired.tables[name].frame, buckets) for name in names]
-    inputs, shared = [*days, *stored], follow_changes(fits, timeline, history.fleet_incidents)
     if incidents := history.results.get(tables.INCIDENTS):
-        inputs.append(runner.pack("stored_incidents", incidents.frame, buckets))
-    function = partial(udfs.sum_windows, fits=fits, timeline=timeline, fleet=shared.in_window)
-    windows = runner.by_bucket(function, inputs, buckets)
-    sample = _sample(runner, [runner.select(windows, udfs.TOTALS.name)], rows, paired.buckets)
-    fits = _fit(runner, sample, list(timeline.rules), fits, timeline.rules)
-    return Learned(fits, [windows], shared)
+        stored.append(runner.pack("stored_incidents", incidents.frame, buckets))
+    learned = Learned(fits, [*days, *stored], buckets, fleet)
+    if stand_alone:
+        return learned
+    fits = _with_scatter_priors(runner, learned, timeline)
+    function = partial(udfs.sum_windows, fits=fits, timeline=timeline, fleet=fleet.levels)
+    windows = runner.select(runner.by_bucket(function, learned.days, buckets), udfs.TOTALS.name)
+    sample = _sample(runner, [windows], rows, paired.buckets)
+    return replace(learned, fits=_fit(runner, sample, list(timeline.rules), fits, timeline))

@@ -414,6 +414,19 @@ def nights(
     run_nights(advertisers, trials, seed, style is StudyFormat.csv)
 
 
+@study.command()
+def levels(
+    trials: Annotated[int, typer.Option(min=1, max=1_000, help="The number of fleets.")] = 5,
+    seed: Seed = 0,
+    style: StudyStyle = StudyFormat.table,
+    advertisers: Annotated[int, typer.Option(min=1, max=5_000, help="The size of a fleet.")] = 200,
+) -> None:
+    """Incidents and best totals, where generated benchmarks scatter, are scaled or are shifted."""
+    from bsa_spark._cli.studies import run_levels
+
+    run_levels(advertisers, trials, seed, style is StudyFormat.csv)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     debug = bool(os.environ.get("BSA_DEBUG"))

@@ -81,7 +81,12 @@ def print_totals(rows: Sequence[Row], periods: Sequence[str]) -> None:
     say(f"Totals for {span}. The benchmark is that of the settled days alone.")
     keys = [key for key in KEYS[1:] if any(row.get(key, "all") != "all" for row in rows)]
     days = {"days": lambda row: str(row["days"]), "settled": lambda row: str(row["settled_days"])}
+    if has_outage := any(row["outage_days"] for row in rows):
+        days["outage"] = lambda row: str(row["outage_days"])
     print_events(rows, keys, days | _WITH_BEST, left=0)
+    if has_outage:
+        meaning = words.FLAG_MEANINGS["from_recent_days"]
+        say(f"The column 'outage' counts the unsettled days on which this holds: {meaning}")
 
 
 def print_event_rows(rows: Sequence[Row]) -> None:

@@ -22,6 +22,7 @@ from bsa_udfs import (
     NEWS,
     OF_CHANGE,
     POOL,
+    USUAL,
     Fits,
     PeriodFit,
     tables,
@@ -200,7 +201,7 @@ def _about_fleet(rows: Sequence[Row], fit: PeriodFit, period: str, rules: Rules)
                 "needed": LEAST_POOLED,
             }
             for days, prior in sorted(fit.priors.items())
-            if rules.criteria.pooling
+            if rules.criteria.pooling and days != USUAL
         ],
     }
 

@@ -11,10 +11,10 @@ from bsa_spark._runtime.queries import Row
 
 KIND_MEANINGS = {
     "outage": "From some day the observed units record nothing, or nearly.",
-    "drop": "From some day IPW is lower against the benchmark than on the other days.",
+    "drop": "From some day IPW is lower against the benchmark than it usually is.",
     "surge": "From some day it is higher. Near double, suspect a tag that fires twice.",
-    "lasting_bias": "The advertiser is flagged in the longest window, with no change in sight.",
-    "fleet_wide": "Most advertisers change, or are off, alike. It replaces their own incidents.",
+    "lasting_bias": "The advertiser's usual level has been off for a week or more.",
+    "fleet_wide": "Most advertisers change alike, or many are off. It replaces their incidents.",
     "source_stopped": "Benchmarks have stopped coming, from a source or for an advertiser.",
 }
 _DEAD = (
@@ -40,6 +40,11 @@ _SHARED_CHANGE = (
 _SHARED_GAP = (
     "Either IPW is off for all, or the benchmark counts otherwise.",
     "Check what the benchmark counts. If it counts otherwise, set `scale` on it.",
+)
+_SPREAD = (
+    "Many advertisers are each off by an amount of their own, so the source probably counts "
+    "otherwise for each.",
+    "Check what the benchmark counts. Only the advertisers outside this spread get an incident.",
 )
 _STOPPED = ("Nothing can be tested without benchmarks.", "Check the export, and its credentials.")
 STOPPED = "Benchmarks have stopped"
@@ -75,6 +80,8 @@ class Described:
 def _advice(row: Row) -> tuple[str, str]:
     if row["kind"] == "source_stopped":
         return _STOPPED
+    if row["direction"] is None:
+        return _SPREAD
     if row["kind"] == "fleet_wide":
         is_gap = row["factor"] is None and row["bias_upper"] is not None
         return _SHARED_GAP if is_gap else _SHARED_CHANGE
@@ -100,7 +107,11 @@ def describe(row: Row, quote: Quote = str) -> Described:
     events = [quote(name) for name in (row["events"] or ())[:3]]
     more = f" and {len(row['events']) - 3} more" if len(row["events"] or ()) > 3 else ""
     kind = {
-        "fleet_wide": "gap" if row["factor"] is None else "change",
+        "fleet_wide": "change"
+        if row["factor"] is not None
+        else "gap"
+        if row["direction"]
+        else "gaps",
         "source_stopped": "no benchmarks",
     }
     what = kind.get(row["kind"], words.spaced(row["kind"]))
@@ -108,7 +119,12 @@ def describe(row: Row, quote: Quote = str) -> Described:
     days = f" from {row['began']} to {row['ended']}" if row["ended"] else f" since {row['began']}"
     days = f" on {row['began']}" if row["ended"] == row["began"] else days
     size, verb = "", "was" if row["ended"] else "is"
-    if row["bias"] is not None:
+    if row["bias"] is not None and not row["direction"]:
+        least, most = (words.percent(row[key]) for key in ("bias_lower", "bias_upper"))
+        size = f" For most advertisers IPW's bias {verb} between {least} and {most}."
+    elif row["bias"] is None and row["factor"] is not None:
+        size = f" The benchmark {verb} 0, with {words.total(row['at_stake'])} at stake."
+    elif row["bias"] is not None:
         may_be_right = row["bias_lower"] is not None and row["bias_lower"] < 0 < row["bias_upper"]
         how = f"IPW's bias {verb}" if may_be_right else f"IPW {verb} off by"
         size = f" {how} {words.bias(row)}, with {words.total(row['at_stake'])} at stake."

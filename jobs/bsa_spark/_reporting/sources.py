@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from statistics import median
 from typing import Any
 
-from bsa_core._kernels import DEAD_LOG_RATIO, Ratio, Rules
+from bsa_core._kernels import Ratio, Rules
 from bsa_spark._chain.sources import RECENT_DAYS, stopped_sources
 from bsa_spark._config.periods import days_up_to, is_date
 from bsa_udfs import Fits, PeriodFit, typical_ratios
@@ -17,7 +17,7 @@ _INCOMPLETE = 0.9  # of the earlier days' ratio
 def _incomplete(days: Sequence[PeriodFit], source: str, level: float) -> float | None:
     """Find the newest settled day's share of the usual ratio, if it is well under 1."""
     ratios = [day.ratios.get((None, source)) for day in days if day.has_settled(source)]
-    ratios = [ratio if ratio and ratio.log < DEAD_LOG_RATIO else None for ratio in ratios]
+    ratios = [ratio if ratio and ratio.is_finite else None for ratio in ratios]
     earlier = [ratio for ratio in ratios[:-1] if ratio]
     if not earlier or not (newest := ratios[-1]) or newest.advertisers < 2:
         return None
@@ -66,6 +66,8 @@ def about_sources(fits: Fits, period: str, rules: Rules) -> dict[str, Any]:
         ],
         "incomplete": [{"source": source, "share": x} for source, x in shares.items() if x],
         "shared_gaps": list(filter(None, gaps)),
+        "scatter": None if math.isnan(fit.agreement.scatter) else float(fit.agreement.scatter),
+        "day_shift": fit.agreement.day_shift or None,
         "scales": [
             {
                 "source": source,

@@ -81,7 +81,7 @@ class View:
 
     Attributes:
         tables: The estimates, pairs, E-values and verdicts, and any `more` tables, by name.
-        incidents: Those of the periods and, `with_window`, of the last one's longest window.
+        incidents: Those of the periods and, `with_window`, of the days that the last one sees.
         notes: What a reader should know of how the rows were made.
     """
 
@@ -122,7 +122,7 @@ class View:
         days: Sequence[str] = ()
         if with_window and is_date(periods[-1]):
             dates = sorted(filter(is_date, results.runs))
-            days = days_up_to(dates, periods[-1], max(self._rules.windows))
+            days = days_up_to(dates, periods[-1], self._rules.look_back)
         incidents = results.frame(tables.INCIDENTS, sorted({*days, *periods}), required=False)
         self._incidents = incidents.where(f"advertiser IS NULL OR {self._chosen}")
         self.incidents = store.as_query(self._incidents)

@@ -46,7 +46,11 @@ FLAG_MEANINGS = {
     ),
     "scale_unknown": "The source's scale could not be learned, and is taken to be 1.",
     "source_stopped": "The advertiser had benchmarks, and has none any more.",
-    "in_incident": "The totals hold days of an outage or a surge.",
+    "in_incident": "The totals hold days of an outage, a drop or a surge.",
+    "from_recent_days": (
+        "IPW is in an outage, or is tenfold off, so the best total rests on the days before and on "
+        "the benchmark so far."
+    ),
     "dominant_unit": (
         "One unit carries much of the total, and the run is too small to show how often such units "
         "are missing. An unseen one could explain a total that is too low."
@@ -72,7 +76,7 @@ CAUSE_MEANINGS = {
     "sources_disagree": "The sources differ from each other by more than noise and the tolerance.",
     "scores": "The weights do not add up to the units, and rescaling them closes most of the gap.",
     "run_wide": "Most advertisers are off alike on this event: suspect what the benchmark counts.",
-    "incident": "The totals hold days of an outage or a surge, which missing units do not explain.",
+    "incident": "The totals hold days of an incident, which missing units do not explain.",
     "not_at_random": "No other cause fits, so the missing units probably convert differently.",
 }
 
@@ -83,7 +87,7 @@ CAUSE_LABELS = {
     "sources_disagree": "The benchmarks disagree",
     "scores": "The weights do not add up",
     "run_wide": "A gap that most advertisers share",
-    "incident": "Days of an outage or a surge",
+    "incident": "Days of an incident",
     "not_at_random": "Hidden users convert differently",
 }
 
@@ -110,7 +114,7 @@ ADVICE = {
         "Check what the benchmark counts as this event, and any recent change to its tracking.",
     ),
     "incident": (
-        "These totals hold days of an outage or a surge, so the gap says nothing of hidden users.",
+        "These totals hold days of an incident, so the gap says nothing of hidden users.",
         "See the incident. Once it is over, the gap fades as its days leave the window.",
     ),
     "not_at_random": (
@@ -122,6 +126,7 @@ ADVICE = {
 LARGER_IS_WORSE = (
     "The E-value measures the departure from missing at random: 1 is none, and larger is worse."
 )
+_LEAST_SCATTER = 0.02  # that is worth a sentence
 _HUGE = 1e300  # JSON's stand-in for infinity is above this
 
 # For each usual factor: why the benchmarks may be that much larger, and why that much smaller.
@@ -325,7 +330,7 @@ def _shared_gap(gap: Mapping[str, Any]) -> str:
 
 
 def source_caveats(sources: Mapping[str, Any], factors: Sequence[Mapping[str, Any]]) -> list[str]:
-    """Say which sources have stopped, look incomplete, or count something else."""
+    """Say which sources have stopped, look incomplete, or count something else or other days."""
     lines = [
         f"The source {each['source']!r} has stopped: it has given no benchmark since "
         f"{each['since']}. Check its export."
@@ -337,6 +342,12 @@ def source_caveats(sources: Mapping[str, Any], factors: Sequence[Mapping[str, An
         "`settles_after` on them to the number of days for which the source adds to its figures."
         for each in sources["incomplete"]
     ]
+    if shift := sources["day_shift"]:
+        lines.append(
+            f"The benchmarks book about {abs(shift):.0%} of each day's conversions on the day "
+            f"{'after' if shift > 0 else 'before'}, so their days are probably cut in another time "
+            "zone. Set `time_zone` to the zone of the export."
+        )
     explained = {each["source"] for each in (*sources["incomplete"], *factors)}
     lines += map(common_factor, factors)
     lines += [_shared_gap(gap) for gap in sources["shared_gaps"] if gap["source"] not in explained]
@@ -349,11 +360,16 @@ def source_caveats(sources: Mapping[str, Any], factors: Sequence[Mapping[str, An
 
 
 def source_notes(sources: Mapping[str, Any]) -> list[str]:
-    """Say what is provisional, and which scales were learned."""
+    """Say what is provisional, how far the days scatter, and which scales were learned."""
     lines = [
         f"The benchmarks of {listed(sources['provisional'])} for {sources['period']} are "
         "provisional, so they can show only that IPW is too low."
     ] * bool(sources["provisional"])
+    if (sources["scatter"] or 0) >= _LEAST_SCATTER:
+        lines.append(
+            f"On an ordinary day IPW and the benchmarks differ by about {sources['scatter']:.0%}, "
+            "beyond sampling and noise. The results allow for that scatter."
+        )
     for each in (each for each in sources["scales"] if each["scale"]):
         every = [each["scale"], *each["by_event"].values()]
         least, most = f"{min(every):.3f}", f"{max(every):.3f}"

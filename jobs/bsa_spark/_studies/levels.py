@@ -7,7 +7,7 @@ import pandas as pd
 
 from bsa_core._kernels import Array, Mean, Progress, levels, means_by_case
 from bsa_spark._config.periods import days_before
-from bsa_spark._studies.month import _keyed
+from bsa_spark._studies.month import keyed
 from bsa_spark._studies.nights import Night, settings_for
 from bsa_udfs import SKETCH_SLOTS, tables
 
@@ -27,8 +27,8 @@ def inputs(fleet: levels.Fleet) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Give a fleet's sums and its benchmarks, as `Night` takes them."""
     days, shape = DAYS[: len(fleet.truth)], fleet.truth.shape[1:]
     slots = dict(zip(SKETCH_SLOTS, fleet.sketches(np.random.default_rng(0)), strict=True))
-    sums = _keyed(days, shape, **fleet.sums(), **slots).assign(clipped=0.0, is_bad=False)
-    return sums, _keyed(days, shape, total=fleet.benchmark)
+    sums = keyed(days, shape, **fleet.sums(), **slots).assign(clipped=0.0, is_bad=False)
+    return sums, keyed(days, shape, total=fleet.benchmark)
 
 
 def _share(holds: Array) -> float:

@@ -39,7 +39,7 @@ class Row:
     closed: Mean  # of the large outages, those closed within a day of the mended day's settling
 
 
-def _keyed(days: list[str], shape: tuple[int, ...], **columns: Array) -> pd.DataFrame:
+def keyed(days: list[str], shape: tuple[int, ...], **columns: Array) -> pd.DataFrame:
     levels = days, [f"a{at:04}" for at in range(shape[0])], [f"e{at}" for at in range(shape[1])]
     keys = pd.MultiIndex.from_product(levels, names=["period", "advertiser", "event"])
     return keys.to_frame(index=False).assign(
@@ -51,7 +51,7 @@ def day_sums(drawn: month.Month, day: int) -> pd.DataFrame:
     """Give what the scan would for one day."""
     slots = dict(zip(SKETCH_SLOTS, np.moveaxis(drawn.sketches[day], -1, 0), strict=True))
     sums = {name: values.astype(float) for name, values in vars(drawn.sums[day]).items()}
-    return _keyed([DAYS[day]], drawn.truth.shape[1:], **sums, **slots).assign(
+    return keyed([DAYS[day]], drawn.truth.shape[1:], **sums, **slots).assign(
         clipped=0.0, is_bad=False
     )
 
@@ -59,16 +59,14 @@ def day_sums(drawn: month.Month, day: int) -> pd.DataFrame:
 def export(drawn: month.Month, night: int) -> pd.DataFrame:
     """Give the benchmarks of all days so far, as they stand on a night."""
     totals = drawn.export(night)
-    rows = _keyed(DAYS[: len(totals)], totals.shape[1:], total=totals)
+    rows = keyed(DAYS[: len(totals)], totals.shape[1:], total=totals)
     return rows.assign(noise_sd=float(month.NOISE_SD))
 
 
 def nights(drawn: month.Month, declared: dict[str, Any]) -> Iterator[Night]:
     """Run each day on the day after it."""
-    run, judging = (
-        None,
-        {"verdicts": {"windows": [1, month.DAYS]}, "analysis": {"methods": "direct"}},
-    )
+    judging = {"verdicts": {"windows": [1, month.DAYS]}, "analysis": {"methods": "direct"}}
+    run = None
     for night, day in enumerate(DAYS):
         settings = settings_for(declared, as_of=days_before(day, -1), **judging)
         yield (run := Night(day_sums(drawn, night), export(drawn, night), settings, run))

@@ -111,9 +111,9 @@ def test_an_output_that_holds_something_else_is_refused(tmp_path, spark):
 def test_a_newer_format_is_refused(config, spark):
     spark.sql(
         f"ALTER TABLE delta.`{config.parent}/out/evalues` SET TBLPROPERTIES ('bsa.formatVersion' "
-        "= '5')"
+        "= '6')"
     )
-    assert "format version 5" in bsa("run", config, expect=2).err
+    assert "format version 6" in bsa("run", config, expect=2).err
     assert len(stored(config.parent / "out", "runs")) == 1
 
 

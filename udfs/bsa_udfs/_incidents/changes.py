@@ -1,165 +1,202 @@
-"""Outages, drops and surges: between the kernel's columns and the table's rows."""
+"""Outages, drops and surges. Each night's runs of days continue an incident, or open one."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from datetime import date
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import scipy
+from numpy.typing import ArrayLike
 
 from bsa_core._kernels import (
-    NEARLY_NOTHING,
+    OUTAGE,
     Array,
-    Change,
     Daily,
-    advance,
-    is_worth_a_look,
-    measure,
+    Levels,
 )
-from bsa_udfs._incidents.ledger import FLEET, Incident, Ledger, Owner, stem
+from bsa_udfs._incidents.ledger import FLEET, Incident, Ledger, Owner, is_change, stem
+from bsa_udfs._incidents.runs import FoundRun, Series, find_runs
+from bsa_udfs._timeline import Span
 
-LONGEST_SCAN = 56  # days
+_SAME_START = 2  # the days within which events that step the same way are one incident
+_SAME_SIZE = 0.25  # and the log ratio within which the fleet's events do
+
+
+def _sign(row: Incident) -> int:
+    return -1 if row["direction"] == "too_low" else 1
+
+
+def _cells(found: Sequence[FoundRun], daily: Daily, present: bool = False) -> tuple[Array, Array]:
+    """List the series and the days of some runs, or of their present levels, that have a value."""
+    each = [np.ix_(x.rows, x.run.present if present else x.run.days) for x in found]
+    flat = np.unique(np.concatenate([np.ravel_multi_index(x, daily.ipw.shape) for x in each], None))
+    return np.divmod(flat[daily.is_valid.flat[flat]], daily.ipw.shape[1])
+
+
+def _factor(found: Sequence[FoundRun], daily: Daily) -> float:
+    """Divide the present ratio by the usual one. Settled days decide, where there are any."""
+    rows, days = _cells(found, daily, present=True)
+    usual = {row: level for x in found for row, level in zip(x.rows, x.usual, strict=True)}
+    own = daily[rows, days]
+    weight = own.is_settled if own.is_settled.any() else 1
+    ipw, expected = (weight * x for x in (own.ipw, own.benchmark * [usual[row] for row in rows]))
+    return ipw.sum() / max(expected.sum(), 1e-9 * ipw.sum(), 1e-300)
+
+
+def _size(own: Daily, scatter: Array, usual: float, level: float) -> dict[str, float | None]:
+    """Give the bias of some days against a `usual` ratio, its limits, and what is at stake.
+
+    A provisional benchmark only bounds the bias, so it counts in an outage, or with no settled day.
+    """
+    is_outage = own.ipw.sum() < OUTAGE * usual * own.benchmark.sum()
+    own = own.only(own.is_settled) if own.is_settled.any() and not is_outage else own
+    ipw, benchmark = own.ipw.sum(), usual * own.benchmark.sum()
+    if not benchmark > 0:
+        return {"bias": None, "bias_lower": None, "bias_upper": None, "at_stake": ipw}
+    noise = usual**2 * (own.noise + (scatter * own.benchmark) ** 2).sum()
+    # The same users come back, and share their events, so their errors are added as they stand.
+    sampling = np.sqrt(own.variance).sum() + (own.variance.sum() / ipw if ipw else 1)
+    ratio, z = ipw / benchmark, scipy.special.ndtri((1 + level) / 2)
+    margin = z * np.sqrt(sampling**2 + ratio**2 * noise) / benchmark
+    lower = max(ratio - margin, 0) if (own.is_settled == own.is_valid).all() else 0
+    limits = {"bias_lower": lower - 1, "bias_upper": ratio + margin - 1}
+    return {"bias": ratio - 1, **limits, "at_stake": abs(ipw - benchmark)}
 
 
 @dataclass(frozen=True)
-class Span:
-    """The days that are scanned, which end at the period."""
+class _Night:
+    """One night's fit, from which each pool's incidents get their rows."""
 
-    period: str
-    length: int
+    series: Series
+    levels: Levels
+    span: Span
+    level: float  # of the intervals
 
-    def column(self, day: str) -> int:
-        return (date.fromisoformat(day) - date.fromisoformat(self.period)).days + self.length - 1
+    def _shares_event(self, row: Incident, found: FoundRun) -> bool:
+        return not set(self.series.names[found.rows]).isdisjoint(row["events"])
 
-    def day(self, column: int | None) -> str | None:
-        return (
-            None if column is None else str(np.datetime64(self.period) + column - self.length + 1)
+    def _began_with(self, row: Incident, found: FoundRun, owner: Owner) -> bool:
+        """Tell whether a run began with an incident. Each size is one of its own in the fleet."""
+        sizes = np.fmax([row["factor"], _factor([found], self.series.daily)], OUTAGE)
+        is_alike = owner != FLEET or abs(np.log(sizes[0] / sizes[1])) < _SAME_SIZE
+        return is_alike and abs(found.run.days[0] - self.span.column(row["began"])) <= _SAME_START
+
+    def _closed_on(
+        self, incidents: Sequence[Incident], found: FoundRun, owner: Owner
+    ) -> str | None:
+        """Find the last day of a run that a closed incident has covered."""
+        run = found.run
+        first, last = self.span.day(run.days[0]), self.span.day(run.days[-1])
+        ends = (
+            row["ended"]
+            for row in incidents
+            if _sign(row) == run.sign and row["began"] <= last and first <= (row["ended"] or "")
+            if self._shares_event(row, found)
+            or (run.is_over and self._began_with(row, found, owner))
         )
+        return max(ends, default=None)
 
-    def change(self, row: Incident, names: Sequence[str]) -> Change:
-        ended, worsened = (row[k] and self.column(row[k]) for k in ("ended", "worsened_on"))
-        return Change(
-            events=tuple(at for at, name in enumerate(names) if name in row["events"]),
-            sign=-1 if row["direction"] == "too_low" else 1,
-            began=self.column(row["began"]),
-            usual=1 + row["usual_bias"],
-            ended=ended,
-            worsened=worsened,
-            id=row["incident_id"],
-            factor=row["factor"],
-        )
+    def _as_known(self, new: Incident, found: FoundRun, others: list[Incident]) -> Incident:
+        """Give a step the id of an incident that verdicts opened on it, as in older formats."""
+        for row in others:
+            is_near = abs(self.span.column(row["began"]) - found.run.days[0]) <= _SAME_START
+            if is_near and _sign(row) == found.run.sign and self._shares_event(row, found):
+                others.remove(row)
+                return new | {key: row[key] for key in ("incident_id", "began")}
+        return new
+
+    def match(
+        self, owner: Owner, incidents: Sequence[Incident], runs: Sequence[FoundRun]
+    ) -> list[tuple[Incident, list[FoundRun]]]:
+        """Give each open incident its runs, and start incidents for the runs that are left.
+
+        A run with no day before it starts none, since it has no level to have stepped from.
+        """
+        span, others = self.span, [row for row in incidents if not is_change(row)]
+        matched = [
+            (row, list[FoundRun]()) for row in incidents if is_change(row) and not row["ended"]
+        ]
+        for found in sorted(runs, key=lambda each: each.run.days[0]):
+            run, closed_on = found.run, self._closed_on(incidents, found, owner)
+            last = span.day(run.days[-1])
+            alike = [x for x in matched[::-1] if _sign(x[0]) == run.sign and x[0]["began"] <= last]
+            own = [x for x in alike if self._shares_event(x[0], found)]
+            own = own or [x for x in alike if self._began_with(x[0], found, owner)]
+            if closed_on and run.is_over:
+                continue
+            if own:
+                own[0][1].append(found)
+            elif closed_on or not run.is_initial:
+                began = min(span.column(closed_on) + 1, run.days[-1]) if closed_on else run.days[0]
+                new: Incident = {
+                    "began": span.day(began),
+                    "direction": "too_low" if run.sign < 0 else "too_high",
+                    "events": [],
+                    "factor": _factor([found], self.series.daily),
+                }
+                matched.append((self._as_known(new, found, others), [found]))
+        return matched
+
+    def _worsened_on(self, old: Incident, found: Sequence[FoundRun]) -> str | None:
+        """Find a step further out since the last that the incident knows of."""
+        first = min(each.run.days[0] for each in found)
+        known = max(self.span.column(old.get("worsened_on") or old["began"]), first)
+        step = max(each.run.steps[-1] for each in found)
+        return self.span.day(step) if step > known + _SAME_START else None
+
+    def row(self, owner: Owner, old: Incident, found: Sequence[FoundRun]) -> Incident:
+        """Bring an incident up to date with its runs. With none it has ended."""
+        series, span = self.series, self.span
+        if not found:
+            return old | {"ended": max(old["began"], span.day(-1))}
+        usual = {row: level for x in found for row, level in zip(x.rows, x.usual, strict=True)}
+        ratios = {series.names[row]: level / series.scale[row, -1] for row, level in usual.items()}
+        kept = old.get("usual_ratios") or [1 + (old.get("usual_bias") or 0)] * len(old["events"])
+        ratios = dict(zip(old["events"], kept, strict=True)) | ratios
+        rows, days = _cells(found, series.daily)
+        own, going_on = series.daily[rows, days], [x for x in found if not x.run.is_over]
+        mean_usual = np.average([usual[row] for row in rows], weights=np.abs(own.benchmark) + 1e-9)
+        factor = _factor(going_on, series.daily) if going_on else old["factor"]
+        kind = "outage" if factor < OUTAGE else "drop" if _sign(old) < 0 else "surge"
+        worsened_on = self._worsened_on(old, found)
+        # The fleet's benchmarks have no scale, so only the change has a meaning.
+        against = mean_usual if owner == FLEET else 1
+        return old | {
+            **_size(own, self.levels.scatter.deviation[rows], against, self.level),
+            "kind": "fleet_wide" if owner == FLEET else kind,
+            "events": sorted(ratios),
+            "usual_ratios": [ratios[name] for name in sorted(ratios)],
+            "usual_bias": mean_usual - 1,
+            "factor": factor,
+            "ended": None if going_on else max(span.day(days.max()), old["began"]),
+            "worsened_on": worsened_on or old.get("worsened_on"),
+            "is_worse": bool(worsened_on) or (old.get("kind"), kind) == ("drop", "outage"),
+        }
 
 
-class Marks(NamedTuple):
-    """What the changes make of each series and day."""
-
-    is_broken: Array  # in an outage or a surge
-    is_unlike: Array  # not like the last day
-    is_mended: Array  # for each series
-    has_change: Array  # for each series
-
-    @classmethod
-    def none(cls, shape: tuple[int, ...]) -> "Marks":
-        return cls(*np.zeros((2, *shape), bool), *np.zeros((2, shape[0]), bool))
-
-    def add(self, rows: slice, change: Change, d: Daily) -> None:
-        cells = change.cells(d.ipw.shape)
-        self.is_broken[rows] |= cells & ((d.nonzero == 0) | (change.is_outage or change.sign > 0))
-        # Until one of its own days has settled, an open change leaves the earlier ones to go by.
-        goes_on = (cells & d.is_settled).any(1, keepdims=True) & (change.ended is None)
-        self.is_unlike[rows] |= np.where(goes_on, ~cells, cells)
+def _is_in_play(row: Incident, first: str) -> bool:
+    """Tell whether an incident bears on the runs from a day on."""
+    if is_change(row):
+        return (row["ended"] or first) >= first
+    return bool(row["direction"]) and not row["ended"]
 
 
-def follow_pool(
-    ledger: Ledger, owner: Owner, names: Sequence[str], d: Daily, span: Span, level: float
-) -> tuple[list[Change], Array]:
-    """Advance one owner's changes by a day, and record those that are open or close now."""
-    rows = {
-        key: row
-        for key, row in ledger.latest[owner].items()
-        if not row["ended"] or span.column(row["ended"]) >= 0
+def follow_changes(
+    ledger: Ledger, series: Series, span: Span, prior: ArrayLike, level: float
+) -> Levels:
+    """Fit the series up to a period, and record the incidents that are open or that close in it.
+
+    `prior` is that of their scatter, for all or for each, and `level` that of the intervals.
+    """
+    first = span.day(0)
+    incidents = {
+        owner: sorted(rows, key=lambda row: (row["began"], row["incident_id"]))
+        for owner, latest in ledger.latest.items()
+        if (rows := [row for row in latest.values() if _is_in_play(row, first)])
     }
-    changes, mended = advance(d, [span.change(row, names) for row in rows.values()])
-    for change in changes:
-        old = rows.get(change.id or "", {})
-        if old.get("ended"):
-            continue
-        size = measure(change, d, scipy.special.ndtri((1 + level) / 2))
-        if owner == FLEET:  # whose benchmarks have no scale, so that only the change has a meaning
-            size = {k: (1 + v) / change.usual - 1 for k, v in size.items()}
-            own = d.only(change.cells(d.ipw.shape))
-            size["at_stake"] = abs(size["bias"]) * change.usual * own.benchmark.sum()
-        kind = "outage" if change.is_outage else "drop" if change.sign < 0 else "surge"
-        direction = "too_low" if change.sign < 0 else "too_high"
-        ledger.add(
-            span.period,
-            owner,
-            stem(owner, "change", direction),
-            incident_id=change.id,
-            events=sorted(names[at] for at in change.events) or old["events"],
-            kind="fleet_wide" if owner == FLEET else kind,
-            began=span.day(change.began),
-            ended=span.day(change.ended),
-            direction=direction,
-            usual_bias=change.usual - 1,
-            factor=change.factor,
-            worsened_on=span.day(change.worsened),
-            is_worse=change.is_worse,
-            **{k: old.get(k) if np.isnan(v) else v for k, v in size.items()},
-        )
-    return changes, mended
-
-
-def _without_fleet(
-    d: Daily, names: Array, span: Span, fleet: Sequence[Incident], marks: Marks
-) -> Daily:
-    """Take the fleet's own changes out of the benchmarks, so that they are no one's own."""
-    distinct, code = np.unique(names, return_inverse=True)
-    for change in (span.change(row, distinct.tolist()) for row in fleet):
-        change = replace(change, events=tuple(np.flatnonzero(np.isin(code, change.events))))
-        cells = change.cells(d.ipw.shape)
-        marks.add(slice(None), change, d)
-        marks.has_change[:] |= cells.any(1)
-        d = replace(d, benchmark=d.benchmark * np.where(cells, change.factor, 1))
-        d = d.only(~(cells & (change.factor < NEARLY_NOTHING)))
-    return d
-
-
-def follow_pools(
-    ledger: Ledger,
-    owners: Sequence[Owner],
-    starts: Array,
-    names: Array,
-    d: Daily,
-    span: Span,
-    level: float,
-    fleet: Sequence[Incident],
-) -> Marks:
-    """Advance a bucket by a day. Each owner's series are the rows from its start to the next."""
-    marks, ends = Marks.none(d.ipw.shape), np.r_[starts[1:], len(names)]
-    d = _without_fleet(d, names, span, fleet, marks)
-    first = span.day(0) or ""
-    known = {
-        o
-        for o, rows in ledger.latest.items()
-        if any((r["ended"] or first) >= first for r in rows.values())
-    }
-    is_suspect = np.zeros(0, bool)
-    if len(names):
-        is_suspect = np.logical_or.reduceat(is_worth_a_look(d), starts) | is_worth_a_look(
-            d.together(starts)
-        )
-    for owner, start, end, look in zip(owners, starts, ends, is_suspect, strict=False):
-        if look or owner in known:
-            own = slice(start, end)
-            changes, mended = follow_pool(ledger, owner, names[own].tolist(), d[own], span, level)
-            for change in changes:
-                marks.add(own, change, d[own])
-            marks.is_unlike[own] |= mended
-            marks.is_broken[own] |= mended & (d.nonzero[own] == 0)
-            marks.is_mended[own] = mended.any(1)
-            marks.has_change[own] |= bool(changes) or mended.any()
-    for owner in sorted(known - set(owners)):  # which have left the window
-        follow_pool(ledger, owner, [], d[:0], span, level)
-    return marks
+    levels, by_owner = find_runs(series, incidents, span, prior)
+    night = _Night(series, levels, span, level)
+    for owner in sorted({*incidents, *by_owner}):
+        for old, runs in night.match(owner, incidents.get(owner, ()), by_owner.get(owner, ())):
+            row = {k: v for k, v in night.row(owner, old, runs).items() if k != "period"}
+            ledger.add(span.period, owner, stem(owner, "change", row["direction"]), **row)
+    return levels

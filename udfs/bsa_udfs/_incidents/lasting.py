@@ -1,20 +1,26 @@
 """The incidents that rest on verdicts: lasting biases, events dead from the start, and stops."""
 
-from collections.abc import Iterator, Mapping
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from bsa_core import Basis, Cause, Flag, Verdict
-from bsa_core._kernels import members
-from bsa_udfs._groups import find_rows, group_ids
-from bsa_udfs._incidents.ledger import Incident, Ledger, Owner, owner_of, stem
+from bsa_core._kernels import WEEK
+from bsa_udfs._fits import USUAL
+from bsa_udfs._incidents.ledger import Incident, Ledger, Owner, owner_of, stem, stem_of
 from bsa_udfs._stops import is_stopped
-from bsa_udfs.tables import KEYS, POOL
 
 _SURE = 0.01  # as a q-value or as the model's doubt. A month of nights gives chance many tries
 _CLEARED = 0.5  # as a p-value
+_OUTSIDE = 3  # the deviations of the fleet's spread beyond which an advertiser's bias is its own
+
+Row: TypeAlias = dict[str, Any]  # of a verdict
+Found: TypeAlias = dict[str, tuple[Owner, Incident]]  # by the stem of the id
 
 
 @dataclass(frozen=True)
@@ -22,152 +28,162 @@ class FleetState:
     """What the fleet's own incidents explain on one day."""
 
     ratios: Mapping[str, float] = field(default_factory=dict)  # typical IPW over truth
+    spreads: Mapping[str | None, float] = field(default_factory=dict)  # None is for other names
     dead: frozenset[str] = frozenset()
     stops: frozenset[str] = frozenset()  # the days on which sources have stopped
 
 
-def _size(rows: pd.DataFrame) -> Incident:
+def _where(rows: pd.DataFrame, condition: pd.Series) -> list[Row]:
+    return rows[condition].to_dict("records") if condition.any() else []
+
+
+def _by_owner(rows: Sequence[Row]) -> list[tuple[Owner, list[Row]]]:
+    found = defaultdict(list)
+    for row in rows:
+        found[owner_of(row)].append(row)
+    return list(found.items())
+
+
+def _is_sure(row: Row) -> bool:
+    return row["q_value"] <= _SURE or max(row["prob_too_low"], row["prob_too_high"]) >= 1 - _SURE
+
+
+def _bias(row: Row, end: str = "") -> float:
+    """Give a verdict's bias, or a limit of it. A pooled verdict's is against its best total."""
+    if row["basis"] == Basis.own:
+        return row[f"bias{end}"]
+    truth = row["best_total" + {"_lower": "_upper", "_upper": "_lower"}.get(end, "")]
+    return row["ipw_total"] / truth - 1 if truth else math.inf
+
+
+def _size(rows: Sequence[Row]) -> Incident:
     """Add up some events' verdicts. Their limits are averaged, as for errors that go together."""
-    is_own = (rows["basis"] == Basis.own).to_numpy()
-    ipw, ends = rows["ipw_total"].to_numpy(), {"": "", "_lower": "_upper", "_upper": "_lower"}
-    truth = np.where(is_own, rows["benchmark_total"], rows["best_total"])
-    found: Incident = {"events": sorted(rows["event"]), "at_stake": np.abs(ipw - truth).sum()}
-    with np.errstate(all="ignore"):
-        for end, other in ends.items():
-            bias = np.where(is_own, rows[f"bias{end}"], ipw / rows[f"best_total{other}"] - 1)
-            found[f"bias{end}"] = float(np.abs(truth) @ bias / np.abs(truth).sum())
-    cause = Cause(rows["likely_cause"].iloc[np.argmax(np.abs(ipw - truth))])
-    return found | {"likely_cause": cause.name}
-
-
-def _by_owner(rows: pd.DataFrame) -> Iterator[tuple[Owner, pd.DataFrame]]:
-    for own in (rows.iloc[at] for at in members(group_ids(rows, POOL[1:]))):
-        yield (own["advertiser"].iloc[0], own["segment"].iloc[0]), own
-
-
-def _has(rows: pd.DataFrame, flag: Flag) -> pd.Series:
-    return (rows["flags"] & int(flag)) > 0
-
-
-def _is_sure(rows: pd.DataFrame) -> pd.Series:
-    return (rows["q_value"] <= _SURE) | (
-        np.fmax(rows["prob_too_low"], rows["prob_too_high"]) >= 1 - _SURE
+    truth = np.array(
+        [r["benchmark_total" if r["basis"] == Basis.own else "best_total"] for r in rows]
     )
+    gaps = np.abs([row["ipw_total"] for row in rows] - truth)
+    found: Incident = {"events": sorted(row["event"] for row in rows), "at_stake": gaps.sum()}
+    with np.errstate(all="ignore"):
+        for end in ("", "_lower", "_upper"):
+            found[f"bias{end}"] = (
+                np.abs(truth) @ [_bias(r, end) for r in rows] / np.abs(truth).sum()
+            )
+    return found | {"likely_cause": Cause(rows[int(gaps.argmax())]["likely_cause"]).name}
+
+
+def _is_beyond_fleet(row: Row, fleet: FleetState) -> bool:
+    """Tell whether a flagged total is off by more than the fleet's own gap and spread explain.
+
+    Its own interval decides, since a pooled verdict may rest on that very gap.
+    """
+    sign, nearest = (-1, "_upper") if row["verdict"] == Verdict.too_low else (1, "_lower")
+    typical = fleet.ratios.get(row["event"], 1)
+    spread = fleet.spreads.get(row["event"], fleet.spreads.get(None, 0))
+    if not (spread or sign * (typical - 1) > row["tolerance"] / 2):
+        return True
+    margin = max(row["tolerance"], sign * math.expm1(sign * _OUTSIDE * spread))
+    return sign * ((1 + row[f"bias{nearest}"]) / typical - 1) > margin
 
 
 def _biases(
-    rows: pd.DataFrame, fleet: FleetState, is_date: bool, were: set[str]
-) -> Iterator[tuple[str, tuple[Owner, Incident]]]:
-    """Find the pools that are flagged beyond the fleet's own gap, with no change in sight."""
-    for direction, sign in ((Verdict.too_low, -1), (Verdict.too_high, 1)):
-        own = rows[(rows["verdict"] == direction) & ~rows["has_change"]]
-        usual = np.array([fleet.ratios.get(name, 1) for name in own["event"]])
-        nearest = own["bias_upper" if sign < 0 else "bias_lower"]
-        pooled = own["ipw_total"] / own["best_total_lower" if sign < 0 else "best_total_upper"] - 1
-        nearest = nearest.where(own["basis"] == Basis.own, pooled)
-        is_shared = (sign * (usual - 1) > own["tolerance"] / 2) & ~(
-            sign * ((1 + nearest) / usual - 1) > own["tolerance"]
-        )
-        own = own[~is_shared]
-        # A sudden change flags the window a day before it can be told from one large buyer.
-        has_lasted = (own["since"] < own["period"]) & ((own["days"] > 1) | (own["window"] == 1))
-        opens = (_is_sure(own) & has_lasted) | (not is_date)
-        for owner, events in _by_owner(own.assign(opens=opens)):
-            if (start := stem(owner, "lasting_bias", direction.name)) in were or events[
-                "opens"
-            ].any():
-                began = {"began": events["first_day"].min() if is_date else None}
-                yield (
-                    start,
-                    (
-                        owner,
-                        _size(events)
-                        | began
-                        | {"kind": "lasting_bias", "direction": direction.name},
-                    ),
-                )
+    rows: pd.DataFrame, fleet: FleetState
+) -> Iterator[tuple[str, Owner, list[Row], Incident]]:
+    """Yield each pool that is flagged beyond the fleet, with its id's stem, its rows and values."""
+    for direction in (Verdict.too_low, Verdict.too_high):
+        off = _where(rows, rows["verdict"] == direction)
+        off = [
+            row for row in off if row["event"] not in fleet.dead and _is_beyond_fleet(row, fleet)
+        ]
+        for owner, own in _by_owner(off):
+            values = _size(own) | {"kind": "lasting_bias", "direction": direction.name}
+            yield stem(owner, "lasting_bias", direction.name), owner, own, values
 
 
-def _still_open(
-    ledger: Ledger, longest: pd.DataFrame, shortest: pd.DataFrame
-) -> Iterator[tuple[str, tuple[Owner, Incident]]]:
-    """Keep open what today's verdicts do not clear, so that an incident does not come and go."""
-    was = [row for row in ledger.open_ones() if row["direction"]]
-    events = pd.DataFrame(
-        [(at, *owner_of(row), e) for at, row in enumerate(was) for e in row["events"]],
-        columns=["at", *KEYS[1:]],
-    )
-    is_unknown = longest["p_value"].isna() | _has(longest, Flag.provisional)
-    holds = ((longest["p_value"] < _CLEARED) | is_unknown | longest["has_change"]) & ~longest[
-        "is_mended"
-    ]
-    stays = {
-        "lasting_bias": find_rows(events, longest[holds], KEYS[1:]) >= 0,
-        "outage": find_rows(events, shortest[~(shortest["ipw_total"] > 0)], KEYS[1:]) >= 0,
+def flagged_pools(rows: pd.DataFrame, period: str, fleet: FleetState) -> list[Incident]:
+    """Make the incidents of a period that is not a date: a lasting bias for each flagged pool."""
+    ledger, biases = Ledger(), _biases(rows, fleet)
+    ledger.update(period, {start: (owner, values) for start, owner, _, values in biases}, period)
+    return ledger.rows
+
+
+def _still_open(ledger: Ledger, usual: pd.DataFrame) -> Found:
+    """Keep open what the verdicts do not clear, so that an incident does not come and go."""
+    if not (were := [row for row in ledger.open_ones() if row["direction"]]):
+        return {}
+    is_unclear = ~(usual["p_value"] >= _CLEARED) | (usual["flags"] & int(Flag.provisional) > 0)
+    holds = {
+        "lasting_bias": usual[is_unclear],
+        "outage": usual[~usual["has_converted"].astype(bool)],
     }
-    for kind, is_kept in stays.items():
-        for row in (was[at] for at in set(events["at"][is_kept]) if was[at]["kind"] == kind):
-            yield row["incident_id"].rpartition("-")[0], (owner_of(row), {})
+    events = {
+        kind: set(zip(rows["advertiser"], rows["segment"], rows["event"], strict=True))
+        for kind, rows in holds.items()
+    }
+    return {
+        stem_of(row): (owner_of(row), {})
+        for row in were
+        if any((*owner_of(row), event) in events[row["kind"]] for event in row["events"])
+    }
+
+
+def _has_lasted(row: Row) -> bool:
+    """Tell whether a bias is sure, and is that of the usual level, and not of a few days.
+
+    Such days may begin a step that the levels have yet to show.
+    """
+    ratio, sign = 1 + _bias(row), -1 if row["verdict"] == Verdict.too_low else 1
+    is_of_level = not sign * (row["usual"] ** 2 - ratio) < 0  # half of it, on the log scale
+    return _is_sure(row) and row["days"] >= WEEK and is_of_level
+
+
+def _first_day(rows: Sequence[Row], day: str) -> str:
+    return str(np.datetime64(day) - int(max(row["age"] for row in rows)))
+
+
+def _dead_from_start(ledger: Ledger, rows: pd.DataFrame, day: str, fleet: FleetState) -> Found:
+    """Find the events that have never had a conversion, and so have no level to step from."""
+    unseen = _where(rows, rows["likely_cause"] == Cause.nothing_seen)
+    dead = {  # each by its longest window
+        (*owner_of(row), row["event"]): row
+        for row in sorted(unseen, key=lambda row: row["days"])
+        if row["basis"] == Basis.own and _is_sure(row) and row["event"] not in fleet.dead
+        if not (row["has_converted"] or row["flags"] & Flag.in_incident)
+    }
+    known, found = {stem_of(row): row["events"] for row in ledger.open_ones()}, Found()
+    for owner, own in _by_owner(list(dead.values())):
+        start, values = stem(owner, "outage"), _size(own)
+        events = sorted({*values["events"], *known.get(start, ())})
+        values |= {"kind": "outage", "direction": "too_low", "began": _first_day(own, day)}
+        found[start] = owner, values | {"events": events, "is_worse": events != known.get(start)}
+    return found
+
+
+def _stops(ledger: Ledger, today: pd.DataFrame, fleet: FleetState) -> Found:
+    """Find the advertisers whose benchmarks have stopped. One with no unit rows has simply left."""
+    were, found = {stem_of(row) for row in ledger.open_ones()}, Found()
+    stopped = _where(today, is_stopped(today))
+    for owner, own in _by_owner([row for row in stopped if row["since"] not in fleet.stops]):
+        start = stem(owner, "source_stopped")
+        if start in were or any(not math.isnan(row["ipw_total"]) for row in own):
+            events, began = sorted(row["event"] for row in own), max(row["since"] for row in own)
+            found[start] = owner, {"kind": "source_stopped", "events": events, "began": began}
+    return found
 
 
 def follow_verdicts(
-    ledger: Ledger,
-    rows: pd.DataFrame,
-    period: str,
-    before: str | None,
-    fleet: FleetState,
-    is_date: bool,
+    ledger: Ledger, rows: pd.DataFrame, day: str, before: str | None, fleet: FleetState
 ) -> None:
-    """Record one period's incidents from its verdicts. `before` is the day before it."""
-    longest, shortest = (
-        rows[rows["window"] == end(rows["window"], default=1)] for end in (max, min)
-    )
-    found = dict(_still_open(ledger, longest, shortest))
-    if is_date:
-        first = (np.datetime64(period) - np.maximum(longest["days"].to_numpy(int) - 1, 0)).astype(
-            str
-        )
-        since = longest["since"].to_numpy(str)
-        longest = longest.assign(first_day=np.where(first < since, first, since))
-        is_dead = (rows["likely_cause"] == Cause.nothing_seen) & ~_has(rows, Flag.in_incident)
-        dead = rows[
-            is_dead
-            & (rows["basis"] == Basis.own)
-            & _is_sure(rows)
-            & ~rows["event"].isin(fleet.dead)
-        ]
-        dead = dead[find_rows(dead, shortest[shortest["ipw_total"] > 0], KEYS) < 0].sort_values(
-            "window", ascending=False
-        )
-        for owner, own in _by_owner(
-            dead.iloc[np.unique(group_ids(dead, KEYS), return_index=True)[1]]
-        ):
-            began = str(np.datetime64(period) - (own["days"].max() - 1))
-            values: Incident = {"kind": "outage", "direction": "too_low", "began": began}
-            start, size = stem(owner, "outage"), _size(own)
-            old = next(
-                (
-                    r
-                    for r in ledger.latest[owner].values()
-                    if r["kind"] == "outage" and not r["ended"]
-                ),
-                None,
-            )
-            spreads = (
-                old and own["since"].max() == period and set(size["events"]) - set(old["events"])
-            )
-            found[start] = owner, size | values | {"is_worse": bool(spreads)}
-        longest = longest[longest["likely_cause"] != Cause.nothing_seen]
-        stopped = shortest[is_stopped(shortest) & ~shortest["since"].isin(fleet.stops)]
-        were = {owner_of(row) for row in ledger.open_ones() if row["kind"] == "source_stopped"}
-        for owner, own in _by_owner(stopped):
-            if owner in were or own["ipw_total"].notna().any():  # otherwise it has simply left
-                values = {
-                    "kind": "source_stopped",
-                    "began": own["since"].max(),
-                    "events": sorted(own["event"]),
-                }
-                found[stem(owner, "source_stopped")] = owner, values
-    starts = {row["incident_id"].rpartition("-")[0] for row in ledger.open_ones()}
-    found |= _biases(longest[~longest["event"].isin(fleet.dead)], fleet, is_date, starts)
-    ledger.update(period, found, before or period)
+    """Record a day's incidents, from its verdicts and those of its usual days.
+
+    `before` is the stored day before it.
+    """
+    today = rows[rows["window"] == min(set(rows["window"]) - {USUAL}, default=1)]
+    usual = rows[rows["window"] == USUAL] if (rows["window"] == USUAL).any() else today
+    found = _still_open(ledger, usual)
+    found |= _dead_from_start(ledger, rows, day, fleet) | _stops(ledger, today, fleet)
+    were = {stem_of(row) for row in ledger.open_ones()}
+    biases = _biases(usual[usual["likely_cause"] != Cause.nothing_seen], fleet)
+    for start, owner, own, values in biases:
+        if start in were or any(map(_has_lasted, own)):
+            found[start] = owner, values | {"began": _first_day(own, day)}
+    ledger.update(day, found, before or day)

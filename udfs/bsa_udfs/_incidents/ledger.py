@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from bsa_udfs._arrow import arrow_schema
+from bsa_udfs._timeline import Timeline
 from bsa_udfs.tables import INCIDENTS
 
 Incident: TypeAlias = dict[str, Any]
@@ -49,11 +50,17 @@ def stem(owner: Owner, *family: str | None) -> str:
     return hashlib.sha256(json.dumps([*owner, *family]).encode()).hexdigest()[:12]
 
 
+def stem_of(row: Incident) -> str:
+    return row["incident_id"].rpartition("-")[0]
+
+
 class Ledger:
     """The latest row of each incident, and the rows that are added."""
 
-    def __init__(self, stored: Iterable[Incident], before: str, previous: str | None) -> None:
-        """Take the rows `before` a day. Those still open are the ones of the `previous` day."""
+    def __init__(self, stored: Iterable[Incident] = (), timeline: Timeline | None = None) -> None:
+        """Take the rows before a timeline's days. Those still open are of its previous day."""
+        timeline = timeline or Timeline()
+        before, previous = min(timeline.days, default=""), timeline.previous
         self.rows: list[Incident] = []
         self.latest: dict[Owner, dict[str, Incident]] = defaultdict(dict)
         self._counts = Counter[str]()
@@ -66,8 +73,14 @@ class Ledger:
                 self.latest[owner_of(row)][row["incident_id"]] = row
 
     def open_ones(self) -> list[Incident]:
+        """List the open incidents that are not changes, which `update` continues."""
         every = (row for own in self.latest.values() for row in own.values())
-        return [row for row in every if row["state"] != "closed"]
+        return [row for row in every if row["state"] != "closed" and not is_change(row)]
+
+    def note(self, rows: Iterable[Incident]) -> None:
+        """Take rows that another ledger has added as their incidents' latest."""
+        for row in rows:
+            self.latest[owner_of(row)][row["incident_id"]] = row
 
     def add(self, period: str, owner: Owner, start: str, **values: Any) -> Incident:
         """Record an incident's day. One with no `incident_id` is new, and gets the stem `start`."""
@@ -95,7 +108,7 @@ class Ledger:
 
     def update(self, period: str, found: Mapping[str, tuple[Owner, Incident]], ended: str) -> None:
         """Record the states that hold now, by stem, and close the open ones that do not."""
-        was = {row["incident_id"].rpartition("-")[0]: row for row in self.open_ones()}
+        was = {stem_of(row): row for row in self.open_ones()}
         for start in sorted(found.keys() | was.keys()):
             old = {k: v for k, v in was.get(start, {}).items() if k != "period"}
             owner, values = found.get(start) or (owner_of(old), {"ended": ended})

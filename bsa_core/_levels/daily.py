@@ -1,0 +1,80 @@
+"""Series of daily totals, and how far a day lies from a level."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bsa_core._arrays import Array, Columns, summing_matrix
+
+FREEDOM = 5  # of the Student t that a day's residual follows, so that one odd day costs little
+TINY = 1e-30  # keeps a division by zero out of the cells that hold nothing
+
+
+def student_loss(squared: Array) -> Array:
+    """Compute the negative log density of a residual, from its square, up to a constant."""
+    return (FREEDOM + 1) / 2 * np.log1p(squared / FREEDOM)
+
+
+@dataclass(frozen=True)
+class Daily(Columns):
+    """Totals with a row for each series and a column for each day. All are 0 with no benchmark."""
+
+    ipw: Array
+    variance: Array  # of IPW
+    benchmark: Array
+    noise: Array  # the benchmark's variance
+    is_valid: Array
+    is_settled: Array  # a benchmark that is not may still grow
+
+    def only(self, cells: Array) -> "Daily":
+        return Daily(*(values * cells for values in vars(self).values()))
+
+    def with_benchmark_times(self, factor: Array) -> "Daily":
+        return replace(self, benchmark=self.benchmark * factor, noise=self.noise * factor**2)
+
+    def conversion_size(self, is_typical: Array | bool = True) -> Array:
+        """Estimate each series' variance of IPW for each unit of its total, as a column.
+
+        It goes by the typical days where those have conversions, and is 1 where no day has.
+        """
+        size = np.ones((len(self.ipw), 1))
+        for cells in (True, is_typical):
+            variance, ipw = ((x * cells).sum(1, keepdims=True) for x in (self.variance, self.ipw))
+            np.divide(variance, ipw, out=size, where=ipw > 0)
+        return np.maximum(size, 1e-9 * self.ipw.max(1, keepdims=True, initial=TINY))
+
+    def errors(self, ratio: Array, size: Array) -> tuple[Array, Array, Array]:
+        """Set IPW against this multiple of the benchmark.
+
+        Returns the gap, its variance without scatter, and the total that scatter is a share of.
+        That total lies between the observed and the expected one, as on the square-root scale.
+        """
+        expected = np.maximum(ratio * self.benchmark, 0)
+        between = (np.sqrt(self.ipw) + np.sqrt(expected)) ** 2 / 4
+        own = self.variance * np.minimum(between / np.maximum(self.ipw, TINY), 1)
+        sampling = np.maximum(size * np.maximum(between, size), own)
+        return self.ipw - expected, sampling + ratio**2 * self.noise + TINY, between
+
+    def together(self, pool: Array, usual: Array, sketch: Array) -> "Daily":
+        """Add up each pool's series by their precision, each relative to its `usual` level.
+
+        Events share their users. `sketch` has slots on a last axis, and gives their covariance.
+        Where it is NaN, their errors are taken to go together wholly.
+        """
+        own, pools = self.with_benchmark_times(usual[:, None]), pool.max() + 1
+        volume = np.maximum(own.ipw, own.benchmark).sum(1) + TINY
+        weight = 1 / (own.conversion_size()[:, 0] + own.noise.sum(1) / volume)
+        add, add_squares = (summing_matrix(pool, pools, weight**power) for power in (1, 2))
+        independent, most = add_squares @ own.variance, (add @ np.sqrt(own.variance)) ** 2
+        slots = np.where(own.is_valid[..., None], sketch, 0).reshape(len(pool), -1)
+        covariance = ((add @ slots) ** 2).sum(1) - add_squares @ (slots**2).sum(1)
+        inflation = 1 + np.maximum(covariance, 0) / (independent.sum(1) + TINY)
+        is_valid = add @ own.is_valid > 0
+        return Daily(
+            add @ own.ipw,
+            np.fmin(independent * inflation[:, None], most),
+            add @ own.benchmark,
+            add_squares @ own.noise,
+            is_valid,
+            is_valid & (add @ (own.is_valid & ~own.is_settled) == 0),
+        )

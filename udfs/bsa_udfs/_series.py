@@ -1,0 +1,312 @@
+"""A bucket's days as series, with their levels as each period sees them when it looks back."""
+
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from bsa_core import Flag, Status
+from bsa_core._kernels import (
+    ENOUGH_DAYS,
+    OUTAGE,
+    Array,
+    Daily,
+    Days,
+    FittedDays,
+    Rules,
+    Totals,
+    flag_where,
+    group_sum,
+    merge_days,
+    priors_within_pools,
+    scattered,
+    shift_terms,
+    summing_matrix,
+    totals_of,
+    with_noise_share,
+    with_tempering,
+)
+from bsa_udfs._batches import Bucket
+from bsa_udfs._fits import (
+    Fits,
+    PeriodFit,
+    SourceTraits,
+    apply_sources,
+    look_up,
+    scales_of,
+    with_traits,
+)
+from bsa_udfs._groups import group_ids
+from bsa_udfs._incidents.changes import follow_changes
+from bsa_udfs._incidents.ledger import Ledger
+from bsa_udfs._incidents.runs import Series
+from bsa_udfs._timeline import Span, Timeline
+from bsa_udfs.tables import KEYS
+
+
+class FleetLevel(NamedTuple):
+    """The typical advertiser's ratio for one event name on each day, over its usual ratio."""
+
+    level: Array
+    measured: Array  # the same, but for the days that lie far from it, which have their own
+    is_off: Array
+    rebased: Array  # the factor by which the usual ratio has been moved since the day
+
+
+class FleetName(NamedTuple):
+    """What the fleet shows of one event name."""
+
+    levels: FleetLevel
+    sources: Collection[str]  # whose benchmarks show those levels
+
+
+# By period, and then by event name. None stands for the names that few advertisers have.
+FleetLevels: TypeAlias = Mapping[str, Mapping[str | None, FleetName]]
+
+
+class SpanSeries(NamedTuple):
+    """The series of a span of days, and the bucket's rows that they come from."""
+
+    series: Series
+    first_rows: Array  # this and the next two are by series
+    learns_noise: Array
+    shared: FleetLevel
+    rows: Array
+    column: Array  # each row's day in the span
+    days: Days
+
+
+@dataclass(frozen=True)
+class LookBack:
+    """The days up to a period, with the model fitted to their series, which are numbered from 0."""
+
+    period: str
+    history: FittedDays
+    rows: Array  # of the bucket
+    first_rows: Array  # this and the rest are by series
+    pool: Array
+    scatter: Array  # NaN where it is not known
+    shift_terms: Array
+
+    @cached_property
+    def usual(self) -> tuple[Totals, Array]:
+        """The sums of every series' settled days, less odd days and incidents, and their rows."""
+        is_usual = ~(self.history.is_off | self.history.is_odd)
+        totals, is_used, sketch = self.history[is_usual].settled(len(self.pool))
+        return with_tempering(totals, self.pool, sketch), scattered(is_used, is_usual, False)
+
+    @property
+    def is_today(self) -> Array:
+        return self.history.age == 0
+
+    @property
+    def series_today(self) -> Array:
+        return self.history.days.series[self.is_today]
+
+    @property
+    def scatter_sd_today(self) -> Array:
+        """The deviation that scatter adds to each of the period's benchmarks, or else NaN."""
+        is_known = ~np.isnan(self.scatter[self.series_today])
+        return np.where(is_known, self.history.days.scatter_sd[self.is_today], np.nan)
+
+    @property
+    def rows_today(self) -> Array:
+        return self.rows[self.is_today]
+
+
+def _totals_by_day(bucket: Bucket, fits: Fits) -> Totals:
+    """Total each day alone. One that still waits for its benchmark has the warning too."""
+    totals = totals_of(bucket.batch)
+    is_waiting = np.array([fits.get(p, PeriodFit()).is_waiting for p in bucket.distinct["period"]])
+    awaited = is_waiting[bucket.codes["period"]] & (totals.status == Status.no_benchmark)
+    return replace(totals, flags=totals.flags | flag_where(awaited, Flag.provisional))
+
+
+def _unscaled_days(bucket: Bucket, fits: Fits) -> Days:
+    """Lay out the days as their sources gave them."""
+    count, width = bucket.batch.size, len(bucket.sources)
+    series = group_ids(pd.DataFrame(bucket.codes), KEYS[1:])  # so a pool's lie together
+
+    def floor_of(period: str, event: str, source: str) -> float:
+        return fits.get(period, PeriodFit()).sources.get((event, source), SourceTraits()).floor
+
+    event, source = np.indices((count, width)).reshape(2, -1)
+    floor = look_up(bucket, event, source, floor_of, 1).reshape(count, width)
+    return Days.of(with_traits(bucket, fits).batch, series, bucket.sketch, floor)
+
+
+def _scaled(days: Days, at: Array, bucket: Bucket, fit: PeriodFit) -> tuple[Days, Array]:
+    """Divide the rows `at` by the scales of the period that ends them. Also give each series'."""
+    given, count = bucket.batch.benchmarks, days.series.max(initial=-1) + 1
+    if not bucket.learns_scale.any() and np.isnan(bucket.scale).all():
+        return days, np.ones(count)
+    scale, flags = scales_of(bucket, lambda _: fit)
+    inside = np.isin(given.event, at)
+    rows, source = np.searchsorted(at, given.event[inside]), given.source[inside]
+    # A day that a source has hidden has no row, and takes the scale of the event's other days.
+    of_series, latest = np.ones((count, len(bucket.sources))), np.ones(count)
+    of_series[days.series[rows], source] = latest[days.series[rows]] = scale[inside]
+    each = of_series[days.series]
+    each[rows, source] = scale[inside]
+    days = days.divided_by(each)
+    return replace(days, totals=replace(days.totals, flags=days.totals.flags | flags[at])), latest
+
+
+def _daily(days: Days, by_day: Totals, column: Array, shape: tuple[int, int]) -> Daily:
+    """Lay the days out by series.
+
+    Near a floor only the benchmarks that noise has raised are published, so it counts double.
+    """
+    value, noise = merge_days(days.value, days.noise_sd)
+    is_settled = ~np.isnan(value)
+    value = np.where(is_settled, value, by_day.benchmark)
+    noise = np.where(is_settled, noise, by_day.noise_sd**2)
+    at = by_day.testable & by_day.is_non_negative
+    margin = np.where(by_day.floor > 0, value - 1.5 * by_day.floor - 2 * np.sqrt(noise), 0)
+    noise *= np.where(group_sum(days.series[at], margin[at], shape[0]) < 0, 4, 1)[days.series]
+
+    def laid_out(values: Array) -> Array:
+        cells = np.zeros(shape, values.dtype)
+        cells[days.series[at], column[at]] = values[at]
+        return cells
+
+    return Daily(*map(laid_out, (by_day.ipw, by_day.variance, value, noise, at, is_settled)))
+
+
+def _with_scatter(history: FittedDays, scatter: Array) -> FittedDays:
+    """Add each row's scatter to its noise, and warn on the days of incidents."""
+    by_day = history.by_day
+    # A share of the benchmark alone would make the benchmarks that are low by chance look precise.
+    expected = np.where(history.in_outage, by_day.benchmark, by_day.ipw / history.level)
+    sd = np.nan_to_num(scatter * (np.abs(by_day.benchmark) + np.abs(expected)) / 2)
+
+    def flagged(totals: Totals) -> Totals:
+        flags = totals.flags & ~flag_where(~np.isnan(scatter), Flag.noise_unknown)
+        return replace(totals, flags=flags | flag_where(history.is_off, Flag.in_incident))
+
+    days = replace(history.days, totals=flagged(history.days.totals), scatter_sd=sd)
+    by_day = replace(flagged(by_day), noise_sd=np.hypot(by_day.noise_sd, sd))
+    return replace(history, days=days, by_day=by_day)
+
+
+class BucketDays:
+    """A bucket's days, in the order of their periods."""
+
+    def __init__(self, bucket: Bucket, fits: Fits, fleet: FleetLevels) -> None:
+        self.bucket, self.fits, self.fleet = bucket, fits, fleet
+        self._days = _unscaled_days(bucket, fits)
+        self._by_day = _totals_by_day(apply_sources(bucket, fits), fits)
+        given = bucket.batch.benchmarks
+        self._has_source = np.zeros(self._days.value.shape, bool)
+        self._has_source[given.event, given.source] = True
+
+    def _rows(self, span: Span) -> tuple[Array, Array]:
+        """Find the rows of a span's days, and the column of each."""
+        columns = {day: column for column, day in enumerate(span.days)}
+        column = np.array([columns.get(day, -1) for day in self.bucket.distinct["period"]], int)
+        column = column[self.bucket.codes["period"]]
+        return np.flatnonzero(column >= 0), column[column >= 0]
+
+    def _shared(
+        self, span: Span, name: Array, days: Days, rows: Array, column: Array
+    ) -> FleetLevel:
+        """Give each series the fleet's levels, as far as its benchmarks are from their sources."""
+        by_name, ones = self.fleet.get(span.period, {}), np.ones((len(name), span.length))
+        if not (by_name and len(name)):
+            return FleetLevel(ones, ones, ones == 0, ones)
+        flat = np.ones(span.length)
+        other = by_name.get(None, FleetName(FleetLevel(flat, flat, flat == 0, flat), ()))
+        each = [by_name.get(event, other) for event in self.bucket.distinct["event"]]
+        fleet = FleetLevel(
+            *(np.array(x)[name] for x in zip(*(x.levels for x in each), strict=True))
+        )
+        shows = np.array([np.isin(self.bucket.sources, list(x.sources)) for x in each])[name]
+        # A settled day weighs its sources by precision, and any other takes the series' sources.
+        has_source = summing_matrix(days.series, len(name)) @ self._has_source[rows] > 0
+        share = (
+            np.divide(
+                (shows & has_source).sum(1),
+                has_source.sum(1),
+                ones[:, 0].copy(),
+                where=has_source.any(1),
+            )[:, None]
+            * ones
+        )
+        of_day = merge_days(shows[days.series] + 0 * days.value, days.noise_sd)[0]
+        share[days.series, column] = np.where(np.isnan(of_day), share[days.series, column], of_day)
+        level, measured, rebased = (
+            1 / (share / np.maximum(x, 1e-9) + 1 - share)
+            for x in (fleet.level, fleet.measured, fleet.rebased)
+        )
+        return FleetLevel(level, measured, fleet.is_off & (share > 0), rebased)
+
+    def lay_out(self, span: Span) -> SpanSeries:
+        """Lay out a span's series, with the fleet's changes divided out."""
+        (rows, column), bucket = self._rows(span), self.bucket
+        _, first, series = np.unique(self._days.series[rows], True, True)
+        days, by_day, first = self._days[rows], self._by_day[rows], rows[first]
+        fit = self.fits.get(span.period, PeriodFit())
+        days, scale = _scaled(replace(days, series=series), rows, bucket, fit)
+        name, shape = bucket.codes["event"][first], (len(first), span.length)
+        daily, shared = (
+            _daily(days, by_day, column, shape),
+            self._shared(span, name, days, rows, column),
+        )
+        # Where the fleet records nothing, or has no benchmarks, no advertiser's own level shows.
+        is_visible = (shared.measured > OUTAGE) & (shared.measured < 1e3)
+        daily = daily.with_benchmark_times(shared.measured).only(is_visible)
+        pool = group_ids(pd.DataFrame({k: v[first] for k, v in bucket.codes.items()}), KEYS[1:3])
+        of_pool = first[np.unique(pool, return_index=True)[1]]
+        owners = (bucket.keys[key].take(of_pool).to_pylist() for key in KEYS[1:3])
+        sketch = np.zeros((*shape, days.sketch.shape[1]), np.float32)
+        sketch[series, column] = days.sketch
+        names = np.array(bucket.distinct["event"], object)[name]
+        laid_out = Series(
+            daily,
+            names,
+            pool,
+            list(zip(*owners, strict=True)),
+            scale[:, None] * shared.rebased,
+            sketch,
+        )
+        learns_noise = group_sum(series, by_day.flags & Flag.noise_learned, len(first)) > 0
+        return SpanSeries(laid_out, first, learns_noise, shared, rows, column, days)
+
+    def look_back(self, span: Span, ledger: Ledger, level: float) -> LookBack:
+        """Fit the levels of a span's series, and record their incidents in the ledger."""
+        series, first, learns_noise, shared, rows, column, days = self.lay_out(span)
+        prior, noise_share, *_ = self.fits.get(span.period, PeriodFit()).agreement
+        series = replace(series, daily=with_noise_share(series.daily, learns_noise, noise_share))
+        priors = prior or priors_within_pools(series.daily, series.pool)
+        levels = follow_changes(ledger, series, span, priors, level)
+        is_known = (series.daily.is_settled.sum(1) >= ENOUGH_DAYS) | bool(prior)
+        scatter, deviation = np.where(
+            is_known, (levels.scatter.median, levels.scatter.deviation), np.nan
+        )
+        by_day, cells = self._by_day[rows], (days.series, column)
+        history = FittedDays(
+            days,
+            by_day,
+            age=span.length - 1 - column,
+            level=(levels.level * shared.level)[cells],
+            usual=levels.usual[days.series],
+            is_off=((levels.side != 0) | shared.is_off)[cells],
+            is_odd=levels.is_odd[cells],
+            is_exact=(by_day.noise_sd == 0) & ~(scatter > 0)[days.series],
+        )
+        history = _with_scatter(history, deviation[days.series])
+        terms = shift_terms(series.daily.only(levels.side == 0), levels.level[:, 1:-1])
+        return LookBack(span.period, history, rows, first, series.pool, scatter, terms)
+
+
+def look_backs(
+    days: BucketDays, timeline: Timeline, ledger: Ledger
+) -> Iterator[tuple[LookBack, Rules]]:
+    """Go through the periods in order, and yield those that look back over any of the rows."""
+    for period, rules in sorted(timeline.rules.items()):
+        span, own = timeline.span(period), ledger if period in timeline.days else Ledger()
+        if len((seen := days.look_back(span, own, rules.criteria.level)).rows):
+            yield seen, rules
