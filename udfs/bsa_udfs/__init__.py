@@ -23,6 +23,7 @@ from bsa_udfs._fits import (
     learns_scale,
     typical_ratios,
 )
+from bsa_udfs._fleet import FleetLevel, FleetLevels, FleetName
 from bsa_udfs._incidents.changes import follow_changes
 from bsa_udfs._incidents.lasting import FleetState
 from bsa_udfs._incidents.ledger import FLEET, Incident, Ledger, is_change, stem, stem_of, to_arrow
@@ -49,7 +50,6 @@ from bsa_udfs._packing import (
     unpack,
 )
 from bsa_udfs._pair import FAULTS, PairPlan, pair_bucket
-from bsa_udfs._series import FleetLevel, FleetLevels, FleetName
 from bsa_udfs._summaries import COUNTED_BY, MOST_KEYS, MOST_LISTED, SUMMARIES, summarise
 from bsa_udfs._timeline import Span, Timeline
 from bsa_udfs._totals import OF_INTERVAL, RANGE_TOTALS, total_bucket

@@ -27,10 +27,11 @@ from bsa_udfs._batches import Bucket, to_bucket
 from bsa_udfs._evalues import InferencePlan, infer_bucket, previous_priors
 from bsa_udfs._findings import EVALUE_LIMITS, SUMMARISED, summarise_evalues
 from bsa_udfs._fits import USUAL, Fits, PeriodFit, apply_sources, learns_scale, with_learned_scales
+from bsa_udfs._fleet import FleetLevels
 from bsa_udfs._groups import EMPTY, Groups, concat, in_periods
 from bsa_udfs._incidents.ledger import Ledger, from_frame, to_arrow
 from bsa_udfs._packing import Output, stack
-from bsa_udfs._series import BucketDays, FleetLevels, LookBack, look_backs
+from bsa_udfs._series import BucketDays, LookBack, look_backs
 from bsa_udfs._summaries import summarise, tally
 from bsa_udfs._timeline import Timeline
 from bsa_udfs._totals import Estimator

@@ -1,9 +1,9 @@
 """A bucket's days as series, with their levels as each period sees them when it looks back."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -39,32 +39,13 @@ from bsa_udfs._fits import (
     scales_of,
     with_traits,
 )
+from bsa_udfs._fleet import FleetLevel, FleetLevels, of_names, of_series
 from bsa_udfs._groups import group_ids
 from bsa_udfs._incidents.changes import follow_changes
 from bsa_udfs._incidents.ledger import Ledger
 from bsa_udfs._incidents.runs import Series
 from bsa_udfs._timeline import Span, Timeline
 from bsa_udfs.tables import KEYS
-
-
-class FleetLevel(NamedTuple):
-    """The typical advertiser's ratio for one event name on each day, over its usual ratio."""
-
-    level: Array
-    measured: Array  # the same, but for the days that lie far from it, which have their own
-    is_off: Array
-    rebased: Array  # the factor by which the usual ratio has been moved since the day
-
-
-class FleetName(NamedTuple):
-    """What the fleet shows of one event name."""
-
-    levels: FleetLevel
-    sources: Collection[str]  # whose benchmarks show those levels
-
-
-# By period, and then by event name. None stands for the names that few advertisers have.
-FleetLevels: TypeAlias = Mapping[str, Mapping[str | None, FleetName]]
 
 
 class SpanSeries(NamedTuple):
@@ -213,35 +194,14 @@ class BucketDays:
     def _shared(
         self, span: Span, name: Array, days: Days, rows: Array, column: Array
     ) -> FleetLevel:
-        """Give each series the fleet's levels, as far as its benchmarks are from their sources."""
-        by_name, ones = self.fleet.get(span.period, {}), np.ones((len(name), span.length))
-        if not (by_name and len(name)):
-            return FleetLevel(ones, ones, ones == 0, ones)
-        flat = np.ones(span.length)
-        other = by_name.get(None, FleetName(FleetLevel(flat, flat, flat == 0, flat), ()))
-        each = [by_name.get(event, other) for event in self.bucket.distinct["event"]]
-        fleet = FleetLevel(
-            *(np.array(x)[name] for x in zip(*(x.levels for x in each), strict=True))
-        )
-        shows = np.array([np.isin(self.bucket.sources, list(x.sources)) for x in each])[name]
-        # A settled day weighs its sources by precision, and any other takes the series' sources.
+        """Give each series the fleet's levels for its event's name."""
+        if not ((by_name := self.fleet.get(span.period)) and len(name)):
+            return FleetLevel.flat((len(name), span.length))
+        bucket = self.bucket
+        levels, shows = of_names(by_name, bucket.distinct["event"], bucket.sources, span.length)
         has_source = summing_matrix(days.series, len(name)) @ self._has_source[rows] > 0
-        share = (
-            np.divide(
-                (shows & has_source).sum(1),
-                has_source.sum(1),
-                ones[:, 0].copy(),
-                where=has_source.any(1),
-            )[:, None]
-            * ones
-        )
-        of_day = merge_days(shows[days.series] + 0 * days.value, days.noise_sd)[0]
-        share[days.series, column] = np.where(np.isnan(of_day), share[days.series, column], of_day)
-        level, measured, rebased = (
-            1 / (share / np.maximum(x, 1e-9) + 1 - share)
-            for x in (fleet.level, fleet.measured, fleet.rebased)
-        )
-        return FleetLevel(level, measured, fleet.is_off & (share > 0), rebased)
+        own = FleetLevel(*(values[name] for values in levels))
+        return of_series(own, shows[name], has_source, days, column)
 
     def lay_out(self, span: Span) -> SpanSeries:
         """Lay out a span's series, with the fleet's changes divided out."""
@@ -251,10 +211,8 @@ class BucketDays:
         fit = self.fits.get(span.period, PeriodFit())
         days, scale = _scaled(replace(days, series=series), rows, bucket, fit)
         name, shape = bucket.codes["event"][first], (len(first), span.length)
-        daily, shared = (
-            _daily(days, by_day, column, shape),
-            self._shared(span, name, days, rows, column),
-        )
+        daily = _daily(days, by_day, column, shape)
+        shared = self._shared(span, name, days, rows, column)
         # Where the fleet records nothing, or has no benchmarks, no advertiser's own level shows.
         is_visible = (shared.measured > OUTAGE) & (shared.measured < 1e3)
         daily = daily.with_benchmark_times(shared.measured).only(is_visible)
@@ -264,14 +222,8 @@ class BucketDays:
         sketch = np.zeros((*shape, days.sketch.shape[1]), np.float32)
         sketch[series, column] = days.sketch
         names = np.array(bucket.distinct["event"], object)[name]
-        laid_out = Series(
-            daily,
-            names,
-            pool,
-            list(zip(*owners, strict=True)),
-            scale[:, None] * shared.rebased,
-            sketch,
-        )
+        scale = scale[:, None] * shared.rebased
+        laid_out = Series(daily, names, pool, list(zip(*owners, strict=True)), scale, sketch)
         learns_noise = group_sum(series, by_day.flags & Flag.noise_learned, len(first)) > 0
         return SpanSeries(laid_out, first, learns_noise, shared, rows, column, days)
 

@@ -20,10 +20,11 @@ from bsa_core._kernels import (
 from bsa_udfs._arrow import to_table
 from bsa_udfs._batches import Bucket, to_bucket
 from bsa_udfs._fits import Fits, PeriodFit
+from bsa_udfs._fleet import FleetLevels
 from bsa_udfs._groups import EMPTY
 from bsa_udfs._incidents.ledger import Ledger, from_frame
 from bsa_udfs._packing import Output
-from bsa_udfs._series import BucketDays, FleetLevels, LookBack
+from bsa_udfs._series import BucketDays, LookBack
 from bsa_udfs._timeline import Timeline
 from bsa_udfs.tables import KEY_COLUMNS, KEYS, Column, Table, with_limits
 

@@ -21,10 +21,11 @@ from bsa_core._kernels import (
 from bsa_udfs._arrow import to_table
 from bsa_udfs._batches import SHIFT_TERMS, TOTALS, Bucket, to_bucket, totals_columns
 from bsa_udfs._fits import USUAL, Fits
+from bsa_udfs._fleet import FleetLevels
 from bsa_udfs._groups import EMPTY
 from bsa_udfs._incidents.ledger import Ledger, from_frame
 from bsa_udfs._packing import Output
-from bsa_udfs._series import BucketDays, FleetLevels, LookBack, look_backs
+from bsa_udfs._series import BucketDays, LookBack, look_backs
 from bsa_udfs._summaries import summarise
 from bsa_udfs._timeline import Span, Timeline
 
