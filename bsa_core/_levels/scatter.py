@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from bsa_core._arrays import Array, Columns, summing_matrix
+from bsa_core._arrays import Array, summing_matrix
 from bsa_core._levels.daily import TINY, Daily, student_loss
 
 ENOUGH_DAYS = 5  # with fewer settled ones, a series' scatter is unknown
@@ -24,7 +24,7 @@ _LEAST_SHIFT, _SURE_SHIFT = 0.08, 3.5  # of the days' cut: as a share of a day, 
 
 
 @dataclass(frozen=True)
-class Scatter(Columns):
+class Scatter:
     """Three summaries of each series' posterior of τ."""
 
     median: Array  # which is shown. It is 0 where the days show no scatter

@@ -59,7 +59,7 @@ class Run(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Levels(Columns):
+class Levels:
     """The fitted model of each series."""
 
     level: Array  # IPW over the benchmark, by series and day

@@ -76,16 +76,17 @@ class _Stretches:
     def of_settled(self, totals: Totals, rows: Array, guides: Array) -> Array:
         """Estimate the `totals` of some settled rows. An exact benchmark is its own median."""
         variance = np.where(self.is_blind & totals.is_settled, np.inf, totals.variance)
-        found = self._estimate(replace(totals, variance=variance), self.add(rows) > 0, guides)
-        is_exact = (self.add(rows & ~self.history.is_exact) == 0) & (self.add(rows) > 0)
+        has_rows = self.add(rows) > 0
+        found = self._estimate(replace(totals, variance=variance), has_rows, guides)
+        is_exact = has_rows & (self.add(rows & ~self.history.is_exact) == 0)
         is_exact &= totals.is_settled & (totals.benchmark >= 0)
         found[is_exact, 0] = totals.benchmark[is_exact]
         return _reaching(found, found[:, 0])
 
     def of_unsettled(self, totals: Totals, rows: Array) -> Array:
         """Estimate the `totals` of some unsettled rows, within what the recent days allow."""
-        days, chances = np.maximum(self.add(rows), 1), self._model.quantiles
-        has_rows, recent = self.add(rows) > 0, self._recent
+        days, chances = self.add(rows), self._model.quantiles
+        has_rows, recent = days > 0, self._recent
         found = self._estimate(totals, has_rows & ~self.is_blind, ~rows)
         at = (found[:, 0] > 0) & ~np.isnan(recent.location)
         found[at, 2] = np.minimum(

@@ -53,9 +53,8 @@ def of_series(
     sources = has_source.sum(1)
     usual = np.where(sources > 0, (shows & has_source).sum(1) / np.maximum(sources, 1), 1)
     share = np.repeat(usual[:, None], fleet.level.shape[1], 1)
-    of_day = merge_days(np.where(np.isnan(days.value), np.nan, shows[days.series]), days.noise_sd)[
-        0
-    ]
+    by_source = np.where(np.isnan(days.value), np.nan, shows[days.series])
+    of_day = merge_days(by_source, days.noise_sd)[0]
     share[days.series, column] = np.where(np.isnan(of_day), usual[days.series], of_day)
 
     def in_part(level: Array) -> Array:

@@ -58,6 +58,7 @@ class SpanSeries(NamedTuple):
     rows: Array
     column: Array  # each row's day in the span
     days: Days
+    by_day: Totals
 
 
 @dataclass(frozen=True)
@@ -225,11 +226,11 @@ class BucketDays:
         scale = scale[:, None] * shared.rebased
         laid_out = Series(daily, names, pool, list(zip(*owners, strict=True)), scale, sketch)
         learns_noise = group_sum(series, by_day.flags & Flag.noise_learned, len(first)) > 0
-        return SpanSeries(laid_out, first, learns_noise, shared, rows, column, days)
+        return SpanSeries(laid_out, first, learns_noise, shared, rows, column, days, by_day)
 
     def look_back(self, span: Span, ledger: Ledger, level: float) -> LookBack:
         """Fit the levels of a span's series, and record their incidents in the ledger."""
-        series, first, learns_noise, shared, rows, column, days = self.lay_out(span)
+        series, first, learns_noise, shared, rows, column, days, by_day = self.lay_out(span)
         prior, noise_share, *_ = self.fits.get(span.period, PeriodFit()).agreement
         series = replace(series, daily=with_noise_share(series.daily, learns_noise, noise_share))
         priors = prior or priors_within_pools(series.daily, series.pool)
@@ -238,7 +239,7 @@ class BucketDays:
         scatter, deviation = np.where(
             is_known, (levels.scatter.median, levels.scatter.deviation), np.nan
         )
-        by_day, cells = self._by_day[rows], (days.series, column)
+        cells = days.series, column
         history = FittedDays(
             days,
             by_day,

@@ -32,10 +32,15 @@ def _cells(found: Sequence[FoundRun], daily: Daily, present: bool = False) -> tu
     return np.divmod(flat[daily.is_valid.flat[flat]], daily.ipw.shape[1])
 
 
+def _usual_levels(found: Sequence[FoundRun]) -> dict[int, float]:
+    """Give the usual level of each series in some runs."""
+    return {row: level for x in found for row, level in zip(x.rows, x.usual, strict=True)}
+
+
 def _factor(found: Sequence[FoundRun], daily: Daily) -> float:
     """Divide the present ratio by the usual one. Settled days decide, where there are any."""
     rows, days = _cells(found, daily, present=True)
-    usual = {row: level for x in found for row, level in zip(x.rows, x.usual, strict=True)}
+    usual = _usual_levels(found)
     own = daily[rows, days]
     weight = own.is_settled if own.is_settled.any() else 1
     ipw, expected = (weight * x for x in (own.ipw, own.benchmark * [usual[row] for row in rows]))
@@ -74,11 +79,15 @@ class _Night:
     def _shares_event(self, row: Incident, found: FoundRun) -> bool:
         return not set(self.series.names[found.rows]).isdisjoint(row["events"])
 
+    def _begins_near(self, row: Incident, found: FoundRun) -> bool:
+        return abs(found.run.days[0] - self.span.column(row["began"])) <= _SAME_START
+
     def _began_with(self, row: Incident, found: FoundRun, owner: Owner) -> bool:
         """Tell whether a run began with an incident. Each size is one of its own in the fleet."""
+        if owner != FLEET:
+            return self._begins_near(row, found)
         sizes = np.fmax([row["factor"], _factor([found], self.series.daily)], OUTAGE)
-        is_alike = owner != FLEET or abs(np.log(sizes[0] / sizes[1])) < _SAME_SIZE
-        return is_alike and abs(found.run.days[0] - self.span.column(row["began"])) <= _SAME_START
+        return self._begins_near(row, found) and abs(np.log(sizes[0] / sizes[1])) < _SAME_SIZE
 
     def _closed_on(
         self, incidents: Sequence[Incident], found: FoundRun, owner: Owner
@@ -98,7 +107,7 @@ class _Night:
     def _as_known(self, new: Incident, found: FoundRun, others: list[Incident]) -> Incident:
         """Give a step the id of an incident that verdicts opened on it, as in older formats."""
         for row in others:
-            is_near = abs(self.span.column(row["began"]) - found.run.days[0]) <= _SAME_START
+            is_near = self._begins_near(row, found)
             if is_near and _sign(row) == found.run.sign and self._shares_event(row, found):
                 others.remove(row)
                 return new | {key: row[key] for key in ("incident_id", "began")}
@@ -148,7 +157,7 @@ class _Night:
         series, span = self.series, self.span
         if not found:
             return old | {"ended": max(old["began"], span.day(-1))}
-        usual = {row: level for x in found for row, level in zip(x.rows, x.usual, strict=True)}
+        usual = _usual_levels(found)
         ratios = {series.names[row]: level / series.scale[row, -1] for row, level in usual.items()}
         kept = old.get("usual_ratios") or [1 + (old.get("usual_bias") or 0)] * len(old["events"])
         ratios = dict(zip(old["events"], kept, strict=True)) | ratios
