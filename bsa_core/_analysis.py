@@ -86,7 +86,8 @@ def dense_batch(
     values = (x.ravel() for x in (means, noise, floor, is_gaussian > 0, learned, provisional))
     pool, name = np.divmod(position, shape[-1])
     events = BatchEvents(pool=pool, name=name, keys=position, **columns)
-    return Batch(events, BatchBenchmarks(event, source, *values)), shape, means.shape[-1]
+    listed = BatchBenchmarks(event, source, *values, *np.zeros((2, means.size)))
+    return Batch(events, listed), shape, means.shape[-1]
 
 
 def analyze(

@@ -53,14 +53,17 @@ class BatchBenchmarks(Columns):
     floor: Array  # the total under which the source hides a value; NaN if unknown, −∞ if none
     gaussian: Array  # whether the noise is Gaussian, and not Laplace
     learned: Array  # whether `se` was learned from the run
-    provisional: Array  # whether the source may still add to it
+    provisional: Array  # whether the source may still revise it
+    may_fall: Array  # this and the next are how far it may yet move, and 0 once it has settled
+    may_rise: Array
 
     def published(self, events: Array) -> "BatchBenchmarks":
         """Keep the benchmarks that are not suppressed, of the events where this mask is true."""
         return self[~np.isnan(self.mean) & events[self.event]]
 
     def divided_by(self, scale: Array) -> "BatchBenchmarks":
-        return replace(self, mean=self.mean / scale, se=self.se / scale, floor=self.floor / scale)
+        amounts = "mean", "se", "floor", "may_fall", "may_rise"
+        return replace(self, **{name: getattr(self, name) / scale for name in amounts})
 
 
 # Priors that replace the empirical one. The function takes pools that all have the same sources,

@@ -12,6 +12,14 @@ from bsa_core._ipw.sketch import SLOTS
 from bsa_core._ipw.sums import SUMS, Sum, Sums
 from bsa_core._labels import flag_names, flag_where
 from bsa_core._levels.daily import Daily
+from bsa_core._levels.delay import (
+    UNKNOWN_FALL,
+    Delay,
+    Growth,
+    chain_ladder,
+    fit_delay,
+    growth_terms,
+)
 from bsa_core._levels.fitted_days import FittedDays
 from bsa_core._levels.scatter import (
     ENOUGH_DAYS,
@@ -51,6 +59,7 @@ from bsa_core._studies import (
 from bsa_core._studies.trials import Mean, Progress, means_by_case
 from bsa_core._verdicts.baselines import Baselines
 from bsa_core._verdicts.judge import (
+    LOOK_BACK,
     Criteria,
     EventTests,
     Rules,

@@ -94,7 +94,8 @@ class Pairing:
     """The pass `pair` alone, on one period."""
 
     def __init__(self, sums, benchmarks, buckets=1, **plan):
-        runner, plan = LocalRunner(), udfs.PairPlan("ht", "(?i)^total$", "", ["all"], (), **plan)
+        exports = udfs.ExportPlan("2026-01-01", ["all"], zero_events=plan.pop("zero_events", {}))
+        runner, plan = LocalRunner(), udfs.PairPlan("ht", "(?i)^total$", exports, **plan)
         inputs = {"sums": sums, "benchmarks": aligned(benchmarks, settings_for())}
         packed = [
             runner.pack(name, pa.Table.from_pandas(rows, preserve_index=False), buckets)

@@ -21,16 +21,36 @@ class Daily(Columns):
 
     ipw: Array
     variance: Array  # of IPW
-    benchmark: Array
+    benchmark: Array  # a provisional one at its likeliest final value
     noise: Array  # the benchmark's variance
     is_valid: Array
-    is_settled: Array  # a benchmark that is not may still grow
+    is_settled: Array
+    least: Array  # this and the next are the limits of the benchmark's final value
+    most: Array
+
+    @classmethod
+    def settled(
+        cls, ipw: Array, variance: Array, benchmark: Array, noise: Array, is_valid: Array
+    ) -> "Daily":
+        """Make series whose benchmarks have all settled."""
+        return cls(ipw, variance, benchmark, noise, is_valid, is_valid, benchmark, benchmark)
+
+    def with_ranges(self, is_provisional: Array, least: Array, most: Array) -> "Daily":
+        """Replace the provisional benchmarks by their ranges. `most` may be infinite."""
+        is_provisional = is_provisional & self.is_valid
+        least, most = (np.where(is_provisional, x, self.benchmark) for x in (least, most))
+        is_bounded = is_provisional & np.isfinite(most)
+        middle = np.sqrt(np.maximum(least, 0) * np.where(is_bounded, np.maximum(most, 0), 0))
+        likely = np.where(is_bounded, middle, np.maximum(self.benchmark, least))
+        limits = {"least": least, "most": np.minimum(most, 1 / TINY)}
+        return replace(self, benchmark=likely, is_settled=self.is_valid & ~is_provisional, **limits)
 
     def only(self, cells: Array) -> "Daily":
         return Daily(*(values * cells for values in vars(self).values()))
 
     def with_benchmark_times(self, factor: Array) -> "Daily":
-        return replace(self, benchmark=self.benchmark * factor, noise=self.noise * factor**2)
+        scaled = {name: getattr(self, name) * factor for name in ("benchmark", "least", "most")}
+        return replace(self, **scaled, noise=self.noise * factor**2)
 
     def conversion_size(self, is_typical: Array | bool = True) -> Array:
         """Estimate each series' variance of IPW for each unit of its total, as a column.
@@ -44,12 +64,12 @@ class Daily(Columns):
         return np.maximum(size, 1e-9 * self.ipw.max(1, keepdims=True, initial=TINY))
 
     def errors(self, ratio: Array, size: Array) -> tuple[Array, Array, Array]:
-        """Set IPW against this multiple of the benchmark.
+        """Set IPW against this multiple of the benchmark, or of the nearest value in its range.
 
         Returns the gap, its variance without scatter, and the total that scatter is a share of.
         That total lies between the observed and the expected one, as on the square-root scale.
         """
-        expected = np.maximum(ratio * self.benchmark, 0)
+        expected = np.maximum(np.clip(self.ipw, ratio * self.least, ratio * self.most), 0)
         between = (np.sqrt(self.ipw) + np.sqrt(expected)) ** 2 / 4
         own = self.variance * np.minimum(between / np.maximum(self.ipw, TINY), 1)
         sampling = np.maximum(size * np.maximum(between, size), own)
@@ -77,4 +97,6 @@ class Daily(Columns):
             add_squares @ own.noise,
             is_valid,
             is_valid & (add @ (own.is_valid & ~own.is_settled) == 0),
+            add @ own.least,
+            add @ own.most,
         )

@@ -56,19 +56,21 @@ class FittedDays(Columns):
         return self._with_single_days(totals, is_used), is_used, sketch
 
     def unsettled(self, like: Totals) -> Totals:
-        """Sum days that have no settled benchmark. Their provisional ones bound that from below."""
-        count, by_day = len(like.seen), self.by_day
+        """Sum days that have no settled benchmark. One with no figure leaves that no top."""
+        count, by_day, series = len(like.seen), self.by_day, self.days.series
         has_value = by_day.testable & by_day.provisional
         numbers, flags, _ = sum_unit_side(self.days, count)
-        bounded, benchmark, noise = (
-            group_sum(self.days.series, np.where(has_value, values, 0), count)
-            for values in (1, by_day.benchmark, by_day.noise_sd**2)
+        bounded, benchmark, may_fall, noise = (
+            group_sum(series, np.where(has_value, values, 0), count)
+            for values in (1, by_day.benchmark, by_day.may_fall, by_day.noise_sd**2)
         )
         totals = replace(
             like,
             **numbers,
             flags=flags | flag_where(bounded > 0, Flag.provisional),
             benchmark=np.where(bounded > 0, benchmark, np.nan),
+            may_fall=may_fall,
+            may_rise=group_sum(series, np.where(has_value, by_day.may_rise, np.inf), count),
             noise_sd=np.sqrt(noise),
         )
         return self._with_single_days(totals, np.ones(len(has_value), bool))

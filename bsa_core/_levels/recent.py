@@ -38,13 +38,19 @@ class Recent(Columns):
         squares = group_sum(series, (logs - mean[series]) ** 2, count) + _DEMAND**2
         return cls(mean, np.sqrt(squares / np.maximum(days, 1)))
 
-    def quantiles(self, days: Array, least: Array, chances: Array) -> Array:
-        """Find quantiles of the total of so many days, given that it is at `least` so large."""
-        bound = np.log(np.fmax(least, TINY))
-        location = np.where(np.isnan(self.location), bound, self.location + np.log(days))
-        distance = np.where(least > 0, location - bound, np.inf) / self.scale
-        above = scipy.special.stdtr(FREEDOM, distance)
-        z = -scipy.special.stdtrit(FREEDOM, np.outer(above, 1 - chances))
+    def or_about(self, total: Array) -> "Recent":
+        """Centre the series that have no recent day on these daily totals."""
+        fallback = np.log(np.maximum(total, TINY))
+        return Recent(np.where(np.isnan(self.location), fallback, self.location), self.scale)
+
+    def quantiles(self, days: Array, least: Array, most: Array | float, chances: Array) -> Array:
+        """Find quantiles of the total of so many days, given that it lies within two limits."""
+        location, limits = self.location + np.log(days), (np.fmax(least, 0), np.fmin(most, np.inf))
+        with np.errstate(divide="ignore"):
+            distances = ((location - np.log(np.maximum(x, 0))) / self.scale for x in limits)
+            above_least, above_most = (scipy.special.stdtr(FREEDOM, x) for x in distances)
+        above = np.outer(above_least, 1 - chances) + np.outer(above_most, chances)
+        z = -scipy.special.stdtrit(FREEDOM, np.clip(above, TINY, 1 - 1e-15))
         return np.exp(location[:, None] + self.scale[:, None] * z)
 
 

@@ -90,13 +90,9 @@ def _first_level(daily: Daily, known: Known) -> Array:
 
 
 def _loss(daily: Daily, cell: Array, size: Array, scatter: Array) -> Array:
-    """Compute each day's loss at some cells of the grid.
-
-    A provisional benchmark may grow, so it can be too large for a level, but never too small.
-    """
+    """Compute each day's loss at some cells of the grid."""
     ratio = np.clip(daily.ipw / np.maximum(daily.benchmark, TINY), _LEAST[cell], _MOST[cell])
     gap, variance, total = daily.errors(ratio, size)
-    gap = np.where(daily.is_settled, gap, np.minimum(gap, 0))
     return student_loss(gap**2 / (variance + (scatter[:, None] ** 2 + _ROUNDING**2) * total**2))
 
 

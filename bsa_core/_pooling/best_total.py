@@ -89,12 +89,13 @@ class _Stretches:
         has_rows, recent = days > 0, self._recent
         found = self._estimate(totals, has_rows & ~self.is_blind, ~rows)
         at = (found[:, 0] > 0) & ~np.isnan(recent.location)
-        found[at, 2] = np.minimum(
-            found[at, 2], recent[at].quantiles(days[at], found[at, 0], chances)[:, 2]
-        )
+        usual = recent[at].quantiles(days[at], found[at, 0], np.inf, chances)
+        found[at, 2] = np.minimum(found[at, 2], usual[:, 2])
 
-        at, least = has_rows & self.is_blind, totals.benchmark - 2 * totals.noise_sd
-        found[at] = recent[at].quantiles(days[at], least[at], chances)
+        at, (least, most) = has_rows & self.is_blind, totals.final_range
+        least, most = least - 2 * totals.noise_sd, most + 2 * totals.noise_sd
+        recent = recent.or_about(totals.benchmark / np.maximum(days, 1))
+        found[at] = recent[at].quantiles(days[at], least[at], most[at], chances)
         at &= self._is_doubtful  # where IPW may yet be right
         found[at] = _reaching(found[at], np.fmax(totals.ipw * np.exp(self._shift), least)[at])
         return found

@@ -85,7 +85,7 @@ class Evidence(Columns):
     def total_likelihood(self, least_noise: Array) -> Array:
         """Compute the likelihood of each cell of the grid of true totals, up to a factor.
 
-        A provisional benchmark bounds the total from below, and a hidden one from above.
+        A provisional benchmark keeps the total within its range, and a hidden one under its floor.
         """
         totals, likelihood = self.totals, np.ones((len(self.size), len(grid.TOTALS) - 1))
         middles, gaussian = (grid.TOTALS[1:] + grid.TOTALS[:-1]) / 2, totals.gaussian > 0
@@ -100,8 +100,10 @@ class Evidence(Columns):
         mass = np.diff(np.signbit(z)) - np.diff(np.copysign(_noise_tail(z, gaussian[at]), z))
         likelihood[at] = np.maximum(mass, 0) / np.diff(grid.TOTALS)
         at = totals.provisional & ~np.isnan(totals.benchmark)
-        z = deviations(at, middles, totals.benchmark, totals.noise_sd)
-        likelihood[at] = _noise_cdf(z, gaussian[at])
+        least, most = totals.final_range
+        above = deviations(at, grid.TOTALS[1:], least, totals.noise_sd)
+        below = -deviations(at, grid.TOTALS[:-1], most, totals.noise_sd)
+        likelihood[at] = _noise_cdf(np.minimum(above, below), gaussian[at])
         # A large event that lacks a value was not delivered, rather than hidden.
         at = may_be_hidden(totals.ipw, totals.variance, totals.hidden_sd, totals.hidden_below)
         z = deviations(at, middles, totals.hidden_below, totals.hidden_sd)

@@ -121,29 +121,43 @@ def _rounded(p: Array) -> Array:
 
 
 def _own_tests(
-    prediction: Prediction, tolerance: float, totals: Totals, typical: Array, lone_shares: Array
+    ends: tuple[Prediction, Prediction],
+    tolerance: float,
+    totals: Totals,
+    typical: Array,
+    lone_shares: Array,
 ) -> tuple[Array, Array, Array]:
     """Test each event alone. Return its p-value, whether its side is too low, and if it is sound.
 
-    A tail is computed only where it can be under a half. A provisional benchmark can only grow, so
-    it can only show that IPW is too low.
+    A tail is computed only where it can be under a half. The `ends` are those of the benchmark's
+    range, and each side is tested against the end that is nearer to it.
     """
-    least, most, is_settled = 1 - tolerance, 1 + tolerance, ~totals.provisional
+    (bottom, top), least, most = ends, 1 - tolerance, 1 + tolerance
     p_low, p_high, p_sound = np.ones((3, len(totals.seen)))
-    may_count_more = ~is_settled & (totals.flags & Flag.scale_unknown > 0)
+    may_count_more = totals.provisional & (totals.flags & Flag.scale_unknown > 0)
     bound = least / np.where(may_count_more, _LARGEST_SCALE, 1)
-    at = prediction.excess(bound) > 0
-    p_lone_buyer = lone_chance(totals, lone_shares, typical, prediction.excess(bound))
-    p_low[at] = np.maximum(prediction[at].p_too_low(bound[at]), p_lone_buyer[at])
-    at = ((prediction.excess(most) < 0) | ~np.isnan(totals.floor)) & is_settled
-    at &= prediction.is_normal | (totals.ipw > 0)  # a count of 0 cannot be too high
-    p_high[at] = prediction[at].p_too_high(most)
-    at = (prediction.excess(most) > totals.noise_sd) & (prediction.excess(least) < 0) & is_settled
-    p_sound[at] = prediction[at].p_too_low(most)
+    at = bottom.excess(bound) > 0
+    p_lone_buyer = lone_chance(totals, lone_shares, typical, bottom.excess(bound))
+    p_low[at] = np.maximum(bottom[at].p_too_low(bound[at]), p_lone_buyer[at])
+    at = ((top.excess(most) < 0) | ~np.isnan(top.floor)) & np.isfinite(top.benchmark)
+    at &= top.is_normal | (totals.ipw > 0)  # a count of 0 cannot be too high
+    p_high[at] = top[at].p_too_high(most)
+    at = (top.excess(most) > totals.noise_sd) & (top.excess(least) < 0) & ~totals.provisional
+    p_sound[at] = top[at].p_too_low(most)
     at = p_sound <= SOUND_AT
-    p_sound[at] = prediction[at].p_too_high(least)
+    p_sound[at] = top[at].p_too_high(least)
     p_value = _rounded(np.minimum(2 * np.minimum(p_low, p_high), 1))
     return p_value, p_low < p_high, p_sound <= SOUND_AT
+
+
+def _limits(ends: tuple[Prediction, Prediction], level: float) -> tuple[Array, Array]:
+    """Find the limits of the bias, over all of the benchmark's range."""
+    bottom, top = ends
+    lower, upper = bias_limits(bottom, level)
+    has_top = np.isfinite(top.benchmark)
+    if (at := has_top & (top.benchmark > bottom.benchmark)).any():
+        lower[at] = bias_limits(top[at], level)[0]
+    return np.where(has_top, lower, np.where(top.is_normal, -np.inf, -1)), upper
 
 
 def _likely_cause(
@@ -151,7 +165,7 @@ def _likely_cause(
 ) -> Array:
     """Choose each event's likely cause. `nearest` is the limit of the bias that is nearer to 0."""
     benchmark, noise_sd = totals.benchmark, totals.noise_sd
-    is_below_seen = benchmark + _BEYOND_NOISE * noise_sd < totals.seen
+    is_below_seen = totals.final_range[1] + _BEYOND_NOISE * noise_sd < totals.seen
     hajek_halves_gap = np.abs(totals.hajek - benchmark) < np.abs(totals.ipw - benchmark) / 2
     # The `common` bias must be beyond the tolerance on this side, and explain half the least gap.
     is_common = np.where(is_low, -common, common) > tolerance
@@ -170,8 +184,7 @@ def _missing_ratios(totals: Totals, lower: Array, upper: Array) -> dict[str, Arr
     """Compute how much the missing units convert, against what IPW assumes of them."""
     seen, missing = totals.seen, totals.missing
     ratio = np.where(totals.flags & Flag.in_incident, np.nan, (totals.benchmark - seen) / missing)
-    # A provisional benchmark can only grow, so it shows a ratio only if that is above 1.
-    is_defined = (totals.signed == 0) & (missing > 0) & (ratio > totals.provisional)
+    is_defined = (totals.signed == 0) & (missing > 0) & (ratio > 0) & ~totals.provisional
     ratio = np.where(is_defined, ratio, np.nan)
     least, most = (np.maximum((totals.ipw / (1 + x) - seen) / missing, 0) for x in (upper, lower))
     least, most = np.minimum(least, ratio), np.maximum(most, ratio)
@@ -213,19 +226,23 @@ def judge(
     tested, name = totals[ok], name[ok]
     typical, lone_shares = baselines.typical[name], baselines.reaches[name, -1]
     prediction = Prediction.of(tested, typical, unseen_chances(tested, baselines.reaches, name))
-    p_value, is_low, is_sound = _own_tests(prediction, tolerance, tested, typical, lone_shares)
-    lower, upper = bias_limits(prediction, criteria.level)
+    # A floor was met by the figure as it stands, and says nothing of the ends of its range.
+    floor = np.where(tested.provisional, np.nan, prediction.floor)
+    bottom, top = (replace(prediction, benchmark=x, floor=floor) for x in tested.final_range)
+    p_value, is_low, is_sound = _own_tests((bottom, top), tolerance, tested, typical, lone_shares)
+    lower, upper = _limits((bottom, top), criteria.level)
     # Under one conversion the tails need not be monotone, so make the limits agree with the test.
     is_significant = p_value <= 1 - criteria.level
     lower = np.where(is_significant & ~is_low & (lower < 0), tolerance, lower)
     upper = np.where(is_significant & is_low & (upper > 0), -tolerance, upper)
-    lower = np.where(tested.provisional, np.where(prediction.is_normal, -np.inf, -1), lower)
     upper = np.where(tested.provisional & np.isnan(upper), np.inf, upper)
 
     with np.errstate(all="ignore"):  # what is undefined becomes NaN
         defined = np.where(prediction.is_normal, tested.benchmark != 0, tested.benchmark > 0)
-        defined &= ~(tested.provisional & (tested.ipw > tested.benchmark))
-        bias = np.where(defined, (tested.ipw - tested.benchmark) / np.abs(tested.benchmark), np.nan)
+        bias = (tested.ipw - tested.benchmark) / np.abs(tested.benchmark)
+        # A figure that is still moving gives a bias only where its range bears that out.
+        defined &= ~tested.provisional | ((lower <= bias) & (bias <= np.minimum(upper, 0)))
+        bias = np.where(defined, bias, np.nan)
         # A floor can put the limits to one side of the plain ratio.
         lower, upper = np.where(bias < lower, bias, lower), np.where(bias > upper, bias, upper)
         numbers = {"bias": bias, "bias_lower": lower, "bias_upper": upper, "p_value": p_value}

@@ -39,6 +39,8 @@ class Totals(Columns):
     largest_share: Array  # the largest share of the variance that one unit has
     tempering: Array  # τ, which discounts correlated events. See `with_tempering`
     benchmark: Array
+    may_fall: Array  # this and the next are how far a provisional benchmark may yet move
+    may_rise: Array
     noise_sd: Array
     floor: Array  # the floor of a published benchmark
     gaussian: Array  # 1 where all its noise is Gaussian, and otherwise 0
@@ -62,6 +64,11 @@ class Totals(Columns):
     @property
     def is_settled(self) -> Array:
         return ~np.isnan(self.benchmark) & ~self.provisional
+
+    @property
+    def final_range(self) -> tuple[Array, Array]:
+        """The least and the most that the benchmark may be, once it has settled."""
+        return self.benchmark - self.may_fall, self.benchmark + self.may_rise
 
     @property
     def is_non_negative(self) -> Array:
@@ -118,8 +125,14 @@ def _benchmark_side(batch: Batch, used: BatchBenchmarks, merged: MergedBenchmark
     np.minimum.at(lowest, event, value + margin)
     # A source with no floor is taken at its value, so only the others' part can have been hidden.
     above_floor = group_sum(event, merged.shares * np.nan_to_num(value - floor), size)
+
+    def merge(amount: Array) -> Array:
+        return n * group_sum(event, merged.shares * np.where(merged.shares > 0, amount, 0), size)
+
     return {
         "benchmark": merged.mean * n,
+        "may_fall": merge(used.may_fall),
+        "may_rise": merge(used.may_rise),
         "noise_sd": merged.sd * n,
         "floor": np.where(has_floor, merged.mean * n - above_floor, np.nan),
         "gaussian": 1.0 * (group_sum(event, merged.shares * ~used.gaussian, size) == 0),

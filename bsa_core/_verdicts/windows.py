@@ -114,6 +114,7 @@ def _benchmark_side(days: Days, value: Array, noise_sd: Array, add: _Adder) -> d
     highest, lowest = (gap - margin).max(1, initial=-np.inf), (gap + margin).min(1, initial=np.inf)
     return {
         "benchmark": add(merged),
+        **dict.fromkeys(("may_fall", "may_rise"), np.zeros(len(gap))),
         "noise_sd": np.sqrt(add(variance + days.scatter_sd**2)),
         "gaussian": 1.0 * (add((~np.isnan(days.value) & has_value & ~days.gaussian).any(1)) == 0),
         "source_disagreement": np.maximum(highest - lowest, 0),

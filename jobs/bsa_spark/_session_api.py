@@ -109,8 +109,9 @@ class _Keywords:
         weighting, sketched = self.section(Weighting), self.rules().needs_sketch and not inference
         aligned = pipeline.scan_and_align(inputs, weighting, self.section(Events), sketched)
         history = History(Timeline(aligned.periods))
+        compared = pipeline.compare_with_stored(aligned, self.section(Judging).tolerance)
         checked = pipeline.estimate_and_pair(
-            aligned, weighting, history, inference, inputs.estimates
+            aligned, compared, weighting, history, inference, inputs.estimates
         )
         for note in (*aligned.notes, *checked.notes, *map(describe_unmatched, checked.unmatched)):
             log.warning("%s", note)
@@ -243,7 +244,7 @@ def delta_pairs(
         channels: The segments of the app's and the website's conversions, as {"app": "ios"}.
         aliases: Other names for events, as {"order": "Purchase"}.
         prefer: Which to take where one event comes under several names, as ["omni_"].
-        settles_after: The days for which the source may still add to a figure.
+        settles_after: The days for which the source may revise a figure. By default its platform's.
         as_of: The day on which the benchmarks were taken, by default today.
         scale: How many times the truth the source counts, or "learn" to take that from the fleet.
         omits_zeros: Whether an absent or empty figure is 0. By default the platform decides.

@@ -65,7 +65,7 @@ def test_wrong_settings_are_refused(given, said):
 )
 def test_files_are_ordered_by_their_names(names):
     files = [File(f"/in/2020-01-01/{name}", 1) for name in names]
-    assert oldest_first(files[::-1], None) == files
+    assert list(oldest_first(files[::-1], None)) == files
 
 
 def test_names_that_give_no_order_are_refused():

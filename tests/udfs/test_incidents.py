@@ -256,7 +256,7 @@ def test_periods_that_are_not_dates_have_only_lasting_biases():
 
 def count_changes(ipw, benchmark, variance, noise):
     valid = np.ones(ipw.shape, bool)
-    daily = Daily(ipw, variance, benchmark, noise * valid, valid, valid)
+    daily = Daily.settled(ipw, variance, benchmark, noise * valid, valid)
     return fit_levels(daily, Known.nothing(*ipw.shape), WIDE_PRIOR).side.any(1).sum()
 
 

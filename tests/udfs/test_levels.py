@@ -177,7 +177,7 @@ def test_series_with_no_fleet_to_learn_their_scatter_from_are_seldom_named():
     truth = rng.poisson(2000, (1000, 35))
     ipw = rng.binomial(truth, SEEN) / SEEN
     valid, benchmark = truth > 0, truth * rng.lognormal(0, 0.1, truth.shape)
-    every = Daily(ipw, ipw * (1 / SEEN - 1), benchmark, 0 * ipw, valid, valid)
+    every = Daily.settled(ipw, ipw * (1 / SEEN - 1), benchmark, 0 * ipw, valid)
     for days in range(1, 36):
         levels = fit_levels(every[:, :days], Known.nothing(1000, days), WIDE_PRIOR)
         named = named | levels.side.any(1)

@@ -8,9 +8,11 @@ from bsa_udfs import tables
 from bsa_udfs._arrow import arrow_schema, arrow_type, to_records
 from bsa_udfs._batches import TOTALS
 from bsa_udfs._benchmarks import BENCHMARK_COLUMNS
+from bsa_udfs._compare import compare_bucket
+from bsa_udfs._delays import Delays
 from bsa_udfs._estimates import GIVEN, OF_OUTCOMES, OF_UNITS, SKETCH_SLOTS
 from bsa_udfs._evalues import STORED_PRIOR, InferencePlan
-from bsa_udfs._figures import is_provisional
+from bsa_udfs._exports import ExportPlan, Exports
 from bsa_udfs._findings import EVALUE_LIMITS, OF_CHANGE, SUMMARISED, USABLE, summarise_stored
 from bsa_udfs._finish import finish_bucket, fit_q_values, to_q_values
 from bsa_udfs._fits import (

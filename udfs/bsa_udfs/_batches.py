@@ -6,7 +6,15 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bsa_core._kernels import SLOTS, Array, Batch, BatchBenchmarks, BatchEvents, Totals
+from bsa_core._kernels import (
+    SLOTS,
+    UNKNOWN_FALL,
+    Array,
+    Batch,
+    BatchBenchmarks,
+    BatchEvents,
+    Totals,
+)
 from bsa_udfs._groups import Groups, as_text, concat, group_ids, numbered, take, with_columns
 from bsa_udfs.tables import KEY_COLUMNS, KEYS, POOL, Column, Table
 
@@ -15,7 +23,7 @@ EVENT_NUMBERS = [
 ]
 PAIR_NUMBERS = [
     *("benchmark", "benchmark_se", "suppressed_below", "gaussian_noise"),
-    *("provisional", "omits_zeros", "scale", "learns_scale"),
+    *("provisional", "omits_zeros", "scale", "learns_scale", "benchmark_lower", "benchmark_upper"),
 ]
 _CODES = {"status": "status_code", "flags": "flag_bits"}
 SHIFT_TERMS = ["shift_days", "shift_correlation", "shift_size"]  # as `shift_terms` gives them
@@ -90,9 +98,12 @@ def to_bucket(estimates: pd.DataFrame, pairs: pd.DataFrame) -> Bucket:
     )
     source, sources = numbered(as_text(pairs["source"]))
     order = np.lexsort([source, of_pair])
-    mean, se, floor, gaussian, provisional, omits_zeros, scale, learns = (
+    mean, se, floor, gaussian, provisional, omits_zeros, scale, learns, least, most = (
         take(pairs, name, order) for name in PAIR_NUMBERS
     )
+    # Formats 3 to 5 kept no range.
+    may_fall = np.where(np.isnan(least), UNKNOWN_FALL * np.abs(mean), mean - least)
+    may_rise = np.where(np.isnan(most), np.inf, most - mean)
     benchmarks = BatchBenchmarks(
         event=of_pair[order],
         source=source[order],
@@ -102,6 +113,8 @@ def to_bucket(estimates: pd.DataFrame, pairs: pd.DataFrame) -> Bucket:
         gaussian=gaussian > 0,
         learned=np.zeros(len(order), bool),
         provisional=provisional > 0,
+        may_fall=np.where(provisional > 0, may_fall, 0),
+        may_rise=np.where(provisional > 0, may_rise, 0),
     )
     return Bucket(
         Batch(events, benchmarks),

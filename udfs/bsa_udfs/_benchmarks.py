@@ -17,7 +17,8 @@ from bsa_udfs.tables import KEYS, POOL
 # The columns that the alignment gives a row of benchmarks, each with its value in a plain total.
 BENCHMARK_COLUMNS: dict[str, object] = {
     **dict.fromkeys([*KEYS, "source", "input", "first_day", "last_day", "advertiser_name"]),
-    **dict.fromkeys(["value", "noise_sd", "suppressed_below", "scale", "settles_after"], np.nan),
+    **dict.fromkeys(["value", "noise_sd", "declared_noise_sd", "suppressed_below"], np.nan),
+    **dict.fromkeys(["scale", "settles_after", "default_settles_after"], np.nan),
     **dict.fromkeys(["gaussian_noise", "floor_is_total", "learns_scale", "omits_zeros"], False),
     "is_total": True,
     "is_bad": False,
@@ -31,6 +32,17 @@ BENCHMARK_COLUMNS: dict[str, object] = {
     "part": "",  # their values
     "copy": np.nan,  # among an input's copies, of which the largest is taken
     "is_whole_copy": False,  # whether a copy is all of an event's rows, and not one row
+    "copy_day": None,  # the day that its copy names
+}
+FIGURE = [*KEYS, "source"]
+# What makes a row of a source's into the zero that it has omitted.
+ZERO = {
+    "value": 0.0,
+    "regrouped": np.nan,
+    "is_bad": False,
+    "level": "",
+    "part": "",
+    "channel": None,
 }
 _DASHES = "^[-–—][-–—\x1f]*$"
 _ROUNDING = 0.005  # of a part that is given to two decimals
@@ -82,14 +94,25 @@ def _clashes(rows: pd.DataFrame, source: Groups) -> Array:
     return np.select(cases, ["channels", "spellings", "levels"], "")
 
 
-def _latest_copies(rows: pd.DataFrame) -> pd.DataFrame:
-    """Drop the rows of which overlapping exports hold a later copy."""
+def _as_exported(rows: pd.DataFrame) -> pd.DataFrame:
+    """Give each export of a figure the latest copies of its rows that there were by then."""
     copy = rows["copy"].to_numpy(float)
     if np.isnan(copy).all():
         return rows
     own = {k: rows[k].where(~rows["is_whole_copy"], "") for k in ("spelling", "level", "part")}
-    copies = Groups(rows.assign(**own), [*KEYS, "source", "input", *own])
-    return rows[~(copy < copies.over(np.fmax, copy))]
+    figure = group_ids(rows, FIGURE)
+    part = group_ids(rows.assign(**own), ["input", *own], figure)
+    copies = Groups(rows, ["exported_on"], part)
+    exports = Groups(rows, ["exported_on"], figure)
+    # A copy holds until the next of its part, or else through its figure's last export.
+    end = Groups(rows, [], figure).over(np.maximum, exports.ids) + 1
+    following = copies.first[np.minimum(copies.ids + 1, len(copies.first) - 1)]
+    is_replaced = (part[following] == part) & (copies.ids[following] > copies.ids)
+    end = np.where(is_replaced, exports.ids[following], end)
+    times = (end - exports.ids) * ~(copy < copies.over(np.fmax, copy))
+    export = np.arange(times.sum()) + np.repeat(end - np.cumsum(times), times)
+    days = rows["exported_on"].to_numpy()[exports.first[export]]
+    return rows.iloc[np.repeat(np.arange(len(rows)), times)].assign(exported_on=days)
 
 
 def _with_unnamed_totals(rows: pd.DataFrame, source: Groups) -> pd.DataFrame:
@@ -122,19 +145,19 @@ def with_zeros(
             pool = find_rows(due, delivered, POOL)
             lacks = (pool >= 0) & (find_rows(due, delivered, KEYS) < 0)
             spelled = dict.fromkeys(("event", "name", "spelling"), due["event"][lacks].to_numpy())
-            blank = {"value": 0.0, "regrouped": np.nan, "is_bad": False, "level": "", "part": ""}
-            added.append(delivered.iloc[pool[lacks]].assign(**spelled, **blank, channel=None))
+            added.append(delivered.iloc[pool[lacks]].assign(**spelled, **ZERO))
     return concat(rows, *added)
 
 
 def reconcile(benchmarks: pd.DataFrame) -> pd.DataFrame:
-    """Add up each source's parts, and compare its views.
+    """Add up each source's parts, and compare its views, as of each day of export.
 
     The rows of the best rank all stay, for their faults: `is_repeat` and `clash`. The one with
-    `is_first` has the source's benchmark, provided that it `is_trusted`.
+    `is_first` has the source's benchmark, provided that it `is_trusted`. Those of a figure's
+    latest export have `is_last`.
     """
-    keys = [*KEYS, "source"]
-    rows = _latest_copies(benchmarks.dropna(subset=keys))
+    keys = [*FIGURE, "exported_on"]
+    rows = _as_exported(benchmarks.dropna(subset=FIGURE))
     rank, source = rows["rank"].to_numpy(float), Groups(rows, keys)
     is_best = rank == source.over(np.minimum, rank)
     rows = rows[is_best].reset_index(drop=True)
@@ -156,9 +179,9 @@ def reconcile(benchmarks: pd.DataFrame) -> pd.DataFrame:
     order = np.argsort(group_ids(rows.assign(is_empty=rows["value"].isna()), by, source.ids))
     is_first = np.zeros(len(rows), bool)
     is_first[order[np.diff(source.ids[order], prepend=-1) != 0]] = True
-    return rows.assign(
-        is_repeat=is_repeat, clash=clash, is_trusted=is_sound & (clash == ""), is_first=is_first
-    )
+    is_last = source.ids == Groups(rows, FIGURE).over(np.maximum, source.ids)
+    marks = {"is_trusted": is_sound & (clash == ""), "is_first": is_first, "is_last": is_last}
+    return rows.assign(is_repeat=is_repeat, clash=clash, **marks)
 
 
 def is_misread(rows: pd.DataFrame, ipw_total: Array) -> Array:

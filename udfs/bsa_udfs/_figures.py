@@ -1,13 +1,12 @@
 """The table `benchmark_figures`, and how a figure is read into a row of `delta_pairs`."""
 
-from collections.abc import Collection
-from datetime import date
-
 import numpy as np
 import pandas as pd
 
-from bsa_core._kernels import Array
-from bsa_udfs._groups import Groups, find_rows, found_in, take, with_columns
+from bsa_udfs._benchmarks import FIGURE
+from bsa_udfs._delays import Delays
+from bsa_udfs._exports import ACCOUNT, ExportPlan, is_among
+from bsa_udfs._groups import Groups, concat, find_rows, found_in, group_ids, take, with_columns
 from bsa_udfs.tables import BENCHMARK_FIGURES, KEYS
 
 _TYPES = {
@@ -17,69 +16,89 @@ _TYPES = {
 }
 
 
-def is_provisional(day: str, exported_on: str | None, settles_after: float) -> bool:
-    """Tell whether a day's figure may still grow, going by its age on the day of its export.
-
-    `settles_after` is NaN for a figure that is final from the start. Format 3 did not store the
-    day of the export, so there a figure that has a `settles_after` had not settled.
-    """
-    if np.isnan(settles_after) or exported_on is None:
-        return not np.isnan(settles_after)
-    return (date.fromisoformat(exported_on) - date.fromisoformat(day)).days <= settles_after
-
-
-def provisional_rows(figures: pd.DataFrame) -> Array:
-    ages = Groups(figures, keys := ["period", "exported_on", "settles_after"])
-    found = [is_provisional(*row) for row in figures[keys].iloc[ages.first].to_numpy()]
-    return np.array(found, bool)[ages.ids]
-
-
-def _as_figures(rows: pd.DataFrame) -> pd.DataFrame:
+def as_figures(rows: pd.DataFrame) -> pd.DataFrame:
     return with_columns(rows, BENCHMARK_FIGURES.names).astype(_TYPES)
 
 
-def new_figures(reconciled: pd.DataFrame, exported_on: str) -> pd.DataFrame:
-    """Make the figures of this run's export. One whose rows are bad, or clash, has no value."""
-    rows = reconciled[reconciled["is_first"]]
-    return _as_figures(
-        rows.assign(
-            value=rows["value"].where(rows["is_trusted"]),
-            floor_is_total=rows["floor_is_total"] | rows["is_total"],
-            exported_on=exported_on,
-            superseded=False,
-        )
-    )
+def new_figures(reconciled: pd.DataFrame) -> pd.DataFrame:
+    """Make the figures of this run's exports. One whose rows are bad, or clash, has no value.
 
-
-def earlier_figures(
-    stored: pd.DataFrame,
-    exported_on: str,
-    scanned: Collection[str],
-    delivered: Collection[tuple[str, str]],
-) -> pd.DataFrame:
-    """Mark the stored figures that this run's export supersedes.
-
-    Those are all figures of the `scanned` periods, and elsewhere those of the periods and sources
-    that the export has `delivered`. A second export on one day takes the place of the first.
+    A figure that later exports have left as it was is given again, with the day of the last.
     """
-    rows, keys = _as_figures(stored), ["period", "source"]
-    is_replaced = rows["period"].isin(scanned) | found_in(
-        rows, pd.DataFrame(list(delivered), columns=keys), keys
+    rows = reconciled[reconciled["is_first"]]
+    rows = rows.assign(
+        value=rows["value"].where(rows["is_trusted"]),
+        floor_is_total=rows["floor_is_total"] | rows["is_total"],
+        superseded=False,
     )
-    is_dropped = is_replaced & (rows["exported_on"].isna() | (rows["exported_on"] == exported_on))
-    return rows.assign(superseded=rows["superseded"] | is_replaced)[~is_dropped]
+    again = rows[rows["is_last"] & (rows["exported_on"] < rows["latest_export"])]
+    return as_figures(concat(rows, again.assign(exported_on=again["latest_export"])))
 
 
-def to_pairs(figures: pd.DataFrame, estimates: pd.DataFrame) -> pd.DataFrame:
-    """Put figures on the scale of means, beside their estimates, and say which are provisional.
+def with_present_settings(stored: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:
+    """Give stored figures the scale, the noise and the delay that their source now declares.
+
+    `rows` are the run's benchmarks. An advertiser that has none among them keeps what it had.
+    """
+    at = find_rows(stored, rows, ACCOUNT)
+    is_set = (at >= 0) & ~stored["superseded"].to_numpy()
+    now = {k: take(rows, k, at) for k in ("scale", "settles_after", "declared_noise_sd")}
+    now["learns_scale"] = take(rows, "learns_scale", at) > 0
+    noise, before = stored["noise_sd"], stored["declared_noise_sd"]
+    # Noise that no setting gave came from a column. That of a sum of parts stays in proportion.
+    keeps_noise = (before.isna() & noise.notna()) | stored["value"].isna()
+    parts = np.where(before > 0, noise / before, 1)
+    now["noise_sd"] = np.where(keeps_noise, noise, parts * now["declared_noise_sd"])
+    now["declared_noise_sd"] = np.where(keeps_noise, before, now["declared_noise_sd"])
+    has_age = stored["exported_on"].notna()
+    now["settles_after"] = np.where(has_age, now["settles_after"], stored["settles_after"])
+    return stored.assign(**{name: np.where(is_set, now[name], stored[name]) for name in now})
+
+
+def without_replaced(stored: pd.DataFrame, rows: pd.DataFrame, plan: ExportPlan) -> pd.DataFrame:
+    """Supersede the stored figures that go, whether or not the `rows` have new ones for them.
+
+    Those are all of a scanned period, and the provisional ones that their source gives no more.
+    """
+    provisional = [key for key in plan.delivered if plan.stored.get(key)]
+    is_gone = is_among(stored, provisional) & ~found_in(stored, rows, FIGURE)
+    is_gone |= stored["period"].isin(plan.scanned)
+    return stored.assign(superseded=stored["superseded"] | is_gone)
+
+
+def merge_figures(stored: pd.DataFrame, new: pd.DataFrame, today: str) -> pd.DataFrame:
+    """Merge a run's figures into the stored ones, in the order of their exports. The last stands.
+
+    A second export of one day takes the place of the first. Of the exports that gave a figure
+    unchanged, only the first and the last are kept. `is_new` marks those of the run.
+    """
+    keys = [*FIGURE, "exported_on"]
+    is_undated = stored["exported_on"].isna() & found_in(stored, new, FIGURE)
+    is_withdrawn = stored["superseded"] & (stored["exported_on"].fillna(today) == today)
+    kept = stored[~(found_in(stored, new, keys) | is_undated | is_withdrawn)]
+    rows = concat(kept.assign(is_new=False), new.assign(is_new=True))
+    rows = rows.iloc[np.argsort(group_ids(rows, keys))]
+    figures, place = Groups(rows, FIGURE), np.where(rows["superseded"], -1, np.arange(len(rows)))
+    stands = (place >= 0) & (place == figures.over(np.maximum, place))
+    is_same = (np.diff(figures.ids) == 0) & (np.diff(rows["value"].to_numpy()) == 0)
+    is_between = np.r_[False, is_same][: len(rows)] & np.r_[is_same, False][: len(rows)]
+    return rows.assign(superseded=~stands)[stands | ~is_between]
+
+
+def to_pairs(figures: pd.DataFrame, estimates: pd.DataFrame, delays: Delays) -> pd.DataFrame:
+    """Put figures on the scale of means, beside their estimates, and give provisional ones a range.
 
     A figure with no estimate stays, so that its event does not vanish.
     """
     at = find_rows(figures, estimates, KEYS)
     units, estimate, se = (take(estimates, name, at) for name in ("units", "mean", "se"))
+    spread = take(estimates, "outcome_sd", at) if "outcome_sd" in estimates else np.nan
     divisor = np.where(figures["is_total"], np.where(units > 0, units, np.nan), 1)
     benchmark = figures["value"] / divisor
     floor = figures["suppressed_below"] * np.where(figures["floor_is_total"], 1, units)
+    with np.errstate(all="ignore"):
+        size = np.where(estimate > 0, estimate + spread**2 / estimate, 1)  # of a conversion
+        ranges = delays.ranges(figures, benchmark.to_numpy(), np.nan_to_num(size, nan=1) / units)
     return figures.assign(
         has_units=at >= 0,
         estimate=estimate,
@@ -88,5 +107,5 @@ def to_pairs(figures: pd.DataFrame, estimates: pd.DataFrame) -> pd.DataFrame:
         benchmark_se=(figures["noise_sd"] / divisor).where(benchmark.notna()),
         delta=estimate - benchmark,
         suppressed_below=floor,
-        provisional=provisional_rows(figures),
+        **ranges,
     )

@@ -12,6 +12,7 @@ from bsa_core import Flag
 from bsa_core._kernels import (
     BANDS,
     REACHES,
+    UNKNOWN_FALL,
     Array,
     Baselines,
     Criteria,
@@ -67,6 +68,9 @@ class Delivery(NamedTuple):
     provisional: bool
     learns_scale: bool
     is_scaled: bool  # whether it has a scale of either kind
+    delay: float = np.nan  # the last age at which its figures are provisional, or −1
+    is_open: bool = False  # whether the oldest of its figures still move
+    is_overruled: bool = False  # whether they move after its declared `settles_after`
 
 
 @dataclass(frozen=True)
@@ -77,6 +81,8 @@ class PeriodFit:
     sources: Mapping[Key, SourceTraits] = field(default_factory=dict)
     ratios: Mapping[Key, Ratio] = field(default_factory=dict)
     volumes: Mapping[Key, float] = field(default_factory=dict)  # the sums of the benchmarks
+    # The least and the most that a large provisional benchmark may end at, as factors.
+    ranges: Mapping[Key, tuple[float, float]] = field(default_factory=dict)
     deliveries: Mapping[str, Delivery] = field(default_factory=dict)
     is_waiting: bool = False  # whether a source still has time to deliver it
     # From those and the days before.
@@ -122,8 +128,13 @@ class PeriodFit:
 
     @property
     def is_provisional(self) -> bool:
-        """Whether a later run is to take the period's benchmarks again."""
+        """Whether a source may still deliver the period, or revise it."""
         return self.is_waiting or any(each.provisional for each in self.deliveries.values())
+
+    def range_of(self, event: str, source: str) -> tuple[float, float]:
+        """Give the factors within which a name's benchmarks will end. Older formats kept none."""
+        is_unknown = not (self.ranges or self.has_settled(source))
+        return self.ranges.get((event, source), (UNKNOWN_FALL, np.inf) if is_unknown else (1, 1))
 
     def has_settled(self, source: str) -> bool:
         delivery = self.deliveries.get(source)
@@ -159,7 +170,8 @@ class PeriodFit:
 _KINDS: dict[str, Callable[[Any], Any]] = {
     "sources": SourceTraits._make,
     "ratios": Ratio._make,
-    "deliveries": Delivery._make,
+    "deliveries": lambda values: Delivery(*values),
+    "ranges": tuple,
     "borrowed": SourceTraits._make,
     "scales": float,
     "volumes": float,

@@ -70,11 +70,22 @@ def _fit_sources(bucket: Bucket) -> PeriodFit:
     np.add.at(volumes, (given.source, batch.events.name[given.event]), np.nan_to_num(totals))
     traits = given.provisional, bucket.learns_scale, bucket.learns_scale | ~np.isnan(bucket.scale)
 
+    moving = np.bincount(given.source, given.provisional, len(sources))
+
     def delivery(is_own: Array) -> Delivery:
         values = int(np.sum(is_own & ~np.isnan(given.mean)))
         return Delivery(values, *(bool(trait[is_own].any()) for trait in traits))
 
+    def typical_range(source: int, event: int) -> tuple[float, float]:
+        own = given[(given.source == source) & (batch.events.name[given.event] == event)]
+        own = own[own.mean > 0]
+        fall, rise = own.may_fall / own.mean, own.may_rise / own.mean
+        at = np.argmin(fall + np.minimum(rise, 1e9)) if len(fall) else None
+        return (1, 1) if at is None else (1 - fall[at], 1 + rise[at])
+
+    ranges = {(s, e): typical_range(s, e) for s, e in ratios if e is not None and moving[s]}
     return PeriodFit(
+        ranges={(events[e], sources[s]): ends for (s, e), ends in ranges.items() if ends != (1, 1)},
         sources={
             (events[e], sources[s]): SourceTraits(fitted.noise_sd[s, e], fitted.floor[s, e])
             for s, e in shown

@@ -1,6 +1,6 @@
 """The pass `pair`: the facts of the periods that change, and their estimates and pairs."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from itertools import product
 
@@ -12,7 +12,16 @@ from bsa_core._kernels import Array, flag_where
 from bsa_udfs import _estimates
 from bsa_udfs._arrow import to_table
 from bsa_udfs._benchmarks import as_benchmarks, is_misread, reconcile, with_zeros
-from bsa_udfs._figures import earlier_figures, new_figures, provisional_rows, to_pairs
+from bsa_udfs._delays import Delays
+from bsa_udfs._exports import ExportPlan, exported_rows
+from bsa_udfs._figures import (
+    as_figures,
+    merge_figures,
+    new_figures,
+    to_pairs,
+    with_present_settings,
+    without_replaced,
+)
 from bsa_udfs._findings import summarise_pairs
 from bsa_udfs._groups import EMPTY, concat, find_rows, found_in, matches, take, with_columns
 from bsa_udfs._packing import Output
@@ -46,29 +55,30 @@ class PairPlan:
 
     estimator: str
     total_label: str  # a pattern for the names that rows of totals have
-    exported_on: str
-    scanned: Collection[str]  # the periods of the unit data
-    delivered: Collection[tuple[str, str]]  # the periods and sources of the benchmarks
-    refreshed: Collection[str] = ()  # the periods whose unit side comes from the store
+    benchmarks: ExportPlan
+    delays: Delays = field(default_factory=Delays)
+    refreshed: Collection[str] = ()  # the stored periods that are paired again
     log_pool_keys: Sequence[str] = ()  # on which the sums of a log meet their units
-    zero_events: Mapping[str, Collection[str]] = field(default_factory=dict)  # see `with_zeros`
 
 
 def _checked(rows: pd.DataFrame, estimates: pd.DataFrame, plan: PairPlan) -> pd.DataFrame:
     """Name each reconciled row's `problem`, if it has one, and drop the rows of totals."""
     at = find_rows(rows, estimates, KEYS)
     ipw_total = take(estimates, "mean", at) * take(estimates, "units", at)
-    is_settled = ~provisional_rows(rows.assign(exported_on=plan.exported_on))
+    is_settled = ~plan.delays.ranges(rows.assign(exported_on=rows["latest_export"]))["provisional"]
     problems = {
         "repeat": rows["is_repeat"],
         **{kind: (at >= 0) & (rows["clash"] == kind) for kind in set(rows["clash"]) - {""}},
         "misread": is_misread(rows, ipw_total) & is_settled,
     }
-    problem = np.select([case & ~rows["is_bad"] for case in problems.values()], list(problems), "")
+    is_checked = rows["is_last"] & ~rows["is_bad"]
+    problem = np.select([case & is_checked for case in problems.values()], list(problems), "")
     is_label = np.zeros(len(rows), bool)
     for key in KEYS[1:]:
         is_label[at < 0] |= matches(rows[key][at < 0], plan.total_label)
-    return rows.assign(problem=problem, is_partial=rows["is_partial"] & (at >= 0))[~is_label]
+    return rows.assign(problem=problem, is_partial=rows["is_partial"] & is_checked & (at >= 0))[
+        ~is_label
+    ]
 
 
 def _has_bad_rows(estimates: pd.DataFrame, bad: pd.DataFrame) -> Array:
@@ -120,7 +130,7 @@ def _unit_side(
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Make the rows of `unit_sums` and of `estimates`. The benchmarks have `named` these events."""
     if len(scanned) and plan.log_pool_keys:
-        periods = {*plan.scanned, *named["period"]}.difference(plan.refreshed)
+        periods = {*plan.benchmarks.scanned, *named["period"]}.difference(plan.refreshed)
         scanned = _estimates.sums_of_log(scanned, plan.log_pool_keys, periods)
     elif len(scanned):
         scanned = _estimates.merge_sums(scanned)
@@ -153,11 +163,12 @@ def pair_bucket(
     own table `estimates`, which is only paired. A refreshed day that has no sums brings its
     `stored_estimates` in their place.
     """
-    benchmarks, output = as_benchmarks(benchmarks), {}
-    earlier = earlier_figures(
-        stored_benchmark_figures, plan.exported_on, plan.scanned, plan.delivered
-    )
-    standing, only_pairs = earlier[~earlier["superseded"]], bool(len(estimates))
+    stored, exports, output = as_figures(stored_benchmark_figures), plan.benchmarks, {}
+    sides = sums, given, stored_unit_sums, stored_estimates
+    units, every = concat(*(with_columns(x, KEYS) for x in sides)), as_benchmarks(benchmarks)
+    benchmarks = exported_rows(every, stored, units, exports)
+    stored = without_replaced(with_present_settings(stored, every), benchmarks, exports)
+    standing, only_pairs = stored[~stored["superseded"]], bool(len(estimates))
     if not only_pairs:
         named = concat(benchmarks[KEYS], standing[KEYS]).dropna()
         named = named[~matches(named["event"], plan.total_label)]
@@ -167,9 +178,11 @@ def pair_bucket(
         if len(unit_sums):
             output[UNIT_SUMS.name] = _estimates.with_sketch(unit_sums, UNIT_SUMS)
 
-    rows = _checked(reconcile(with_zeros(benchmarks, estimates, plan.zero_events)), estimates, plan)
-    figures, faults = new_figures(rows, plan.exported_on), rows[rows["problem"] != ""]
-    pairs = to_pairs(concat(figures.assign(is_new=True), standing.assign(is_new=False)), estimates)
+    rows = reconcile(with_zeros(benchmarks, estimates, exports.zero_events))
+    rows = _checked(rows, estimates, plan)
+    figures = merge_figures(stored, new_figures(rows), exports.today)
+    pairs = to_pairs(figures[~figures["superseded"]], estimates, plan.delays)
+    faults = rows[rows["problem"] != ""]
     if len(estimates) and not only_pairs:
         bad = [side[side["is_bad"]] for side in (sums, given, benchmarks) if len(side)]
         bad = [with_columns(side, KEYS) for side in (*bad, faults, stored_rejected_rows)]
@@ -177,7 +190,7 @@ def pair_bucket(
         output[ESTIMATES.name] = _estimates.with_sketch(estimates, ESTIMATES)
     return {
         **output,
-        BENCHMARK_FIGURES.name: to_table(concat(figures, earlier), BENCHMARK_FIGURES.columns),
+        BENCHMARK_FIGURES.name: to_table(figures, BENCHMARK_FIGURES.columns),
         DELTA_PAIRS.name: to_table(pairs, DELTA_PAIRS.columns),
         FAULTS.name: to_table(faults, FAULTS.columns),
         **_summaries(estimates, pairs, rows, plan),

@@ -121,20 +121,28 @@ def _unscaled_days(bucket: Bucket, fits: Fits) -> Days:
 
 
 def _scaled(days: Days, at: Array, bucket: Bucket, fit: PeriodFit) -> tuple[Days, Array]:
-    """Divide the rows `at` by the scales of the period that ends them. Also give each series'."""
+    """Divide the rows `at` by their series' latest scales, so that a new scale is no step.
+
+    It also gives each series' scale.
+    """
     given, count = bucket.batch.benchmarks, days.series.max(initial=-1) + 1
     if not bucket.learns_scale.any() and np.isnan(bucket.scale).all():
         return days, np.ones(count)
     scale, flags = scales_of(bucket, lambda _: fit)
     inside = np.isin(given.event, at)
     rows, source = np.searchsorted(at, given.event[inside]), given.source[inside]
-    # A day that a source has hidden has no row, and takes the scale of the event's other days.
     of_series, latest = np.ones((count, len(bucket.sources))), np.ones(count)
     of_series[days.series[rows], source] = latest[days.series[rows]] = scale[inside]
-    each = of_series[days.series]
-    each[rows, source] = scale[inside]
-    days = days.divided_by(each)
+    days = days.divided_by(of_series[days.series])
     return replace(days, totals=replace(days.totals, flags=days.totals.flags | flags[at])), latest
+
+
+def _on_scale_of(days: Days, by_day: Totals) -> Totals:
+    """Take the settled days' benchmarks from `days`, which have one scale for all."""
+    value, variance = merge_days(days.value, days.noise_sd)
+    merged = {"benchmark": value, "noise_sd": np.sqrt(variance), "floor": days.totals.floor}
+    at = ~np.isnan(value)
+    return replace(by_day, **{k: np.where(at, x, getattr(by_day, k)) for k, x in merged.items()})
 
 
 def _daily(days: Days, by_day: Totals, column: Array, shape: tuple[int, int]) -> Daily:
@@ -142,10 +150,7 @@ def _daily(days: Days, by_day: Totals, column: Array, shape: tuple[int, int]) ->
 
     Near a floor only the benchmarks that noise has raised are published, so it counts double.
     """
-    value, noise = merge_days(days.value, days.noise_sd)
-    is_settled = ~np.isnan(value)
-    value = np.where(is_settled, value, by_day.benchmark)
-    noise = np.where(is_settled, noise, by_day.noise_sd**2)
+    value, noise = by_day.benchmark, by_day.noise_sd**2
     at = by_day.testable & by_day.is_non_negative
     margin = np.where(by_day.floor > 0, value - 1.5 * by_day.floor - 2 * np.sqrt(noise), 0)
     noise *= np.where(group_sum(days.series[at], margin[at], shape[0]) < 0, 4, 1)[days.series]
@@ -155,7 +160,8 @@ def _daily(days: Days, by_day: Totals, column: Array, shape: tuple[int, int]) ->
         cells[days.series[at], column[at]] = values[at]
         return cells
 
-    return Daily(*map(laid_out, (by_day.ipw, by_day.variance, value, noise, at, is_settled)))
+    daily = Daily.settled(*map(laid_out, (by_day.ipw, by_day.variance, value, noise, at)))
+    return daily.with_ranges(*map(laid_out, (by_day.provisional, *by_day.final_range)))
 
 
 def _with_scatter(history: FittedDays, scatter: Array) -> FittedDays:
@@ -187,7 +193,7 @@ class BucketDays:
 
     def _rows(self, span: Span) -> tuple[Array, Array]:
         """Find the rows of a span's days, and the column of each."""
-        columns = {day: column for column, day in enumerate(span.days)}
+        columns = {day: at for at, day in enumerate(span.days) if day not in span.left_out}
         column = np.array([columns.get(day, -1) for day in self.bucket.distinct["period"]], int)
         column = column[self.bucket.codes["period"]]
         return np.flatnonzero(column >= 0), column[column >= 0]
@@ -211,6 +217,8 @@ class BucketDays:
         days, by_day, first = self._days[rows], self._by_day[rows], rows[first]
         fit = self.fits.get(span.period, PeriodFit())
         days, scale = _scaled(replace(days, series=series), rows, bucket, fit)
+        if (scale != 1).any() or not np.isnan(bucket.scale).all():
+            by_day = _on_scale_of(days, by_day)
         name, shape = bucket.codes["event"][first], (len(first), span.length)
         daily = _daily(days, by_day, column, shape)
         shared = self._shared(span, name, days, rows, column)

@@ -94,15 +94,25 @@ COUNTED_BY = {
         "basis",
     ],
 }
+GROWTH_TERMS = ["before", "after", "squares", "noise"]  # as `growth_terms` gives them
 _OF_FLEET = ["advertisers", "tested", "ipw_total", "best_total"]
 _REDUCERS = {
     "row_counts": _Tally(["table", "period"]),
     "pool_counts": _Tally(["period", "event"]),
     "scatter_priors": _Tally(["period", "prior"], ["evidence"]),
+    # Of the comparison with the stored figures.
+    "restated": _Tally(["period", "source"], ["moved", "unread", "redeclared"]),
+    "exports": _Tally(["input"], ["moved"], ["was_exported"]),
+    "ages": _Tally(
+        ["period", "source", "event", "exported_on", "settles_after", "default_settles_after"], ()
+    ),
+    "growth": _Tally(["source", "period", "event", "age"], GROWTH_TERMS),
     # Of the pairing.
     "pairing": _Tally([], ["events", "matched", "partial", "faults", "named", "restated"]),
     "deliveries": _Tally(
-        ["period", "source"], ["values"], ["provisional", "learns_scale", "is_scaled"]
+        ["period", "source"],
+        ["values"],
+        ["provisional", "learns_scale", "is_scaled", "delay", "is_open", "is_overruled"],
     ),
     "keys": _keys,
     "compared": _Tally([]),

@@ -1,6 +1,6 @@
 """The periods that a run computes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date, timedelta
 
@@ -16,6 +16,7 @@ class Span:
 
     period: str
     length: int
+    left_out: Collection[str] = ()  # the days that were weighted by other settings than the period
 
     def column(self, day: str) -> int:
         if day == self.period:
@@ -39,11 +40,17 @@ class Timeline:
     """
 
     scanned: Sequence[str] = ()  # the periods whose unit rows it reads, oldest first
-    refreshed: Sequence[str] = ()  # the stored days that it pairs again, from their stored sums
+    refreshed: Sequence[str] = ()  # the stored days that it pairs again
     rules: Mapping[str, Rules] = field(default_factory=dict)  # of every period that it judges
     days: Sequence[str] = ()  # the dates among those, oldest first
     previous: str | None = None  # the stored day before them, whose results they continue
     earlier: Sequence[str] = ()  # the other stored days, over which they look back
+    weighting: Mapping[str, Hashable] = field(
+        default_factory=dict
+    )  # the settings of each day's IPW
+    reread: Sequence[
+        str
+    ] = ()  # the refreshed days whose unit rows it reads, in place of their sums
 
     @property
     def changed(self) -> list[str]:
@@ -56,12 +63,14 @@ class Timeline:
         return sorted(self.rules.keys() - self.changed)
 
     def span(self, period: str) -> Span:
-        return Span(period, self.rules[period].look_back if period in self.days else 1)
+        others = {day for day, its in self.weighting.items() if its != self.weighting.get(period)}
+        return Span(period, self.rules[period].look_back if period in self.days else 1, others)
 
     def look_back(self, day: str) -> list[str]:
         """List the days that a day looks back over, which end with itself."""
-        first = self.span(day).day(0)
-        return sorted(each for each in (*self.earlier, *self.days) if first <= each <= day)
+        span = self.span(day)
+        first, days = span.day(0), {*self.earlier, *self.days}.difference(span.left_out)
+        return sorted(each for each in days if first <= each <= day)
 
     def has_history(self, period: str) -> bool:
         return period in self.days and len(self.look_back(period)) > 1

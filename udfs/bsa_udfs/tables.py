@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from bsa_core._kernels import SLOTS, SUMS, Sum
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 
 class Column(NamedTuple):
@@ -113,17 +113,19 @@ BENCHMARK_FIGURES = Table(
         _SOURCE,
         Column("first_day", "string", "The first day that it covers; null if that is not known."),
         Column("last_day", "string", "The last day that it covers."),
-        Column("exported_on", "string", "The run's as_of; null if an older format stored it."),
-        Column("superseded", "boolean", "Whether a later run has replaced its export."),
+        Column("exported_on", "string", "The day of its export; null if format 3 stored it."),
+        Column("superseded", "boolean", "Whether a later export or a rerun has replaced it."),
         Column("value", "double", "The figure, with its parts added up; null if suppressed."),
         Column("is_total", "boolean", "Whether it is a total, and not a mean."),
         Column("noise_sd", "double", "Its declared noise; null if none is declared."),
         _GAUSSIAN,
         Column("suppressed_below", "double", "The floor under which the source hides a value."),
         Column("floor_is_total", "boolean", "Whether that floor is a total, and not a mean."),
-        Column("settles_after", "int", "The days for which it may grow; null if it is final."),
+        Column("settles_after", "int", "The days for which it is declared to move; else null."),
         Column("scale", "double", "The source's declared scale; null if there is none."),
         *_DECLARED,
+        Column("default_settles_after", "int", "The days for which its platform is known to.", 6),
+        Column("declared_noise_sd", "double", "The noise that the settings give each part.", 6),
     ),
 )
 
@@ -182,7 +184,7 @@ DELTA_PAIRS = Table(
             2,
         ),
         _GAUSSIAN._replace(since=2),
-        Column("provisional", "boolean", "Whether the source may still add to the benchmark.", 3),
+        Column("provisional", "boolean", "Whether the source may still revise the benchmark.", 3),
         Column(
             "scale",
             "double",
@@ -190,6 +192,8 @@ DELTA_PAIRS = Table(
             3,
         ),
         *(column._replace(since=3) for column in _DECLARED),
+        Column("benchmark_lower", "double", "The least that a provisional one may end at.", 6),
+        Column("benchmark_upper", "double", "The most; infinite while that is not known.", 6),
     ),
 )
 
@@ -386,13 +390,13 @@ RUNS = Table(
         Column(
             "refreshed_periods",
             "array<string>",
-            "Those of its periods whose sums came from the store, and not from unit rows.",
+            "Those of its periods that were stored already, and that it was not asked to run.",
             3,
         ),
         Column(
             "provisional_periods",
             "array<string>",
-            "Those of its periods whose benchmarks a later run is to take again.",
+            "Those of its periods whose benchmarks had not settled.",
             3,
         ),
         Column("learned", "string", "What it learned from the fleet, as JSON by period.", 3),
@@ -402,6 +406,7 @@ RUNS = Table(
             "The incidents that it reported as opened, worsened or closed, as JSON.",
             3,
         ),
+        Column("reread_periods", "array<string>", "The refreshed ones whose unit rows it read.", 6),
     ),
 )
 

@@ -53,7 +53,7 @@ def _typical_days(
     fits: Mapping[str, PeriodFit], keys: Sequence[tuple[str, str]], span: Span
 ) -> Daily:
     """Make a series of the typical ratio for each of some names and sources."""
-    cells = np.zeros((6, len(keys), span.length))
+    cells = np.zeros((8, len(keys), span.length))
     for at, key in enumerate(keys):
         ratios = {day: fit.ratios[key] for day, fit in fits.items() if key in fit.ratios}
         volumes = {day: total for day in ratios if (total := fits[day].volumes[key]) > 0}
@@ -62,9 +62,13 @@ def _typical_days(
             ipw = total * math.exp(-ratio.log) * ratio.is_finite
             if ratio.log < 0 and not ratio.is_finite:  # most benchmarks are 0
                 ipw, total = median(volumes.values()), 0
-            values = ipw, 0, total, (ratio.se * total) ** 2, 1, fits[day].has_settled(key[1])
+            ends = fits[day].range_of(*key)
+            limits = (total * end if total else 0 for end in ends)
+            values = ipw, 0, total, (ratio.se * total) ** 2, 1, ends != (1, 1), *limits
             cells[:, at, span.column(day)] = values
-    return Daily(*cells[:4], *(cells[4:] > 0))
+    ipw, variance, benchmark, noise, is_valid, is_provisional, least, most = cells
+    daily = Daily.settled(ipw, variance, benchmark, noise, is_valid > 0)
+    return daily.with_ranges(is_provisional > 0, least, most)
 
 
 def _levels(series: Series, levels: Levels, changes: Iterable[Incident], span: Span) -> FleetLevel:
@@ -76,8 +80,9 @@ def _levels(series: Series, levels: Levels, changes: Iterable[Incident], span: S
     daily, usual = series.daily, levels.usual[:, None]
     gap, variance, total = daily.errors(levels.level, daily.conversion_size())
     is_odd = gap**2 > _ODD_DAY**2 * (variance + (levels.scatter.deviation[:, None] * total) ** 2)
-    is_odd &= (daily.benchmark > 0) & (daily.is_settled | (gap < 0))
-    measured = np.divide(daily.ipw, daily.benchmark, levels.level.copy(), where=is_odd)
+    is_odd &= daily.benchmark > 0
+    nearest = np.where(gap < 0, daily.least, daily.most)
+    measured = np.divide(daily.ipw, nearest, levels.level.copy(), where=is_odd & (nearest > 0))
     rebased = np.ones(measured.shape)
     for row in changes:
         if row["ended"] and udfs.has_put_right(row, Span(row["period"], span.length)):

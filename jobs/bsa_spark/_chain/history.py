@@ -15,10 +15,9 @@ from bsa_spark._config.periods import (
     oldest_first,
     require_dates,
 )
-from bsa_spark._config.settings import Settings
+from bsa_spark._config.settings import Settings, Weights
 from bsa_spark._runtime.frames import TableRows
 from bsa_spark._runtime.queries import Row
-from bsa_spark._text.names import fold
 from bsa_udfs import Acknowledgement, Fits, Table, Telling, Timeline, learns_scale, tables
 
 
@@ -36,11 +35,20 @@ class Fitted(Protocol):
 class Archive(Fitted, Protocol):
     """What earlier runs have stored, in Delta tables or in memory."""
 
+    @property
+    def provisional(self) -> list[str]:
+        """The stored days that a source may still deliver, or revise."""
+
+    def weights(self, period: str) -> Weights:
+        """Read the settings by which a period's IPW totals were made."""
+
     def rows(self, table: Table, periods: Sequence[str], required: bool = True) -> TableRows | None:
         """Read a table's rows, if there are any. Lost ones are an error if they are `required`."""
 
-    def facts(self, days: Sequence[str]) -> list[tuple[Table, TableRows | None]]:
-        """Read all that these days need in order to be paired again."""
+    def facts(
+        self, days: Sequence[str], reread: Collection[str] = ()
+    ) -> list[tuple[Table, TableRows | None]]:
+        """Read what these days need to be paired again. Those `reread` need no sums."""
 
     def incidents(self, since: str) -> tuple[TableRows | None, list[Row]]:
         """Read the advertisers' incidents, and the fleet's.
@@ -78,20 +86,17 @@ class History:
         return cls(plan_timeline(periods, (), rules, {}))
 
 
-def days_to_refresh(
-    provisional: Fits,
-    scanned: Collection[str],
-    delivered: Collection[tuple[str, str]],
-    is_waiting: Callable[[str], bool],
-) -> list[str]:
-    """Choose the provisional days that an unsettled source has `delivered`, or that fall due."""
-    found = []
-    for day, fit in sorted(provisional.items()):
-        settled = {fold(name) for name, each in fit.deliveries.items() if not each.provisional}
-        present = {fold(source) for period, source in delivered if period == day}
-        if day not in scanned and (present - settled or fit.is_waiting != is_waiting(day)):
-            found.append(day)
-    return found
+def days_to_compare(archive: Archive, asked: Collection[str], settings: Settings) -> list[str]:
+    """List the stored days whose benchmarks a run reads again: the recent and the provisional."""
+    stored = sorted(filter(is_date, archive.rules))
+    last = max(filter(is_date, [*stored, *asked]), default=None)
+    recent = days_up_to(stored, last, settings.rules.look_back) if last else ()
+    return sorted({*recent, *archive.provisional})
+
+
+def days_falling_due(provisional: Fits, is_waiting: Callable[[str], bool]) -> list[str]:
+    """Choose the provisional days for which the time to wait has run out, or has been extended."""
+    return [day for day, fit in provisional.items() if fit.is_waiting != is_waiting(day)]
 
 
 def plan_timeline(
@@ -197,26 +202,42 @@ def _with_previous_prior(history: History, archive: Archive) -> History:
     return replace(history, fits=fits, priors=priors, prior_periods=previous)
 
 
+def _with_weighting(timeline: Timeline, archive: Archive, settings: Settings) -> Timeline:
+    """Note how each day is weighted. A refreshed one keeps its scores, but not its estimator."""
+    found = dict.fromkeys([*timeline.scanned, *timeline.reread], settings.weights)
+    for day in {*timeline.earlier, *timeline.days} - found.keys():
+        own = archive.weights(day)
+        found[day] = (
+            own._replace(estimator=settings.weights.estimator) if day in timeline.refreshed else own
+        )
+    return replace(timeline, weighting=found)
+
+
 def read_history(
     archive: Archive,
     settings: Settings,
     scanned: Sequence[str] = (),
-    restated: Sequence[str] = (),
+    restated: Collection[str] = (),
     first: str | None = None,
+    reread: Sequence[str] = (),
 ) -> History:
-    """Plan a run that scans some periods and takes the benchmarks of others again, and read for it.
+    """Plan a run that scans some periods and pairs some stored days again, and read for it.
 
-    With neither, it judges the stored days from the `first` on.
+    Those are the `restated` days, the days whose unit rows it has `reread`, and the recent days
+    that have another estimator. With no period to scan, it judges the days from the `first` on.
     """
-    changed = {*scanned, *restated}
+    recent = days_to_compare(archive, scanned, settings) if any(map(is_date, scanned)) else ()
+    other = (day for day in recent if archive.weights(day).estimator != settings.weights.estimator)
+    changed = {*scanned, *restated, *reread, *other}
     first = first or min(filter(is_date, changed), default=None)
     fits = recent_fits(archive, first, settings) if first else {}
-    refreshed = [*restated, *_dependent_days(changed, archive.rules, fits, settings)]
+    refreshed = [*changed - {*scanned}, *_dependent_days(changed, archive.rules, fits, settings)]
     timeline = plan_timeline(scanned, refreshed, settings.rules, archive.rules, first)
+    timeline = _with_weighting(replace(timeline, reread=reread), archive, settings)
 
     # A scanned day keeps its earlier figures, but can do without them: a rerun mends a lost table.
     figures = archive.rows(tables.BENCHMARK_FIGURES, timeline.scanned, required=False)
-    facts = [*archive.facts(timeline.refreshed), (tables.BENCHMARK_FIGURES, figures)]
+    facts = [*archive.facts(timeline.refreshed, reread), (tables.BENCHMARK_FIGURES, figures)]
     history = History(
         timeline,
         telling=_telling(archive, timeline, settings),

@@ -1,4 +1,4 @@
-"""The first pass, which stores a run's inputs as facts and pairs them."""
+"""The pass that stores a run's inputs as facts and pairs them."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence

@@ -216,6 +216,9 @@ def _without_unit(value: object) -> object:
     return re.sub(r"(?i)\s*d(ays?)?\s*$", "", value) if isinstance(value, str) else value
 
 
+Days = Annotated[int, BeforeValidator(_without_unit), Field(ge=0, le=LONGEST_SETTLING)]
+
+
 class Copies(Section):
     """Which of several copies of a figure is taken. With no column, it is the latest file's."""
 
@@ -250,9 +253,7 @@ class Benchmarks(InputSpec):
     attribution_window: Annotated[tuple[Word, ...], Field(max_length=3), SEVERAL] = ()
     channels: dict[Literal["app", "website"], Name] = Field(default_factory=dict)
     sum_over: Names = ()
-    settles_after: (
-        Annotated[int, BeforeValidator(_without_unit), Field(ge=0, le=LONGEST_SETTLING)] | None
-    ) = None
+    settles_after: Days | None = None
     scale: Annotated[Any, _word_or("learn", _Factor, "learn, or a number above 0 such as 1.12")] = (
         None
     )

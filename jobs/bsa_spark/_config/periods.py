@@ -35,6 +35,11 @@ def days_before(period: str, days: int) -> str:
     return date.fromordinal(max(date.fromisoformat(period).toordinal() - days, 1)).isoformat()
 
 
+def is_within(period: str, today: date, days: int) -> bool:
+    """Tell whether a period is a date that lies at most so many days before today."""
+    return is_date(period) and period >= days_before(today.isoformat(), days)
+
+
 def days_up_to(days: Sequence[str], period: str, length: int) -> Sequence[str]:
     """Select those of the sorted days that lie in a window of this length, ending at the period."""
     return days[bisect_left(days, days_before(period, length - 1)) : bisect_right(days, period)]

@@ -1,17 +1,18 @@
 """Settings of the analysis and of the run."""
 
+import json
 from collections.abc import Callable, Mapping
 from dataclasses import fields
 from datetime import date
 from functools import cached_property
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from bsa_core import Prior
 from bsa_core._kernels import METHODS, Criteria, Options, Rules, require_choice
 from bsa_spark._config.base import LOWER, SEVERAL, Day, Name, Names, Number, Section, Word
-from bsa_spark._config.inputs import Benchmarks, Inputs, Zone
+from bsa_spark._config.inputs import Benchmarks, Days, Inputs, Zone
 from bsa_spark._config.periods import today_in
 from bsa_spark._errors import listed
 from bsa_spark._text.names import fold, require_distinct
@@ -54,6 +55,20 @@ class Weighting(Section):
     estimator: Annotated[Literal["ht", "hajek"], LOWER] = "ht"
     propensity_of: Annotated[Literal["observed", "missing"], LOWER] = "observed"
     min_propensity: Annotated[Number, Field(gt=0, lt=1)] | None = None
+
+
+class Weights(NamedTuple):
+    """The settings that move IPW's totals. Days that differ in them are not compared."""
+
+    estimator: str
+    scores: str  # which only a scan of the unit rows can apply
+
+    @classmethod
+    def of(cls, settings: Mapping[str, Any]) -> "Weights":
+        """Pick them from the settings as `runs` has them."""
+        inputs, analysis = settings["inputs"], settings["analysis"]
+        model = (inputs["observations"] or inputs["units"] or {}).get("propensity_model")
+        return cls(analysis["estimator"], json.dumps([analysis["min_propensity"], model]))
 
 
 class Inference(Section):
@@ -196,7 +211,7 @@ class Clock(Section):
         return self.as_of or today_in(self.time_zone)
 
     def settling(self, specs: Mapping[str, Benchmarks]) -> dict[str, int]:
-        """Give the days for which each input may add to a figure, unless it is final at once."""
+        """Give the days for which each input may lack a day, unless it is due at once."""
         late = (item for item in specs.items() if item[1].settles_after is not None or self.as_of)
         return {name: spec.settles_after or 0 for name, spec in late}
 
@@ -207,6 +222,7 @@ class Settings(Clock):
     analysis: Analysis = Field(default_factory=Analysis)
     verdicts: Judging = Field(default_factory=Judging)
     events: Events = Field(default_factory=Events)
+    reread_days: Days = 0
     on_bad_rows: Annotated[Literal["fail", "quarantine"], LOWER] = "fail"
     max_bad_share: Annotated[Number, Field(gt=0, le=1)] = 0.01
     gate: Gate | None = None
@@ -231,6 +247,10 @@ class Settings(Clock):
     @property
     def rules(self) -> Rules:
         return self.verdicts.rules(self.analysis.level)
+
+    @cached_property
+    def weights(self) -> Weights:
+        return Weights.of(self.model_dump(mode="json", include={"inputs", "analysis"}))
 
     @property
     def benchmarks(self) -> dict[str, Benchmarks]:

@@ -76,24 +76,30 @@ def _advertiser_name(table: Table) -> Column:
     return F.nullif(values.trimmed(table.key("advertiser_name").cast("string")), F.lit(""))
 
 
-def _recency(table: Table, spec: Benchmarks) -> tuple[Column, list[Check]]:
-    """Give each row a number that is largest for the latest of its restated copies."""
+def _recency(table: Table, spec: Benchmarks) -> tuple[Column, Column, list[Check]]:
+    """Give each row a number that is largest for the latest of its copies, and its copy's day."""
     if not spec.copies:
-        return F.lit(None).cast("double"), []
+        return F.lit(None).cast("double"), F.lit(None).cast("string"), []
     if not spec.copies.largest:
         if latest.RANK not in table.raw.frame.columns:
             raise InputError(f"{table.place} has no files. Write `copies: {{largest: COLUMN}}`.")
         rank, cause = F.col(latest.RANK).cast("double"), "the row's file is not among those listed"
-        return rank, [Check(rank.isNull(), "file", cause, latest.BY_COLUMN, rank, fatal=True)]
+        check = Check(rank.isNull(), "file", cause, latest.BY_COLUMN, rank, fatal=True)
+        return rank, F.col(latest.DAY), [check]
     at = table.require_column(spec.copies.largest, "copies.largest")
     cell = table.scalar(at)
     text = values.trimmed(cell.cast("string"))
-    time = F.unix_micros(F.try_to_timestamp(F.regexp_replace(text, " UTC$", "Z"))).cast("double")
+    instant = F.try_to_timestamp(F.regexp_replace(text, " UTC$", "Z"))
+    time = F.unix_micros(instant).cast("double")
     is_number = isinstance(table.types[at], T.NumericType)
     order = cell.cast("double") if is_number else F.coalesce(values.plain_number(text), time)
     cause = "it is neither a number nor a time, so the latest copy is not known"
     fix = "Write times as 2026-01-31T06:00:00Z, or name another column under `copies`."
-    return order, [Check(order.isNull(), table.raw.header[at], cause, fix, text, fatal=True)]
+    day = F.regexp_extract(text, r"^(\d{4}-\d\d-\d\d)", 1)
+    if isinstance(table.types[at], T.TimestampType):
+        day = values.day_in_zone(cell, table.zone or "UTC").cast("string")
+    check = Check(order.isNull(), table.raw.header[at], cause, fix, text, fatal=True)
+    return order, F.when(instant.isNotNull(), F.nullif(day, F.lit(""))), [check]
 
 
 def _note_layout(entry: Input, table: Table, spec: Benchmarks, layout: Layout) -> None:
@@ -176,7 +182,7 @@ def benchmark_rows(entry: Input, spec: Benchmarks, dated: bool) -> DataFrame:
                 ~(noise.finite & (noise.value >= 0)), cause, fix, ~noise.suppressed
             )
         omits_zeros = _omits_zeros(spec, layout.export)
-        copy, recency_checks = _recency(table, spec)
+        copy, copy_day, recency_checks = _recency(table, spec)
         empty_is_zero = omits_zeros or bool(layout.export and layout.export.omits_zeros)
         columns = {
             **{role: keys[role] if role in keys else table.key(role) for role in roles},
@@ -188,6 +194,10 @@ def benchmark_rows(entry: Input, spec: Benchmarks, dated: bool) -> DataFrame:
             "is_nothing": _is_blank_or_dash(value) if empty_is_zero else F.lit(False),
             "omits_zeros": F.lit(omits_zeros),
             "copy": copy,
+            "copy_day": copy_day,
+            "default_settles_after": F.lit(layout.export and layout.export.delay(table)).cast(
+                "int"
+            ),
             "advertiser_name": _advertiser_name(table),
             "covers": layout.days_covered(),
             "level": level,
@@ -205,7 +215,9 @@ def benchmark_rows(entry: Input, spec: Benchmarks, dated: bool) -> DataFrame:
     return rows.withColumns(
         {
             "noise_sd": F.coalesce("noise_sd", declared),
+            "declared_noise_sd": declared,
             "gaussian_noise": gaussian,
+            "settles_after": F.lit(spec.settles_after).cast("int"),
             "scale": F.lit(None if spec.scale == "learn" else spec.scale).cast("double"),
             # No source hides totals under less than one conversion, so such a floor is a mean.
             "floor_is_total": F.lit((spec.suppressed_below or 0) >= 1),

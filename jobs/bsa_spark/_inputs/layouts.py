@@ -47,12 +47,15 @@ class Export:
     columns: ClassVar[Mapping[str, Sequence[str]]]  # the headings for each role, the best first
     has_lists: ClassVar[bool] = False  # whether its figures stand in lists, for `read_lists`
     omits_zeros: ClassVar[bool] = False  # so that an absent row or an empty cell is a 0
-    settles_after: ClassVar[int] = 3  # the days that a first configuration allows it
     non_benchmark_types: ClassVar[tuple[type, ...]] = ()
 
     def roles(self, table: Table) -> Mapping[str, Sequence[str]]:
         """Give the headings that may serve each role in this table."""
         return self.columns
+
+    def delay(self, table: Table) -> int:
+        """Give the days for which the platform says that this table's figures may still move."""
+        return 3
 
     def claim_breakdowns(self, table: Table, spec: Benchmarks) -> list[int]:
         """Find the breakdowns whose headings look like our roles, and take those roles away."""

@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from bsa_spark._config.inputs import Benchmarks, InputSpec
-from bsa_spark._config.periods import ALL, Periods, is_date, period_name
+from bsa_spark._config.periods import ALL, Periods, is_within, period_name
 from bsa_spark._errors import InputError
 from bsa_spark._inputs import formats, pruning, values
 from bsa_spark._inputs.faults import Check, Faults
@@ -19,7 +19,6 @@ from bsa_spark._inputs.table import RawTable, Table
 from bsa_spark._runtime.frames import union
 from bsa_spark._text import dates
 from bsa_spark._text.titles import Mention
-from bsa_udfs import is_provisional
 
 
 @dataclass(frozen=True)
@@ -31,13 +30,14 @@ class Context:
     time_zone: str | None = None
     today: date = field(default_factory=date.today)
     settles_after: Mapping[str, int] = field(default_factory=dict)  # by input that may be late
-    provisional_days: Sequence[str] = ()  # the stored days whose benchmarks are to be read again
+    compared_days: Sequence[str] = ()  # the stored days whose benchmarks are read again
+    reread_days: Sequence[str] = ()  # those whose unit rows are too
     listings: Listings = field(default_factory=Listings)
 
     def is_waiting(self, period: str, *inputs: str) -> bool:
         """Tell whether one of these inputs, or of all, still has time to deliver a period."""
         waits = (days for name, days in self.settles_after.items() if name in (inputs or [name]))
-        return is_date(period) and any(is_provisional(period, str(self.today), n) for n in waits)
+        return any(is_within(period, self.today, days) for days in waits)
 
 
 class Input:
@@ -80,9 +80,9 @@ class Input:
     @property
     def wanted(self) -> list[str]:
         """List the periods to read, or none for all."""
-        asked = self.context.periods.wanted
-        also = self.context.provisional_days if asked and isinstance(self.spec, Benchmarks) else ()
-        return sorted({*asked, *also})
+        context, asked = self.context, self.context.periods.wanted
+        also = context.compared_days if isinstance(self.spec, Benchmarks) else context.reread_days
+        return sorted({*asked, *also}) if asked else []
 
     def whole(self) -> "Input":
         """Open it again for all its periods, without reporting their bad rows."""

@@ -1,16 +1,18 @@
 """A run up to its last check: the inputs are read and paired, and the fleet is learned from."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from bsa_spark._chain.analysis import Analysis
-from bsa_spark._chain.history import History, read_history
-from bsa_spark._config.periods import Periods, period_name, require_dates
+from bsa_spark._chain.history import History, days_falling_due, days_to_compare, read_history
+from bsa_spark._config.periods import Periods, days_before, is_date, period_name, require_dates
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import Caution, InputError, NoRows
 from bsa_spark._inputs import Context, Faults, Input, Listings, nanoseconds_allowed
 from bsa_spark._reporting.findings import common_factors
 from bsa_spark._reporting.sources import about_learned, about_sources
+from bsa_spark._run.settling import notes_on_stored_days, still_provisional
 from bsa_spark._runtime.progress import stage
 from bsa_spark._stages import pipeline
 from bsa_spark._store import DeltaArchive
@@ -54,6 +56,12 @@ class Prepared:
         return redact_settings(found)
 
 
+def _days_to_reread(days: Sequence[str], periods: Periods, settings: Settings) -> list[str]:
+    """Choose among the stored `days` those just before the periods asked for."""
+    first = min(filter(is_date, periods.wanted), default=None)
+    return [d for d in days if first and days_before(first, settings.reread_days) <= d < first]
+
+
 def _open(
     stored: DeltaArchive, settings: Settings, periods: Periods, listings: Listings
 ) -> tuple[pipeline.RunInputs, dict[str, NoRows]]:
@@ -62,8 +70,13 @@ def _open(
     faults = Faults(settings.max_bad_share if settings.on_bad_rows == "quarantine" else None)
     inputs, absent, late = {}, {}, settings.settling(specs)
     with stage(spark, "Opening the inputs"):
-        days = [day for day in stored.provisional if day not in periods.named]
-        context = Context(periods, faults, settings.time_zone, settings.today, late, days, listings)
+        days = stored.with_facts(days_to_compare(stored, periods.wanted, settings))
+        days = [day for day in days if day not in periods.named]
+        clock, reread = (
+            (settings.time_zone, settings.today),
+            _days_to_reread(days, periods, settings),
+        )
+        context = Context(periods, faults, *clock, late, days, reread, listings)
         for name, spec in settings.inputs.named().items():
             try:
                 inputs[name] = Input.open(spark, name, spec, context)
@@ -73,11 +86,15 @@ def _open(
                 absent[name] = error
         estimates = stored.rows(tables.ESTIMATES, days, required=False)
         keys = estimates.frame.select(*KEYS) if estimates else None
-        provisional = pipeline.ProvisionalDays(stored.fits(days), keys)
     benchmarks = [inputs.pop(name) for name in specs if name in inputs]
     log = inputs.pop("conversions", None)
     [units] = inputs.values()
-    return pipeline.RunInputs(units, log, benchmarks, provisional=provisional), absent
+    if settings.reread_days and not units.has("period"):
+        raise InputError(
+            f"reread_days: {units.place} has no period column, so it has no earlier days. Name the "
+            "column with `columns: {period: THEIRS}`, or remove the setting."
+        )
+    return pipeline.RunInputs(units, log, benchmarks, stored_keys=keys), absent
 
 
 def _with_stored_prior(history: History, stored: DeltaArchive, settings: Settings) -> History:
@@ -108,15 +125,22 @@ def prepare(stored: DeltaArchive, settings: Settings, periods: Periods) -> Prepa
             raise error
     if settings.gate and settings.gate.verdicts == "new":
         require_dates(aligned.periods, "gate.verdicts: new", "set it to true")
+    days = [day for day in inputs.units.context.compared_days if day not in aligned.periods]
+    compared = pipeline.compare_with_stored(aligned, settings.verdicts.tolerance, stored, days)
     with stage(spark, "Reading earlier runs"):
-        history = read_history(stored, settings, aligned.periods, aligned.refreshed)
+        before = stored.fits(day for day in stored.provisional if day not in aligned.periods)
+        due = days_falling_due(before, inputs.units.context.is_waiting)
+        restated = [*compared.days, *due]
+        history = read_history(stored, settings, aligned.periods, restated, reread=aligned.reread)
         history = _with_stored_prior(history, stored, settings)
-    checked = pipeline.estimate_and_pair(aligned, settings.analysis, history, settings.analysis)
+    checked = pipeline.estimate_and_pair(
+        aligned, compared, settings.analysis, history, settings.analysis
+    )
     analysis = Analysis(checked.paired, history, settings.analysis)
 
-    before = {d: fit for d, fit in inputs.provisional.fits.items() if d not in aligned.periods}
     changed = {period: analysis.fits[period] for period in history.timeline.changed}
-    provisional, notes = pipeline.still_provisional(before, changed, specs, aligned.everything)
+    provisional, notes = still_provisional(before, changed, specs, compared, aligned.everything)
+    notes += notes_on_stored_days(compared, history.timeline)
     notes += [f"{error} The run goes on without it." for error in absent.values()]
     notes += [*aligned.notes, *checked.notes]
     return Prepared(aligned, analysis, list(checked.unmatched), provisional, notes)

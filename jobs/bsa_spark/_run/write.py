@@ -55,6 +55,7 @@ def _write(
         return {}
     record.periods, record.revised_periods = timeline.changed, revised
     record.refreshed_periods = list(timeline.refreshed)
+    record.reread_periods = list(timeline.reread)
     record.note_fits(fits, [*record.periods, *revised])
     require_current = partial(_require_current, stored, record)
     return write_run(stored.store, outdated, rows, record, require_current)

@@ -1,4 +1,4 @@
-"""Handing the aligned inputs to the pass `pair`, and the checks that need its results."""
+"""Handing the aligned inputs to the passes `compare` and `pair`, and checking their results."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -10,7 +10,9 @@ from pyspark.sql import functions as F
 
 import bsa_udfs as udfs
 from bsa_spark._chain import pair as chain
-from bsa_spark._chain.history import History
+from bsa_spark._chain.compare import Compared, export_days
+from bsa_spark._chain.compare import compare as compare_exports
+from bsa_spark._chain.history import Archive, History
 from bsa_spark._chain.spark import SparkRunner
 from bsa_spark._chain.unmatched import describe_unmatched, find_unmatched
 from bsa_spark._config.inputs import Benchmarks, Units
@@ -117,29 +119,57 @@ def _are_all_due(aligned: Aligned) -> bool:
     return bool(specs) and not (is_waiting or any(spec.optional for spec in specs))
 
 
-def _plan(aligned: Aligned, estimator: str, history: History) -> udfs.PairPlan:
+def _benchmarks(rows: DataFrame) -> DataFrame:
+    return rows.withColumn("is_bad", ~is_good()).select(*udfs.BENCHMARK_COLUMNS)
+
+
+def compare(
+    aligned: Aligned,
+    runner: SparkRunner,
+    tolerance: float,
+    archive: Archive | None,
+    days: Sequence[str],
+) -> Compared:
+    """Date the inputs' exports, and run the pass `compare`."""
+    census, today, exports = aligned.census, str(aligned.scanned.opened.context.today), {}
+    for entry in aligned.entries:
+        copies = cast(Benchmarks, entry.spec).copies
+        are_files = bool(copies and not copies.largest)
+        exports[entry.name] = export_days(census.copies(entry.name), today, are_files)
+    plan = udfs.ExportPlan(today, aligned.periods, aligned.delivered, exports, aligned.zero_events)
+    if aligned.benchmarks is None:
+        return Compared(plan)
+    rows, events = _benchmarks(aligned.benchmarks), aligned.benchmark_events
+    return compare_exports(runner, rows, events.total(), plan, events, tolerance, archive, days)
+
+
+def _plan(aligned: Aligned, compared: Compared, estimator: str, history: History) -> udfs.PairPlan:
     scanned = aligned.scanned
     pool_keys = [k for k in POOL if scanned.log and (k == "advertiser" or scanned.opened.has(k))]
     return udfs.PairPlan(
         estimator,
         TOTAL_LABEL,
-        str(scanned.opened.context.today),
-        aligned.periods,
-        aligned.delivered,
+        compared.plan_for(history.timeline.changed),
+        compared.delays,
         history.timeline.refreshed,
         pool_keys,
-        aligned.zero_events,
     )
 
 
-def _still_rejected(aligned: Aligned, stored: TableRows | None) -> DataFrame | None:
-    """Select the refreshed days' rejected rows of the inputs that are not read again."""
-    read_again = sql.matching(["period", "input"], aligned.census.pairs("period", "input"))
-    return stored.frame.where(f"NOT ({read_again})") if stored else None
+def _is_taken(aligned: Aligned, plan: udfs.ExportPlan) -> str:
+    """Spell the condition that a row is of a period and an input that the run takes."""
+    of_units, of_benchmarks = {*aligned.periods, *aligned.reread}, {p for p, _ in plan.delivered}
+    taken = [
+        (period, name)
+        for period, name in aligned.census.pairs("period", "input")
+        if period in (of_units if name in aligned.scanned.names else of_benchmarks)
+    ]
+    return sql.matching(["period", "input"], taken)
 
 
 def pair(
     aligned: Aligned,
+    compared: Compared,
     estimator: str,
     estimates: DataFrame | None,
     history: History,
@@ -149,14 +179,13 @@ def pair(
     spark, context = runner.spark, aligned.scanned.opened.context
     inputs = dict([_unit_side(aligned, estimates)])
     if aligned.benchmarks is not None:
-        rows = aligned.benchmarks.withColumn("is_bad", ~is_good())
-        inputs["benchmarks"] = rows.select(*udfs.BENCHMARK_COLUMNS)
-    if (kept := _still_rejected(aligned, history.rejected)) is not None:
+        inputs["benchmarks"] = _benchmarks(aligned.benchmarks)
+    plan = _plan(aligned, compared, estimator, history)
+    is_taken = _is_taken(aligned, plan.benchmarks)
+    kept = history.rejected.frame.where(f"NOT ({is_taken})") if history.rejected else None
+    if kept is not None:
         inputs["stored_rejected_rows"] = kept.select(*KEYS)
-    plan, waiting = (
-        _plan(aligned, estimator, history),
-        filter(context.is_waiting, history.timeline.changed),
-    )
+    waiting = filter(context.is_waiting, history.timeline.changed)
     paired = chain.pair(runner, inputs, aligned.census.size, plan, history, list(waiting))
 
     counts, unmatched, notes = Counter(*paired.summaries["pairing"]), [], []
@@ -172,6 +201,9 @@ def pair(
             "one campaign or other part is hidden or empty. Export them at the account's level."
         )
     rejected = context.faults.rejected(spark)
+    if rejected.count and context.compared_days:
+        rows = rejected.frame.where(f"{sql.among('period', aligned.periods)} OR {is_taken}")
+        rejected = TableRows(rows, rows.count())
     if kept is not None:
         rejected = TableRows(union([rejected.frame, kept]), rejected.count + kept.count())
     made = {**paired.tables, tables.REJECTED_ROWS.name: rejected}

@@ -1,19 +1,19 @@
 """The stages that work on the inputs, in their order. The job and the sessions both come here."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from pyspark.sql import DataFrame, SparkSession
 
-from bsa_spark._chain.history import History
+from bsa_spark._chain.compare import Compared
+from bsa_spark._chain.history import Archive, History
 from bsa_spark._chain.spark import SparkRunner
 from bsa_spark._config.settings import Events, Inference, Weighting
 from bsa_spark._inputs import Input
 from bsa_spark._runtime.progress import stage
 from bsa_spark._runtime.shipping import ship_code
 from bsa_spark._stages.align import Aligned, align, read_benchmarks
-from bsa_spark._stages.align.provisional import ProvisionalDays, still_provisional
-from bsa_spark._stages.pair import Checked, pair
+from bsa_spark._stages.pair import Checked, compare, pair
 from bsa_spark._stages.priors import stored_priors
 from bsa_spark._stages.scan import scan, scan_keys
 
@@ -24,7 +24,7 @@ class RunInputs:
     log: Input | None = None
     benchmarks: Sequence[Input] = ()
     estimates: DataFrame | None = None  # where `units` is our own table of that name
-    provisional: ProvisionalDays = field(default_factory=ProvisionalDays)
+    stored_keys: DataFrame | None = None  # of the stored days whose benchmarks are read again
 
 
 def scan_and_align(
@@ -46,7 +46,7 @@ def scan_and_align(
     with stage(spark, "Checking rows and matching keys"):
         rename = inputs.estimates is None
         return align(
-            scanned, inputs.benchmarks, benchmarks, events, strict, inputs.provisional, rename
+            scanned, inputs.benchmarks, benchmarks, events, strict, inputs.stored_keys, rename
         )
 
 
@@ -54,8 +54,18 @@ def runner_for(spark: SparkSession, inference: Inference | None) -> SparkRunner:
     return SparkRunner(spark, bool(inference and inference.inference == "simulation"))
 
 
+def compare_with_stored(
+    aligned: Aligned, tolerance: float, archive: Archive | None = None, days: Sequence[str] = ()
+) -> Compared:
+    """Find what the benchmarks change in the stored `days`, and learn their delay."""
+    runner = SparkRunner(aligned.units.sparkSession)
+    with runner.stage("Comparing the benchmarks with earlier exports"):
+        return compare(aligned, runner, tolerance, archive, days)
+
+
 def estimate_and_pair(
     aligned: Aligned,
+    compared: Compared,
     weighting: Weighting,
     history: History,
     inference: Inference | None = None,
@@ -64,4 +74,4 @@ def estimate_and_pair(
     """Make the facts, `estimates` and `delta_pairs`. After this the input has had every check."""
     runner = runner_for(aligned.units.sparkSession, inference)
     with runner.stage("Pairing estimates with benchmarks"):
-        return pair(aligned, weighting.estimator, estimates, history, runner)
+        return pair(aligned, compared, weighting.estimator, estimates, history, runner)

@@ -1,6 +1,6 @@
 """The Delta tables, as the chain of passes reads them."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from bsa_spark._config.periods import is_date
 from bsa_spark._runtime import sql
@@ -32,7 +32,14 @@ class DeltaArchive(Snapshot[Store]):
         frame = self.store.read_parts(table, parts).drop("run_id")
         return TableRows(frame, self.estimate_rows(table, periods))
 
-    def facts(self, days: Sequence[str]) -> list[tuple[Table, TableRows | None]]:
+    def with_facts(self, days: Sequence[str]) -> list[str]:
+        """Leave out the days whose facts are lost, so that a night can go on without them."""
+        lost = {day for table in tables.FACTS for day in self.locate_surviving(table, days)[1]}
+        return [day for day in days if day not in lost]
+
+    def facts(
+        self, days: Sequence[str], reread: Collection[str] = ()
+    ) -> list[tuple[Table, TableRows | None]]:
         """Read the days' facts, and migrate those of an older format from their results.
 
         Estimates stand in for sums where a day has none: in an older format, and where they were
@@ -45,9 +52,11 @@ class DeltaArchive(Snapshot[Store]):
             made = (f"{value} AS {name}" for name, value in _FIGURES_OF_PAIRS.items())
             frame = conform(migrated.frame.selectExpr(*kept, *made), figures)
             migrated = TableRows(frame, migrated.count)
-        unsummed = [day for day in days if not self.scan_of(day).has_sums]
+        summed = [day for day in days if day not in reread]
+        unsummed = [day for day in summed if not self.summed_by(day).has_sums]
         return [
-            *((table, self.rows(table, days)) for table in tables.FACTS),
+            (tables.UNIT_SUMS, self.rows(tables.UNIT_SUMS, summed)),
+            (figures, self.rows(figures, days)),
             (figures, migrated),
             (tables.ESTIMATES, self.rows(tables.ESTIMATES, unsummed)),
         ]

@@ -8,14 +8,14 @@ import json
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, cached_property, partial
 from typing import Any, Generic, TypeVar
 
 from bsa_core._kernels import Rules
 from bsa_spark._chain.runner import Frame
 from bsa_spark._config.periods import ALL, Periods, oldest_first, period_name
-from bsa_spark._config.settings import Judging
+from bsa_spark._config.settings import Judging, Weights
 from bsa_spark._errors import BsaError, Caution, InputError, listed
 from bsa_spark._runtime import sql
 from bsa_spark._runtime.progress import log
@@ -31,7 +31,7 @@ _GONE = re.compile(
     r"|FileNotFound|TRUNCATED_TRANSACTION_LOG"
 )
 _RECENT_COMMITS = 64  # enough to check the days of a month's window without reading their rows
-_LATER_LISTS = ("revised_periods", "refreshed_periods", "provisional_periods")  # null in format 1
+_LATER_LISTS = ("revised_periods", "refreshed_periods", "provisional_periods", "reread_periods")
 
 B = TypeVar("B", bound=Backend)
 
@@ -47,6 +47,8 @@ class SuccessfulRun:
     refreshed_periods: Sequence[str] = ()
     provisional_periods: Sequence[str] = ()
     has_sums: bool = False  # whether it stored those of the periods that it scanned
+    reread_periods: Sequence[str] = ()
+    weights: Weights = field(default_factory=lambda: Weights("ht", ""))
 
 
 @cache
@@ -60,7 +62,7 @@ def _successful_run(settings: str, **row: Any) -> SuccessfulRun:
     rules = judging and _rules(json.dumps(judging), resolved["analysis"]["level"])
     has_sums = tables.UNIT_SUMS.name in row["row_counts"] and not resolved["inputs"]["estimates"]
     row |= {name: row[name] or () for name in _LATER_LISTS}
-    return SuccessfulRun(**row, rules=rules, has_sums=has_sums)
+    return SuccessfulRun(**row, rules=rules, has_sums=has_sums, weights=Weights.of(resolved))
 
 
 def has_runs(store: Backend) -> bool:
@@ -199,8 +201,17 @@ class Snapshot(Generic[B]):
         return sum(run.row_counts.get(table.name, 0) // len(run.periods) for run in runs)
 
     def scan_of(self, period: str) -> SuccessfulRun:
-        """Find the last run that read the period's unit rows."""
+        """Find the last run that was asked to run the period."""
         return [r for r in self.successes if period in {*r.periods} - {*r.refreshed_periods}][-1]
+
+    def summed_by(self, period: str) -> SuccessfulRun:
+        """Find the run that made the period's sums: its own, or one that has read it again."""
+        scan = self.scan_of(period)
+        return [r for r in self.successes if r is scan or period in r.reread_periods][-1]
+
+    def weights(self, period: str) -> Weights:
+        """Read the settings by which a period's IPW totals were made."""
+        return self.runs[period].weights._replace(scores=self.summed_by(period).weights.scores)
 
     def _recorded(self, column: str, period: str) -> dict[str, Any]:
         """Read a column of JSON from the last run that scanned the period."""

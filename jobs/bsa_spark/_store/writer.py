@@ -47,6 +47,7 @@ class RunRecord:
     provisional_periods: list[str] = field(default_factory=list)
     learned: str | None = None
     news: str | None = None
+    reread_periods: list[str] = field(default_factory=list)
 
     def note_fits(self, fits: Fits, periods: Iterable[str]) -> None:
         plain = {period: fits[period].to_json() for period in sorted(periods) if period in fits}

@@ -1,5 +1,6 @@
 """Runs without Spark or Delta. They start from sums, and store their tables in memory."""
 
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,11 +14,12 @@ import pyarrow.compute as pc
 import bsa_udfs as udfs
 from bsa_core._kernels import Rules
 from bsa_spark._chain.analysis import Analysis
-from bsa_spark._chain.history import days_to_refresh, read_history
+from bsa_spark._chain.compare import compare, export_days
+from bsa_spark._chain.history import days_falling_due, days_to_compare, read_history
 from bsa_spark._chain.local import LocalRunner
 from bsa_spark._chain.pair import pair
-from bsa_spark._config.periods import ALL, is_date
-from bsa_spark._config.settings import Settings
+from bsa_spark._config.periods import ALL, is_date, is_within
+from bsa_spark._config.settings import Settings, Weights
 from bsa_spark._reporting.findings import incident_groups
 from bsa_spark._reporting.summary import of_results
 from bsa_spark._runtime.frames import TableRows
@@ -39,15 +41,27 @@ def aligned(totals: pd.DataFrame, settings: Settings) -> pd.DataFrame:
     rows = totals.rename(columns={"total": "value"}).astype({"value": float})
     rows = rows.assign(**{key: ALL for key in ("period", "segment") if key not in rows})
     is_day = np.array([is_date(period) for period in rows["period"]], bool)
-    day, wait = rows["period"].where(is_day), settings.settling({name: spec}).get(name, np.nan)
+    day = rows["period"].where(is_day)
+    delays = {"settles_after": spec.settles_after, "default_settles_after": settings.as_of and 0}
     columns = udfs.BENCHMARK_COLUMNS | {
         **{"source": "a", "input": name, "first_day": day, "last_day": day},
         **{"name": rows["event"], "spelling": rows.get("name", rows["event"])},
-        "settles_after": np.where(is_day, wait, np.nan),
+        **{key: np.where(is_day, np.array(days, float), np.nan) for key, days in delays.items()},
         "scale": spec.scale if isinstance(spec.scale, float) else np.nan,
         "learns_scale": spec.scale == "learn",
     }
     return rows.assign(**{key: value for key, value in columns.items() if key not in rows})
+
+
+def _export_plan(rows: pd.DataFrame, scanned: Sequence[str], today: str) -> udfs.ExportPlan:
+    """Take from one input's aligned rows what the job takes from its census."""
+
+    def pairs(column: str) -> set[tuple[str, Any]]:
+        return set(zip(rows["period"], rows[column], strict=True))
+
+    exports = export_days(pairs("copy_day"), today, rows["is_whole_copy"].any())
+    zero_events = {"benchmarks": set(rows["event"])} if rows["omits_zeros"].any() else {}
+    return udfs.ExportPlan(today, scanned, pairs("source"), {"benchmarks": exports}, zero_events)
 
 
 @dataclass(frozen=True)
@@ -58,6 +72,14 @@ class MemoryArchive:
     rules: Mapping[str, Rules] = field(default_factory=dict)
     learned: Fits = field(default_factory=dict)
     reported: Mapping[str, Any] = field(default_factory=dict)
+    weighting: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def provisional(self) -> list[str]:
+        return sorted(day for day, fit in self.learned.items() if fit.is_provisional)
+
+    def weights(self, period: str) -> Weights:
+        return self.weighting[period]
 
     def fits(self, periods: Collection[str]) -> Fits:
         return {period: self.learned[period] for period in periods}
@@ -66,7 +88,9 @@ class MemoryArchive:
         parts = [rows for period, rows in self.stored.get(table, {}).items() if period in periods]
         return TableRows(udfs.stack(parts), sum(map(len, parts))) if parts else None
 
-    def facts(self, days: Sequence[str]) -> list[tuple[Table, TableRows | None]]:
+    def facts(
+        self, days: Sequence[str], reread: Collection[str] = ()
+    ) -> list[tuple[Table, TableRows | None]]:
         return [(table, self.rows(table, days)) for table in tables.FACTS]
 
     def incidents(self, since: str) -> tuple[TableRows | None, list[Row]]:
@@ -93,6 +117,7 @@ class MemoryArchive:
             {**self.rules, **timeline.rules},
             {**self.learned, **{period: run.fits[period] for period in timeline.rules}},
             {**self.reported, timeline.last_period: news},
+            {**self.weighting, **timeline.weighting},
         )
 
 
@@ -107,31 +132,36 @@ class Night:
         earlier: "Night | None" = None,
         runner: LocalRunner | None = None,
     ) -> None:
-        before, today = earlier.archive if earlier else MemoryArchive(), str(settings.today)
-        waits = settings.settling(settings.benchmarks).values()
+        before, today = earlier.archive if earlier else MemoryArchive(), settings.today
+        waits, runner = settings.settling(settings.benchmarks).values(), runner or LocalRunner()
 
         def is_waiting(period: str) -> bool:
-            return is_date(period) and any(udfs.is_provisional(period, today, n) for n in waits)
+            return any(is_within(period, today, days) for days in waits)
 
-        scanned, rows = sorted(set(sums["period"])), aligned(export, settings)
-        delivered = set(zip(rows["period"], rows["source"], strict=True))
-        provisional = {day: fit for day, fit in before.learned.items() if fit.is_provisional}
-        restated = days_to_refresh(provisional, scanned, delivered, is_waiting)
-        history = read_history(before, settings, scanned, restated)
-        timeline, read = history.timeline, [*scanned, *restated]
-        plan = udfs.PairPlan(
+        scanned = sorted(set(sums["period"]))
+        days = [day for day in days_to_compare(before, scanned, settings) if day not in scanned]
+        rows = aligned(export, settings)
+        rows = rows[rows["period"].isin([*scanned, *days])]
+        frames = {"sums": sums, "benchmarks": rows}
+        inputs = {k: pa.Table.from_pandas(v, preserve_index=False) for k, v in frames.items()}
+        plan, events = _export_plan(rows, scanned, str(today)), Counter(rows["event"])
+        tolerance = settings.verdicts.tolerance
+        self.compared = found = compare(
+            runner, inputs["benchmarks"], len(rows), plan, events, tolerance, before, days
+        )
+        due = days_falling_due(before.fits(before.provisional), is_waiting)
+        history = read_history(before, settings, scanned, [*found.days, *due])
+        timeline = history.timeline
+        pairing = udfs.PairPlan(
             settings.analysis.estimator,
             TOTAL_LABEL,
-            today,
-            scanned,
-            {(period, source) for period, source in delivered if period in read},
+            found.plan_for(timeline.changed),
+            found.delays,
             timeline.refreshed,
             udfs.POOL if "is_logged" in sums else (),
         )
-        frames = {"sums": sums, "benchmarks": rows[rows["period"].isin(read)]}
-        inputs = {k: pa.Table.from_pandas(v, preserve_index=False) for k, v in frames.items()}
         size, waiting = sum(map(len, inputs.values())), list(filter(is_waiting, timeline.changed))
-        paired = pair(runner or LocalRunner(), inputs, size, plan, history, waiting)
+        paired = pair(runner, inputs, size, pairing, history, waiting)
         self.settings, self.analysis = settings, Analysis(paired, history, settings.analysis)
         self.archive: MemoryArchive = before.after(self.analysis)
 

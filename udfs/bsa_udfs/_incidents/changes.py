@@ -50,7 +50,7 @@ def _factor(found: Sequence[FoundRun], daily: Daily) -> float:
 def _size(own: Daily, scatter: Array, usual: float, level: float) -> dict[str, float | None]:
     """Give the bias of some days against a `usual` ratio, its limits, and what is at stake.
 
-    A provisional benchmark only bounds the bias, so it counts in an outage, or with no settled day.
+    A provisional benchmark is only a range, so it counts in an outage, or with no settled day.
     """
     is_outage = own.ipw.sum() < OUTAGE * usual * own.benchmark.sum()
     own = own.only(own.is_settled) if own.is_settled.any() and not is_outage else own
@@ -62,8 +62,11 @@ def _size(own: Daily, scatter: Array, usual: float, level: float) -> dict[str, f
     sampling = np.sqrt(own.variance).sum() + (own.variance.sum() / ipw if ipw else 1)
     ratio, z = ipw / benchmark, scipy.special.ndtri((1 + level) / 2)
     margin = z * np.sqrt(sampling**2 + ratio**2 * noise) / benchmark
-    lower = max(ratio - margin, 0) if (own.is_settled == own.is_valid).all() else 0
-    limits = {"bias_lower": lower - 1, "bias_upper": ratio + margin - 1}
+    lower = max(ratio - margin, 0) * own.benchmark.sum() / own.most.sum()
+    upper = (
+        (ratio + margin) * own.benchmark.sum() / own.least.sum() if own.least.sum() > 0 else np.inf
+    )
+    limits = {"bias_lower": lower - 1, "bias_upper": upper - 1}
     return {"bias": ratio - 1, **limits, "at_stake": abs(ipw - benchmark)}
 
 

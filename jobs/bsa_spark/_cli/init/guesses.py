@@ -81,6 +81,7 @@ class FileProfile:
     rows: int
     columns: Mapping[str, Profile]
     export: Export | None
+    delay: int | None = None  # the days for which that export's figures may move
 
     def named(self, role: str, taken: Sequence[str] = ()) -> list[str]:
         """Find the columns whose names fit the role best."""

@@ -6,7 +6,7 @@ from pyspark.sql import types as T
 
 from bsa_spark._cli.init.guesses import FileProfile, Profile
 from bsa_spark._config.inputs import Benchmarks
-from bsa_spark._inputs import Context, Input, export_of, values
+from bsa_spark._inputs import Context, Input, export_of, find_layout, values
 from bsa_spark._runtime.session import get_session
 
 _ROWS, _MOST_COLUMNS = 20_000, 200
@@ -37,4 +37,6 @@ def profile_file(path: str) -> FileProfile:
     columns = {
         name: Profile(**row.asDict()) for name, row in zip(header, found, strict=True) if name
     }
-    return FileProfile(path, rows, columns, export_of(table, spec))
+    export = export_of(table, spec)
+    delay = export and export.delay(find_layout(table, spec, export).table)
+    return FileProfile(path, rows, columns, export, delay)

@@ -79,9 +79,9 @@ def _entry(guess: Guess, folder: Path, is_dated: bool) -> Iterator[str]:
     yield from (f"{key}: {_inline_yaml(value)}" for key, value in settings.items())
     if guess.input == "benchmarks" and "noise_sd" not in guess.columns:
         yield "# noise: {sd: 0} # the deviation of the noise on each total, if you know it"
-    if guess.input == "benchmarks" and (export := guess.file.export):
-        why = "# days for which the platform may still add to its figures"
-        yield f"{'' if is_dated else '# '}settles_after: {export.settles_after} {why}"
+    if guess.input == "benchmarks" and guess.file.export:
+        why = "# days for which the platform may still revise its figures"
+        yield f"{'' if is_dated else '# '}settles_after: {guess.file.delay} {why}"
         yield "# scale: learn # if it counts more than your log. It hides a bias that all share"
 
 

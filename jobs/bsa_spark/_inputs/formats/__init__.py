@@ -95,9 +95,8 @@ def read(
         if tables and _takes_latest(spec):
             ranked = latest.oldest_first(files, spec.date_order)
             tables = [latest.with_rank(table, ranked) for table in tables]
-            note = (
-                f"{name}: where files overlap the later wins, and the latest is {ranked[-1].name}."
-            )
+            *_, last = ranked
+            note = f"{name}: where files overlap the later wins, and the latest is {last.name}."
             tables[0] = replace(tables[0], notes=[*tables[0].notes, note])
     except InputError as error:
         raise type(error)(f"{name}: {error}") from None

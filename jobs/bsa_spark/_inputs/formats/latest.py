@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import date
 
@@ -14,7 +14,7 @@ from bsa_spark._inputs.table import RawTable
 from bsa_spark._runtime.storage import File
 from bsa_spark._text import dates
 
-RANK = "file_rank"
+RANK, DAY = "file_rank", "file_day"
 BY_COLUMN = (
     "Put each export in a folder such as exported=2026-01-31, with `copies: {largest: exported}`."
 )
@@ -40,8 +40,11 @@ def _days_in(path: str, order: str | None) -> list[date]:
     return sorted(found)
 
 
-def oldest_first(files: Sequence[File], order: str | None) -> list[File]:
-    """Sort files by the last date in their paths, and then by name, with 9 before 10."""
+def oldest_first(files: Sequence[File], order: str | None) -> dict[File, date | None]:
+    """Sort files by the last date in their paths, and then by name, with 9 before 10.
+
+    Each comes with that date, if it has one.
+    """
     if any(file.name.startswith("part-") for file in files):
         raise InputError(
             f"its files are parts of larger exports, so none is the latest. {BY_COLUMN}"
@@ -60,11 +63,11 @@ def oldest_first(files: Sequence[File], order: str | None) -> list[File]:
         name = [int(part) if at % 2 else part for at, part in parts]
         return _days_in(relative[file], order)[-1:], name
 
-    return sorted(files, key=key)
+    return {file: max(key(file)[0], default=None) for file in sorted(files, key=key)}
 
 
-def with_rank(table: RawTable, ranked: Sequence[File]) -> RawTable:
-    """Give each row its file's place among the `ranked`."""
+def with_rank(table: RawTable, ranked: Mapping[File, date | None]) -> RawTable:
+    """Give each row its file's place among the `ranked`, and the day that the file names."""
     ranks = {re.sub(_SCHEME, "", file.path): at for at, file in enumerate(ranked)}
     if "file" in table.frame.columns:
         path = F.regexp_replace(unescaped(F.col("file")), _SCHEME, "")
@@ -72,4 +75,6 @@ def with_rank(table: RawTable, ranked: Sequence[File]) -> RawTable:
         rank = F.when(at > 0, at - 1)
     else:  # the driver has read it, and so it is one file
         rank = F.lit(ranks[re.sub(_SCHEME, "", table.place)])
-    return replace(table, frame=table.frame.withColumn(RANK, rank))
+    days = F.lit([str(day or "") for day in ranked.values()])
+    day = F.nullif(F.get(days, rank.cast("int")), F.lit(""))
+    return replace(table, frame=table.frame.withColumns({RANK: rank, DAY: day}))

@@ -3,6 +3,7 @@
 from typing import ClassVar
 
 from bsa_spark._inputs.layouts import Export
+from bsa_spark._inputs.table import Table
 
 
 class Report(Export):
@@ -13,4 +14,6 @@ class Report(Export):
         "event": ["Activity"],
         "total": ["Total Conversions"],
     }
-    settles_after = 2
+
+    def delay(self, table: Table) -> int:
+        return 2

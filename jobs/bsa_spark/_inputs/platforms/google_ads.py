@@ -9,6 +9,11 @@ from bsa_spark._inputs.table import Table
 
 CUSTOMER_ID = r"\d{3}-\d{3}-\d{4}"
 _BY_CLICK, _BY_TIME = ("Conversions", "All conv."), "(by conv. time)"
+_CONVERSION_WINDOW = 30  # days by default, for which a click's day gains conversions
+
+
+def _is_by_click(table: Table) -> bool:
+    return any(table.positions.get("total") in table.called(name) for name in _BY_CLICK)
 
 
 class Report(Export):
@@ -21,8 +26,11 @@ class Report(Export):
     }
     omits_zeros = True
 
+    def delay(self, table: Table) -> int:
+        return _CONVERSION_WINDOW if _is_by_click(table) else super().delay(table)
+
     def notes(self, table: Table) -> list[str]:
-        if not any(table.positions.get("total") in table.called(name) for name in _BY_CLICK):
+        if not _is_by_click(table):
             return []
         taken = table.heading("total")
         return [

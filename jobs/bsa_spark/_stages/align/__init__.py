@@ -8,7 +8,6 @@ from typing import cast
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from bsa_spark._chain.history import days_to_refresh
 from bsa_spark._config.inputs import Benchmarks
 from bsa_spark._config.periods import is_date, require_dates
 from bsa_spark._config.settings import Events
@@ -21,19 +20,19 @@ from bsa_spark._stages.align.advertisers import only_advertiser, respelled
 from bsa_spark._stages.align.census import Census
 from bsa_spark._stages.align.coverage import covered_ranges, require_coverage
 from bsa_spark._stages.align.events import EventNames, Match
-from bsa_spark._stages.align.provisional import ProvisionalDays
 from bsa_spark._stages.scan.sums import Scanned
 from bsa_spark._text.names import commonest_spellings, near_misses
 from bsa_udfs import KEYS, POOL
 
-_STORED = "stored estimates"  # the name of the provisional days' keys in the census
+_STORED = "stored estimates"  # the name of the stored days' keys in the census
 
 
 @dataclass(frozen=True)
 class Aligned:
     """Both sides with matched keys. Beside `event` they have `name`, `spelling` and `rank`.
 
-    The benchmarks also have `channel`, `first_day`, `last_day` and `settles_after`.
+    The benchmarks also have `channel`, `first_day` and `last_day`. They are of the periods, and of
+    the stored days with which the run compares them.
     """
 
     scanned: Scanned
@@ -44,10 +43,11 @@ class Aligned:
     sources: dict[str, int]  # each one's rows
     census: Census
     notes: list[str]  # the inputs' own, the scan's, and this stage's
-    refreshed: list[str]  # the stored days whose benchmarks are taken again
+    reread: list[str]  # the stored days whose unit rows have been read again, beside the periods
     delivered: set[tuple[str, str]]  # the periods and sources that have rows
     zero_events: Mapping[str, set[str]]  # those that each input names, if it omits zeros
     everything: Census  # of all that was read
+    benchmark_events: Counter[str]  # the rows of each
     events: Mapping[str, str]  # the event of each of the unit data's names
 
 
@@ -176,7 +176,7 @@ def _zero_events(entry: Input, census: Census, names: EventNames, events: Events
 def _with_days(
     benchmarks: DataFrame, entries: Sequence[Input], census: Census, context: Context
 ) -> DataFrame:
-    """Add the days that each row covers, and for how many days after its period it may grow."""
+    """Add the days that each row covers. Only a day's figures can be provisional."""
     day = F.when(F.col("period").like("____-__-__"), F.col("period"))
     ranges = [
         (entry.name, spelled, str(first), str(last))
@@ -189,11 +189,11 @@ def _with_days(
         lookup = F.broadcast(small_frame(benchmarks.sparkSession, ranges, types))
         benchmarks = benchmarks.join(lookup, ["input", "covers"], "left")
         ends = {name: F.coalesce(name, day) for name in ends}
-    settles_after = F.lit(None).cast("int")
-    for name, days in context.settles_after.items():
-        is_late = (F.col("input") == name) & day.isNotNull()
-        settles_after = F.when(is_late, days).otherwise(settles_after)
-    return benchmarks.withColumns({**ends, "settles_after": settles_after})
+    # Where the run is told what day it is, that day has not ended.
+    default = F.coalesce("default_settles_after", F.lit(0 if context.settles_after else None))
+    delays = {"settles_after": F.col("settles_after"), "default_settles_after": default}
+    delays = {name: F.when(day.isNotNull(), days) for name, days in delays.items()}
+    return benchmarks.withColumns(ends | delays)
 
 
 def align(
@@ -202,39 +202,43 @@ def align(
     benchmarks: DataFrame | None,
     events: Events,
     strict: bool,
-    provisional: ProvisionalDays,
+    stored_keys: DataFrame | None,
     rename: bool = True,
 ) -> Aligned:
     """Match both sides' keys. `strict` is for runs that replace stored periods.
 
     The unit data then decides the periods, and every input must have each. Otherwise a file of
-    benchmarks' history would replace stored results with empty ones.
+    benchmarks' history would replace stored results with empty ones. `stored_keys` are those of the
+    stored days' estimates, whose names the benchmarks must match too.
     """
     units, opened = scanned.frame, [scanned.opened, *filter(None, [scanned.log]), *entries]
     notes = [*(note for each in opened for note in each.notes), *scanned.notes]
     if benchmarks is not None:
         benchmarks = materialize(benchmarks.hint("rebalance"))
     marks = {"input": F.lit(_STORED), "fault": F.lit(""), "rows": F.lit(0)}
-    stored = None if provisional.keys is None else provisional.keys.withColumns(marks)
+    stored = None if stored_keys is None else stored_keys.withColumns(marks)
     with_stored = Census.of([frame for frame in (units, benchmarks, stored) if frame is not None])
     census = everything = with_stored.without_input(_STORED)
-    periods = sorted(everything.rows_by("period", scanned.period_input.name))
     context = scanned.opened.context
+    present = [everything.rows_by("period", name) for name in scanned.names]
+    reread = [day for day in context.reread_days if all(day in each for each in present)]
+    periods = sorted(
+        everything.rows_by("period", scanned.period_input.name).keys() - context.reread_days
+    )
     if any(cast(Benchmarks, entry.spec).settles_after is not None for entry in entries):
         require_dates(periods, "settles_after", "remove it")
-    delivered = everything.pairs("period", "source")
-    refreshed = days_to_refresh(provisional.fits, periods, delivered, context.is_waiting)
+    compared = [*periods, *context.compared_days]
     if strict and periods:
-        census = census.within([*periods, *refreshed])
-        units = units.where(F.coalesce(F.col("period").isin(periods), F.lit(True)))
-        wanted = F.coalesce(F.col("period").isin([*periods, *refreshed]), F.lit(True))
+        census = census.within(compared)
+        units = units.where(F.coalesce(F.col("period").isin([*periods, *reread]), F.lit(True)))
+        wanted = F.coalesce(F.col("period").isin(compared), F.lit(True))
         benchmarks = None if benchmarks is None else benchmarks.where(wanted)
 
-    of_units = with_stored.within([*periods, *refreshed]) if refreshed else census
+    of_units = census if stored is None else with_stored.within(compared)
     names = EventNames(of_units.rows_by("event", *scanned.names, _STORED), events.aliases, rename)
     units = _renamed(units, names.of_units)
     found: dict[tuple[str, str], Route] = {}
-    sources = Counter[str]()
+    sources, by_event = Counter[str](), Counter[str]()
     if benchmarks is not None:
         benchmarks, on_keys = _with_keys(benchmarks, units, scanned, entries, census)
         notes += on_keys
@@ -250,6 +254,8 @@ def align(
         census = census.without_events({key for key, route in found.items() if not route.is_kept})
         benchmarks, sources, on_sources = _one_name_for_each_source(benchmarks, census)
         notes += on_sources
+        for name, count in census.rows_by("event", *(entry.name for entry in entries)).items():
+            by_event[matches[name].event] += count
         benchmarks = routed(_renamed(benchmarks, matches), found)
         benchmarks = _with_days(benchmarks, entries, census, context)
 
@@ -274,9 +280,10 @@ def align(
         dict(sorted(sources.items())),
         census,
         notes,
-        refreshed,
+        reread,
         {(period, spellings[source]) for period, source in census.pairs("period", "source")},
         {e.name: _zero_events(e, everything, names, events) for e in entries if e.omits_zeros},
         everything,
+        by_event,
         {name: match.event for name, match in names.of_units.items()},
     )

@@ -11,7 +11,7 @@ from bsa_spark._inputs import rule_number
 from bsa_spark._runtime.frames import union
 from bsa_spark._stages.align.advertisers import is_marked
 
-_BY = ("input", "period", "segment", "event", "source", "covers")
+_BY = ("input", "period", "segment", "event", "source", "covers", "copy_day")
 
 
 class Census:
@@ -46,6 +46,10 @@ class Census:
         """Find the combinations of two columns' values, other than null."""
         found = ((row[first], row[second]) for row in self._rows)
         return {pair for pair in found if None not in pair}
+
+    def copies(self, name: str) -> set[tuple[str, str | None]]:
+        """Find one input's periods, each with the days that its copies name."""
+        return {(r.period, r.copy_day) for r in self._rows if r.input == name and r.period}
 
     def without_input(self, name: str) -> "Census":
         return Census([row for row in self._rows if row.input != name])

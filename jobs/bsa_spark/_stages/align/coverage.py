@@ -156,7 +156,7 @@ def require_coverage(
         # Where nothing is stored, a period with no benchmarks can simply get that status.
         _require_rows(entry, census, needed if strict or entry not in entries else [])
         extra = sorted(
-            census.rows_by("period", entry.name).keys() - {*periods, *context.provisional_days}
+            census.rows_by("period", entry.name).keys() - {*periods, *context.compared_days}
         )
         if extra and strict:
             notes.append(

@@ -1,0 +1,137 @@
+"""How a source's figures still move after their day, and the range in which they will end.
+
+A figure's *age* is the number of days from its own day to its export. The method is the chain
+ladder (Mack, "Distribution-free calculation of the standard error of chain ladder reserve
+estimates", 1993), on the logarithmic scale.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bsa_core._arrays import Array, members
+from bsa_core._levels.steps import WEEK
+from bsa_core._verdicts.judge import LOOK_BACK
+
+_DEVIATIONS, _SPARE = 3, 0.25  # a range reaches so many deviations, and this share of the growth
+_SETTLED = 0.2  # the share of the tolerance within which a settled figure's range lies
+_ENOUGH_DAYS = 3  # which have passed an age, for its growth to be known
+_TAIL = 0.25  # the share of the ages seen, the oldest, that shows whether figures have stopped
+UNKNOWN_FALL = 0.5  # the share of a figure that may be withdrawn, until its delay is learned
+_LEAST_MOVING = 0.02  # the share of a provisional figure's conversions that may yet come or go
+
+
+class Growth(NamedTuple):
+    """The change in a figure's logarithm from each age to the next. Unseen ages have 0."""
+
+    mean: Array
+    variance: Array
+    days: Array  # how many have shown it
+
+
+def growth_terms(before: Array, after: Array, noise_sd: Array) -> Array:
+    """Give what `chain_ladder` needs of figures at one age and the next, on a new first axis.
+
+    The terms add up over figures. A source may draw its noise afresh for each export, so a change
+    that its declared noise explains is no growth.
+    """
+    before, after = np.maximum(before, 0), np.maximum(after, 0)
+    volume, noise = np.maximum((before + after) / 2, 1e-30), 2 * noise_sd**2 * (before != after)
+    return np.stack([before, after, ((after - before) ** 2 - 2 * noise) / volume, noise])
+
+
+def chain_ladder(age: Array, terms: Array) -> Growth:
+    """Estimate the growth at each age, from the summed `terms` of each day that has passed it.
+
+    An export that is corrected once moves all its figures on one night. So each age leaves out the
+    day that moved most, but for the first days of a job, which have little else to go by.
+    """
+    found = np.zeros((3, age.max(initial=-1) + 1))
+    for at in members(age):
+        days, volume = len(at), terms[0, at] + terms[1, at]
+        found[2, age[at[0]]] = days
+        if days >= _ENOUGH_DAYS or age[at[0]] >= WEEK:
+            at = np.delete(at, np.argmax(terms[2, at] / np.maximum(volume, 1e-30)))
+        before, after, squares, noise = terms[:, at].sum(1)
+        if min(before, after) > 0:
+            mean = np.log(after / before) * ((after - before) ** 2 > _DEVIATIONS**2 * noise)
+            spread = max(2 * squares / (before + after) - 4 * np.tanh(mean / 2) ** 2, 0)
+            found[:2, age[at[0]]] = mean, spread * (1 + 2 / days) + (mean / days) ** 2
+    return Growth(*found)
+
+
+@dataclass(frozen=True)
+class Delay:
+    """For each age at which figures are provisional, the log factors by which they will change."""
+
+    growth: Array
+    least: Array
+    most: Array
+    is_open: (
+        bool  # whether the oldest ages seen still move, so that none settles within a look-back
+    )
+    is_overruled: bool  # whether figures have moved after their declared `settles_after`
+
+    @property
+    def settles_after(self) -> int:
+        """The last age at which a figure is provisional, or −1."""
+        return max(len(self.growth), LOOK_BACK * self.is_open) - 1
+
+    def final_range(self, value: Array, age: Array, size: Array) -> tuple[Array, Array]:
+        """Give the limits of provisional figures' final values. `size` is that of a conversion.
+
+        A small figure is also uncertain by its count, as on the square-root scale.
+        """
+        at = np.clip(age, 0, len(self.growth) - 1).astype(int)
+        moving = np.maximum(np.abs(np.expm1(-self.growth[at])), _LEAST_MOVING)
+        root, reach = np.sqrt(np.maximum(value, 0)), 2 * np.sqrt(size * moving)
+        least = np.maximum(root - reach * np.isfinite(self.most[at]), 0) ** 2
+        return (
+            np.minimum(value, 0) + least * np.exp(self.least[at]),
+            (root + reach) ** 2 * np.exp(self.most[at]),
+        )
+
+
+def _from_age_on(values: Array) -> Array:
+    return np.cumsum(values[::-1])[::-1]
+
+
+def _padded(seen: Growth, declared: float, stated: int) -> Growth:
+    """Add the `stated` ages that are unseen. Past the `declared` ones, few days say nothing."""
+    mean, variance, days = (np.pad(x, (0, max(stated + 1 - len(x), 1))) for x in seen)
+    is_rare = (np.arange(len(days)) > declared) & (days < _ENOUGH_DAYS)
+    return Growth(mean * ~is_rare, variance * ~is_rare, days)
+
+
+def fit_delay(seen: Growth, declared: float, default: float, tolerance: float) -> Delay:
+    """Find the ages at which figures are provisional, and their ranges.
+
+    A `declared` number of days stands, unless figures are seen to move later. A `default` one
+    stands only until a week of ages has shown when they stop. Either may be NaN.
+    """
+    stated = int(np.nan_to_num(default if np.isnan(declared) else declared, nan=-1))
+    mean, variance, days = _padded(seen, declared, stated)
+    ages, oldest, margin = np.arange(len(days)), len(seen.days), _SETTLED * tolerance
+    growth = _from_age_on(mean)
+    reach = _DEVIATIONS * np.sqrt(_from_age_on(variance)) + _SPARE * np.abs(growth)
+    last_moving = ages[np.abs(growth) + reach > margin].max(initial=-1)
+
+    # What the oldest ages have added stands for what is still to come after them.
+    tail = growth[int((1 - _TAIL) * oldest)]
+    has_stopped = abs(tail) <= margin and np.count_nonzero(days) >= WEEK - 1
+    if has_stopped and np.isnan(declared):
+        stated = min(stated, max(int(np.argmax(days > 0)) - 1, 0))
+    goes_on = abs(tail) > margin and last_moving > stated
+    is_open = goes_on and oldest < LOOK_BACK - 1  # no run sees ages beyond that
+    last = oldest if is_open else max(last_moving, stated)
+
+    is_unseen = (days == 0) & (ages <= stated) & ~(has_stopped & (ages >= oldest))
+    is_young = days.max() < _ENOUGH_DAYS
+    is_unknown = (_from_age_on(is_unseen) > 0) | is_young | (goes_on and abs(tail) > tolerance)
+    least = growth - reach + 2 * min(tail, 0) * goes_on
+    most = growth + reach + 2 * max(tail, 0) * goes_on
+    may_fall = is_unknown & (is_young | (growth[0] <= margin))
+    least = np.where(may_fall, np.minimum(least, np.log(UNKNOWN_FALL)), least)
+    most, at = np.where(is_unknown, np.inf, most), ages <= last
+    return Delay(growth[at], least[at], most[at], bool(is_open), bool(last > declared))
