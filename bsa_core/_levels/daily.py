@@ -7,6 +7,7 @@ import numpy as np
 from bsa_core._arrays import Array, Columns, summing_matrix
 
 FREEDOM = 5  # of the Student t that a day's residual follows, so that one odd day costs little
+_NARROW = 0.1  # the share of a provisional benchmark within which its range is narrow
 TINY = 1e-30  # keeps a division by zero out of the cells that hold nothing
 
 
@@ -36,14 +37,23 @@ class Daily(Columns):
         return cls(ipw, variance, benchmark, noise, is_valid, is_valid, benchmark, benchmark)
 
     def with_ranges(self, is_provisional: Array, least: Array, most: Array) -> "Daily":
-        """Replace the provisional benchmarks by their ranges. `most` may be infinite."""
+        """Replace the provisional benchmarks by their ranges. `most` may be infinite.
+
+        A range that is narrow, or within the day's sampling error, counts as a settled benchmark
+        with that much more noise. So a source that takes weeks to settle still shows its level.
+        """
         is_provisional = is_provisional & self.is_valid
         least, most = (np.where(is_provisional, x, self.benchmark) for x in (least, most))
-        is_bounded = is_provisional & np.isfinite(most)
-        middle = np.sqrt(np.maximum(least, 0) * np.where(is_bounded, np.maximum(most, 0), 0))
+        most, is_bounded = np.minimum(most, 1 / TINY), is_provisional & np.isfinite(most)
+        middle = np.sqrt(np.maximum(least, 0) * np.maximum(most, 0))
         likely = np.where(is_bounded, middle, np.maximum(self.benchmark, least))
-        limits = {"least": least, "most": np.minimum(most, 1 / TINY)}
-        return replace(self, benchmark=likely, is_settled=self.is_valid & ~is_provisional, **limits)
+        reach = (most - least) / 2
+        error = np.sqrt(self.conversion_size() * np.maximum(least, 0))
+        is_settled = reach <= np.maximum(_NARROW * likely, error)
+        least, most = (np.where(is_settled, likely, x) for x in (least, most))
+        noise = self.noise + (is_settled * reach / 3) ** 2
+        is_settled &= self.is_valid
+        return Daily(self.ipw, self.variance, likely, noise, self.is_valid, is_settled, least, most)
 
     def only(self, cells: Array) -> "Daily":
         return Daily(*(values * cells for values in vars(self).values()))

@@ -15,10 +15,13 @@ from bsa_core._levels.steps import WEEK
 from bsa_core._verdicts.judge import LOOK_BACK
 
 _DEVIATIONS, _SPARE = 3, 0.25  # a range reaches so many deviations, and this share of the growth
+_COUNT = 2  # the deviations of its count by which a small figure's range is wider
 _SETTLED = 0.2  # the share of the tolerance within which a settled figure's range lies
 _ENOUGH_DAYS = 3  # which have passed an age, for its growth to be known
+_ONE_OFF = 0.95  # the share of an age's squared moves from which one day is a correction
 _TAIL = 0.25  # the share of the ages seen, the oldest, that shows whether figures have stopped
 UNKNOWN_FALL = 0.5  # the share of a figure that may be withdrawn, until its delay is learned
+_LARGEST_RISE = np.log(4)  # a range that would reach higher has no top
 _LEAST_MOVING = 0.02  # the share of a provisional figure's conversions that may yet come or go
 
 
@@ -30,29 +33,31 @@ class Growth(NamedTuple):
     days: Array  # how many have shown it
 
 
-def growth_terms(before: Array, after: Array, noise_sd: Array) -> Array:
+def growth_terms(before: Array, after: Array, noise_sd: Array, is_total: Array) -> Array:
     """Give what `chain_ladder` needs of figures at one age and the next, on a new first axis.
 
-    The terms add up over figures. A source may draw its noise afresh for each export, so a change
-    that its declared noise explains is no growth.
+    The terms add up over figures. The squared moves leave out two things: the chance in a count,
+    for which each figure's range allows, and declared noise, which each export may draw afresh.
     """
     before, after = np.maximum(before, 0), np.maximum(after, 0)
     volume, noise = np.maximum((before + after) / 2, 1e-30), 2 * noise_sd**2 * (before != after)
-    return np.stack([before, after, ((after - before) ** 2 - 2 * noise) / volume, noise])
+    move = np.abs(after - before)
+    return np.stack([before, after, (move * np.maximum(move - is_total, 0) - 2 * noise) / volume, noise])
 
 
 def chain_ladder(age: Array, terms: Array) -> Growth:
     """Estimate the growth at each age, from the summed `terms` of each day that has passed it.
 
-    An export that is corrected once moves all its figures on one night. So each age leaves out the
-    day that moved most, but for the first days of a job, which have little else to go by.
+    An export that is corrected once moves all its figures on one night. So an age leaves out a day
+    that has nearly all its movement, but in the first days of a job, which have little else.
     """
     found = np.zeros((3, age.max(initial=-1) + 1))
     for at in members(age):
-        days, volume = len(at), terms[0, at] + terms[1, at]
+        before, after = terms[:2, at]
+        days, moves = len(at), ((after - before) / np.maximum(before + after, 1e-30)) ** 2
         found[2, age[at[0]]] = days
-        if days >= _ENOUGH_DAYS or age[at[0]] >= WEEK:
-            at = np.delete(at, np.argmax(terms[2, at] / np.maximum(volume, 1e-30)))
+        if moves.max() > _ONE_OFF * moves.sum() and (days >= _ENOUGH_DAYS or age[at[0]] >= WEEK):
+            at = np.delete(at, moves.argmax())
         before, after, squares, noise = terms[:, at].sum(1)
         if min(before, after) > 0:
             mean = np.log(after / before) * ((after - before) ** 2 > _DEVIATIONS**2 * noise)
@@ -85,8 +90,8 @@ class Delay:
         """
         at = np.clip(age, 0, len(self.growth) - 1).astype(int)
         moving = np.maximum(np.abs(np.expm1(-self.growth[at])), _LEAST_MOVING)
-        root, reach = np.sqrt(np.maximum(value, 0)), 2 * np.sqrt(size * moving)
-        least = np.maximum(root - reach * np.isfinite(self.most[at]), 0) ** 2
+        root, reach = np.sqrt(np.maximum(value, 0)), _COUNT / 2 * np.sqrt(size * moving)
+        least = np.maximum(root - reach * (self.least[at] > np.log(UNKNOWN_FALL)), 0) ** 2
         return (
             np.minimum(value, 0) + least * np.exp(self.least[at]),
             (root + reach) ** 2 * np.exp(self.most[at]),
@@ -118,7 +123,7 @@ def fit_delay(seen: Growth, declared: float, default: float, tolerance: float) -
     last_moving = ages[np.abs(growth) + reach > margin].max(initial=-1)
 
     # What the oldest ages have added stands for what is still to come after them.
-    tail = growth[int((1 - _TAIL) * oldest)]
+    tail = growth[int((1 - _TAIL) * (ages[days >= _ENOUGH_DAYS].max(initial=-1) + 1))]
     has_stopped = abs(tail) <= margin and np.count_nonzero(days) >= WEEK - 1
     if has_stopped and np.isnan(declared):
         stated = min(stated, max(int(np.argmax(days > 0)) - 1, 0))
@@ -133,5 +138,6 @@ def fit_delay(seen: Growth, declared: float, default: float, tolerance: float) -
     most = growth + reach + 2 * max(tail, 0) * goes_on
     may_fall = is_unknown & (is_young | (growth[0] <= margin))
     least = np.where(may_fall, np.minimum(least, np.log(UNKNOWN_FALL)), least)
-    most, at = np.where(is_unknown, np.inf, most), ages <= last
+    # A source that is so far behind may also have skipped a day's reports altogether.
+    most, at = np.where(is_unknown | (most > _LARGEST_RISE), np.inf, most), ages <= last
     return Delay(growth[at], least[at], most[at], bool(is_open), bool(last > declared))

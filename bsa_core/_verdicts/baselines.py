@@ -74,7 +74,7 @@ def _spread(totals: Totals, ratio: float) -> Array:
     if (count := is_precise.sum()) < ENOUGH_ADVERTISERS:
         return np.full(2, np.nan)
     shares = 0.5, 0.5 - _SIGN_TEST_Z / 2 / np.sqrt(count)
-    excess = np.quantile((gap**2 / _MEDIAN_SQUARE - variance)[is_precise], shares)
+    excess = np.quantile(gap[is_precise] ** 2 / _MEDIAN_SQUARE - variance[is_precise], shares)
     return np.sqrt(np.maximum(excess, 0))
 
 

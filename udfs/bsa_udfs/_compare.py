@@ -8,7 +8,7 @@ import pandas as pd
 from bsa_core._kernels import Array
 from bsa_udfs._benchmarks import FIGURE, as_benchmarks, reconcile
 from bsa_udfs._delays import day_numbers, growth_steps
-from bsa_udfs._exports import ExportPlan, exported_rows, is_among
+from bsa_udfs._exports import ACCOUNT, ExportPlan, exported_rows, is_among
 from bsa_udfs._figures import (
     as_figures,
     merge_figures,
@@ -16,7 +16,7 @@ from bsa_udfs._figures import (
     with_present_settings,
     without_replaced,
 )
-from bsa_udfs._groups import EMPTY, concat, find_rows, found_in, matches, take, with_columns
+from bsa_udfs._groups import EMPTY, Groups, concat, find_rows, found_in, matches, take, with_columns
 from bsa_udfs._packing import Output
 from bsa_udfs._summaries import summarise
 from bsa_udfs.tables import KEYS
@@ -51,6 +51,21 @@ def _is_declared_anew(now: pd.DataFrame, old: pd.DataFrame, plan: ExportPlan) ->
     of_values = is_alike & (differs("noise_sd") | differs("suppressed_below"))
     of_scale = differs("scale") | differs("learns_scale")
     return of_values | of_scale | (is_provisional & differs("settles_after"))
+
+
+def _seen_while_exported(figures: pd.DataFrame, plan: ExportPlan) -> pd.DataFrame:
+    """Date the settled figures that have left a rolling export by the last one that held them.
+
+    No run has recorded that, since they did not move.
+    """
+    day, exported = day_numbers(figures["period"]), day_numbers(figures["exported_on"])
+    is_new = figures["is_new"].to_numpy(bool)
+    reach = Groups(figures, ACCOUNT).over(np.fmax, np.where(is_new, exported - day, np.nan))
+    is_settled = is_among(figures, [key for key, is_moving in plan.stored.items() if not is_moving])
+    last = np.minimum(day + reach, Groups(figures, ACCOUNT).over(np.fmax, exported))
+    at = is_settled & ~(is_new | figures["superseded"].to_numpy(bool)) & (last > exported)
+    again = figures[at].assign(exported_on=last[at].astype(int).astype("datetime64[D]").astype(str))
+    return concat(figures, again)
 
 
 def compare_bucket(
@@ -94,5 +109,5 @@ def compare_bucket(
         restated=concat(*changes),
         exports=given.assign(moved=1 * has_moved, was_exported=was_exported),
         ages=later.assign(exported_on=later["latest_export"], event=event),
-        growth=growth_steps(figures, named),
+        growth=growth_steps(_seen_while_exported(figures, plan), named),
     )

@@ -39,9 +39,10 @@ def day_numbers(days: pd.Series) -> Array:
 def growth_steps(figures: pd.DataFrame, named: Collection[str]) -> pd.DataFrame:
     """Sum how each day's figures have moved from each age to the next, for each source.
 
-    The `figures` are in the order of their exports. Each `named` event also gets rows of its own.
-    A figure is taken to have moved as early as it can have: after its advertiser's export before.
+    Each `named` event also gets rows of its own. A figure is taken to have moved as early as it can
+    have, which is just after its advertiser's export before.
     """
+    figures = figures.iloc[np.argsort(group_ids(figures, [*FIGURE, "exported_on"]))]
     day, exported = day_numbers(figures["period"]), day_numbers(figures["exported_on"])
     is_used = ~np.isnan(day + exported + figures["value"].to_numpy())
     rows, day, exported = figures[is_used], day[is_used].astype(int), exported[is_used].astype(int)
@@ -54,7 +55,8 @@ def growth_steps(figures: pd.DataFrame, named: Collection[str]) -> pd.DataFrame:
     moved_at = np.repeat(exported[old + 1] - gap - day[old], end - first)
     age = np.arange((end - first).sum()) + np.repeat(end - np.cumsum(end - first), end - first)
     old = np.repeat(old, end - first)
-    terms = growth_terms(value[old + (age > moved_at)], value[old + (age >= moved_at)], noise[old])
+    before, after = value[old + (age > moved_at)], value[old + (age >= moved_at)]
+    terms = growth_terms(before, after, noise[old], rows["is_total"].to_numpy(bool)[old])
 
     keys = rows[["source", "period"]].assign(event=rows["event"].where(rows["event"].isin(named)))
     group = group_ids(keys, list(keys))[old] * LOOK_BACK + age

@@ -53,6 +53,7 @@ def about_sources(fits: Fits, period: str, rules: Rules) -> dict[str, Any]:
         )
 
     level, given = rules.criteria.level, sorted(fit.deliveries.items())
+    latest = {source: each for day in last(RECENT_DAYS) for source, each in day.deliveries.items()}
     shares = {source: _incomplete(last(RECENT_DAYS), source, level) for source, _ in given}
     gaps = (
         _shared_gap(last(max(rules.windows)), s, rules) for s, each in given if not each.is_scaled
@@ -61,6 +62,16 @@ def about_sources(fits: Fits, period: str, rules: Rules) -> dict[str, Any]:
         "period": period,
         "is_waiting": fit.is_waiting,
         "provisional": [source for source, delivery in given if delivery.provisional],
+        "delays": [
+            {
+                "source": source,
+                "settles_after": int(each.delay),
+                "is_open": each.is_open,
+                "is_overruled": each.is_overruled,
+            }
+            for source, each in sorted(latest.items())
+            if each.delay > 0
+        ],
         "stopped": [
             {"source": s, "since": day} for s, day in stopped_sources(fits, period).items()
         ],

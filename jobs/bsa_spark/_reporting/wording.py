@@ -41,8 +41,8 @@ FLAG_MEANINGS = {
     ),
     "often_suppressed": "The benchmark was hidden on over a quarter of the window's days.",
     "provisional": (
-        "The benchmark has not settled, so it can show only that IPW is too low. E-values wait "
-        "until it has."
+        "The benchmark has not settled, so IPW is tested against the range in which it may end. "
+        "E-values wait until it has."
     ),
     "scale_unknown": "The source's scale could not be learned, and is taken to be 1.",
     "source_stopped": "The advertiser had benchmarks, and has none any more.",
@@ -329,6 +329,17 @@ def _shared_gap(gap: Mapping[str, Any]) -> str:
     )
 
 
+def _unexpected_delay(delay: Mapping[str, Any]) -> str:
+    start, days = f"The figures of {delay['source']!r}", counted(delay["settles_after"], "day")
+    if delay["is_open"]:
+        late = " after their `settles_after`, and" * delay["is_overruled"]
+        return (
+            f"{start} still move{late} at the oldest age that its exports have shown, so they stay "
+            "provisional until they are seen to stop. Keep older days in each export."
+        )
+    return f"{start} move after their `settles_after`, so they stay provisional for {days}."
+
+
 def source_caveats(sources: Mapping[str, Any], factors: Sequence[Mapping[str, Any]]) -> list[str]:
     """Say which sources have stopped, look incomplete, or count something else or other days."""
     lines = [
@@ -342,6 +353,7 @@ def source_caveats(sources: Mapping[str, Any], factors: Sequence[Mapping[str, An
         "`settles_after` on them to the number of days for which the source adds to its figures."
         for each in sources["incomplete"]
     ]
+    lines += [_unexpected_delay(x) for x in sources["delays"] if x["is_open"] or x["is_overruled"]]
     if shift := sources["day_shift"]:
         lines.append(
             f"The benchmarks book about {abs(shift):.0%} of each day's conversions on the day "
@@ -363,8 +375,13 @@ def source_notes(sources: Mapping[str, Any]) -> list[str]:
     """Say what is provisional, how far the days scatter, and which scales were learned."""
     lines = [
         f"The benchmarks of {listed(sources['provisional'])} for {sources['period']} are "
-        "provisional, so they can show only that IPW is too low."
+        "provisional, so IPW is tested against the range in which they may end."
     ] * bool(sources["provisional"])
+    lines += [
+        f"The figures of {x['source']!r} settle after {counted(x['settles_after'], 'day')}."
+        for x in sources["delays"]
+        if not (x["is_open"] or x["is_overruled"])
+    ]
     if (sources["scatter"] or 0) >= _LEAST_SCATTER:
         lines.append(
             f"On an ordinary day IPW and the benchmarks differ by about {sources['scatter']:.0%}, "
@@ -391,7 +408,7 @@ def _stopped(stopped: Mapping[str, Any]) -> list[str]:
 
 
 def late_line(count: int) -> str:
-    return f"{counted(count, 'event')} newly too low or too high on days that were provisional."
+    return f"{counted(count, 'event')} newly too low or too high on days whose figures have moved."
 
 
 def caveats(findings: Mapping[str, Any]) -> list[str]:

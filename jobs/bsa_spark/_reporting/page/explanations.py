@@ -83,7 +83,7 @@ def _data_needed(multiple: float, row: Row) -> str:
 
 def _undecided(row: Row, tolerance: float, to_flag: float, to_clear: float) -> str:
     if "provisional" in row["flags"]:
-        return "The benchmark is provisional, and may still grow."
+        return "The benchmark is provisional, and may still move."
     if row["benchmark_total"] is None:
         return "The benchmark was hidden on too many days to be added up."
     lower, upper = np.array([row["bias_lower"], row["bias_upper"]], float)
