@@ -30,6 +30,7 @@ class Growth(NamedTuple):
 
     mean: Array
     variance: Array
+    turnover: Array  # the share of conversions that come or go, which the mean nets out
     days: Array  # how many have shown it
 
 
@@ -42,7 +43,8 @@ def growth_terms(before: Array, after: Array, noise_sd: Array, is_total: Array) 
     before, after = np.maximum(before, 0), np.maximum(after, 0)
     volume, noise = np.maximum((before + after) / 2, 1e-30), 2 * noise_sd**2 * (before != after)
     move = np.abs(after - before)
-    return np.stack([before, after, (move * np.maximum(move - is_total, 0) - 2 * noise) / volume, noise])
+    squares = (move * np.maximum(move - is_total, 0) - 2 * noise) / volume
+    return np.stack([before, after, squares, noise, np.maximum(move - 2 * np.sqrt(noise), 0)])
 
 
 def chain_ladder(age: Array, terms: Array) -> Growth:
@@ -51,18 +53,19 @@ def chain_ladder(age: Array, terms: Array) -> Growth:
     An export that is corrected once moves all its figures on one night. So an age leaves out a day
     that has nearly all its movement, but in the first days of a job, which have little else.
     """
-    found = np.zeros((3, age.max(initial=-1) + 1))
+    found = np.zeros((4, age.max(initial=-1) + 1))
     for at in members(age):
         before, after = terms[:2, at]
         days, moves = len(at), ((after - before) / np.maximum(before + after, 1e-30)) ** 2
-        found[2, age[at[0]]] = days
+        found[3, age[at[0]]] = days
         if moves.max() > _ONE_OFF * moves.sum() and (days >= _ENOUGH_DAYS or age[at[0]] >= WEEK):
             at = np.delete(at, moves.argmax())
-        before, after, squares, noise = terms[:, at].sum(1)
+        before, after, squares, noise, moved = terms[:, at].sum(1)
         if min(before, after) > 0:
             mean = np.log(after / before) * ((after - before) ** 2 > _DEVIATIONS**2 * noise)
             spread = max(2 * squares / (before + after) - 4 * np.tanh(mean / 2) ** 2, 0)
-            found[:2, age[at[0]]] = mean, spread * (1 + 2 / days) + (mean / days) ** 2
+            variance = spread * (1 + 2 / days) + (mean / days) ** 2
+            found[:3, age[at[0]]] = mean, variance, 2 * moved / (before + after)
     return Growth(*found)
 
 
@@ -73,6 +76,7 @@ class Delay:
     growth: Array
     least: Array
     most: Array
+    turnover: Array  # the conversions that are still to come or go, as a share of the figure
     is_open: (
         bool  # whether the oldest ages seen still move, so that none settles within a look-back
     )
@@ -89,7 +93,8 @@ class Delay:
         A small figure is also uncertain by its count, as on the square-root scale.
         """
         at = np.clip(age, 0, len(self.growth) - 1).astype(int)
-        moving = np.maximum(np.abs(np.expm1(-self.growth[at])), _LEAST_MOVING)
+        moving = -np.expm1(-self.turnover[at]) * np.exp(np.maximum(-self.growth[at], 0))
+        moving = np.maximum(moving, _LEAST_MOVING)
         root, reach = np.sqrt(np.maximum(value, 0)), _COUNT / 2 * np.sqrt(size * moving)
         least = np.maximum(root - reach * (self.least[at] > np.log(UNKNOWN_FALL)), 0) ** 2
         return (
@@ -104,9 +109,9 @@ def _from_age_on(values: Array) -> Array:
 
 def _padded(seen: Growth, declared: float, stated: int) -> Growth:
     """Add the `stated` ages that are unseen. Past the `declared` ones, few days say nothing."""
-    mean, variance, days = (np.pad(x, (0, max(stated + 1 - len(x), 1))) for x in seen)
+    mean, variance, turnover, days = (np.pad(x, (0, max(stated + 1 - len(x), 1))) for x in seen)
     is_rare = (np.arange(len(days)) > declared) & (days < _ENOUGH_DAYS)
-    return Growth(mean * ~is_rare, variance * ~is_rare, days)
+    return Growth(mean * ~is_rare, variance * ~is_rare, turnover, days)
 
 
 def fit_delay(seen: Growth, declared: float, default: float, tolerance: float) -> Delay:
@@ -116,7 +121,7 @@ def fit_delay(seen: Growth, declared: float, default: float, tolerance: float) -
     stands only until a week of ages has shown when they stop. Either may be NaN.
     """
     stated = int(np.nan_to_num(default if np.isnan(declared) else declared, nan=-1))
-    mean, variance, days = _padded(seen, declared, stated)
+    mean, variance, turnover, days = _padded(seen, declared, stated)
     ages, oldest, margin = np.arange(len(days)), len(seen.days), _SETTLED * tolerance
     growth = _from_age_on(mean)
     reach = _DEVIATIONS * np.sqrt(_from_age_on(variance)) + _SPARE * np.abs(growth)
@@ -140,4 +145,5 @@ def fit_delay(seen: Growth, declared: float, default: float, tolerance: float) -
     least = np.where(may_fall, np.minimum(least, np.log(UNKNOWN_FALL)), least)
     # A source that is so far behind may also have skipped a day's reports altogether.
     most, at = np.where(is_unknown | (most > _LARGEST_RISE), np.inf, most), ages <= last
-    return Delay(growth[at], least[at], most[at], bool(is_open), bool(last > declared))
+    turnover = _from_age_on(turnover)[at]
+    return Delay(growth[at], least[at], most[at], turnover, bool(is_open), bool(last > declared))

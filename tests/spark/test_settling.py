@@ -69,7 +69,7 @@ def test_nights_with_a_restated_export_and_a_death_leave_what_a_backfill_does(
             as_of=DAYS[at + 1],
         )
         shares = {DAYS[at - age]: 1.25 * x for age, x in ((1, 0.8), (2, 1), (3, 1)) if at >= age}
-        write_totals(folder / f"bench {DAYS[at]}.csv", shares)
+        write_totals(folder / f"bench {DAYS[at + 1]}.csv", shares)
         return bsa_spark.run(config, day)
 
     assert not night(0).tripped  # nothing has come, and nothing is due

@@ -49,12 +49,13 @@ def test_once_all_has_settled_the_nights_leave_what_a_backfill_does(drawn, night
     assert not nightly.delta_pairs.provisional.any()
 
 
-def test_a_provisional_benchmark_shows_only_that_ipw_is_too_low(nights):
+def test_a_provisional_benchmark_is_in_no_window_and_gives_no_evalue(nights):
     rows = nights[-1].verdicts
     day, week = (rows[(rows.period == DAYS[6]) & (rows.window == days)] for days in (1, 7))
     assert all("provisional" in flags for flags in day["flags"])
     assert set(day.verdict) == {"undecided"}
-    assert (set(day.bias_lower), set(week.days)) == ({-1}, {4})
+    assert set(week.days) == {4}
+    assert set(nights[0].verdicts.bias_lower.dropna()) == {-1}  # its range has no top yet
     evalues = nights[-1].evalues.dropna(subset="evalue")
     assert set(evalues.period) == set(DAYS[:4])  # the days that have settled
     assert "is not known" in said(nights[0])[0]

@@ -103,11 +103,10 @@ def compare_bucket(
         given.assign(moved=1 * has_moved, unread=1 * ~given["is_trusted"], redeclared=0),
         now.assign(moved=0, unread=0, redeclared=1 * _is_declared_anew(now, old, plan)),
     )
-    later = given[is_later]
-    event = later["event"].where(later["event"].isin(named), None)
+    event = now["event"].where(now["event"].isin(named), None)
     return summarise(
         restated=concat(*changes),
         exports=given.assign(moved=1 * has_moved, was_exported=was_exported),
-        ages=later.assign(exported_on=later["latest_export"], event=event),
+        ages=now.assign(event=event, is_later=found_in(now, given[is_later], FIGURE)),
         growth=growth_steps(_seen_while_exported(figures, plan), named),
     )

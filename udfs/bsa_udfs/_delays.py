@@ -24,7 +24,7 @@ from bsa_udfs._groups import concat, group_ids
 from bsa_udfs._summaries import GROWTH_TERMS, tally
 
 _ENOUGH = 100  # in a day, for an event name to have a delay of its own
-_NO_GROWTH = Growth(*np.zeros((3, 0)))
+_NO_GROWTH = Growth(*np.zeros((4, 0)))
 
 
 def day_numbers(days: pd.Series) -> Array:

@@ -94,7 +94,7 @@ COUNTED_BY = {
         "basis",
     ],
 }
-GROWTH_TERMS = ["before", "after", "squares", "noise"]  # as `growth_terms` gives them
+GROWTH_TERMS = ["before", "after", "squares", "noise", "moved"]  # from `growth_terms`
 _OF_FLEET = ["advertisers", "tested", "ipw_total", "best_total"]
 _REDUCERS = {
     "row_counts": _Tally(["table", "period"]),
@@ -104,7 +104,9 @@ _REDUCERS = {
     "restated": _Tally(["period", "source"], ["moved", "unread", "redeclared"]),
     "exports": _Tally(["input"], ["moved"], ["was_exported"]),
     "ages": _Tally(
-        ["period", "source", "event", "exported_on", "settles_after", "default_settles_after"], ()
+        ["period", "source", "event", "exported_on", "settles_after", "default_settles_after"],
+        (),
+        ["is_later"],
     ),
     "growth": _Tally(["source", "period", "event", "age"], GROWTH_TERMS),
     # Of the pairing.

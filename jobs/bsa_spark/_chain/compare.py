@@ -30,7 +30,7 @@ def export_days(copies: Collection[tuple[str, str | None]], today: str, are_file
         days[named or ""].append(period)
     if "" in days or not (days and all(map(is_date, periods)) and max(days) >= max(periods)):
         return Exports(dict.fromkeys(periods, today))
-    is_early = are_files and max(days) < today
+    is_early = int(are_files and max(days) < today)
     dated = {
         named: min(max(named, days_before(max(own), -is_early)), today)
         for named, own in days.items()
@@ -73,18 +73,22 @@ def _stalled(summaries: Summaries, plan: ExportPlan) -> dict[str, str]:
 
 
 def _days_to_pair(summaries: Summaries, plan: ExportPlan, delays: Delays) -> set[str]:
-    """Find the days that have changed, and the provisional ones that a later export has reached."""
+    """Find the days that have changed or settled, and the provisional ones with a later export."""
     days = {row["period"] for row in summaries["restated"] if row["moved"] or row["redeclared"]}
     if ages := summaries["ages"]:
         rows = pd.DataFrame(ages).astype({"settles_after": float, "default_settles_after": float})
-        was = [plan.stored.get((row["period"], row["source"]), False) for row in ages]
-        days.update(rows["period"][delays.ranges(rows)["provisional"] | was])
+        is_provisional = delays.ranges(rows)["provisional"]
+        days.update(rows["period"][is_provisional & rows["is_later"]])
+        still = set(
+            zip(rows["period"][is_provisional], rows["source"][is_provisional], strict=True)
+        )
+        days.update(key[0] for key, was in plan.stored.items() if was and key not in still)
     return days
 
 
 def compare(
     runner: Runner,
-    benchmarks: Frame,
+    benchmarks: Frame | None,
     rows: int,
     plan: ExportPlan,
     events: Counter[str],
@@ -108,7 +112,7 @@ def compare(
         return Compared(plan, Delays(tolerance=tolerance))
 
     buckets = runner.bucket_count(rows + sum(each.count for _, each in stored))
-    packed = [runner.pack("benchmarks", benchmarks, buckets)]
+    packed = [] if benchmarks is None else [runner.pack("benchmarks", benchmarks, buckets)]
     for table, each in stored:
         columns = () if table is tables.BENCHMARK_FIGURES else [*KEYS, "units"]
         packed.append(runner.pack(f"stored_{table.name}", each.frame, buckets, columns))

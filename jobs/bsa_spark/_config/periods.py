@@ -24,11 +24,12 @@ def is_date(period: str) -> bool:
     return bool(_ISO_DATE.fullmatch(period))
 
 
-def today_in(zone: str | None) -> date:
+def today_in(zone: str | None, now: datetime | None = None) -> date:
+    now = now or datetime.now(timezone.utc)
     if zone in (None, "UTC"):
-        return datetime.now(timezone.utc).date()
+        return now.date()
     offset = datetime.strptime(zone, "%z").tzinfo if zone[0] in "+-" else ZoneInfo(zone)
-    return datetime.now(offset).date()
+    return now.astimezone(offset).date()
 
 
 def days_before(period: str, days: int) -> str:

@@ -56,10 +56,14 @@ class Prepared:
         return redact_settings(found)
 
 
-def _days_to_reread(days: Sequence[str], periods: Periods, settings: Settings) -> list[str]:
-    """Choose among the stored `days` those just before the periods asked for."""
-    first = min(filter(is_date, periods.wanted), default=None)
-    return [d for d in days if first and days_before(first, settings.reread_days) <= d < first]
+def _days_to_reread(
+    stored: DeltaArchive, days: Sequence[str], periods: Periods, settings: Settings
+) -> list[str]:
+    """Choose the stored `days` just before those asked for, and any read before it had ended."""
+    if not (first := min(filter(is_date, periods.wanted), default=None)):
+        return []
+    start = days_before(first, settings.reread_days)
+    return [d for d in days if d < first and (d >= start or stored.summed_by(d).today == d)]
 
 
 def _open(
@@ -72,10 +76,8 @@ def _open(
     with stage(spark, "Opening the inputs"):
         days = stored.with_facts(days_to_compare(stored, periods.wanted, settings))
         days = [day for day in days if day not in periods.named]
-        clock, reread = (
-            (settings.time_zone, settings.today),
-            _days_to_reread(days, periods, settings),
-        )
+        reread = _days_to_reread(stored, days, periods, settings)
+        clock = settings.time_zone, settings.today
         context = Context(periods, faults, *clock, late, days, reread, listings)
         for name, spec in settings.inputs.named().items():
             try:

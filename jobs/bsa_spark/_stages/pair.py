@@ -137,9 +137,8 @@ def compare(
         are_files = bool(copies and not copies.largest)
         exports[entry.name] = export_days(census.copies(entry.name), today, are_files)
     plan = udfs.ExportPlan(today, aligned.periods, aligned.delivered, exports, aligned.zero_events)
-    if aligned.benchmarks is None:
-        return Compared(plan)
-    rows, events = _benchmarks(aligned.benchmarks), aligned.benchmark_events
+    rows = None if aligned.benchmarks is None else _benchmarks(aligned.benchmarks)
+    events = aligned.benchmark_events
     return compare_exports(runner, rows, events.total(), plan, events, tolerance, archive, days)
 
 

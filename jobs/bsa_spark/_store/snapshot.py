@@ -9,12 +9,13 @@ import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import datetime, timezone
 from functools import cache, cached_property, partial
 from typing import Any, Generic, TypeVar
 
 from bsa_core._kernels import Rules
 from bsa_spark._chain.runner import Frame
-from bsa_spark._config.periods import ALL, Periods, oldest_first, period_name
+from bsa_spark._config.periods import ALL, Periods, oldest_first, period_name, today_in
 from bsa_spark._config.settings import Judging, Weights
 from bsa_spark._errors import BsaError, Caution, InputError, listed
 from bsa_spark._runtime import sql
@@ -48,6 +49,7 @@ class SuccessfulRun:
     provisional_periods: Sequence[str] = ()
     has_sums: bool = False  # whether it stored those of the periods that it scanned
     reread_periods: Sequence[str] = ()
+    today: str | None = None  # the day that it took for today
     weights: Weights = field(default_factory=lambda: Weights("ht", ""))
 
 
@@ -62,7 +64,10 @@ def _successful_run(settings: str, **row: Any) -> SuccessfulRun:
     rules = judging and _rules(json.dumps(judging), resolved["analysis"]["level"])
     has_sums = tables.UNIT_SUMS.name in row["row_counts"] and not resolved["inputs"]["estimates"]
     row |= {name: row[name] or () for name in _LATER_LISTS}
-    return SuccessfulRun(**row, rules=rules, has_sums=has_sums, weights=Weights.of(resolved))
+    began = datetime.fromtimestamp(row.pop("began") / 1e6, timezone.utc)
+    today = resolved.get("as_of") or str(today_in(resolved.get("time_zone"), began))
+    weights = Weights.of(resolved)
+    return SuccessfulRun(**row, rules=rules, has_sums=has_sums, today=today, weights=weights)
 
 
 def has_runs(store: Backend) -> bool:
@@ -100,8 +105,8 @@ class Snapshot(Generic[B]):
         if not has_runs(self.store):
             return []
         good = self.store.query(tables.RUNS, [Part()]).select(
-            "unix_micros(finished_at) AS ended, settings, run_id, periods, row_counts, "
-            f"table_versions, {', '.join(_LATER_LISTS)}",
+            "unix_micros(started_at) AS began, unix_micros(finished_at) AS ended, settings, "
+            f"run_id, periods, row_counts, table_versions, {', '.join(_LATER_LISTS)}",
             "WHERE status = 'succeeded'",
         )
         rows = sorted(good.rows(), key=lambda row: row.pop("ended"))

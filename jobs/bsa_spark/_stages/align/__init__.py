@@ -90,7 +90,7 @@ def _with_keys(
     census: Census,
 ) -> tuple[DataFrame, list[str]]:
     """Give an entry that lacks a key the unit data's one value of it."""
-    notes = []
+    notes, reread = [], scanned.opened.context.reread_days
     for key in POOL:
         if not (lacking := [entry for entry in entries if not entry.has(key)]):
             continue
@@ -99,7 +99,7 @@ def _with_keys(
             taken = f"names no advertiser, so it is taken to be of {name!r}."
             notes = [f"{entry.name} {taken}" for entry in lacking if name]
         else:
-            found = list(census.rows_by(key, *scanned.names))
+            found = list(census.rows_by(key, *scanned.names).keys() - reread)
         if len(found) == 1:
             here = F.col("input").isin([entry.name for entry in lacking])
             benchmarks = benchmarks.withColumn(key, F.when(here, found[0]).otherwise(F.col(key)))
@@ -189,8 +189,8 @@ def _with_days(
         lookup = F.broadcast(small_frame(benchmarks.sparkSession, ranges, types))
         benchmarks = benchmarks.join(lookup, ["input", "covers"], "left")
         ends = {name: F.coalesce(name, day) for name in ends}
-    # Where the run is told what day it is, that day has not ended.
-    default = F.coalesce("default_settles_after", F.lit(0 if context.settles_after else None))
+    is_unfinished = (day == str(context.today)) | F.lit(bool(context.settles_after))
+    default = F.coalesce("default_settles_after", F.when(is_unfinished, 0))
     delays = {"settles_after": F.col("settles_after"), "default_settles_after": default}
     delays = {name: F.when(day.isNotNull(), days) for name, days in delays.items()}
     return benchmarks.withColumns(ends | delays)

@@ -15,9 +15,8 @@ from bsa_spark._text.names import fold, fold_header
 
 
 def _require_comparable(scanned: Scanned, entry: Input, census: Census, key: str) -> None:
-    of_units = sorted(
-        census.rows_by(key, *([scanned.period_input.name] if key == "period" else scanned.names))
-    )
+    names = [scanned.period_input.name] if key == "period" else scanned.names
+    of_units = sorted(census.rows_by(key, *names).keys() - scanned.opened.context.reread_days)
     if not entry.has(key) and len(of_units) > 1:
         raise InputError(
             f"{entry.place} has no {key}, and {scanned.opened.name} has several: "
