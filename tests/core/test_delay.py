@@ -1,5 +1,7 @@
 """The chain ladder, and the ranges of provisional figures."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -41,7 +43,7 @@ def test_ranges_hold_the_final_counts(shares, size):
     """Each conversion comes, and may be cancelled, on a day of its own."""
     rng, shares = np.random.default_rng(0), np.r_[0, shares, 1]
     counts = [np.zeros((30, 200), int)]
-    for before, after in zip(shares, shares[1:], strict=False):
+    for before, after in pairwise(shares):
         come = rng.poisson(size * max(after - before, 0), counts[0].shape)
         counts.append(come + rng.binomial(counts[-1], min(after / max(before, 1e-9), 1)))
     figures = np.stack([*counts[1:], *counts[-1:] * 8], -1).astype(float)

@@ -48,7 +48,7 @@ def said(run):
 
 
 def test_figures_that_will_fall_raise_no_drop_and_the_interval_holds_the_final_count():
-    """For three days each figure stands at 1.3 times its last. The nights begin after a backfill."""
+    """For three days each figure stands at 1.3 times its last. A backfill comes first."""
     (sums, totals), late = shop(16), {"benchmarks": {"settles_after": 3}}
     run = None
     for morning in range(10, 17):

@@ -6,8 +6,7 @@ from bsa_spark._inputs.benchmarks import benchmark_rows, has_days_to_bind
 from bsa_spark._inputs.faults import SEPARATOR, Check, Faults, is_good, rule_number
 from bsa_spark._inputs.formats.columnar import nanoseconds_allowed
 from bsa_spark._inputs.given_estimates import estimate_rows
-from bsa_spark._inputs.layouts import Export
-from bsa_spark._inputs.layouts import find_layout
+from bsa_spark._inputs.layouts import Export, find_layout
 from bsa_spark._inputs.opened import Context, Input, with_default_keys
 from bsa_spark._inputs.platforms import analytics, export_of, google_ads, meta
 from bsa_spark._inputs.stability import Listings

@@ -47,7 +47,7 @@ def still_provisional(
             Caution(
                 f"The benchmarks no longer have {listed(lost, 4)}, or never had, so those days "
                 "stay provisional. Export a range that holds them. If their figures are final, "
-                "set `settles_after: 0`, and if they have none, run them again with `optional: true`."
+                "set `settles_after: 0`. If they have none, run them again with `optional: true`."
             )
         )
     return days, notes
