@@ -19,6 +19,7 @@ from bsa_spark._reporting.summary import of_results
 from bsa_spark._reporting.totals import BY_ADVERTISER, BY_EVENT, totals_of
 from bsa_spark._reporting.view import View
 from bsa_spark._run.prepare import Prepared, prepare
+from bsa_spark._run.shrinkage import allowed_periods
 from bsa_spark._run.write import compute_and_write, revise_after_concurrent_runs, survived
 from bsa_spark._runtime import sql
 from bsa_spark._runtime.progress import log, stage
@@ -88,11 +89,17 @@ def _stored_tables(stored: Snapshot[Store], periods: Sequence[str]) -> _LazyTabl
     return _LazyTables(list(declared), periods, lambda name: stored.frame(declared[name], periods))
 
 
-def check(config: Config, periods: PeriodSpec = None, spark: SparkSession | None = None) -> Outcome:
+def check(
+    config: Config,
+    periods: PeriodSpec = None,
+    spark: SparkSession | None = None,
+    *,
+    allow_fewer: PeriodSpec = None,
+) -> Outcome:
     """Make every check that `run` makes, and write nothing.
 
     Args:
-        config, periods, spark: As for `run`.
+        config, periods, spark, allow_fewer: As for `run`.
 
     Returns:
         An outcome like that of `run`. Its summary has no results and no gate. Its tables are
@@ -105,11 +112,11 @@ def check(config: Config, periods: PeriodSpec = None, spark: SparkSession | None
         >>> bsa.check("config.yaml").summary["unmatched"]
         []
     """
-    settings = load(config, spark=spark)
+    settings, allowed = load(config, spark=spark), allowed_periods(allow_fewer)
     asked, store = Periods.parse(periods, settings.today), Store.open(settings, spark)
     outdated(store)
     with explained(store):
-        prepared = prepare(DeltaArchive(store), settings, asked)
+        prepared = prepare(DeltaArchive(store), settings, asked, allowed)
     analysis, periods = prepared.analysis, prepared.aligned.periods
 
     def compute(name: str) -> DataFrame:
@@ -150,7 +157,13 @@ def _outcome(
     return Outcome(summary, _stored_tables(written, prepared.aligned.periods))
 
 
-def run(config: Config, periods: PeriodSpec = None, spark: SparkSession | None = None) -> Outcome:
+def run(
+    config: Config,
+    periods: PeriodSpec = None,
+    spark: SparkSession | None = None,
+    *,
+    allow_fewer: PeriodSpec = None,
+) -> Outcome:
     """Run the job, as `bsa run` does, and replace its periods in the Delta tables.
 
     Args:
@@ -160,6 +173,8 @@ def run(config: Config, periods: PeriodSpec = None, spark: SparkSession | None =
             these. By default it is every period that the unit data has.
         spark: The session. By default it is the active one, or else a local one that is left
             running.
+        allow_fewer: The stored periods that the run may leave with far fewer units or advertisers,
+            which it otherwise refuses. Give them as for `periods`, but not as "yesterday".
 
     Returns:
         An outcome. Its `summary` is the dict that `bsa run --json` prints, and its `tables` holds a
@@ -174,7 +189,7 @@ def run(config: Config, periods: PeriodSpec = None, spark: SparkSession | None =
         >>> outcome.summary["verdicts"]["counts"]["too_low"], outcome.tripped
         (1, False)
     """
-    settings = load(config, spark=spark)
+    settings, allowed = load(config, spark=spark), allowed_periods(allow_fewer)
     asked, store = Periods.parse(periods, settings.today), Store.open(settings, spark)
     record, to_upgrade = RunRecord.begin(store.spark, settings, asked), outdated(store)
     has_runs(store)  # before a failure could be recorded, which would make that table anew
@@ -183,7 +198,7 @@ def run(config: Config, periods: PeriodSpec = None, spark: SparkSession | None =
             try:
                 stored = DeltaArchive(store)
                 with explained(store):
-                    prepared = prepare(stored, settings, asked)
+                    prepared = prepare(stored, settings, asked, allowed)
                     compute_and_write(stored, prepared, record, to_upgrade)
                 break
             except Overtaken:
@@ -221,7 +236,8 @@ def read(
     """
     settings = load(config, spark=spark)
     stored = Snapshot(Store.open(settings, spark))
-    return _stored_tables(stored, stored.choose(Periods.parse(period, settings.today)))
+    asked = Periods.parse(period, settings.today)
+    return _stored_tables(stored, stored.choose(asked, may_be_empty=True))
 
 
 def totals(

@@ -78,6 +78,15 @@ Period = Annotated[
         help="A period, yesterday, or a range such as 2026-01-01..2026-01-31. Repeatable.",
     ),
 ]
+AllowFewer = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--allow-fewer",
+        metavar="P",
+        help="Replace this stored period or range even with far fewer units or advertisers. "
+        "Repeatable.",
+    ),
+]
 Set = Annotated[
     list[str] | None,
     typer.Option(
@@ -136,6 +145,7 @@ def run(
     config: Config,
     period: Period = None,
     overrides: Set = None,
+    allow_fewer: AllowFewer = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the summary as JSON.")] = False,
     verbose: Annotated[
         bool, typer.Option("--verbose", help="Print the whole summary, with all six methods.")
@@ -166,7 +176,7 @@ def run(
         loaded = _load(config, period, [*(overrides or ()), *gated], reads_inputs=True)
         from bsa_spark._cli import commands
 
-        status = commands.run(*loaded, as_json, verbose)
+        status = commands.run(*loaded, allow_fewer, as_json, verbose)
     except Exception as error:
         if as_json:
             print(json.dumps({"status": "failed", "error": redact(plain_message(error))}, indent=2))
@@ -175,12 +185,14 @@ def run(
 
 
 @app.command()
-def check(config: Config, period: Period = None, overrides: Set = None) -> None:
+def check(
+    config: Config, period: Period = None, overrides: Set = None, allow_fewer: AllowFewer = None
+) -> None:
     """Check the configuration and inputs, and write nothing."""
     loaded = _load(config, period, overrides, reads_inputs=True)
     from bsa_spark._cli import commands
 
-    commands.check(*loaded)
+    commands.check(*loaded, allow_fewer)
 
 
 @app.command()

@@ -24,11 +24,13 @@ def _session(settings: Settings) -> SparkSession:
     return get_session(settings.spark, settings.uses_catalog, paths)
 
 
-def run(settings: Settings, periods: PeriodSpec, as_json: bool, verbose: bool) -> int:
+def run(
+    settings: Settings, periods: PeriodSpec, allow_fewer: PeriodSpec, as_json: bool, verbose: bool
+) -> int:
     spark = _session(settings)
     if warning := settings.gate and yarn.retry_warning(spark):
         complain(f"Warning: {warning}")
-    outcome = _job.run(settings, periods, spark)
+    outcome = _job.run(settings, periods, spark, allow_fewer=allow_fewer)
     if as_json:
         print(export.to_json(outcome.summary, 2))
     else:
@@ -40,8 +42,9 @@ def run(settings: Settings, periods: PeriodSpec, as_json: bool, verbose: bool) -
     return GATE_STATUS * outcome.tripped
 
 
-def check(settings: Settings, periods: PeriodSpec) -> None:
-    print_summary(_job.check(settings, periods, _session(settings)).summary)
+def check(settings: Settings, periods: PeriodSpec, allow_fewer: PeriodSpec) -> None:
+    outcome = _job.check(settings, periods, _session(settings), allow_fewer=allow_fewer)
+    print_summary(outcome.summary)
 
 
 def demo(settings: Settings, out: Path) -> None:

@@ -1,5 +1,6 @@
 """A run up to its last check: the inputs are read and paired, and the fleet is learned from."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from bsa_spark._errors import Caution, InputError, NoRows
 from bsa_spark._inputs import Context, Faults, Input, Listings, nanoseconds_allowed
 from bsa_spark._reporting.findings import common_factors
 from bsa_spark._reporting.sources import about_learned, about_sources
+from bsa_spark._run.shrinkage import require_whole_periods
 from bsa_spark._runtime.progress import stage
 from bsa_spark._stages import pipeline
 from bsa_spark._store import DeltaArchive
@@ -94,7 +96,9 @@ def _with_stored_prior(history: History, stored: DeltaArchive, settings: Setting
     return replace(history, priors=pipeline.stored_priors(posteriors, settings.analysis))
 
 
-def prepare(stored: DeltaArchive, settings: Settings, periods: Periods) -> Prepared:
+def prepare(
+    stored: DeltaArchive, settings: Settings, periods: Periods, allow_fewer: Sequence[str] = ()
+) -> Prepared:
     """Make every check, and run the chain up to the learning."""
     spark, specs, listings = stored.store.spark, settings.benchmarks, Listings()
     with nanoseconds_allowed(spark), listings.watched():
@@ -112,6 +116,7 @@ def prepare(stored: DeltaArchive, settings: Settings, periods: Periods) -> Prepa
         history = read_history(stored, settings, aligned.periods, aligned.refreshed)
         history = _with_stored_prior(history, stored, settings)
     checked = pipeline.estimate_and_pair(aligned, settings.analysis, history, settings.analysis)
+    require_whole_periods(stored, aligned, checked.paired, allow_fewer)
     analysis = Analysis(checked.paired, history, settings.analysis)
 
     before = {d: fit for d, fit in inputs.provisional.fits.items() if d not in aligned.periods}

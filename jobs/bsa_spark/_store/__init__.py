@@ -3,7 +3,7 @@
 from bsa_spark._store.archive import DeltaArchive
 from bsa_spark._store.backend import Backend
 from bsa_spark._store.concurrency import Overtaken
-from bsa_spark._store.damage import explained
+from bsa_spark._store.damage import damaged, explained, period_options
 from bsa_spark._store.local import LocalStore, NeedsSpark
 from bsa_spark._store.repair import repair
 from bsa_spark._store.revisions import without_unchanged_days

@@ -1,49 +1,70 @@
 """What reading the results needs of the place that holds them."""
 
 import json
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
 
 from bsa_spark._chain.runner import Frame, Runner
 from bsa_spark._errors import InputError
+from bsa_spark._runtime import sql
 from bsa_spark._runtime.queries import Query
 from bsa_udfs import Table, tables
 
 FORMAT_PROPERTY, NAME_PROPERTY = "bsa.formatVersion", "bsa.table"
 ELSEWHERE = "Nothing was written. Choose another output, or move what is there."
+RECENT_COMMITS = 64  # as a rule, all that a log of 30 days holds
 
 
 @dataclass(frozen=True)
 class Commit:
-    """A version of a table. A run notes its id and its periods on those that it makes."""
+    """A version of a table. A run notes its id and its periods on those that it makes.
+
+    Attributes:
+        restored: The periods whose last good rows it has put back, each with the version in which
+            those rows were first written. That is -1 where no run had finished the period.
+        at: Its time, in seconds since 1970.
+        edits: Whether it is a user's DELETE, UPDATE or MERGE. One that picks rows by `run_id` only
+            tidies up after a run, and does not count.
+        rewrites: Whether a user has written or restored the table, with rows of any run.
+    """
 
     version: int
     run_id: str | None = None
     periods: Sequence[str] = ()
     revised: Sequence[str] = ()
-    restored: Sequence[str] = ()  # the periods whose last good rows it has put back
-    at: float = 0  # in seconds since 1970
+    restored: Mapping[str, int] = field(default_factory=dict)
+    at: float = 0
+    edits: bool = False
+    rewrites: bool = False
 
-    def replaced(self, period: str) -> bool:
-        return period in self.periods or period in self.revised
+    @cached_property
+    def replaced(self) -> set[str]:
+        return {*self.periods, *self.revised, *self.restored}
 
     @staticmethod
-    def note(
-        run_id: str, periods: Sequence[str], revised: Sequence[str], restored: Sequence[str] = ()
-    ) -> str:
-        rare = {"restored": restored} if restored else {}
-        return json.dumps({"run_id": run_id, "periods": periods, "revised": revised, **rare})
+    def note(run_id: str, periods: Sequence[str], revised: Sequence[str], **more: object) -> str:
+        return json.dumps({"run_id": run_id, "periods": periods, "revised": revised, **more})
 
     @classmethod
-    def of(cls, version: int, note: str | None, at: float) -> "Commit":
+    def of(cls, version: int, info: Mapping[str, Any], at: float) -> "Commit":
+        """Read Delta's `commitInfo`."""
         try:
-            fields = json.loads(note or "")
-            revised, restored = (fields.get(name, ()) for name in ("revised", "restored"))
-            return cls(version, fields["run_id"], fields["periods"], revised, restored, at)
+            note = json.loads(info.get("userMetadata") or "")
+            run_id, periods, restored = note["run_id"], note["periods"], note.get("restored", {})
         except (ValueError, TypeError, KeyError):
-            return cls(version)
+            operation = info.get("operation") or ""
+            predicate = (info.get("operationParameters") or {}).get("predicate", "")
+            edits = operation in ("DELETE", "UPDATE", "MERGE", "TRUNCATE")
+            edits &= not re.search(r"\brun_id\b", predicate)
+            rewrites = bool(re.search(r"WRITE|RESTORE|REPLACE TABLE|CLONE", operation))
+            return cls(version, at=at, edits=edits, rewrites=rewrites)
+        if isinstance(restored, list):  # as up to format 5
+            restored = dict.fromkeys(restored, version)
+        return cls(version, run_id, periods, note.get("revised", ()), restored, at)
 
 
 class Part(NamedTuple):
@@ -51,6 +72,12 @@ class Part(NamedTuple):
 
     version: int | None = None
     periods: Sequence[str] | None = None
+    without: Sequence[str] = ()  # the advertisers to leave out
+
+    @property
+    def condition(self) -> str:
+        """Spell `without` in SQL."""
+        return f"NOT coalesce({sql.among('advertiser', self.without)}, false)"
 
 
 class Backend(ABC):

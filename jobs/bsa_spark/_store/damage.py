@@ -1,6 +1,7 @@
 """Plain words for a store that has lost a table, a file, or its room."""
 
 import re
+import shlex
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import date
@@ -20,8 +21,8 @@ _CLOSED = re.compile(r"Permission denied|Read-only file|Too many open")  # Java'
 _MOST_NAMED = 8
 
 
-def period_options(periods: Sequence[str]) -> str:
-    """Spell the options that run these periods, with a range for days that follow each other."""
+def period_options(periods: Sequence[str], option: str = "--period") -> str:
+    """Spell the options that name these periods, with a range for days that follow each other."""
     ranges: list[list[str]] = []
     for period in oldest_first(set(periods)):
         last = ranges[-1][-1] if ranges else ""
@@ -30,7 +31,7 @@ def period_options(periods: Sequence[str]) -> str:
             ranges[-1][1:] = [period]
         else:
             ranges.append([period])
-    options = " ".join(f"--period {'..'.join(ends)}" for ends in ranges[:_MOST_NAMED])
+    options = " ".join(f"{option} {shlex.quote('..'.join(ends))}" for ends in ranges[:_MOST_NAMED])
     return options + " and more" * (len(ranges) > _MOST_NAMED)
 
 

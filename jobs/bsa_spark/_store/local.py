@@ -85,9 +85,7 @@ class LocalStore(Backend):
             except FileNotFoundError:  # it is past the log's retention
                 break
             info = json.loads(first).get("commitInfo", {})
-            commits.append(
-                Commit.of(version, info.get("userMetadata"), info.get("timestamp", 0) / 1e3)
-            )
+            commits.append(Commit.of(version, info, info.get("timestamp", 0) / 1e3))
         return commits
 
     def _files(self, table: Table, part: Part) -> Iterator[tuple[str, str]]:
@@ -126,5 +124,5 @@ class LocalStore(Backend):
                     for c in table.stored_columns
                 )
                 rows = f"{nothing} UNION ALL BY NAME SELECT * FROM {duck.parquet(files)}"
-                selects.append(f"SELECT {', '.join(columns)} FROM ({rows})")
+                selects.append(f"SELECT {', '.join(columns)} FROM ({rows}) WHERE {part.condition}")
         return Query(self.engine, sql.joined(selects or [nothing], "UNION ALL"))

@@ -1,13 +1,15 @@
 """The snapshot rule: a period's results are those that its last successful run left.
 
 No transaction spans tables, so a run that is killed may have replaced only some. The table `runs`
-is written last, and names the version of each table that holds the run's rows.
+is written last, and names the version of each table that holds the run's rows. A period is read
+from a table's current version, and so with whatever a user has deleted or updated. Only where the
+log shows that another run has replaced it since is it read from the version before that.
 """
 
 import json
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from typing import Any, Generic, TypeVar
@@ -20,7 +22,7 @@ from bsa_spark._errors import BsaError, Caution, InputError, listed
 from bsa_spark._runtime import sql
 from bsa_spark._runtime.progress import log
 from bsa_spark._runtime.queries import Query
-from bsa_spark._store.backend import Backend, Part
+from bsa_spark._store.backend import RECENT_COMMITS, Backend, Commit, Part
 from bsa_spark._store.damage import period_options, without_runs
 from bsa_spark._store.writer import RunRecord
 from bsa_udfs import Fits, PeriodFit, Table, tables
@@ -30,7 +32,6 @@ _GONE = re.compile(
     r"TIME_TRAVEL|VERSION_NOT_FOUND|VersionNotFound|time travel|FILE_NOT_EXIST|FILE_NOT_FOUND"
     r"|FileNotFound|TRUNCATED_TRANSACTION_LOG"
 )
-_RECENT_COMMITS = 64  # enough to check the days of a month's window without reading their rows
 _LATER_LISTS = ("revised_periods", "refreshed_periods", "provisional_periods")  # null in format 1
 
 B = TypeVar("B", bound=Backend)
@@ -79,17 +80,18 @@ class Snapshot(Generic[B]):
 
     def __init__(self, store: B) -> None:
         self.store = store
-        self.recent_commits = cache(partial(store.history, most=_RECENT_COMMITS))
+        self.recent_commits = cache(partial(store.history, most=RECENT_COMMITS))
         self._all_commits = cache(store.history)
         self._learned: dict[str, dict[str, Any]] = {}  # by run, and then by period
 
     @classmethod
-    def of_run(cls, store: B, run: RunRecord) -> "Snapshot[B]":
-        """Take the results of one run that has just been written, whatever runs later."""
+    def of_run(
+        cls, store: B, run: RunRecord, earlier: Sequence[SuccessfulRun] = ()
+    ) -> "Snapshot[B]":
+        """Take the results of a run that has just been written, whatever runs later."""
         snapshot = cls(store)
-        snapshot.successes = [
-            SuccessfulRun(run.run_id, run.periods, (), run.row_counts, run.table_versions)
-        ]
+        own = run.run_id, run.periods, run.revised_periods, run.row_counts, run.table_versions
+        snapshot.successes = [*earlier, SuccessfulRun(*own)]
         return snapshot
 
     @cached_property
@@ -129,8 +131,10 @@ class Snapshot(Generic[B]):
         """List the runs whose rows may stand for the period, the latest last."""
         return self._revisers[period] if table.revisable else [self.runs[period]]
 
-    def _written(self, table: Table, period: str) -> int:
-        return max(run.table_versions.get(table.name, -1) for run in self._writers(table, period))
+    def written(self, table: Table, period: str) -> int:
+        """Find the version in which a successful run last wrote the period, or else -1."""
+        writers = self._writers(table, period) if period in self.runs else ()
+        return max((run.table_versions.get(table.name, -1) for run in writers), default=-1)
 
     @property
     def periods(self) -> list[str]:
@@ -170,8 +174,8 @@ class Snapshot(Generic[B]):
         known = {run.run_id for run in self.successes}
         return last.run_id == run_id and any(c.version == 0 or c.run_id in known for c in before)
 
-    def choose(self, asked: Periods) -> list[str]:
-        """Choose the periods asked for, or else the latest."""
+    def choose(self, asked: Periods, may_be_empty: bool = False) -> list[str]:
+        """Choose the periods asked for, or else the latest, of those that still have rows."""
         if not self.periods:
             raise InputError(f"{self.store.place} holds no results. Make some with `bsa run`.")
         # A spreadsheet's serial number may have been stored as a label.
@@ -183,7 +187,25 @@ class Snapshot(Generic[B]):
                 f"There are no results for the period {listed(absent or asked.wanted, 3)}. The "
                 f"stored periods are {listed(reversed(self.periods))}."
             )
-        return oldest_first(chosen) or self.periods[-1:]
+        for periods in [oldest_first(chosen)] if chosen else ([p] for p in self.periods[::-1]):
+            if left := periods if may_be_empty else self._not_emptied(periods):
+                return left
+        raise InputError(
+            f"Every row of {listed(chosen or self.periods[::-1], 3)} has been deleted from "
+            f"{self.store.where(tables.ESTIMATES)}. Choose another period, or run it again."
+        )
+
+    def _not_emptied(self, periods: list[str]) -> list[str]:
+        """Leave out the periods whose estimates a user has deleted, all of them."""
+        table = tables.ESTIMATES
+        if self.store.properties(table) is None:
+            return periods
+        commits = self._log(table, first := min(self.written(table, p) for p in periods))
+        if commits and commits[-1].version == first and not any(c.edits for c in commits):
+            return periods
+        parts, gone = self.locate_surviving(table, periods)
+        rows = self.store.query(table, parts).select("DISTINCT period").rows()
+        return oldest_first([*gone, *(row["period"] for row in rows)])
 
     def query(self, table: Table, periods: Sequence[str]) -> Query:
         return self.store.query(table, self.locate(table, periods))
@@ -241,7 +263,7 @@ class Snapshot(Generic[B]):
 
     def _is_cut_short(self, table: Table, periods: Sequence[str]) -> bool:
         last = self.recent_commits(table)[0].version
-        return any(self._written(table, period) > last for period in periods)
+        return any(self.written(table, period) > last for period in periods)
 
     def _with_rows(self, table: Table, periods: Iterable[str]) -> list[str]:
         """Select the periods for which a run may have written rows to the table."""
@@ -268,84 +290,127 @@ class Snapshot(Generic[B]):
         """Locate the periods that can still be read, and name the others."""
         if table is tables.RUNS:
             return [Part()], []
-        left, parts = self._with_rows(table, periods), list[Part]()
-        if left and self.store.properties(table) is None:
-            return [], left
-        for at, (version, some) in enumerate(self._candidates(table, left) if left else ()):
-            if whole := self._intact(table, version, some, at == 0):
-                if at:
-                    changed = f"{table.name} for {listed(whole)} has changed since its last"
-                    log.warning("%s successful run. Using version %d.", changed, version)
+        wanted = self._with_rows(table, periods)
+        if not wanted or self.store.properties(table) is None:
+            return [], wanted
+        current, by_version = self.recent_commits(table)[0].version, defaultdict(list)
+        for period in wanted:
+            later = self.replacements(table, period, self._log(table, self.written(table, period)))
+            by_version[later[0].version - 1 if later else current].append(period)
+        parts = list[Part]()
+        for version, some in by_version.items():
+            if version != current:
+                parts += self._fall_back(table, version, some)
+            elif all(self._log_shows_intact(table, period) for period in some):
+                parts.append(Part(version, some))
+            elif whole := self._intact(table, version, some):
                 parts.append(Part(version, whole))
-                left[:] = [period for period in left if period not in whole]
-        return parts, left
+        found = {period for part in parts for period in part.periods or ()}
+        return parts, [period for period in wanted if period not in found]
 
-    def _candidates(self, table: Table, left: list[str]) -> Iterator[tuple[int, list[str]]]:
-        """Yield versions that may hold the periods still `left`, the likeliest to be kept first.
+    def _log(self, table: Table, since: int) -> list[Commit]:
+        """List the commits that the log still has from a version on, newest first."""
+        commits = self.recent_commits(table)
+        if len(commits) == RECENT_COMMITS and commits[-1].version > since:
+            commits = self._all_commits(table)
+        return [commit for commit in commits if commit.version >= since]
 
-        They are the current one, the last before another run replaced the period, and the one that
-        the period's run wrote. The last may be months old, and so past the table's retention.
+    def replacements(self, table: Table, period: str, commits: Sequence[Commit]) -> list[Commit]:
+        """Select the commits that have replaced a period's last good rows, oldest first.
+
+        Those that a repair has undone do not count. A repair is itself such a commit if it has put
+        back older rows, because it took a slow run for a dead one.
         """
-        yield self.recent_commits(table)[0].version, list(left)
-        history = self._all_commits(table) if left else []
+        written, found = self.written(table, period), list[Commit]()
+        for commit in commits:
+            is_restored = period in commit.restored and commit.restored[period] >= written
+            if commit.version <= written or is_restored or commit.rewrites:
+                break
+            if period in commit.replaced:
+                found.insert(0, commit)
+        return found
 
-        written = partial(self._written, table)
+    def _fall_back(self, table: Table, version: int, periods: list[str]) -> list[Part]:
+        """Locate periods in an older version, without the advertisers that a user has since edited.
 
-        def before_replacement(period: str) -> int:
-            later = (
-                c.version for c in history if c.replaced(period) and c.version > written(period)
-            )
-            return min(later, default=written(period) + 1) - 1
-
-        for version_of in (before_replacement, written):
-            by_version = defaultdict(list)
-            for period in (period for period in left if written(period) <= history[0].version):
-                by_version[version_of(period)].append(period)
-            yield from by_version.items()
-
-    def _intact(
-        self, table: Table, version: int, periods: list[str], is_current: bool
-    ) -> list[str]:
-        """Find the periods whose rows, in this version, are those of their last successful run."""
-        if is_current and all(self._log_shows_intact(table, period) for period in periods):
-            return periods
-        writers = defaultdict[str, list[str]](list)
+        An edit cannot be made again on the older rows, so they are left out whole.
+        """
         try:
-            rows = self.store.query(table, [Part(version, periods)])
-            for row in rows.select("DISTINCT period, run_id").rows():
-                writers[row["period"]].append(row["run_id"])
+            whole = self._intact(table, version, periods)
+            edited = self._edited(table, version, whole) if whole else {}
         except Exception as error:
-            if is_current or not _GONE.search(f"{type(error).__name__} {error}"):
+            if not _GONE.search(f"{type(error).__name__} {error}"):
                 raise
             return []
-        # A run of several periods may have had rows for only some, in `rejected_rows` above all.
-        suspects = [p for p in periods if p not in writers and self._may_be_empty(table, p)]
-        allowed = {p: [[run.run_id] for run in self._writers(table, p)] for p in periods}
-        whole = [p for p in periods if writers.get(p) in allowed[p]]
-        return whole + [p for p in suspects if self._untouched(table, version, p)]
+        if whole:
+            changed = f"{table.name} for {listed(whole)} has changed since its last successful run"
+            log.warning("%s. Using version %d.", changed, version)
+        if not any(edited.values()):
+            return [Part(version, whole)] if whole else []
+        return [Part(version, [period], sorted(edited[period])) for period in whole]
+
+    def _edited(self, table: Table, version: int, periods: list[str]) -> dict[str, set[str]]:
+        """Find each period's advertisers whose rows a user has changed since this version.
+
+        The rows that replaced the version may have lacked an advertiser, so that a DELETE found
+        nothing there. So one that has gone from all of this table, or of `estimates`, counts too.
+        """
+        if "advertiser" not in table.names:
+            return {}
+
+        def removed(table: Table, edit: Commit, columns: str, periods: list[str] | None) -> Query:
+            before, after = (
+                self.store.query(table, [Part(at, periods)]).select(columns)
+                for at in (edit.version - 1, edit.version)
+            )
+            gone = Query(before.engine, f"{before} EXCEPT {after}")
+            return gone.where("advertiser IS NOT NULL")
+
+        later, edited = self._log(table, version + 1), {period: set[str]() for period in periods}
+        edits = [(table, commit) for commit in later if commit.edits]
+        for _, edit in edits:
+            for row in (
+                removed(table, edit, "*", periods).select("DISTINCT period, advertiser").rows()
+            ):
+                edited[row["period"]].add(row["advertiser"])
+        if table is not tables.ESTIMATES and self.store.properties(tables.ESTIMATES):
+            since = (c for c in self._log(tables.ESTIMATES, 0) if c.at >= later[-1].at)
+            edits += [(tables.ESTIMATES, commit) for commit in since if commit.edits]
+        erased = {
+            row["advertiser"]
+            for each, edit in edits
+            for row in removed(each, edit, "advertiser", None).rows()
+        }
+        return {period: names | erased for period, names in edited.items()}
+
+    def _intact(self, table: Table, version: int, periods: list[str]) -> list[str]:
+        """Find the periods that hold, in this version, no rows but those of their last good run."""
+        found = defaultdict[str, list[str]](list)
+        rows = self.store.query(table, [Part(version, periods)])
+        for row in rows.select("DISTINCT period, run_id").rows():
+            found[row["period"]].append(row["run_id"])
+        return [
+            period
+            for period in periods
+            if found[period] in ([run.run_id] for run in self._writers(table, period))
+            or (not found[period] and self._was_written_here(table, period))
+        ]
 
     def _log_shows_intact(self, table: Table, period: str) -> bool:
-        """Tell whether every commit since the period's own is a run's that left it alone."""
-        written, commits = self._written(table, period), self.recent_commits(table)
-        later = [commit for commit in commits if commit.version > written]
-        own = [c.run_id for c in commits if c.version == written and c.replaced(period)]
-        is_known = any(run.run_id in own for run in self._writers(table, period))
-        is_alone = all(commit.run_id and not commit.replaced(period) for commit in later)
-        wrote_nothing = not self._writers(table, period)[-1].row_counts.get(table.name)
-        return (is_known and is_alone) or (wrote_nothing and commits[0].version == written)
+        """Tell whether the log reaches back to the period's own commit, with no rewrite since."""
+        commits = self._log(table, written := self.written(table, period))
+        is_logged = bool(commits) and commits[-1].version == written
+        is_rewritten = any(commit.rewrites for commit in commits)
+        return is_logged and not is_rewritten and self._was_written_here(table, period)
 
-    def _may_be_empty(self, table: Table, period: str) -> bool:
-        run = self._writers(table, period)[-1]
-        periods = len(run.periods) + len(run.revised_periods) * table.revisable
-        return periods > 1 or not run.row_counts.get(table.name)
+    def _was_written_here(self, table: Table, period: str) -> bool:
+        """Tell whether this is the table that the period's run wrote: not cut short, nor made anew.
 
-    def _untouched(self, table: Table, version: int, period: str) -> bool:
-        """Tell whether no run has replaced a period that has no rows, up to this version."""
-        written = self._written(table, period)
-        run, commits = self._writers(table, period)[-1], self._all_commits(table)
-        own = (c.run_id == run.run_id for c in commits if c.version == written)
-        if written > version or (run.row_counts.get(table.name) and not all(own)):
-            return False  # the table was cut short, or made anew
-        later = (c for c in commits if written < c.version <= version)
-        last = next((c for c in later if c.replaced(period) or period in c.restored), None)
-        return last is None or period in last.restored
+        If it is, a period with no rows either had none, or has lost them to a user's DELETE.
+        """
+        commits = self._log(table, written := self.written(table, period))
+        writers = self._writers(table, period)
+        ids = [run.run_id for run in writers]
+        is_own = all(commit.run_id in ids for commit in commits if commit.version == written)
+        # Delta records no commit that changes nothing, so that version may be another's.
+        return bool(commits) and (is_own or not writers[-1].row_counts.get(table.name))

@@ -76,9 +76,11 @@ class Store(Backend):
 
     def read_parts(self, table: Table, parts: Sequence[Part]) -> DataFrame:
         frames = [empty_frame(self.spark, table.stored_columns)]
-        for version, periods in parts:
-            rows = self.read(table, version)
-            frames.append(rows if periods is None else rows.where(F.col("period").isin(*periods)))
+        for part in parts:
+            rows = self.read(table, part.version)
+            if part.periods is not None:
+                rows = rows.where(F.col("period").isin(*part.periods))
+            frames.append(rows.where(part.condition) if part.without else rows)
         return union(frames).select(*(column.name for column in table.stored_columns))
 
     def as_query(self, rows: DataFrame) -> Query:
@@ -88,7 +90,7 @@ class Store(Backend):
         limit = f"LIMIT {most}" if most else ""
         with explained(self, table):
             rows = self.spark.sql(f"DESCRIBE HISTORY {self.name(table)} {limit}").collect()
-        return [Commit.of(r.version, r.userMetadata, r.timestamp.timestamp()) for r in rows]
+        return [Commit.of(r.version, r.asDict(), r.timestamp.timestamp()) for r in rows]
 
     def save(self, table: Table, writer: DataFrameWriter) -> None:
         if self._schema:

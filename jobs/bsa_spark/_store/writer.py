@@ -16,14 +16,13 @@ from bsa_spark._config.settings import Settings
 from bsa_spark._errors import BsaError, listed, plain_message
 from bsa_spark._runtime.frames import TableRows, small_frame
 from bsa_spark._runtime.progress import log, stage
-from bsa_spark._store.backend import Commit
+from bsa_spark._store.backend import RECENT_COMMITS, Commit
 from bsa_spark._store.concurrency import file_lock, with_retries
 from bsa_spark._store.spark import Store, parallel_map
 from bsa_spark._store.upgrade import upgrade
 from bsa_spark._text import secrets
 from bsa_udfs import Fits, Table, tables
 
-_RECENT_COMMITS = 10
 _PACKAGES = ("bsa-evalue", "delta-spark", "numpy", "scipy", "pandas", "pyarrow")
 Logs = Mapping[Table, Sequence[Commit]]  # the latest commits of the tables that a run has written
 
@@ -120,7 +119,7 @@ def _write_results(store: Store, results: Mapping[str, TableRows], run: RunRecor
     write(written[-1])
     with stage(store.spark, "Confirming the writes"):
         left = [table for table in written if table.name not in run.table_versions]
-        recent = parallel_map(lambda table: store.history(table, _RECENT_COMMITS), left)
+        recent = parallel_map(lambda table: store.history(table, RECENT_COMMITS), left)
         logs = dict(zip(left, recent, strict=True))
         run.table_versions |= {t.name: _version_written(store, t, run, logs[t]) for t in left}
     return logs

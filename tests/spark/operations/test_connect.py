@@ -60,7 +60,7 @@ def test_a_driver_killed_at_any_write_loses_nothing_and_a_rerun_mends_all(
         name: stored(out, name) for name in ("estimates", "delta_pairs", "verdicts", "evalues")
     }
     config = write_project(tmp_path, *generate(advertisers=["acme"], seed=5))
-    run = "run", config, "--period", DAY
+    run = "run", config, "--period", DAY, "--allow-fewer", DAY
     # A table that has never had a row is left alone. The last write is that of `runs`.
     writes = sum(version > 0 for version in dict(good.table_versions).values()) + 1
     for written in range(writes):

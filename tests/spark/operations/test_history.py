@@ -45,10 +45,8 @@ def test_a_backfill_and_a_correction_touch_only_their_periods(config):
     # The benchmarks still have every period, and only the unit data says which are replaced.
     corrected = rows[(rows.period == days[1]) & (rows.advertiser == "acme")]
     write_project(config.parent, corrected, benchmarks[benchmarks.advertiser == "acme"])
-    assert (
-        "left out the periods that the unit data lacks"
-        in bsa("run", config, "--set", "analysis.methods=direct").out
-    )
+    said = bsa("run", config, "--set", "analysis.methods=direct", "--allow-fewer", days[1]).out
+    assert "left out the periods that the unit data lacks" in said
     assert rows_by_period(out, "evalues") == {days[0]: 60, days[1]: 5, days[2]: 60, DAY: 60}
     assert rows_by_period(out, "estimates")[days[1]] == 5
     assert rows_by_period(out, "posteriors") == {days[0]: 4, days[2]: 4, DAY: 4}
