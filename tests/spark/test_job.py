@@ -109,7 +109,8 @@ def test_read_is_one_snapshot_whatever_runs_later(tmp_path, finished):
     snapshot = bsa_spark.read(config)
     evalues = snapshot["evalues"]
     assert files_of(tmp_path) == before
-    bsa_spark.run(write_project(tmp_path, *generate(advertisers=["acme"], seed=5)), DAY)
+    write_project(tmp_path, *generate(advertisers=["acme"], seed=5))
+    bsa_spark.run(config, DAY, allow_fewer=DAY)
     assert_same(evalues.toPandas(), stored(finished[0] / "out", "evalues"))
     assert_same(snapshot["estimates"].toPandas(), stored(finished[0] / "out", "estimates"))
     assert snapshot["rejected_rows"].columns == list(stored(tmp_path / "out", "rejected_rows"))

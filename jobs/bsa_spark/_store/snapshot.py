@@ -82,6 +82,7 @@ class Snapshot(Generic[B]):
         self.store = store
         self.recent_commits = cache(partial(store.history, most=RECENT_COMMITS))
         self._all_commits = cache(store.history)
+        self._erased = cache(lambda table, at: self._removed(table, at, "advertiser").rows())
         self._learned: dict[str, dict[str, Any]] = {}  # by run, and then by period
 
     @classmethod
@@ -357,31 +358,28 @@ class Snapshot(Generic[B]):
         """
         if "advertiser" not in table.names:
             return {}
-
-        def removed(table: Table, edit: Commit, columns: str, periods: list[str] | None) -> Query:
-            before, after = (
-                self.store.query(table, [Part(at, periods)]).select(columns)
-                for at in (edit.version - 1, edit.version)
-            )
-            gone = Query(before.engine, f"{before} EXCEPT {after}")
-            return gone.where("advertiser IS NOT NULL")
-
         later, edited = self._log(table, version + 1), {period: set[str]() for period in periods}
-        edits = [(table, commit) for commit in later if commit.edits]
-        for _, edit in edits:
+        edits = [(table, commit.version) for commit in later if commit.edits]
+        for edit in edits:
             for row in (
-                removed(table, edit, "*", periods).select("DISTINCT period, advertiser").rows()
+                self._removed(*edit, "*", periods).select("DISTINCT period, advertiser").rows()
             ):
                 edited[row["period"]].add(row["advertiser"])
         if table is not tables.ESTIMATES and self.store.properties(tables.ESTIMATES):
             since = (c for c in self._log(tables.ESTIMATES, 0) if c.at >= later[-1].at)
-            edits += [(tables.ESTIMATES, commit) for commit in since if commit.edits]
-        erased = {
-            row["advertiser"]
-            for each, edit in edits
-            for row in removed(each, edit, "advertiser", None).rows()
-        }
+            edits += [(tables.ESTIMATES, commit.version) for commit in since if commit.edits]
+        erased = {row["advertiser"] for edit in edits for row in self._erased(*edit)}
         return {period: names | erased for period, names in edited.items()}
+
+    def _removed(
+        self, table: Table, version: int, columns: str, periods: list[str] | None = None
+    ) -> Query:
+        """Select the advertisers' rows that a version has lost, as far as these columns show."""
+        before, after = (
+            self.store.query(table, [Part(at, periods)]).select(columns)
+            for at in (version - 1, version)
+        )
+        return Query(before.engine, f"{before} EXCEPT {after}").where("advertiser IS NOT NULL")
 
     def _intact(self, table: Table, version: int, periods: list[str]) -> list[str]:
         """Find the periods that hold, in this version, no rows but those of their last good run."""
