@@ -13,6 +13,7 @@ from bsa_spark._inputs import Context, Faults, Input, Listings, nanoseconds_allo
 from bsa_spark._reporting.findings import common_factors
 from bsa_spark._reporting.sources import about_learned, about_sources
 from bsa_spark._run.settling import notes_on_stored_days, still_provisional
+from bsa_spark._run.shrinkage import require_whole_periods
 from bsa_spark._runtime.progress import stage
 from bsa_spark._stages import pipeline
 from bsa_spark._store import DeltaArchive
@@ -113,7 +114,9 @@ def _with_stored_prior(history: History, stored: DeltaArchive, settings: Setting
     return replace(history, priors=pipeline.stored_priors(posteriors, settings.analysis))
 
 
-def prepare(stored: DeltaArchive, settings: Settings, periods: Periods) -> Prepared:
+def prepare(
+    stored: DeltaArchive, settings: Settings, periods: Periods, allow_fewer: Sequence[str] = ()
+) -> Prepared:
     """Make every check, and run the chain up to the learning."""
     spark, specs, listings = stored.store.spark, settings.benchmarks, Listings()
     with nanoseconds_allowed(spark), listings.watched():
@@ -138,6 +141,7 @@ def prepare(stored: DeltaArchive, settings: Settings, periods: Periods) -> Prepa
     checked = pipeline.estimate_and_pair(
         aligned, compared, settings.analysis, history, settings.analysis
     )
+    require_whole_periods(stored, aligned, checked.paired, allow_fewer)
     analysis = Analysis(checked.paired, history, settings.analysis)
 
     changed = {period: analysis.fits[period] for period in history.timeline.changed}
