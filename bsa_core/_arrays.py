@@ -20,10 +20,15 @@ class Columns:
 
     def with_rows(self: _T, rows: Array, other: _T) -> _T:
         """Make a copy in which these rows are those of `other`."""
-        columns = [column.copy() for column in vars(self).values()]
-        for column, values in zip(columns, vars(other).values(), strict=True):
+
+        def replaced(column: Any, values: Any) -> Any:
+            if isinstance(column, Columns):
+                return column.with_rows(rows, values)
+            column = column.copy()
             column[rows] = values
-        return type(self)(*columns)
+            return column
+
+        return type(self)(*map(replaced, vars(self).values(), vars(other).values()))
 
 
 def floats(*values: ArrayLike) -> list[Array]:

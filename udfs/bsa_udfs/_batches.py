@@ -15,7 +15,7 @@ EVENT_NUMBERS = [
 ]
 PAIR_NUMBERS = [
     *("benchmark", "benchmark_se", "suppressed_below", "gaussian_noise"),
-    *("provisional", "omits_zeros", "scale", "learns_scale"),
+    *("provisional", "omits_zeros", "scale", "learns_scale", "estimate"),
 ]
 _CODES = {"status": "status_code", "flags": "flag_bits"}
 SHIFT_TERMS = ["shift_days", "shift_correlation", "shift_size"]  # as `shift_terms` gives them
@@ -54,6 +54,7 @@ class Bucket:
     sketch: Array  # a row for each event
     scale: Array  # each benchmark's, or NaN
     learns_scale: Array
+    is_total: Array  # whether it is a total, for want of units to divide it by
 
 
 def sketches_in(estimates: pd.DataFrame) -> Array:
@@ -90,7 +91,7 @@ def to_bucket(estimates: pd.DataFrame, pairs: pd.DataFrame) -> Bucket:
     )
     source, sources = numbered(as_text(pairs["source"]))
     order = np.lexsort([source, of_pair])
-    mean, se, floor, gaussian, provisional, omits_zeros, scale, learns = (
+    mean, se, floor, gaussian, provisional, omits_zeros, scale, learns, estimate = (
         take(pairs, name, order) for name in PAIR_NUMBERS
     )
     benchmarks = BatchBenchmarks(
@@ -112,4 +113,5 @@ def to_bucket(estimates: pd.DataFrame, pairs: pd.DataFrame) -> Bucket:
         sketches[rows],
         scale,
         learns > 0,
+        (estimate == 0) & ~(events.units[benchmarks.event] > 0),
     )

@@ -73,16 +73,17 @@ def earlier_figures(
 def to_pairs(figures: pd.DataFrame, estimates: pd.DataFrame) -> pd.DataFrame:
     """Put figures on the scale of means, beside their estimates, and say which are provisional.
 
-    A figure with no estimate stays, so that its event does not vanish.
+    A figure with no estimate stays, so that its event does not vanish. A total that has no units to
+    be divided by stays a total, and is marked by an estimate of 0.
     """
     at = find_rows(figures, estimates, KEYS)
     units, estimate, se = (take(estimates, name, at) for name in ("units", "mean", "se"))
-    divisor = np.where(figures["is_total"], np.where(units > 0, units, np.nan), 1)
+    divisor = np.where(figures["is_total"] & (units > 0), units, 1)
     benchmark = figures["value"] / divisor
     floor = figures["suppressed_below"] * np.where(figures["floor_is_total"], 1, units)
     return figures.assign(
         has_units=at >= 0,
-        estimate=estimate,
+        estimate=np.where(figures["is_total"] & ~(units > 0), 0, estimate),
         se=se,
         benchmark=benchmark,
         benchmark_se=(figures["noise_sd"] / divisor).where(benchmark.notna()),

@@ -35,6 +35,7 @@ from bsa_udfs._series import BucketDays, LookBack, look_backs
 from bsa_udfs._summaries import summarise, tally
 from bsa_udfs._timeline import Timeline
 from bsa_udfs._totals import Estimator
+from bsa_udfs._vanished import lacks_units
 from bsa_udfs._windows import Window, keys_of, windows_of
 from bsa_udfs.tables import DELTA_PAIRS, EVALUES, KEYS
 
@@ -46,7 +47,7 @@ def _test(
     status = np.where(window.is_stale, Status.no_benchmark, window.totals.status)
     tests = judge(replace(window.totals, status=status), model, name, pooled, criteria)
     values = {**vars(tests.before_fdr), "direction": tests.direction, "local_fdr": tests.local_fdr}
-    values |= {"days": window.days, "has_benchmark": window.has_benchmark}
+    values["days"] = window.days
     # Old days alone do not vouch for today.
     is_old = (values["verdict"] == Verdict.sound) & ~(window.has_benchmark | is_waiting)
     values["verdict"] = np.where(is_old, Verdict.undecided, values["verdict"])
@@ -93,6 +94,8 @@ def _judge_period(
 ) -> Iterator[tuple[pa.Table, pd.DataFrame]]:
     """Judge each window. The usual days have no part in the table `fleet`."""
     estimator, of_series = Estimator.of(bucket, seen, fit, rules.criteria), _about_series(seen)
+    is_unmatched = np.zeros(len(seen.pool), bool)  # as under a new name, which is no stop
+    is_unmatched[seen.series_today] = lacks_units(bucket)[seen.rows_today]
     for size, window in windows_of(seen, rules, has_history).items():
         model = fit.model(bucket.distinct["event"], size, rules.criteria)
         series = window.series
@@ -110,6 +113,7 @@ def _judge_period(
             )
         sums = EMPTY if size == USUAL else _fleet_sums(pa.table(keys).to_pandas(), window, pooled)
         tests = _test(window, model, name, pooled, rules.criteria, fit.is_waiting)
+        tests["has_benchmark"] = window.has_benchmark | is_unmatched[series]
         yield pa.table({**keys, **tests, **about}), sums
 
 

@@ -45,6 +45,7 @@ from bsa_udfs._incidents.changes import follow_changes
 from bsa_udfs._incidents.ledger import Ledger
 from bsa_udfs._incidents.runs import Series
 from bsa_udfs._timeline import Span, Timeline
+from bsa_udfs._vanished import find_vanished, lacks_units, with_no_conversion
 from bsa_udfs.tables import KEYS
 
 
@@ -192,6 +193,18 @@ class BucketDays:
         column = column[self.bucket.codes["period"]]
         return np.flatnonzero(column >= 0), column[column >= 0]
 
+    def _days_of(
+        self, span: Span, rows: Array, series: Array, column: Array, ledger: Ledger
+    ) -> tuple[Days, Totals]:
+        """Select a span's days. IPW is 0 on those whose unit rows have vanished."""
+        days, by_day = self._days[rows], self._by_day[rows]
+        at, like = find_vanished(self.bucket, rows, series, column, span, ledger)
+        if len(at):
+            zeros, fits = with_no_conversion(self.bucket, rows[at], like), self.fits
+            days = days.with_rows(at, _unscaled_days(zeros, fits))
+            by_day = by_day.with_rows(at, _totals_by_day(apply_sources(zeros, fits), fits))
+        return replace(days, series=series), by_day
+
     def _shared(
         self, span: Span, name: Array, days: Days, rows: Array, column: Array
     ) -> FleetLevel:
@@ -204,13 +217,13 @@ class BucketDays:
         own = FleetLevel(*(values[name] for values in levels))
         return of_series(own, shows[name], has_source, days, column)
 
-    def lay_out(self, span: Span) -> SpanSeries:
+    def lay_out(self, span: Span, ledger: Ledger) -> SpanSeries:
         """Lay out a span's series, with the fleet's changes divided out."""
         (rows, column), bucket = self._rows(span), self.bucket
         _, first, series = np.unique(self._days.series[rows], True, True)
-        days, by_day, first = self._days[rows], self._by_day[rows], rows[first]
+        (days, by_day), first = self._days_of(span, rows, series, column, ledger), rows[first]
         fit = self.fits.get(span.period, PeriodFit())
-        days, scale = _scaled(replace(days, series=series), rows, bucket, fit)
+        days, scale = _scaled(days, rows, bucket, fit)
         name, shape = bucket.codes["event"][first], (len(first), span.length)
         daily = _daily(days, by_day, column, shape)
         shared = self._shared(span, name, days, rows, column)
@@ -224,13 +237,17 @@ class BucketDays:
         sketch[series, column] = days.sketch
         names = np.array(bucket.distinct["event"], object)[name]
         scale = scale[:, None] * shared.rebased
-        laid_out = Series(daily, names, pool, list(zip(*owners, strict=True)), scale, sketch)
+        is_absent = lacks_units(bucket)[rows] & (column == span.length - 1)
+        is_absent = group_sum(series, is_absent, len(first)) > 0
+        laid_out = Series(
+            daily, names, pool, list(zip(*owners, strict=True)), scale, sketch, is_absent
+        )
         learns_noise = group_sum(series, by_day.flags & Flag.noise_learned, len(first)) > 0
         return SpanSeries(laid_out, first, learns_noise, shared, rows, column, days, by_day)
 
     def look_back(self, span: Span, ledger: Ledger, level: float) -> LookBack:
         """Fit the levels of a span's series, and record their incidents in the ledger."""
-        series, first, learns_noise, shared, rows, column, days, by_day = self.lay_out(span)
+        series, first, learns_noise, shared, rows, column, days, by_day = self.lay_out(span, ledger)
         prior, noise_share, *_ = self.fits.get(span.period, PeriodFit()).agreement
         series = replace(series, daily=with_noise_share(series.daily, learns_noise, noise_share))
         priors = prior or priors_within_pools(series.daily, series.pool)

@@ -36,8 +36,12 @@ def _untested(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _marked(now: pd.DataFrame, before: pd.DataFrame, day: str, threshold: float) -> pd.DataFrame:
-    """Mark the pools that have no benchmark now, and had a large one before or had stopped."""
+    """Mark the pools that have no benchmark now, and had a large one before or had stopped.
+
+    No stop begins for a pool whose unit rows have gone too, since it has left or been renamed.
+    """
     large = before["benchmark_total"].abs() >= threshold * before["days"].clip(lower=1)
+    large &= found_in(before, now[now["status"] != Status.no_units], POOL[1:])
     known = before[large | is_stopped(before)]
     known = known[~found_in(known, now[now["has_benchmark"]], POOL[1:])]
     if not len(known):

@@ -96,7 +96,7 @@ def weigh_scatter_priors(
     """Add up the bucket's evidence for each candidate prior of scatter, in each span of days."""
     days, found = BucketDays(to_bucket(estimates, delta_pairs), fits, fleet), []
     for span in spans:
-        series, _, learns_noise, *_ = days.lay_out(span)
+        series, _, learns_noise, *_ = days.lay_out(span, Ledger())
         evidence = enumerate(fleet_evidence(series.daily, series.pool, learns_noise))
         found += [(span.period, *each) for each in evidence]
     return summarise(scatter_priors=pd.DataFrame(found, columns=["period", "prior", "evidence"]))

@@ -165,11 +165,15 @@ DELTA_PAIRS = Table(
     (
         *KEY_COLUMNS,
         _SOURCE,
-        Column("estimate", "double", "The IPW mean; null where the event has none."),
+        Column(
+            "estimate",
+            "double",
+            "The IPW mean; null where the event has none, but 0 beside a total with no units.",
+        ),
         Column(
             "benchmark",
             "double",
-            "The benchmark as a mean; null if suppressed, or a total with no units.",
+            "The benchmark as a mean; null if suppressed. A total with no units stays a total.",
         ),
         Column(
             "benchmark_se", "double", "Its declared noise, as a mean; null if none is declared."

@@ -2,6 +2,7 @@
 
 import math
 
+from bsa_core._kernels import ENOUGH_ADVERTISERS
 from bsa_spark._config.periods import days_up_to, is_date
 from bsa_udfs import Fits, PeriodFit
 
@@ -10,17 +11,31 @@ RECENT_DAYS = 28  # for which a source is missed, and its earlier days are compa
 _LEAST_MISSED, _FLOORS = 50, 3
 
 
+def _may_be_suppressed(last: PeriodFit, source: str) -> bool:
+    """Tell whether the values that a source last gave were so few that all may be hidden by chance.
+
+    They were few unless they were those of a fleet, or of two advertisers well above any floor.
+    """
+    ratio = last.ratios.get((None, source))
+    return last.deliveries[source].values < ENOUGH_ADVERTISERS and not (
+        ratio and ratio.advertisers > 1
+    )
+
+
 def stopped_sources(fits: Fits, period: str) -> dict[str, str]:
     """Find the sources that gave values lately and give none now, each with its first day due."""
     if not is_date(period):
         return {}
     days = days_up_to(sorted(filter(is_date, fits)), period, RECENT_DAYS + 1)
-    day_after_last = {
-        source: following
-        for day, following in zip(days, [*days[1:], None], strict=False)
-        for source, delivery in fits[day].deliveries.items()
-        if delivery.values
-    }
+    with_values, day_after_last = dict[str, PeriodFit](), dict[str, str | None]()
+    for day, following in zip(days, [*days[1:], None], strict=False):
+        for source, delivery in fits[day].deliveries.items():
+            if delivery.values:
+                with_values[source] = fits[day]
+            if source in with_values and (
+                delivery.values or _may_be_suppressed(with_values[source], source)
+            ):
+                day_after_last[source] = following
     return {s: day for s, day in sorted(day_after_last.items()) if day and not fits[day].is_waiting}
 
 

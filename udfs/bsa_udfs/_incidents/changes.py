@@ -152,9 +152,23 @@ class _Night:
         step = max(each.run.steps[-1] for each in found)
         return self.span.day(step) if step > known + _SAME_START else None
 
+    def _lacks_units(self, owner: Owner, row: Incident) -> bool:
+        """Tell whether an incident's events still lack unit rows.
+
+        A benchmark that is a mean shows nothing once no day of the span has units to multiply.
+        """
+        series = self.series
+        absent = () if series.lacks_units is None else np.flatnonzero(series.lacks_units)
+        return any(
+            series.owners[series.pool[at]] == owner and series.names[at] in row["events"]
+            for at in absent
+        )
+
     def row(self, owner: Owner, old: Incident, found: Sequence[FoundRun]) -> Incident:
         """Bring an incident up to date with its runs. With none it has ended."""
         series, span = self.series, self.span
+        if not found and self._lacks_units(owner, old):
+            return old
         if not found:
             return old | {"ended": max(old["began"], span.day(-1))}
         usual = _usual_levels(found)

@@ -27,6 +27,7 @@ class Series:
     owners: Sequence[Owner]
     scale: Array  # by series and day: what makes a ratio that was kept on that day one of today's
     sketch: Array | None = None  # by series, day and slot. With it, a pool's sum is a series too
+    lacks_units: Array | None = None  # whether each has a benchmark and no units on the last day
 
     def of_pool(self, pool: int) -> Array:
         return np.arange(*np.searchsorted(self.pool, [pool, pool + 1]))
