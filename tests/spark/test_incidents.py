@@ -45,7 +45,10 @@ def test_the_gate_trips_once_for_an_outage_of_an_event_that_was_flagged(tmp_path
 
     assert "- @Acme (a): outage in Purchase since 2026-11-08." in bsa("show", config).out
     said = bsa("show", config, "--format", "markdown").out
-    assert "3 open incidents**\n\n**Opened**\n\n- `＠Acme (a)`: outage in `Purchase`" in said
+    assert said.startswith(
+        f"*bsa-evalue: 3 open incidents* on `{DAYS[7]}`\n\nThe gate has tripped."
+    )
+    assert "*Opened*\n\n- `＠Acme (a)`: outage in `Purchase`" in said
     bsa("report", config, "--out", tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "@Acme (a)</bdi></a></b>: <bdi>outage" in page

@@ -304,5 +304,5 @@ def test_users_text_stays_text_in_a_message_and_mentions_nobody(news, text):
     inline = [child.type for token in MarkdownIt().parse(said) for child in token.children or ()]
     assert (inline.count("code_inline"), set(inline) - {"text", "code_inline"}) == (
         4,
-        {"strong_open", "strong_close"},
+        {"em_open", "em_close"},
     )

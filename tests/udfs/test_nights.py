@@ -12,7 +12,7 @@ from bsa_core._kernels import Options
 from bsa_spark._reporting.findings import findings
 from bsa_spark._reporting.stored import summarise
 from bsa_spark._store import LocalStore
-from bsa_udfs import SUMMARISED
+from bsa_udfs import SUMMARISED, NewsScope, reported_in
 from fleets import BENCHMARKS, CORRECTED, DAYS, ROWS, verdict_of
 from support import assert_same, generate_periods, rounded
 
@@ -132,11 +132,11 @@ def test_a_run_and_its_stored_tables_are_summarised_alike(tmp_path, methods):
 
     store = LocalStore(str(tmp_path))
     stored = {name: store.engine.query(run.table(passes.TABLES[name])) for name in SUMMARISED}
-    summaries = summarise(store, stored, DAYS[:2], DAYS[0], None, 15, buckets=3)
+    scope = NewsScope(DAYS[1], DAYS[0], reported_in(run.archive.news(DAYS[1])))
+    summaries = summarise(store, stored, DAYS[:2], DAYS[0], None, 15, 3, scope)
     summaries["fleet"] = run.table(passes.TABLES["fleet"]).to_pylist()
     found = findings(summaries, run.fits, DAYS[1], run.settings.rules, DAYS[1::-1])
     assert found["incidents"]["open"]["count"]
-    found["incidents"]["news"] = run.findings["incidents"]["news"]  # which the run itself stores
     assert rounded(found) == rounded(run.findings)
 
     off = run.verdicts[run.verdicts.verdict.isin(["too_low", "too_high"])]

@@ -27,7 +27,7 @@ from bsa_udfs._fleet import FleetLevel, FleetLevels, FleetName
 from bsa_udfs._incidents.changes import follow_changes
 from bsa_udfs._incidents.lasting import FleetState
 from bsa_udfs._incidents.ledger import FLEET, Incident, Ledger, is_change, stem, stem_of, to_arrow
-from bsa_udfs._incidents.news import NEWS, Acknowledgement, Telling, acknowledge
+from bsa_udfs._incidents.news import NEWS, Acknowledgement, NewsScope, acknowledge, reported_in
 from bsa_udfs._incidents.runs import Series, has_put_right
 from bsa_udfs._judge import judge_bucket
 from bsa_udfs._learn import (

@@ -23,7 +23,7 @@ from bsa_udfs._groups import (
     with_columns,
 )
 from bsa_udfs._incidents.ledger import from_frame
-from bsa_udfs._incidents.news import Telling
+from bsa_udfs._incidents.news import NewsScope
 from bsa_udfs._stops import stopped_pools
 from bsa_udfs._summaries import MOST_LISTED, largest, summarise
 from bsa_udfs.tables import INCIDENTS, KEYS, VERDICTS
@@ -176,6 +176,7 @@ def summarise_stored(
     main_method: str,
     window: int | None,
     most: int,
+    news_scope: NewsScope,
 ) -> Summaries:
     """Summarise a bucket's stored rows as the run did. `periods` are oldest first."""
     found, last = Summaries(), periods[-1]
@@ -188,5 +189,11 @@ def summarise_stored(
     if len(verdicts):
         found |= summarise_verdicts(verdicts, evalues, periods, last_day, day_before, window, most)
     rows = from_frame(incidents)
-    today = [row for row in rows if row["period"] == last]
-    return found | summarise(most, **Telling(last).summarise(today, rows, last))
+    earlier = [row for row in rows if row["period"] < last]
+    own = [  # a run that corrected the period may have reported on later days
+        row
+        for row in rows
+        if row["period"] == last
+        or (row["period"] > last and (row["incident_id"], row["state"]) in news_scope.reported)
+    ]
+    return found | summarise(most, **news_scope.summarise(own, earlier, last))

@@ -22,7 +22,7 @@ from bsa_udfs._fits import USUAL
 from bsa_udfs._groups import EMPTY, by_window, concat, distinct, found_in, group_ids, in_periods
 from bsa_udfs._incidents.lasting import FleetState, flagged_pools, follow_verdicts
 from bsa_udfs._incidents.ledger import Incident, Ledger, from_frame, to_arrow
-from bsa_udfs._incidents.news import Telling, acknowledge
+from bsa_udfs._incidents.news import NewsScope, acknowledge
 from bsa_udfs._packing import Output
 from bsa_udfs._stops import with_stops
 from bsa_udfs._summaries import summarise, tally
@@ -129,7 +129,7 @@ def _incidents(
     stored: list[Incident],
     timeline: Timeline,
     fleet: Mapping[str, FleetState],
-    telling: Telling,
+    news_scope: NewsScope,
 ) -> tuple[list[Incident], Output]:
     """Add the incidents that rest on verdicts to the `changes` that the levels have shown."""
     first, rows = min(timeline.days, default=""), list(changes)
@@ -140,8 +140,8 @@ def _incidents(
     for label in timeline.labels:
         rows += flagged_pools(in_periods(verdicts, [label]), label, fleet[label])
     rows += ledger.rows
-    acknowledge(rows, [row for row in stored if row["period"] < first], telling.acknowledged)
-    return rows, summarise(**telling.summarise(rows, stored, first))
+    acknowledge(rows, [row for row in stored if row["period"] < first], news_scope.acknowledged)
+    return rows, summarise(**news_scope.summarise(rows, stored, first))
 
 
 def finish_bucket(
@@ -155,7 +155,7 @@ def finish_bucket(
     timeline: Timeline,
     stop_thresholds: Mapping[str, float],
     fleet: Mapping[str, FleetState],
-    telling: Telling,
+    news_scope: NewsScope,
 ) -> Output:
     """Make a bucket's rows of `verdicts` and `incidents`, and summarise them.
 
@@ -177,7 +177,9 @@ def finish_bucket(
             **_news(verdicts, stored, main_evalues, timeline),
         }
     changes, earlier = from_frame(changes_found), from_frame(stored_incidents)
-    incidents, listed = _incidents(concat(rows, usual), changes, earlier, timeline, fleet, telling)
+    incidents, listed = _incidents(
+        concat(rows, usual), changes, earlier, timeline, fleet, news_scope
+    )
     return {
         VERDICTS.name: to_table(rows[rows["period"] != timeline.previous], VERDICTS.columns),
         INCIDENTS.name: to_arrow(incidents),

@@ -125,7 +125,8 @@ _REDUCERS = {
     "alarms": _Tally([], ["unreported", "constant"]),
     # Of the incidents.
     "incident_lists": _incidents,
-    "incident_alarms": _Tally([]),
+    "incident_news": _Tally(["group", "incident_id"], ()),
+    "incident_alarms": _Tally(["group"]),
     "acknowledgements": _Tally(["at"], ()),
 }
 SUMMARIES = list(_REDUCERS)

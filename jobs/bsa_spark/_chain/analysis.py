@@ -110,7 +110,7 @@ class Analysis:
             timeline=timeline,
             stop_thresholds={day: stop_threshold(self.fits, day) for day in timeline.days},
             fleet=fleet.states,
-            telling=self.history.telling,
+            news_scope=self.history.news_scope,
         )
         return runner.by_bucket(function, inputs, buckets)
 

@@ -153,10 +153,10 @@ class FleetIncidents:
     def __init__(self, fits: Fits, history: History, changes: FleetChanges) -> None:
         lasting, self.states = follow_states(fits, history, changes)
         rows, stored = changes.rows + lasting, history.fleet_incidents
-        first, telling = min(history.timeline.days, default=""), history.telling
-        udfs.acknowledge(rows, [r for r in stored if r["period"] < first], telling.acknowledged)
+        first, news_scope = min(history.timeline.days, default=""), history.news_scope
+        udfs.acknowledge(rows, [r for r in stored if r["period"] < first], news_scope.acknowledged)
         self.rows: list[Incident] = udfs.to_arrow(rows).to_pylist()
-        self._summaries = udfs.summarise(**telling.summarise(rows, stored, first))
+        self._summaries = udfs.summarise(**news_scope.summarise(rows, stored, first))
 
     def add_to(self, summaries: dict[str, list[Row]]) -> None:
         for name, frame in self._summaries.items():

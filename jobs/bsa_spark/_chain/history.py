@@ -15,11 +15,20 @@ from bsa_spark._config.periods import (
     oldest_first,
     require_dates,
 )
-from bsa_spark._config.settings import Settings
+from bsa_spark._config.settings import Gate, Settings
 from bsa_spark._runtime.frames import TableRows
 from bsa_spark._runtime.queries import Row
 from bsa_spark._text.names import fold
-from bsa_udfs import Acknowledgement, Fits, Table, Telling, Timeline, learns_scale, tables
+from bsa_udfs import (
+    Acknowledgement,
+    Fits,
+    NewsScope,
+    Table,
+    Timeline,
+    learns_scale,
+    reported_in,
+    tables,
+)
 
 
 class Fitted(Protocol):
@@ -57,7 +66,8 @@ class History:
     """A run's timeline, and the stored rows that its passes take."""
 
     timeline: Timeline
-    telling: Telling = field(default_factory=Telling)
+    news_scope: NewsScope = field(default_factory=NewsScope)
+    gate: Gate | None = None  # whose outcome is recorded with the news
     fits: Fits = field(default_factory=dict)  # of the days that it leaves as they are
     facts: Sequence[tuple[Table, TableRows]] = ()  # of the days that it changes
     rejected: TableRows | None = None  # the rejected rows of the days that it refreshes
@@ -162,13 +172,12 @@ def _read_paired(archive: Archive, periods: Sequence[str]) -> dict[Table, TableR
     return {table: rows for table in tables.PAIRED if (rows := archive.rows(table, periods))}
 
 
-def _telling(archive: Archive, timeline: Timeline, settings: Settings) -> Telling:
+def _news_scope(archive: Archive, timeline: Timeline, settings: Settings) -> NewsScope:
     last = timeline.last_period
     recent = days_before(last, settings.rules.look_back - 1) if is_date(last) else last
-    news = (timeline.last_day and archive.news(timeline.last_day)) or {}
-    reported = {row["incident_id"] for group in news.values() for row in group["incidents"]}
+    reported = reported_in(archive.news(timeline.last_day) if timeline.last_day else None)
     known = [Acknowledgement(str(each.until), **each.keys) for each in settings.acknowledged]
-    return Telling(last, recent, reported, str(settings.today), known)
+    return NewsScope(last or None, recent or None, reported, str(settings.today), known)
 
 
 def _with_results(history: History, archive: Archive, since: str, settings: Settings) -> History:
@@ -219,7 +228,8 @@ def read_history(
     facts = [*archive.facts(timeline.refreshed), (tables.BENCHMARK_FIGURES, figures)]
     history = History(
         timeline,
-        telling=_telling(archive, timeline, settings),
+        news_scope=_news_scope(archive, timeline, settings),
+        gate=settings.gate,
         fits={day: fit for day, fit in fits.items() if day not in timeline.changed},
         facts=[(table, rows) for table, rows in facts if rows],
         rejected=archive.rows(tables.REJECTED_ROWS, timeline.refreshed),

@@ -37,12 +37,12 @@ def _opened(settings: Settings, periods: PeriodSpec) -> Iterator[tuple[Snapshot,
         yield results, asked
 
 
-def _print_message(found: Mapping[str, Any]) -> None:
-    caveats = []
+def _print_message(found: Mapping[str, Any], tripped: bool) -> None:
+    caveats = ["The gate has tripped."] * tripped
     if nothing_tested(found) and found["sources"]["is_waiting"]:
-        caveats = ["No event of this day could be tested yet: its benchmarks have not come."]
+        caveats += ["No event of this day could be tested yet: its benchmarks have not come."]
     elif nothing_tested(found):
-        caveats = ["**No event could be tested.**"]
+        caveats += ["*No event could be tested.*"]
     incidents = labelled(found["incidents"], found["names"])
     say(message(found["sources"]["period"], incidents, caveats))
 
@@ -93,7 +93,7 @@ def show(
             (say if style == "table" else complain)(note)
         windows = {period: window or windows_in(results, period)[0] for period in chosen}
         if style == "markdown":
-            _print_message(stored.findings())
+            _print_message(stored.findings(), stored.tripped)
         elif rows == "incidents":
             _print_rows(listings.incidents(stored, chosen), style, print_incident_rows)
         elif rows == "events":

@@ -73,7 +73,7 @@ def print_incidents(groups: Mapping[str, Any], most_open: int = 8, most_closed: 
         return
     say(incidents.headline(groups))
     news = {
-        row["incident_id"]: name
+        row["incident_id"]: "acknowledgement expired" if name == "expired" else name
         for name, group in groups["news"].items()
         for row in group["incidents"]
     }

@@ -159,7 +159,8 @@ def _counted(rows: Sequence[Row], noun: str, names: Sequence[str]) -> dict[str, 
 def incident_groups(rows: Sequence[Row]) -> dict[str, Any]:
     """Count and list the incidents that are open and those that have closed, by what is at stake.
 
-    Under `news` are those that a run is the first to see open, worsen or close.
+    Under `news` are those that a run is the first to see open, worsen, close, or outlast an
+    acknowledgement.
     """
 
     def group(name: str) -> dict[str, Any]:

@@ -55,6 +55,7 @@ _LABELS = {
     _SURGE: "A sudden surge",
     _STOPPED: STOPPED,
 }
+_HEADINGS = {"expired": "Still open, and the acknowledgement has expired"}
 _DOUBLE = 1.7, 2.3
 _MOST_IN_MESSAGE, _LONGEST_NAME = 5, 80
 # What could end a code span, make a link, or mention someone in a chat. Each gets a look-alike.
@@ -135,7 +136,10 @@ def describe(row: Row, quote: Quote = str) -> Described:
 
 def headline(incidents: Mapping[str, Any]) -> str:
     counts = {name: group["count"] for name, group in incidents["news"].items() if group["count"]}
-    news = " and ".join(f"{count:,} {name}" for name, count in counts.items())
+    news = " and ".join(
+        f"{counted(count, 'acknowledgement')} expired" if name == "expired" else f"{count:,} {name}"
+        for name, count in counts.items()
+    )
     count = incidents["open"]["count"]
     now = (
         f"{counted(count, 'incident')} {'is' if count == 1 else 'are'} open."
@@ -145,8 +149,15 @@ def headline(incidents: Mapping[str, Any]) -> str:
     return f"{now} In this run {news}." if news else now
 
 
-def tripped(count: int) -> str:
-    return f"{counted(count, 'incident')} opened or worsened, and not acknowledged."
+def gate_reasons(alarms: Sequence[Row]) -> list[str]:
+    """Say which news trips the gate, from its counts by kind."""
+    expired = sum(row["count"] for row in alarms if row["group"] == "expired")
+    new = sum(row["count"] for row in alarms) - expired
+    lines = {
+        f"{counted(new, 'incident')} opened or worsened, and not acknowledged.": new,
+        f"The acknowledgement of {counted(expired, 'open incident')} has expired.": expired,
+    }
+    return [line for line, count in lines.items() if count]
 
 
 def about_acknowledgements(
@@ -186,14 +197,17 @@ def _code(text: str) -> str:
 
 
 def message(period: str, incidents: Mapping[str, Any], caveats: Sequence[str]) -> str:
-    """Write what opened, worsened and closed, in Markdown that chats and mail both show."""
+    """Write a run's news in the markup that Markdown and Slack share, which also reads as text.
+
+    Slack has no headings, and takes `*this*` for bold where Markdown takes it for italics.
+    """
     count = incidents["open"]["count"]
     lines = [
-        f"**bsa-evalue, {_code(period)}: {counted(count, 'open incident')}**",
+        f"*bsa-evalue: {counted(count, 'open incident')}* on {_code(period)}",
         *(f"\n{line}" for line in caveats),
     ]
     for name, group in ((name, g) for name, g in incidents["news"].items() if g["count"]):
-        lines += ["", f"**{name.capitalize()}**", ""]
+        lines += ["", f"*{_HEADINGS.get(name, name.capitalize())}*", ""]
         for said in (describe(row, _code) for row in group["incidents"][:_MOST_IN_MESSAGE]):
             lines.append(f"- {said.line}" + f" {said.cause} {said.check}" * (name != "closed"))
         if (more := group["count"] - _MOST_IN_MESSAGE) > 0:

@@ -10,7 +10,7 @@ from bsa_spark._reporting.findings import OFF
 from bsa_spark._runtime import sql
 from bsa_spark._runtime.queries import Query, Row
 from bsa_spark._store import Backend
-from bsa_udfs import COUNTED_BY, KEYS, SUMMARISED, USABLE, summarise_stored, tables
+from bsa_udfs import COUNTED_BY, KEYS, SUMMARISED, USABLE, NewsScope, summarise_stored, tables
 
 IS_OFF = sql.among("verdict", OFF)
 # How far a flagged total is from the benchmark, or from the best total if the model flagged it.
@@ -39,6 +39,7 @@ def summarise(
     window: int | None,
     most: int,
     buckets: int,
+    news_scope: NewsScope,
 ) -> Summaries:
     """Summarise the stored rows of these periods, with the functions that a run's passes use.
 
@@ -68,6 +69,7 @@ def summarise(
         main_method=method,
         window=window,
         most=most,
+        news_scope=news_scope,
     )
 
     def summaries_of(conditions: Mapping[str, str], buckets: int) -> Summaries:
@@ -81,7 +83,7 @@ def summarise(
         "delta_pairs": "delta IS NOT NULL",
         "evalues": f"method = {sql.text(method)} AND excludes_one",
         "verdicts": f"{IS_OFF} OR {has_changed} OR array_contains(flags, 'source_stopped')",
-        "incidents": f"period = {last} OR state = 'closed'",
+        "incidents": f"period = {last} OR state != 'ongoing'",
     }
     found = summaries_of(listable, buckets)
     # The events that it has listed now get all their rows, which fill in their E-values.

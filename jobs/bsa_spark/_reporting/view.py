@@ -1,6 +1,7 @@
 """Stored results for `show` and `report`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 from bsa_core._kernels import Rules
@@ -20,7 +21,7 @@ from bsa_spark._runtime.progress import log
 from bsa_spark._runtime.queries import Query
 from bsa_spark._store import LocalStore, NeedsSpark, Snapshot, Store, explained, parallel_map
 from bsa_spark._text.paths import is_uri
-from bsa_udfs import MOST_LISTED, Table, tables
+from bsa_udfs import MOST_LISTED, NewsScope, Table, reported_in, tables
 
 _SHOWN = (*tables.PAIRED, tables.EVALUES, tables.VERDICTS)
 
@@ -123,9 +124,22 @@ class View:
         if with_window and is_date(periods[-1]):
             dates = sorted(filter(is_date, results.runs))
             days = days_up_to(dates, periods[-1], self._rules.look_back)
-        incidents = results.frame(tables.INCIDENTS, sorted({*days, *periods}), required=False)
-        self._incidents = incidents.where(f"advertiser IS NULL OR {self._chosen}")
-        self.incidents = store.as_query(self._incidents)
+        self._incident_periods = sorted({*days, *periods})
+        self.incidents = store.as_query(self._incidents_of(self._incident_periods))
+
+    def _incidents_of(self, periods: Sequence[str]) -> Frame:
+        rows = self._results.frame(tables.INCIDENTS, periods, required=False)
+        return rows.where(f"advertiser IS NULL OR {self._chosen}")
+
+    @cached_property
+    def _recorded(self) -> Mapping[str, Any]:
+        """What the run that ended at the last period has recorded in `runs.news`."""
+        return self._results.news(self._periods[-1]) or {}
+
+    @property
+    def tripped(self) -> bool:
+        """Whether that run recorded that its gate tripped."""
+        return bool(self._recorded.get("tripped"))
 
     @property
     def compared(self) -> list[str]:
@@ -139,14 +153,20 @@ class View:
     def summaries(self, most: int = MOST_LISTED) -> Summaries:
         """Summarise the rows as their run did. A list has at `most` so many."""
         results, periods, last = self._results, self._periods, self._periods[-1]
-        frames = {**self._frames, "incidents": self._incidents}
+        scope = NewsScope(last, self._incident_periods[0], reported_in(self._recorded))
+        # A run's news may be of any day that it has judged.
+        days = filter(is_date, results.runs) if scope.reported and is_date(last) else ()
+        incidents = self._incidents_of(sorted({*days, *self._incident_periods}))
+        frames = {**self._frames, "incidents": incidents}
         day_before = self.compared[1] if self.compared else None
         if day_before and day_before not in periods:
             before = results.frame(tables.VERDICTS, [day_before], required=False)
             frames["verdicts"] = frames["verdicts"].union(before.where(self._chosen))
         rows = sum(results.estimate_rows(t, periods) for t in (*tables.PAIRED, tables.VERDICTS))
         buckets = 1 if self._advertisers else results.store.runner.bucket_count(rows)
-        found = summarise(results.store, frames, periods, day_before, self._window, most, buckets)
+        found = summarise(
+            results.store, frames, periods, day_before, self._window, most, buckets, scope
+        )
         found["fleet"] = [] if self._advertisers else results.query(tables.FLEET, [last]).rows()
         return found
 
@@ -157,6 +177,4 @@ class View:
         else:
             fits = results.fits([last])
         found = findings(self.summaries(most), fits, last, self._rules, self.compared)
-        if not self._advertisers and (news := results.news(last)):  # as its run reported it
-            found["incidents"]["news"] = news
         return found | {"names": names_of(self.tables["delta_pairs"], set(advertisers_in(found)))}

@@ -18,8 +18,7 @@ from bsa_spark._chain.local import LocalRunner
 from bsa_spark._chain.pair import pair
 from bsa_spark._config.periods import ALL, is_date
 from bsa_spark._config.settings import Settings
-from bsa_spark._reporting.findings import incident_groups
-from bsa_spark._reporting.summary import of_results
+from bsa_spark._reporting.summary import news_record, of_results
 from bsa_spark._runtime.frames import TableRows
 from bsa_spark._runtime.queries import Row
 from bsa_spark._text.names import TOTAL_LABEL
@@ -87,12 +86,11 @@ class MemoryArchive:
             replaced = timeline.rules if table.revisable else timeline.changed
             kept = {p: rows for p, rows in self.stored.get(table, {}).items() if p not in replaced}
             stored[table] = kept | dict(udfs.split_by_period(results.tables[table.name].frame))
-        news = incident_groups(results.summaries["incident_lists"])["news"]
         return MemoryArchive(
             stored,
             {**self.rules, **timeline.rules},
             {**self.learned, **{period: run.fits[period] for period in timeline.rules}},
-            {**self.reported, timeline.last_period: news},
+            {**self.reported, **news_record(run)},
         )
 
 
