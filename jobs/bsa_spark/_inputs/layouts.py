@@ -54,6 +54,9 @@ class Export:
         """Give the headings that may serve each role in this table."""
         return self.columns
 
+    def require_whole(self, table: Table, spec: Benchmarks) -> None:
+        """Refuse a table from which the platform is known to leave conversions out."""
+
     def claim_breakdowns(self, table: Table, spec: Benchmarks) -> list[int]:
         """Find the breakdowns whose headings look like our roles, and take those roles away."""
         return []
@@ -171,6 +174,7 @@ def find_layout(table: Table, spec: Benchmarks, export: Export | None) -> Layout
     """Find a table's layout, and give roles to the columns of its platform's `export`."""
     header, breakdowns = table.raw.header, set[int]()
     if export:
+        export.require_whole(table, spec)
         breakdowns.update(export.claim_breakdowns(table, spec))
         for role, names in export.roles(table).items():
             if role == "advertiser" or not (spec.wide or table.has("mean")):

@@ -15,7 +15,7 @@ from bsa_spark._inputs.layouts import Export, Layout, LongTable
 from bsa_spark._inputs.table import Table
 from bsa_spark._inputs.values import DATE_TYPES, plain_number
 from bsa_spark._runtime.frames import union
-from bsa_spark._text.names import fold
+from bsa_spark._text.names import fold, fold_header
 
 ACCOUNT_PREFIX = "act_"
 PREFER_EXAMPLE = (
@@ -75,9 +75,29 @@ _BREAKDOWN = (
     r"^(action_(?!type$).*|conversion_destination|matched_persona_.*|signal_source_bucket"
     r"|standard_event_content_type)$"
 )
+# The folded headings of the breakdowns under which Meta gives no action from outside Meta. See
+# "Restrictions for off-Meta action metrics" in its "Insights API Breakdowns".
+_ON_META_ONLY = re.compile(r"region|dma(region)?|comscoremarket(code)?|hourlystats.*|timeofday.*")
 
 
-class Insights(Export):
+class _MetaExport(Export):
+    def require_whole(self, table: Table, spec: Benchmarks) -> None:
+        """Refuse a breakdown by region, market or hour, unless `sum_over` vouches for it."""
+        vouched = {table.require_column(name, "sum_over") for name in spec.sum_over}
+        for at, heading in enumerate(table.raw.header):
+            if at in vouched or not _ON_META_ONLY.fullmatch(fold_header(heading)):
+                continue
+            if table.raw.frame.where(table.text(at) != "").limit(1).count():
+                raise InputError(
+                    f"{table.place} is broken down by {heading!r}. Under a breakdown by region, "
+                    "market or hour, Meta leaves out the conversions on your website and in your "
+                    "app, so the rows do not add up to the whole. Export it again without that "
+                    "breakdown. If the column is your own, or the unit data holds only actions on "
+                    "Meta itself, name it under `sum_over`."
+                )
+
+
+class Insights(_MetaExport):
     name, source = "Meta's Insights", "meta"
     columns: ClassVar = {"advertiser": ["account_id"]}
     has_lists = True
@@ -89,7 +109,7 @@ class Insights(Export):
         return is_value(name) or bool(_ENGAGEMENT.fullmatch(without_value(name)))
 
 
-class AdsManager(Export):
+class AdsManager(_MetaExport):
     name, source = "an Ads Manager export", "meta"
     signature = r"\b(reportingstarts|amountspent)\b"
     columns: ClassVar = {"advertiser": ["Account ID", "Ad account ID"]}
