@@ -2,7 +2,6 @@
 inputs:
   observations:
     table: ${BSA_SCHEMA}.observations
-    check_duplicates: false # the warehouse guarantees it, so skip that check
   benchmarks:
     path: ${BSA_LANDING}/benchmarks*.csv # each night's export holds the last week
     copies: latest_file # where they overlap, the one with the latest name wins

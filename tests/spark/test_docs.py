@@ -64,8 +64,7 @@ def test_the_tutorial_shows_what_its_commands_print(tmp_path, monkeypatch, count
         elif program == "head":
             assert_shown(shown, subprocess.check_output([program, *arguments], text=True))
         else:
-            trips = arguments[0] == "run" and added in config.read_text()
-            assert_shown(shown, bsa(*arguments, expect=3 * trips).out)
+            assert_shown(shown, bsa(*arguments, expect=3 * (arguments[0] == "run")).out)
         if arguments[0] == "init":
             assert yaml.safe_load(re.sub(".*# add this.*", "", edited)) == yaml.safe_load(
                 config.read_text()
@@ -252,6 +251,12 @@ def test_every_example_in_conf_loads_and_is_in_the_manual(file, monkeypatch):
     assert f"(../conf/{file.name})" in (ROOT / "docs" / "configuration.md").read_text(
         encoding="utf-8"
     )
+
+
+def test_the_nightly_job_looks_for_repeats(monkeypatch):
+    monkeypatch.setenv("BSA_SCHEMA", "ads")
+    monkeypatch.setenv("BSA_LANDING", "/landing")
+    assert load(ROOT / "conf" / "nightly.yaml").inputs.observations.check_duplicates
 
 
 def test_the_reference_follows_the_schemas():

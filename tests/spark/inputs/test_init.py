@@ -1,9 +1,11 @@
 """From a newcomer's files to a configuration that passes the check."""
 
 import pandas as pd
+import pytest
 import yaml
 
-from cases import case
+from bsa_spark._config.file import load
+from cases import benchmarks, case, observations
 from support import bsa, generate
 
 
@@ -36,6 +38,20 @@ def test_units_a_log_and_a_wide_sheet(tmp_path, checked):
     assert found.totals(source="aem") == dict(zip(totals.event, totals.total, strict=True))
     seen = found.estimates.complete_case_mean * found.estimates.observed
     assert round(seen.sum()) == len(log)
+
+
+@pytest.mark.parametrize(
+    ("periods", "windows"),
+    [({"date": "03/02/2026"}, (1, 28)), ({"wave": "spring"}, (1,)), ({}, (1,))],
+    ids=["dates", "labels", "none"],
+)
+def test_the_job_has_the_gate_and_where_periods_are_dates_the_windows(tmp_path, periods, windows):
+    files = tmp_path / "observations.csv", tmp_path / "benchmarks.csv"
+    for file, rows in zip(files, (observations(), benchmarks()), strict=True):
+        rows.assign(**periods).to_csv(file, index=False)
+    bsa("init", *files, "--out", config := tmp_path / "config.yaml")
+    settings = load(config)
+    assert (settings.gate.incidents, settings.rules.windows) == (True, windows)
 
 
 def test_what_cannot_be_told_is_said(tmp_path):

@@ -16,6 +16,7 @@ from bsa_spark._config.inputs import (
 )
 from bsa_spark._errors import listed
 from bsa_spark._inputs import Export, is_breakdown
+from bsa_spark._text.dates import readings
 from bsa_spark._text.names import fold_header, is_conversion_id
 
 # For each role, patterns over folded headings. An earlier one wins.
@@ -105,6 +106,12 @@ class Guess:
     @property
     def unassigned(self) -> dict[str, Profile]:
         return {k: v for k, v in self.file.columns.items() if k not in self.columns.values()}
+
+    @property
+    def is_dated(self) -> bool:
+        """Whether it has periods, and they are dates and not labels such as "wave 1"."""
+        periods = self.file.columns.get(self.columns.get("period", ""))
+        return bool(periods and periods.least and readings(periods.least))
 
 
 def _kind_of_input(file: FileProfile) -> str:

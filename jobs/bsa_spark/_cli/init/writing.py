@@ -24,12 +24,11 @@ _DESCRIPTIONS = {
 _END = """\
 output:
   path: out # the Delta tables go here
-# verdicts:
-#   tolerance: 0.05 # the bias that is too small to matter
-#   windows: [1, 28] # for a nightly job: one day, and the last 28 together
-# gate:
-#   incidents: true # exit with status 3 if something has newly broken
-"""
+gate:
+  incidents: true # exit with status 3 if something has newly broken
+verdicts:
+  tolerance: 0.05 # the bias that is too small to matter"""
+_WINDOWS = "windows: [1, 28] # one day, and the last 28 together. Periods must be dates"
 
 
 def description(guess: Guess) -> str:
@@ -92,7 +91,7 @@ def as_yaml(guesses: Sequence[Guess], folder: Path) -> str:
     lines += [line for problem in lacking(guesses) for line in _comment(problem)]
     lines.append("inputs:")
     seen = set()
-    is_dated = any("period" in guess.columns for guess in guesses if guess.input != "benchmarks")
+    is_dated = any(guess.is_dated for guess in guesses if guess.input != "benchmarks")
     for guess in sorted(guesses, key=lambda guess: list(_DESCRIPTIONS).index(guess.input)):
         first, *rest = _entry(guess, folder, is_dated)
         if guess.input == "benchmarks":
@@ -103,4 +102,4 @@ def as_yaml(guesses: Sequence[Guess], folder: Path) -> str:
             block = [f"# {line}" for line in block] if guess.input in seen else block
         seen.add(guess.input)
         lines += [f"  {line}" for line in block]
-    return "\n".join([*lines, _END])
+    return "\n".join([*lines, _END, f"  {'' if is_dated else '# '}{_WINDOWS}", ""])
