@@ -10,7 +10,7 @@ from bsa_spark._reporting import wording as words
 from bsa_spark._runtime.queries import Row
 
 KIND_MEANINGS = {
-    "outage": "From some day the observed units record nothing, or nearly.",
+    "outage": "From some day the observed units record nothing, or nearly, or have no rows.",
     "drop": "From some day IPW is lower against the benchmark than it usually is.",
     "surge": "From some day it is higher. Near double, suspect a tag that fires twice.",
     "lasting_bias": "The advertiser's usual level has been off for a week or more.",

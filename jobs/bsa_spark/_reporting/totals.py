@@ -58,7 +58,7 @@ def totals_of(
     """Total the named advertisers, or else all."""
     chosen = sql.among("advertiser", advertisers) if advertisers else "true"
     if advertisers:
-        every = results.query(tables.ESTIMATES, periods)
+        every = results.query(tables.EVALUES, periods)  # which has those with no unit rows too
         require_advertisers(every, every.where(chosen), advertisers)
     return range_totals(results, periods, chosen, settings)
 
