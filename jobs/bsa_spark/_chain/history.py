@@ -140,6 +140,13 @@ def recent_fits(archive: Fitted, first: str, settings: Settings, last: str | Non
     return archive.fits([d for d in archive.rules if is_date(d) and start <= d <= (last or d)])
 
 
+def recent_events(archive: Fitted, periods: Sequence[str]) -> set[str]:
+    """Find the events' names in the look-back of the last stored day before some periods."""
+    first = min(filter(is_date, periods), default=None)
+    days = [day for day in archive.rules if is_date(day) and (first is None or day < first)]
+    return {name for fit in archive.fits(sorted(days)[-1:]).values() for name, _ in fit.baselines}
+
+
 def _takes_previous_prior(settings: Settings) -> bool:
     return bool(settings.analysis.prior and settings.analysis.prior.period == "previous")
 

@@ -231,7 +231,8 @@ def align(
         benchmarks = None if benchmarks is None else benchmarks.where(wanted)
 
     of_units = with_stored.within([*periods, *refreshed]) if refreshed else census
-    names = EventNames(of_units.rows_by("event", *scanned.names, _STORED), events.aliases, rename)
+    spelled = of_units.rows_by("event", *scanned.names, _STORED)
+    names = EventNames(spelled, events.aliases, rename, provisional.events)
     units = _renamed(units, names.of_units)
     found: dict[tuple[str, str], Route] = {}
     sources = Counter[str]()

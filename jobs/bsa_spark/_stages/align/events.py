@@ -1,7 +1,7 @@
 """Which names, in the unit data and in the benchmarks, mean one event."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from bsa_spark._inputs import analytics, meta
@@ -28,11 +28,20 @@ def _rank(name: str, prefer: Sequence[str]) -> int:
 
 
 class EventNames:
-    """Matches names to the unit data's events, each called by its commonest spelling there."""
+    """Matches names to the unit data's events, each called by its commonest spelling there.
+
+    A benchmark that matches none keeps the name that it had on `earlier` days, so that its series
+    goes on when the unit data loses the event.
+    """
 
     def __init__(
-        self, unit_rows: Mapping[str, int], aliases: Mapping[str, str], rename: bool = True
+        self,
+        unit_rows: Mapping[str, int],
+        aliases: Mapping[str, str],
+        rename: bool = True,
+        earlier: Collection[str] = (),
     ) -> None:
+        self._earlier = EventNames(dict.fromkeys(earlier, 0), aliases) if earlier else None
         self._aliases = {fold(alias): event for alias, event in aliases.items()}
         self._events: dict[str, str] = {}
         for name in sorted(unit_rows, key=lambda name: (-unit_rows[name], name)):
@@ -57,8 +66,9 @@ class EventNames:
         return event if event and self._by_standard[event] else meta.standard_event(name)
 
     def is_wanted(self, name: str, match: Match) -> bool:
-        """Tell whether the unit data has a benchmark's event, or an alias names it."""
-        return fold(match.event) in self._events or fold(name) in self._aliases
+        """Tell whether the unit data has or had a benchmark's event, or an alias names it."""
+        was_wanted = bool(self._earlier and self._earlier.is_wanted(name, match))
+        return fold(match.event) in self._events or fold(name) in self._aliases or was_wanted
 
     def of_benchmarks(self, names: Iterable[str], prefer: Sequence[str]) -> dict[str, Match]:
         events, found = dict(self._events), {}
@@ -72,4 +82,9 @@ class EventNames:
                 partners = self._by_standard[standard]
                 target = self._aliased(partners[0] if len(partners) == 1 else standard)
             found[name] = Match(events.setdefault(fold(target), target), fold(name), rank)
+        if self._earlier:
+            unmatched = [name for name in found if fold(found[name].event) not in self._events]
+            for name, match in self._earlier.of_benchmarks(unmatched, prefer).items():
+                if fold(match.event) not in self._events:
+                    found[name] = match
         return found

@@ -1,6 +1,6 @@
 """The stored days whose benchmarks are still provisional, and so are read again."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 from pyspark.sql import DataFrame
@@ -16,6 +16,7 @@ from bsa_udfs import Fits, PeriodFit
 class ProvisionalDays:
     fits: Fits = field(default_factory=dict)
     keys: DataFrame | None = None  # of their estimates, whose names the benchmarks must match too
+    events: Collection[str] = ()  # the names that the stored days before the run's have used
 
 
 def _never_delivered(day: str, stored: PeriodFit, name: str, census: Census) -> bool:
