@@ -2,15 +2,15 @@
 inputs:
   observations:
     table: ${BSA_SCHEMA}.observations
-    check_duplicates: false # the warehouse guarantees it, so skip that check
   benchmarks:
     path: ${BSA_LANDING}/benchmarks*.csv # each night's export holds the last week
     copies: latest_file # where they overlap, the one with the latest name wins
-    settles_after: 3 # days for which the platform may still add to its figures
+    settles_after: 3 # days for which the platform may still revise its figures
     # scale: learn # if it counts more than your log. It hides a bias that all advertisers share
 output:
   schema: ${BSA_SCHEMA}
 time_zone: UTC # the ad account's, which decides what yesterday is
+reread_days: 3 # the days before yesterday whose unit rows may still have changed
 on_bad_rows: quarantine
 max_bad_share: 0.001
 verdicts:

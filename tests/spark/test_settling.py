@@ -110,6 +110,41 @@ def test_nights_with_a_restated_export_and_a_death_leave_what_a_backfill_does(
     assert {*figures.first_day, *figures.last_day} == {DAYS[0]}
 
 
+def test_a_night_takes_a_late_restatement_and_late_unit_rows(tmp_path):
+    """The tables are of format 5, and hold six days. The sixth gains conversions afterwards."""
+    days, out = [f"2026-01-0{day}" for day in range(1, 8)], unpack("format-5", tmp_path)
+    rows, totals = generate_periods(days)
+    before = stored(out, "estimates")
+    rows = rows[rows.period >= days[4]]
+    rows.loc[(rows.period == days[5]) & (rows.event == "Lead"), "conversions"] *= 2
+    totals.loc[(totals.period == days[1]) & (totals.event == "Lead"), "total"] -= 3
+    settings = {"analysis": {"methods": ["direct"]}, "reread_days": 1}
+    summary = bsa_spark.run(write_project(tmp_path, rows, totals, **settings), days[6]).summary
+    assert (summary["periods"], summary["events"]) == (days[6:], 10)
+    assert summary["refreshed_periods"] == [days[1], *days[4:6]]
+    assert any("restated 4 figures that had settled" in note for note in summary["notes"])
+
+    keys = ["period", "advertiser", "event"]
+    both = before.merge(stored(out, "estimates"), on=keys, suffixes=("", "_now"))
+    factor = np.where((both.period == days[5]) & (both.event == "Lead"), 2, 1)
+    assert np.allclose(both.mean_now, factor * both["mean"])
+    figures = stored(out, "benchmark_figures").query("not superseded")
+    figures = figures.merge(totals, on=[*keys, "source"], validate="1:1")
+    assert len(figures) == len(totals)
+    assert np.allclose(figures.value, figures.total)
+
+
+@pytest.mark.slow
+def test_a_day_that_was_run_before_it_ended_is_read_again(tmp_path):
+    config = write_log(tmp_path, DAYS[:1], dead=[f"a{DAYS[0]}"], as_of=DAYS[0])
+    write_totals(tmp_path / "bench.csv", {DAYS[0]: 0.5})
+    assert bsa_spark.run(config, "today").summary["provisional_periods"] == DAYS[:1]
+    config = write_log(tmp_path, DAYS[:2], as_of=DAYS[2])
+    write_totals(tmp_path / "bench.csv", dict.fromkeys(DAYS[:2], 1))
+    bsa_spark.run(config, "yesterday")
+    assert list(stored(tmp_path / "out", "estimates")["mean"]) == [0.5] * 6
+
+
 @pytest.mark.slow
 def test_a_day_that_the_export_has_lost_stays_provisional(tmp_path):
     config = write_log(tmp_path, DAYS[:1], benchmarks={"settles_after": 1}, as_of=DAYS[1])

@@ -24,6 +24,7 @@ EVENT_NUMBERS = [
 PAIR_NUMBERS = [
     *("benchmark", "benchmark_se", "suppressed_below", "gaussian_noise"),
     *("provisional", "omits_zeros", "scale", "learns_scale", "benchmark_lower", "benchmark_upper"),
+    *("unmatched_total", "unmatched_total_sd"),
 ]
 _CODES = {"status": "status_code", "flags": "flag_bits"}
 SHIFT_TERMS = ["shift_days", "shift_correlation", "shift_size"]  # as `shift_terms` gives them
@@ -62,6 +63,7 @@ class Bucket:
     sketch: Array  # a row for each event
     scale: Array  # each benchmark's, or NaN
     learns_scale: Array
+    is_total: Array  # whether it is a total, for want of units to divide it by
 
 
 def sketches_in(estimates: pd.DataFrame) -> Array:
@@ -98,10 +100,12 @@ def to_bucket(estimates: pd.DataFrame, pairs: pd.DataFrame) -> Bucket:
     )
     source, sources = numbered(as_text(pairs["source"]))
     order = np.lexsort([source, of_pair])
-    mean, se, floor, gaussian, provisional, omits_zeros, scale, learns, least, most = (
+    mean, se, floor, gaussian, provisional, omits_zeros, scale, learns, least, most, total, sd = (
         take(pairs, name, order) for name in PAIR_NUMBERS
     )
-    # Formats 3 to 5 kept no range.
+    is_total = ~np.isnan(total)
+    mean, se = np.where(is_total, total, mean), np.where(is_total, sd, se)
+    # A total with no units has no range, and nor has any figure of formats 3 to 5.
     may_fall = np.where(np.isnan(least), UNKNOWN_FALL * np.abs(mean), mean - least)
     may_rise = np.where(np.isnan(most), np.inf, most - mean)
     benchmarks = BatchBenchmarks(
@@ -125,4 +129,5 @@ def to_bucket(estimates: pd.DataFrame, pairs: pd.DataFrame) -> Bucket:
         sketches[rows],
         scale,
         learns > 0,
+        is_total,
     )

@@ -46,7 +46,7 @@ def _is_declared_anew(now: pd.DataFrame, old: pd.DataFrame, plan: ExportPlan) ->
     def differs(name: str) -> Array:
         return _differs(now[name].to_numpy(float), take(old, name, at)) & (at >= 0)
 
-    is_provisional = is_among(now, [key for key, holds in plan.stored.items() if holds])
+    is_provisional = is_among(now, plan.provisional)
     is_alike = ~differs("is_total") & now["value"].notna().to_numpy()
     of_values = is_alike & (differs("noise_sd") | differs("suppressed_below"))
     of_scale = differs("scale") | differs("learns_scale")
@@ -61,7 +61,7 @@ def _seen_while_exported(figures: pd.DataFrame, plan: ExportPlan) -> pd.DataFram
     day, exported = day_numbers(figures["period"]), day_numbers(figures["exported_on"])
     is_new = figures["is_new"].to_numpy(bool)
     reach = Groups(figures, ACCOUNT).over(np.fmax, np.where(is_new, exported - day, np.nan))
-    is_settled = is_among(figures, [key for key, is_moving in plan.stored.items() if not is_moving])
+    is_settled = is_among(figures, plan.stored.keys() - plan.provisional)
     last = np.minimum(day + reach, Groups(figures, ACCOUNT).over(np.fmax, exported))
     at = is_settled & ~(is_new | figures["superseded"].to_numpy(bool)) & (last > exported)
     again = figures[at].assign(exported_on=last[at].astype(int).astype("datetime64[D]").astype(str))

@@ -10,7 +10,7 @@ import pandas as pd
 from bsa_core._kernels import Array, members
 from bsa_udfs._benchmarks import FIGURE, ZERO
 from bsa_udfs._groups import Groups, concat, distinct, find_rows, found_in, group_ids, with_columns
-from bsa_udfs.tables import POOL
+from bsa_udfs.tables import KEYS, POOL
 
 ACCOUNT = [*POOL[1:], "source"]  # what one input gives over all its days
 
@@ -33,6 +33,10 @@ class ExportPlan:
     zero_events: Mapping[str, Collection[str]] = field(default_factory=dict)  # see `with_zeros`
     # The periods and sources that have stored figures, each with whether those are provisional.
     stored: Mapping[tuple[str, str], bool] = field(default_factory=dict)
+
+    @property
+    def provisional(self) -> set[tuple[str, str]]:
+        return {key for key, is_provisional in self.stored.items() if is_provisional}
 
 
 def is_among(rows: pd.DataFrame, deliveries: Collection[tuple[str, str]]) -> Array:
@@ -92,10 +96,13 @@ def exported_rows(
     """Select the rows of benchmarks that a run takes, and say when each was exported.
 
     A source that has delivered a stored day adds no advertiser that is neither in the day's
-    `stored` figures nor in its `units`. So one that a user has deleted does not come back.
+    `stored` figures nor in its `units`, so one that a user has deleted does not come back. Once the
+    day has settled it adds no such event either, as when a platform renames one in all its history.
     """
     rows = _with_retractions(benchmarks, stored[~stored["superseded"]], plan)
-    keys, periods = ["period", "advertiser"], {period for period, _ in plan.delivered}
-    is_known = found_in(rows, concat(stored[keys], with_columns(units, keys)), keys)
-    is_taken = rows["period"].isin(periods) & (is_known | ~is_among(rows, plan.stored))
+    known = concat(stored[KEYS], with_columns(units, KEYS))
+    is_moving = is_among(rows, plan.provisional)
+    is_known = found_in(rows, known, KEYS) | (is_moving & found_in(rows, known, KEYS[:2]))
+    is_taken = rows["period"].isin({period for period, _ in plan.delivered})
+    is_taken &= is_known | ~is_among(rows, plan.stored)
     return _dated(rows[is_taken | rows["period"].isin(plan.scanned) | rows["period"].isna()], plan)

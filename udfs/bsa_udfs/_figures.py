@@ -60,8 +60,7 @@ def without_replaced(stored: pd.DataFrame, rows: pd.DataFrame, plan: ExportPlan)
 
     Those are all of a scanned period, and the provisional ones that their source gives no more.
     """
-    provisional = [key for key in plan.delivered if plan.stored.get(key)]
-    is_gone = is_among(stored, provisional) & ~found_in(stored, rows, FIGURE)
+    is_gone = is_among(stored, plan.provisional & plan.delivered) & ~found_in(stored, rows, FIGURE)
     is_gone |= stored["period"].isin(plan.scanned)
     return stored.assign(superseded=stored["superseded"] | is_gone)
 
@@ -95,6 +94,7 @@ def to_pairs(figures: pd.DataFrame, estimates: pd.DataFrame, delays: Delays) -> 
     spread = take(estimates, "outcome_sd", at) if "outcome_sd" in estimates else np.nan
     divisor = np.where(figures["is_total"], np.where(units > 0, units, np.nan), 1)
     benchmark = figures["value"] / divisor
+    is_unmatched = np.isnan(divisor) & figures["value"].notna()
     floor = figures["suppressed_below"] * np.where(figures["floor_is_total"], 1, units)
     with np.errstate(all="ignore"):
         size = np.where(estimate > 0, estimate + spread**2 / estimate, 1)  # of a conversion
@@ -107,5 +107,7 @@ def to_pairs(figures: pd.DataFrame, estimates: pd.DataFrame, delays: Delays) -> 
         benchmark_se=(figures["noise_sd"] / divisor).where(benchmark.notna()),
         delta=estimate - benchmark,
         suppressed_below=floor,
+        unmatched_total=figures["value"].where(is_unmatched),
+        unmatched_total_sd=figures["noise_sd"].where(is_unmatched),
         **ranges,
     )

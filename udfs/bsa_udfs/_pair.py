@@ -98,14 +98,12 @@ def _summaries(
         frame[~frame["period"].isin(plan.refreshed)]
         for frame in (with_columns(estimates, KEYS), pairs, rows)
     )
-    restated = pairs[pairs["is_new"] & pairs["period"].isin(plan.refreshed)]
     counts = {
         "events": len(estimates),
         "matched": scanned_pairs["has_units"].sum(),
         "partial": (scanned_rows["is_first"] & scanned_rows["is_partial"]).sum(),
         "faults": (rows["problem"] != "").sum(),
         "named": scanned_pairs["advertiser_name"].notna().sum(),
-        "restated": restated["delta"].notna().sum(),
     }
     values = concat(
         *(
@@ -117,7 +115,7 @@ def _summaries(
     return summarise_pairs(scanned_pairs) | summarise(
         pairing=pd.DataFrame([counts]),
         keys=values.assign(in_benchmarks=~values["in_units"], count=1),
-        deliveries=pairs.assign(values=1 * pairs["benchmark"].notna(), is_scaled=is_scaled),
+        deliveries=pairs.assign(values=1 * pairs["value"].notna(), is_scaled=is_scaled),
     )
 
 

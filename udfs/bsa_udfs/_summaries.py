@@ -110,7 +110,7 @@ _REDUCERS = {
     ),
     "growth": _Tally(["source", "period", "event", "age"], GROWTH_TERMS),
     # Of the pairing.
-    "pairing": _Tally([], ["events", "matched", "partial", "faults", "named", "restated"]),
+    "pairing": _Tally([], ["events", "matched", "partial", "faults", "named"]),
     "deliveries": _Tally(
         ["period", "source"],
         ["values"],
@@ -137,7 +137,8 @@ _REDUCERS = {
     "alarms": _Tally([], ["unreported", "constant"]),
     # Of the incidents.
     "incident_lists": _incidents,
-    "incident_alarms": _Tally([]),
+    "incident_news": _Tally(["group", "incident_id"], ()),
+    "incident_alarms": _Tally(["group"]),
     "acknowledgements": _Tally(["at"], ()),
 }
 SUMMARIES = list(_REDUCERS)

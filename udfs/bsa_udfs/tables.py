@@ -194,6 +194,8 @@ DELTA_PAIRS = Table(
         *(column._replace(since=3) for column in _DECLARED),
         Column("benchmark_lower", "double", "The least that a provisional one may end at.", 6),
         Column("benchmark_upper", "double", "The most; infinite while that is not known.", 6),
+        Column("unmatched_total", "double", "A total that has no units to be a mean of.", 6),
+        Column("unmatched_total_sd", "double", "Its declared noise.", 6),
     ),
 )
 

@@ -82,7 +82,7 @@ def _days_to_pair(summaries: Summaries, plan: ExportPlan, delays: Delays) -> set
         still = set(
             zip(rows["period"][is_provisional], rows["source"][is_provisional], strict=True)
         )
-        days.update(key[0] for key, was in plan.stored.items() if was and key not in still)
+        days.update(day for day, _ in plan.provisional - still)
     return days
 
 

@@ -66,8 +66,8 @@ def _typical_days(
             limits = (total * end if total else 0 for end in ends)
             values = ipw, 0, total, (ratio.se * total) ** 2, 1, ends != (1, 1), *limits
             cells[:, at, span.column(day)] = values
-    ipw, variance, benchmark, noise, is_valid, is_provisional, least, most = cells
-    daily = Daily.settled(ipw, variance, benchmark, noise, is_valid > 0)
+    ipws, variances, benchmarks, noises, is_valid, is_provisional, least, most = cells
+    daily = Daily.settled(ipws, variances, benchmarks, noises, is_valid > 0)
     return daily.with_ranges(is_provisional > 0, least, most)
 
 

@@ -73,7 +73,7 @@ def print_incidents(groups: Mapping[str, Any], most_open: int = 8, most_closed: 
         return
     say(incidents.headline(groups))
     news = {
-        row["incident_id"]: name
+        row["incident_id"]: "acknowledgement expired" if name == "expired" else name
         for name, group in groups["news"].items()
         for row in group["incidents"]
     }
@@ -162,7 +162,7 @@ def print_written(summary: Mapping[str, Any]) -> None:
     periods = f"period{'s' * (len(summary['periods']) > 1)} {listed(summary['periods'], 4)}"
     say(f"Run {summary['run_id']} wrote the {periods}.")
     if refreshed := summary["refreshed_periods"]:
-        say(f"It judged {listed(refreshed, 4)} again, from stored sums and today's benchmarks.")
+        say(f"It judged {listed(refreshed, 4)} again, with the newest figures.")
     if revised := [day for day in summary["revised_periods"] if day not in refreshed]:
         say(f"It also revised the verdicts of {listed(revised, 4)}, which rest on its days.")
     say(f"The Delta tables are in {redact(summary['output'])}")

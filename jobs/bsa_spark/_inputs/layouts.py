@@ -57,6 +57,9 @@ class Export:
         """Give the days for which the platform says that this table's figures may still move."""
         return 3
 
+    def require_whole(self, table: Table, spec: Benchmarks) -> None:
+        """Refuse a table from which the platform is known to leave conversions out."""
+
     def claim_breakdowns(self, table: Table, spec: Benchmarks) -> list[int]:
         """Find the breakdowns whose headings look like our roles, and take those roles away."""
         return []
@@ -174,6 +177,7 @@ def find_layout(table: Table, spec: Benchmarks, export: Export | None) -> Layout
     """Find a table's layout, and give roles to the columns of its platform's `export`."""
     header, breakdowns = table.raw.header, set[int]()
     if export:
+        export.require_whole(table, spec)
         breakdowns.update(export.claim_breakdowns(table, spec))
         for role, names in export.roles(table).items():
             if role == "advertiser" or not (spec.wide or table.has("mean")):

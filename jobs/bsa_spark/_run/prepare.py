@@ -5,7 +5,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from bsa_spark._chain.analysis import Analysis
-from bsa_spark._chain.history import History, days_falling_due, days_to_compare, read_history
+from bsa_spark._chain.history import (
+    History,
+    days_falling_due,
+    days_to_compare,
+    read_history,
+    recent_events,
+)
 from bsa_spark._config.periods import Periods, days_before, is_date, period_name, require_dates
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import Caution, InputError, NoRows
@@ -89,6 +95,7 @@ def _open(
                 absent[name] = error
         estimates = stored.rows(tables.ESTIMATES, days, required=False)
         keys = estimates.frame.select(*KEYS) if estimates else None
+        names = pipeline.StoredNames(keys, recent_events(stored, periods.wanted))
     benchmarks = [inputs.pop(name) for name in specs if name in inputs]
     log = inputs.pop("conversions", None)
     [units] = inputs.values()
@@ -97,7 +104,7 @@ def _open(
             f"reread_days: {units.place} has no period column, so it has no earlier days. Name the "
             "column with `columns: {period: THEIRS}`, or remove the setting."
         )
-    return pipeline.RunInputs(units, log, benchmarks, stored_keys=keys), absent
+    return pipeline.RunInputs(units, log, benchmarks, stored=names), absent
 
 
 def _with_stored_prior(history: History, stored: DeltaArchive, settings: Settings) -> History:

@@ -11,7 +11,7 @@ from bsa_spark._chain.pair import Paired
 from bsa_spark._config.periods import Periods, is_date
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import Caution, listed, plain_message
-from bsa_spark._reporting.findings import finite, incident_groups
+from bsa_spark._reporting.summary import news_record
 from bsa_spark._run.prepare import Prepared
 from bsa_spark._store import (
     DeltaArchive,
@@ -67,8 +67,7 @@ def compute_and_write(
     """Finish a run and write it. `outdated` says of each table to upgrade whether it is there."""
     analysis, scanned = prepared.analysis, prepared.aligned.scanned
     record.periods = changed = analysis.timeline.changed
-    news = incident_groups(analysis.results.summaries["incident_lists"])["news"]
-    record.news = json.dumps(finite({analysis.timeline.last_period: news}))
+    record.news = json.dumps(news_record(analysis))
     record.provisional_periods = [day for day in prepared.provisional if day in changed]
     record.input_rows = dict(prepared.aligned.census.rows_by("input"))
     if scanned.fits:

@@ -1,7 +1,7 @@
 """The stages that work on the inputs, in their order. The job and the sessions both come here."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from pyspark.sql import DataFrame, SparkSession
 
@@ -12,7 +12,7 @@ from bsa_spark._config.settings import Events, Inference, Weighting
 from bsa_spark._inputs import Input
 from bsa_spark._runtime.progress import stage
 from bsa_spark._runtime.shipping import ship_code
-from bsa_spark._stages.align import Aligned, align, read_benchmarks
+from bsa_spark._stages.align import Aligned, StoredNames, align, read_benchmarks
 from bsa_spark._stages.pair import Checked, compare, pair
 from bsa_spark._stages.priors import stored_priors
 from bsa_spark._stages.scan import scan, scan_keys
@@ -24,7 +24,7 @@ class RunInputs:
     log: Input | None = None
     benchmarks: Sequence[Input] = ()
     estimates: DataFrame | None = None  # where `units` is our own table of that name
-    stored_keys: DataFrame | None = None  # of the stored days whose benchmarks are read again
+    stored: StoredNames = field(default_factory=StoredNames)
 
 
 def scan_and_align(
@@ -45,9 +45,7 @@ def scan_and_align(
             scanned = scan_keys(units, inputs.estimates)
     with stage(spark, "Checking rows and matching keys"):
         rename = inputs.estimates is None
-        return align(
-            scanned, inputs.benchmarks, benchmarks, events, strict, inputs.stored_keys, rename
-        )
+        return align(scanned, inputs.benchmarks, benchmarks, events, strict, inputs.stored, rename)
 
 
 def runner_for(spark: SparkSession, inference: Inference | None) -> SparkRunner:

@@ -100,6 +100,42 @@ def test_the_largest_value_of_a_column_wins_for_each_campaign(together, tmp_path
         checked(config, "inputs.benchmarks.copies.largest=campaign_name")
 
 
+def test_a_platforms_newest_days_are_provisional_with_nothing_declared(tmp_path, checked):
+    text = "Day,Customer ID,Conversion action,Conversions,Conversions (by conv. time)\n" + "".join(
+        f"{day},1001,Purchase,150,199\n" for day in DAYS
+    )
+    by_click = {"columns": {"total": "Conversions"}}
+    sources = {"by time": ({"a.csv": text}, {}), "by click": ({"a.csv": text}, by_click)}
+    sources["plain"] = {"a.csv": export([199, 199])}, {}
+    pairs = checked(project(tmp_path, sources), "as_of=2026-03-06").pairs.query("provisional")
+    assert pairs.groupby("source").period.agg(sorted).to_dict() == {
+        "by time": DAYS[1:],
+        "by click": DAYS,
+    }
+
+
+def test_copies_name_the_day_of_their_export(tmp_path, checked):
+    """All three stalled on 4 March. The newer Google report has retracted the first day's Lead."""
+    header, late = "Day,Customer ID,Conversion action,Conversions\n", {"settles_after": 1}
+    reports = {
+        "2026-03-03.csv": f"{header}{DAYS[0]},1001,Purchase,150\n{DAYS[0]},1001,Lead,5\n",
+        "2026-03-04.csv": f"{header}{DAYS[0]},1001,Purchase,199\n{DAYS[1]},1001,Purchase,90\n",
+    }
+    stamped = COPIES.assign(at=pd.to_datetime(COPIES["at"].str[:10], utc=True).dt.date)
+    sources = {
+        "files": (reports, {"copies": "latest_file", **late}),
+        "text": ({"a.csv": COPIES}, {"copies": {"largest": "at"}, **late}),
+        "typed": ({"a.parquet": stamped}, {"copies": {"largest": "at"}, **late}),
+    }
+    found = checked(project(tmp_path, sources, {"Purchase": 200, "Lead": 5}), "as_of=2026-04-01")
+    assert found.pairs.groupby("period").provisional.agg(set).to_dict() == {
+        DAYS[0]: {False},
+        DAYS[1]: {True},
+    }
+    assert found.totals(source="files", period=DAYS[0]) == {"Purchase": 199, "Lead": 0}
+    assert found.totals("source", period=DAYS[0], event="Purchase") == dict.fromkeys(sources, 199)
+
+
 def test_init_lets_a_platform_settle(tmp_path):
     text = "Day,Amount spent (EUR),Purchases\n2026-03-02,80.2,199\n"
     project(tmp_path, {"exports": ({"a.csv": text}, {})})

@@ -38,5 +38,5 @@ def profile_file(path: str) -> FileProfile:
         name: Profile(**row.asDict()) for name, row in zip(header, found, strict=True) if name
     }
     export = export_of(table, spec)
-    delay = export and export.delay(find_layout(table, spec, export).table)
+    delay = export.delay(find_layout(table, spec, export).table) if export else None
     return FileProfile(path, rows, columns, export, delay)

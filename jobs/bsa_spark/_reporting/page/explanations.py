@@ -52,7 +52,7 @@ def _flagged(row: Row) -> str:
     elif row.get("tally"):
         text = f"At its worst, IPW is {how}."
     elif "provisional" in row["flags"]:
-        text = f"IPW is already {how}, and the benchmark may still grow."
+        text = f"IPW is {how}, wherever in its range the provisional benchmark ends."
     else:
         text = f"IPW is {how}."
     if (tally := row.get("tally")) and tally["flagged"]:

@@ -1,7 +1,7 @@
 """Bringing the two sides to the same periods, segments and event names, and settling bad rows."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import cast
 
@@ -25,6 +25,14 @@ from bsa_spark._text.names import commonest_spellings, near_misses
 from bsa_udfs import KEYS, POOL
 
 _STORED = "stored estimates"  # the name of the stored days' keys in the census
+
+
+@dataclass(frozen=True)
+class StoredNames:
+    """What the stored days call things, which the benchmarks must match too."""
+
+    keys: DataFrame | None = None  # of the estimates of the days that the run compares
+    events: Collection[str] = ()  # all that the last of them has looked back over
 
 
 @dataclass(frozen=True)
@@ -202,21 +210,20 @@ def align(
     benchmarks: DataFrame | None,
     events: Events,
     strict: bool,
-    stored_keys: DataFrame | None,
+    stored_names: StoredNames,
     rename: bool = True,
 ) -> Aligned:
     """Match both sides' keys. `strict` is for runs that replace stored periods.
 
     The unit data then decides the periods, and every input must have each. Otherwise a file of
-    benchmarks' history would replace stored results with empty ones. `stored_keys` are those of the
-    stored days' estimates, whose names the benchmarks must match too.
+    benchmarks' history would replace stored results with empty ones.
     """
     units, opened = scanned.frame, [scanned.opened, *filter(None, [scanned.log]), *entries]
     notes = [*(note for each in opened for note in each.notes), *scanned.notes]
     if benchmarks is not None:
         benchmarks = materialize(benchmarks.hint("rebalance"))
     marks = {"input": F.lit(_STORED), "fault": F.lit(""), "rows": F.lit(0)}
-    stored = None if stored_keys is None else stored_keys.withColumns(marks)
+    stored = None if stored_names.keys is None else stored_names.keys.withColumns(marks)
     with_stored = Census.of([frame for frame in (units, benchmarks, stored) if frame is not None])
     census = everything = with_stored.without_input(_STORED)
     context = scanned.opened.context
@@ -234,8 +241,9 @@ def align(
         wanted = F.coalesce(F.col("period").isin(compared), F.lit(True))
         benchmarks = None if benchmarks is None else benchmarks.where(wanted)
 
-    of_units = census if stored is None else with_stored.within(compared)
-    names = EventNames(of_units.rows_by("event", *scanned.names, _STORED), events.aliases, rename)
+    of_units = with_stored.within(compared) if stored is not None else census
+    earlier = {*stored_names.events, *of_units.rows_by("event", _STORED)}
+    names = EventNames(census.rows_by("event", *scanned.names), events.aliases, rename, earlier)
     units = _renamed(units, names.of_units)
     found: dict[tuple[str, str], Route] = {}
     sources, by_event = Counter[str](), Counter[str]()
