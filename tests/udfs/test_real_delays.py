@@ -59,6 +59,11 @@ def test_at_most_a_tenth_of_the_healthy_series_are_named(found):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("factor", "nights"), [(0, 2), (2, 8)])
-def test_a_fault_in_the_median_series_is_found_in_time(found, factor, nights):
-    assert 0 < found.query("factor == @factor").night.median() <= nights
+def test_an_outage_in_the_median_series_is_found_by_its_second_night(found):
+    assert found.query("factor == 0 and night > 0").night.median() <= 2
+
+
+@pytest.mark.slow
+def test_a_doubling_in_a_series_of_a_hundred_a_day_is_found_within_eight_nights(found):
+    """Smaller series take longer, as docs/studies.md says."""
+    assert found.query("factor == 2 and size >= 100 and night > 0").night.max() <= 8

@@ -13,7 +13,7 @@ from bsa_spark._chain.history import History
 from bsa_spark._chain.pair import pair
 from bsa_spark._config.settings import Output
 from bsa_spark._store import DeltaArchive, Store, outdated, upgrade
-from bsa_udfs import PairPlan, Timeline, tables
+from bsa_udfs import ExportPlan, PairPlan, Timeline, tables
 from fleets import EVENT
 from logs import DAYS, write_log, write_totals
 from support import (
@@ -199,7 +199,7 @@ def test_the_facts_of_any_format_give_back_its_estimates_and_pairs(tmp_path, spa
         Timeline(refreshed=days),
         facts=[(table, rows) for table, rows in archive.facts(days) if rows],
     )
-    plan = PairPlan("ht", "^total$", "2027-01-01", (), (), days)
+    plan = PairPlan("ht", "^total$", ExportPlan("2027-01-01", ()), refreshed=days)
     rejected = {"stored_rejected_rows": archive.frame(tables.REJECTED_ROWS, days)}
     made = pair(runner, rejected, 0, plan, history).tables
     for name in ("estimates", "delta_pairs"):
