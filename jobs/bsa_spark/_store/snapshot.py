@@ -60,7 +60,7 @@ def _rules(judging: str, level: float) -> Rules:
 
 
 def _successful_run(settings: str, **row: Any) -> SuccessfulRun:
-    resolved = json.loads(settings)
+    resolved = json.loads(settings)  # the manual's erasure must keep every key that is read here
     judging = resolved.get("verdicts")
     rules = judging and _rules(json.dumps(judging), resolved["analysis"]["level"])
     has_sums = tables.UNIT_SUMS.name in row["row_counts"] and not resolved["inputs"]["estimates"]

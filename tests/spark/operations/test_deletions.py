@@ -51,6 +51,7 @@ def nights(tmp_path_factory):
     settings = {
         "inputs": {"observations": fitted, "benchmarks": {"path": "benchmarks.csv"}},
         "acknowledged": [{"advertiser": "acme", "until": DAYS[0]}],
+        "as_of": "2026-02-01",
     }
     config = project(folder, [LAST], bad="acme", **settings)
     rows = pd.read_parquet(folder / "observations.parquet")
@@ -124,7 +125,9 @@ def test_the_documented_erasure_leaves_no_trace_and_the_nights_go_on(spark, out)
     config = project(out.parent, [DAYS[7]], ["zenith"])
     before = {name: stored(out, name).query("advertiser != 'acme'") for name in OF_ADVERTISERS}
     deletes, setting, vacuums = documented("erase.sql").partition("SET spark.")
+    successes = Snapshot(LocalStore(str(out))).successes
     execute(spark, out, deletes)
+    assert Snapshot(LocalStore(str(out))).successes == successes  # all that is read of `settings`
     assert read_both_ways(spark, config, tables.INCIDENTS, LAST) == [[], []]
     assert read_both_ways(spark, config, tables.REJECTED_ROWS, LAST) == [[], []]
     assert data_naming(out, "acme")
