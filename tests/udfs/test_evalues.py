@@ -36,7 +36,8 @@ def pool(rng, advertiser, events, sources, suppressed=0.0):
     pairs = keys.merge(pd.DataFrame({"source": sources}), how="cross").assign(
         benchmark=means.ravel(),
         benchmark_se=noise.ravel(),
-        **dict.fromkeys(["estimate", "delta"], np.nan),
+        **dict.fromkeys(["estimate", "delta", "benchmark_lower", "benchmark_upper"], np.nan),
+        **dict.fromkeys(["unmatched_total", "unmatched_total_sd"], np.nan),
         suppressed_below=np.nan,
         gaussian_noise=False,
         **dict.fromkeys(["provisional", "omits_zeros", "learns_scale"], False),

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from bsa_spark._chain.compare import Compared
 from bsa_spark._config.inputs import Benchmarks
 from bsa_spark._errors import Caution, counted, listed
-from bsa_spark._stages.align.census import Census
-from bsa_spark._store.damage import period_options
+from bsa_spark._stages.pipeline import Census
+from bsa_spark._store import period_options
 from bsa_spark._text.names import fold
 from bsa_udfs import Fits, PeriodFit, Timeline
 

@@ -13,6 +13,7 @@ from bsa_spark._inputs import Input
 from bsa_spark._runtime.progress import stage
 from bsa_spark._runtime.shipping import ship_code
 from bsa_spark._stages.align import Aligned, StoredNames, align, read_benchmarks
+from bsa_spark._stages.align.census import Census
 from bsa_spark._stages.pair import Checked, compare, pair
 from bsa_spark._stages.priors import stored_priors
 from bsa_spark._stages.scan import scan, scan_keys
