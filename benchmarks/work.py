@@ -229,7 +229,8 @@ def tutorial(scratch: Path) -> Work:
     subprocess.run([sys.executable, ROOT / "examples" / "make_data.py", folder], check=True)
     page = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
     (config := folder / "config.yaml").write_text(page.split("```yaml\n")[1].split("```")[0])
-    return process(scratch, "-m", "bsa_spark", "run", str(config), "--set", "output.path={}")
+    run = "-m", "bsa_spark", "run", str(config), "--set", "output.path={}"
+    return process(scratch, *run, status=3)  # its dead event trips the gate
 
 
 def jobs_of_third_night(data: Data, scratch: Path, windows: Sequence[int]) -> int:
