@@ -48,7 +48,8 @@ class Outcome:
     """What `run` or `check` found.
 
     Attributes:
-        summary: The object that `bsa run --json` prints. `summary["gate"]` is None without a gate.
+        summary: The object that `bsa run --json` prints. `summary["gate"]` is None without a gate,
+            unless something was due and nothing could be tested.
         tables: A DataFrame for each table, by name, with the rows of this run's periods.
     """
 

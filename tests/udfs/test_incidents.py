@@ -100,10 +100,8 @@ def test_a_mended_pixel_is_one_closed_outage_and_sets_no_prior_after_it():
         ("outage", ["x", "y"], DAYS[2], DAYS[3])
     ]
     assert alerts(runs) == [0, 0, 1, 0, 0, 0, 0, 0]
-    assert [run.findings["incidents"]["news"]["closed"]["count"] for run in runs] == [0] * 6 + [
-        1,
-        0,
-    ]
+    closed = [run.findings["incidents"]["news"]["closed"]["count"] for run in runs]
+    assert closed == [0, 0, 0, 0, 1, 0, 0, 0]  # on the first day that IPW is back
     today = runs[-1].verdicts.query("period == @DAYS[7] and window == 1")
     assert list(today.best_total) == approx([1000] * 2, rel=0.04)
 

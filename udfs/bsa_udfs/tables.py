@@ -405,7 +405,7 @@ RUNS = Table(
         Column(
             "news",
             "string",
-            "The incidents that it reported as opened, worsened or closed, as JSON.",
+            "By period, the ids of the incidents in its news and whether its gate tripped, as JSON.",
             3,
         ),
         Column("reread_periods", "array<string>", "The refreshed ones whose unit rows it read.", 6),
