@@ -405,7 +405,7 @@ RUNS = Table(
         Column(
             "news",
             "string",
-            "By period, the ids of the incidents in its news and whether its gate tripped, as JSON.",
+            "By period, its news as incidents' ids, and whether its gate tripped, as JSON.",
             3,
         ),
         Column("reread_periods", "array<string>", "The refreshed ones whose unit rows it read.", 6),
