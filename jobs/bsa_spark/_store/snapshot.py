@@ -196,17 +196,19 @@ class Snapshot(Generic[B]):
                 f"stored periods are {listed(reversed(self.periods))}."
             )
         for periods in [oldest_first(chosen)] if chosen else ([p] for p in self.periods[::-1]):
-            if left := periods if may_be_empty else self._not_emptied(periods):
-                return left
+            for table in () if may_be_empty else (tables.ESTIMATES, tables.EVALUES):
+                periods = self._not_emptied(table, periods)
+            if periods:
+                return periods
         raise InputError(
             f"Every row of {listed(chosen or self.periods[::-1], 3)} has been deleted from "
-            f"{self.store.where(tables.ESTIMATES)}. Choose another period, or run it again."
+            f"the estimates or the E-values in {self.store.place}. Choose another period, or "
+            "run it again."
         )
 
-    def _not_emptied(self, periods: list[str]) -> list[str]:
-        """Leave out the periods whose estimates a user has deleted, all of them."""
-        table = tables.ESTIMATES
-        if self.store.properties(table) is None:
+    def _not_emptied(self, table: Table, periods: list[str]) -> list[str]:
+        """Leave out the periods of which a user has deleted all of a table's rows."""
+        if not periods or self.store.properties(table) is None:
             return periods
         commits = self._log(table, first := min(self.written(table, p) for p in periods))
         if commits and commits[-1].version == first and not any(c.edits for c in commits):

@@ -172,6 +172,7 @@ def test_the_logs_lose_an_erased_name_after_30_days(spark, out):
     assert bsa_spark.run(config).summary["warnings"] == []
 
 
+@pytest.mark.drill
 def test_the_next_night_clears_a_killed_run_in_a_catalog_and_keeps_the_edits(spark, out):
     """The killed run has the last night, without its bad row, and one that no run finishes."""
     spark.sql("CREATE SCHEMA killed")
