@@ -61,8 +61,9 @@ def chain_ladder(age: Array, terms: Array) -> Growth:
         if moves.max() > _ONE_OFF * moves.sum() and (days >= _ENOUGH_DAYS or age[at[0]] >= WEEK):
             at = np.delete(at, moves.argmax())
         before, after, squares, noise, moved = terms[:, at].sum(1)
-        if min(before, after) > 0:
-            mean = np.log(after / before) * ((after - before) ** 2 > _DEVIATIONS**2 * noise)
+        if (least := max(before, after) / 100) > 0:  # which stands for figures of nothing
+            mean = np.log(max(after, least) / max(before, least))
+            mean *= (after - before) ** 2 > _DEVIATIONS**2 * noise
             spread = max(2 * squares / (before + after) - 4 * np.tanh(mean / 2) ** 2, 0)
             variance = spread * (1 + 2 / days) + (mean / days) ** 2
             found[:3, age[at[0]]] = mean, variance, 2 * moved / (before + after)
@@ -77,9 +78,7 @@ class Delay:
     least: Array
     most: Array
     turnover: Array  # the conversions that are still to come or go, as a share of the figure
-    is_open: (
-        bool  # whether the oldest ages seen still move, so that none settles within a look-back
-    )
+    is_open: bool  # whether the oldest ages seen still move, so that no recent figure settles
     is_overruled: bool  # whether figures have moved after their declared `settles_after`
 
     @property
@@ -136,7 +135,7 @@ def fit_delay(seen: Growth, declared: float, default: float, tolerance: float) -
     is_open = goes_on and oldest < LOOK_BACK - 1  # no run sees ages beyond that
     last = oldest if is_open else max(last_moving, stated)
 
-    is_unseen = (days == 0) & (ages <= stated) & ~(has_stopped & (ages >= oldest))
+    is_unseen = (days == 0) & (ages <= max(stated, last_moving)) & ~(has_stopped & (ages >= oldest))
     is_young = days.max() < _ENOUGH_DAYS
     is_unknown = (_from_age_on(is_unseen) > 0) | is_young | (goes_on and abs(tail) > tolerance)
     least = growth - reach + 2 * min(tail, 0) * goes_on
@@ -144,6 +143,7 @@ def fit_delay(seen: Growth, declared: float, default: float, tolerance: float) -
     may_fall = is_unknown & (is_young | (growth[0] <= margin))
     least = np.where(may_fall, np.minimum(least, np.log(UNKNOWN_FALL)), least)
     # A source that is so far behind may also have skipped a day's reports altogether.
+    least = np.where(most > _LARGEST_RISE, np.minimum(least, 0), least)
     most, at = np.where(is_unknown | (most > _LARGEST_RISE), np.inf, most), ages <= last
     turnover = _from_age_on(turnover)[at]
     return Delay(growth[at], least[at], most[at], turnover, bool(is_open), bool(last > declared))

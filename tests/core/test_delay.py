@@ -60,6 +60,11 @@ def test_a_range_has_no_top_while_the_oldest_ages_still_move():
     assert delay.least[1] > 0.5
 
 
+def test_a_source_that_gives_nothing_on_the_first_night_says_nothing_then():
+    delay = learn(arriving([0]))
+    assert (delay.settles_after, delay.least[1], delay.most[1]) == (1, 0, np.inf)
+
+
 def test_a_declared_delay_stands_unless_figures_move_later():
     figures = arriving([0.6, 0.85, 0.97])
     found = [learn(figures, declared=days) for days in (1, 3, 20)]

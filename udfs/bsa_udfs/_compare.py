@@ -30,10 +30,8 @@ def _differs(one: Array, other: Array) -> Array:
 
 def _has_moved(new: pd.DataFrame, old: pd.DataFrame, estimates: pd.DataFrame) -> Array:
     """Find the figures that are new, or have another value. Older formats stored only means."""
-    at, units = (
-        find_rows(new, old, FIGURE),
-        take(estimates, "units", find_rows(new, estimates, KEYS)),
-    )
+    at = find_rows(new, old, FIGURE)
+    units = take(estimates, "units", find_rows(new, estimates, KEYS))
     was_mean = new["is_total"] & (take(old, "is_total", at) == 0)
     before = take(old, "value", at) * np.where(was_mean, units, 1)
     return (at < 0) | (_differs(new["value"], before) & ~(was_mean & np.isnan(units)))

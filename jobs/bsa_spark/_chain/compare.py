@@ -79,9 +79,7 @@ def _days_to_pair(summaries: Summaries, plan: ExportPlan, delays: Delays) -> set
         rows = pd.DataFrame(ages).astype({"settles_after": float, "default_settles_after": float})
         is_provisional = delays.ranges(rows)["provisional"]
         days.update(rows["period"][is_provisional & rows["is_later"]])
-        still = set(
-            zip(rows["period"][is_provisional], rows["source"][is_provisional], strict=True)
-        )
+        still = set(map(tuple, rows[is_provisional][["period", "source"]].to_numpy()))
         days.update(day for day, _ in plan.provisional - still)
     return days
 
