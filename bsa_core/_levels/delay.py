@@ -143,7 +143,7 @@ def fit_delay(seen: Growth, declared: float, default: float, tolerance: float) -
     may_fall = is_unknown & (is_young | (growth[0] <= margin))
     least = np.where(may_fall, np.minimum(least, np.log(UNKNOWN_FALL)), least)
     # A source that is so far behind may also have skipped a day's reports altogether.
-    least = np.where(most > _LARGEST_RISE, np.minimum(least, 0), least)
+    least = np.where(growth > _LARGEST_RISE, np.minimum(least, 0), least)
     most, at = np.where(is_unknown | (most > _LARGEST_RISE), np.inf, most), ages <= last
     turnover = _from_age_on(turnover)[at]
     return Delay(growth[at], least[at], most[at], turnover, bool(is_open), bool(last > declared))
