@@ -157,6 +157,10 @@ def nights(tonight: Data, before: Data, scratch: Path) -> tuple[Work, Work, Work
         observations, output = {"path": before.path("observations_with_ids")}, scratch / "days"
         run({"observations": observations, "benchmarks": old}, output, day, None)
         shutil.move(output, stored)
+    grown = "total * CASE WHEN period >= '2026-01-26' THEN 1.1 ELSE 1 END"
+    rows = before.read("benchmarks").withColumn("total", F.expr(grown))
+    rows.write.mode("overwrite").parquet(restated := str(scratch / "restated"))
+    old = old | {"path": restated}  # an export that has not changed would have stalled
     shutil.copytree(stored, settled, dirs_exist_ok=True)
     run(units | {"benchmarks": [new, old]}, settled, "2026-03-01")
     return (

@@ -46,7 +46,7 @@ def test_a_backfill_and_a_correction_touch_only_their_periods(config):
     corrected = rows[(rows.period == days[1]) & (rows.advertiser == "acme")]
     write_project(config.parent, corrected, benchmarks[benchmarks.advertiser == "acme"])
     said = bsa("run", config, "--set", "analysis.methods=direct", "--allow-fewer", days[1]).out
-    assert "left out the periods that the unit data lacks" in said
+    assert "It judged" not in said  # the other stored days' figures have not moved
     assert rows_by_period(out, "evalues") == {days[0]: 60, days[1]: 5, days[2]: 60, DAY: 60}
     assert rows_by_period(out, "estimates")[days[1]] == 5
     assert rows_by_period(out, "posteriors") == {days[0]: 4, days[2]: 4, DAY: 4}

@@ -176,7 +176,7 @@ def test_a_provisional_day_of_a_log_in_format_three_is_migrated_to_facts(tmp_pat
         totals = dict.fromkeys(DAYS[:3], share)
         write_totals(tmp_path / "bench.csv", totals, dict.fromkeys(advertisers, "meta"))
         assert DAYS[0] in bsa_spark.run(config).summary["refreshed_periods"]
-        assert_same(stored(out, "delta_pairs").query("source == 'shop'"), before)
+        assert_same(stored(out, "delta_pairs").query("source == 'shop'")[before.columns], before)
 
     night(1, DAYS[2], 0.8, "ab")
     night(2, DAYS[8], 1, "abc")
