@@ -115,7 +115,10 @@ def test_a_night_takes_a_late_restatement_and_late_unit_rows(tmp_path):
     days, out = [f"2026-01-0{day}" for day in range(1, 8)], unpack("format-5", tmp_path)
     rows, totals = generate_periods(days)
     before = stored(out, "estimates")
-    rows = rows[rows.period >= days[4]]
+    rows = rows[rows.period >= days[4]].copy()
+    rows.loc[(rows.advertiser == "acme") & (rows.event == "Search"), "conversions"] *= (
+        0  # as stored
+    )
     rows.loc[(rows.period == days[5]) & (rows.event == "Lead"), "conversions"] *= 2
     totals.loc[(totals.period == days[1]) & (totals.event == "Lead"), "total"] -= 3
     settings = {"analysis": {"methods": ["direct"]}, "reread_days": 1}
