@@ -380,7 +380,7 @@ def source_notes(sources: Mapping[str, Any]) -> list[str]:
     lines += [
         f"The figures of {x['source']!r} settle after {counted(x['settles_after'], 'day')}."
         for x in sources["delays"]
-        if not (x["is_open"] or x["is_overruled"])
+        if x["source"] in sources["provisional"] and not (x["is_open"] or x["is_overruled"])
     ]
     if (sources["scatter"] or 0) >= _LEAST_SCATTER:
         lines.append(
