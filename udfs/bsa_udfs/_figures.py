@@ -5,7 +5,7 @@ import pandas as pd
 
 from bsa_udfs._benchmarks import FIGURE
 from bsa_udfs._delays import Delays
-from bsa_udfs._exports import ACCOUNT, ExportPlan, is_among
+from bsa_udfs._exports import ExportPlan, is_among
 from bsa_udfs._groups import Groups, concat, find_rows, found_in, group_ids, take, with_columns
 from bsa_udfs.tables import BENCHMARK_FIGURES, KEYS
 
@@ -38,9 +38,9 @@ def new_figures(reconciled: pd.DataFrame) -> pd.DataFrame:
 def with_present_settings(stored: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:
     """Give stored figures the scale, the noise and the delay that their source now declares.
 
-    `rows` are the run's benchmarks. An advertiser that has none among them keeps what it had.
+    `rows` are the run's benchmarks. An advertiser's event that has none keeps what it had.
     """
-    at = find_rows(stored, rows, ACCOUNT)
+    at = find_rows(stored, rows, FIGURE[1:])
     is_set = (at >= 0) & ~stored["superseded"].to_numpy()
     now = {k: take(rows, k, at) for k in ("scale", "settles_after", "declared_noise_sd")}
     now["learns_scale"] = take(rows, "learns_scale", at) > 0

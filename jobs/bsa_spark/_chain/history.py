@@ -100,7 +100,8 @@ def days_to_compare(archive: Archive, asked: Collection[str], settings: Settings
     """List the stored days whose benchmarks a run reads again: the recent and the provisional."""
     stored = sorted(filter(is_date, archive.rules))
     last = max(filter(is_date, [*stored, *asked]), default=None)
-    recent = days_up_to(stored, last, settings.rules.look_back) if last else ()
+    length = max(settings.rules.look_back, settings.reread_days + 1)
+    recent = days_up_to(stored, last, length) if last else ()
     return sorted({*recent, *archive.provisional})
 
 

@@ -136,6 +136,16 @@ def test_copies_name_the_day_of_their_export(tmp_path, checked):
     assert found.totals("source", period=DAYS[0], event="Purchase") == dict.fromkeys(sources, 199)
 
 
+def test_one_source_cannot_change_its_scale_with_the_day(tmp_path, checked):
+    rows, same = export([199, 240]), {"source": "a", "optional": True}
+    sources = {
+        "old": ({"a.csv": rows[:1]}, same),
+        "new": ({"a.csv": rows[1:]}, same | {"scale": 1.2}),
+    }
+    with pytest.raises(InputError, match="a `source` of its own"):
+        checked(project(tmp_path, sources))
+
+
 def test_init_lets_a_platform_settle(tmp_path):
     text = "Day,Amount spent (EUR),Purchases\n2026-03-02,80.2,199\n"
     project(tmp_path, {"exports": ({"a.csv": text}, {})})

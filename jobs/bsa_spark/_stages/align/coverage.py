@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from datetime import date, timedelta
+from itertools import combinations
 from typing import cast
 
 from bsa_spark._config.inputs import Benchmarks
@@ -80,6 +81,23 @@ def _require_noise_sources(entry: Input, census: Census, periods: Sequence[str])
             raise InputError(
                 f"{entry.place} has no source {name!r}, which noise.sources names. It has "
                 f"{listed(found)}.{did_you_mean(name, found)}"
+            )
+
+
+def _require_one_scale(entries: Sequence[Input], census: Census) -> None:
+    """Refuse a source whose scale changes with the day, since its latest holds for all its days."""
+    for one, other in combinations((entry for entry in entries if entry.has("period")), 2):
+        if cast(Benchmarks, one.spec).scale == cast(Benchmarks, other.spec).scale:
+            continue
+        sources, periods = (
+            census.rows_by(key, one.name).keys() & census.rows_by(key, other.name).keys()
+            for key in ("source", "period")
+        )
+        if sources and not periods:
+            raise InputError(
+                f"{one.place} and {other.name} give different days of {listed(sorted(sources))} "
+                "with different scales, and a source has one scale for all its days. Give each "
+                "entry a `source` of its own."
             )
 
 
@@ -163,4 +181,5 @@ def require_coverage(
             )
     for entry in entries:
         _require_noise_sources(entry, census, periods)
+    _require_one_scale(entries, census)
     return notes
