@@ -36,13 +36,14 @@ def test_a_backfill_and_a_correction_touch_only_their_periods(config):
     newest = stored(out, "evalues")
     days = ["2026-01-01", "2026-01-08", "2026-01-15"]
     rows, benchmarks = generate_periods([*days, DAY])
+    benchmarks = benchmarks[benchmarks.period != DAY]  # other figures would restate the stored day
     write_project(
         config.parent, rows.assign(period=pd.to_datetime(rows.period).dt.date), benchmarks
     )
     bsa("run", config, "--period", "2026-01-01..2026-01-10", "--period", days[2])
     assert rows_by_period(out, "evalues") == dict.fromkeys([*days, DAY], 60)
 
-    # The benchmarks still have every period, and only the unit data says which are replaced.
+    # The benchmarks still have the other periods, and only the unit data says which are replaced.
     corrected = rows[(rows.period == days[1]) & (rows.advertiser == "acme")]
     write_project(config.parent, corrected, benchmarks[benchmarks.advertiser == "acme"])
     said = bsa("run", config, "--set", "analysis.methods=direct", "--allow-fewer", days[1]).out
