@@ -99,11 +99,8 @@ def _open(
     benchmarks = [inputs.pop(name) for name in specs if name in inputs]
     log = inputs.pop("conversions", None)
     [units] = inputs.values()
-    if settings.reread_days and not units.has("period"):
-        raise InputError(
-            f"reread_days: {units.place} has no period column, so it has no earlier days. Name the "
-            "column with `columns: {period: THEIRS}`, or remove the setting."
-        )
+    if not units.has("period"):
+        reread.clear()  # which the inputs share. These units are of the one day that is asked for
     return pipeline.RunInputs(units, log, benchmarks, stored=names), absent
 
 
