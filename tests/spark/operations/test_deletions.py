@@ -194,11 +194,13 @@ def test_the_next_night_clears_a_killed_run_in_a_catalog_and_keeps_the_edits(spa
     assert_same(pd.DataFrame(pairs), before["delta_pairs"].query("period == @LAST"))
 
     summary = bsa_spark.run(project(out.parent, [DAYS[8]], ["zenith"], **catalog)).summary
-    assert summary["warnings"] == [
+    repaired, left_out = summary["warnings"]
+    assert repaired == (
         f"An earlier run did not finish. The last good rows of '{LAST}' have been put back. No run "
         f"has finished '{DAYS[7]}', so those rows have been removed. Run it again: --period "
         f"{LAST}..{DAYS[7]}"
-    ]
+    )
+    assert left_out.startswith(f"'{LAST}' had another")  # since its scores were fitted
     for name, rows in before.items():
         assert_same(stored(out, name).query("period != @DAYS[8]"), rows)
     assert set(stored(out, "fleet").run_id) <= set(stored(out, "runs").run_id)
