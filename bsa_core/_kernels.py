@@ -21,6 +21,7 @@ from bsa_core._levels.delay import (
     growth_terms,
 )
 from bsa_core._levels.fitted_days import FittedDays
+from bsa_core._levels.location import Rates, locate
 from bsa_core._levels.scatter import (
     ENOUGH_DAYS,
     WIDE_PRIOR,
@@ -44,6 +45,7 @@ from bsa_core._pooling.best_total import BestTotals, best_totals
 from bsa_core._pooling.evidence import can_inform_prior
 from bsa_core._pooling.model import LEAST_POOLED, FleetPrior, with_tempering
 from bsa_core._pooling.posterior import Model, Pooled
+from bsa_core._pooling.shares import ValueSums, share_totals
 from bsa_core._studies import (
     fleet,
     levels,
@@ -80,4 +82,4 @@ from bsa_core._verdicts.settling import needed_to_clear, needed_to_flag
 from bsa_core._verdicts.sources import fit_sources, with_learned
 from bsa_core._verdicts.totals import Totals, totals_of
 from bsa_core._verdicts.unseen import BANDS, REACHES
-from bsa_core._verdicts.windows import Days, merge_days, sum_window
+from bsa_core._verdicts.windows import Days, merge_days, sum_unit_side, sum_window

@@ -6,7 +6,6 @@ import pyarrow as pa
 import bsa_udfs as udfs
 from bsa_core._ipw.sums import sums_of
 from bsa_core._kernels import SUMS, Options
-from bsa_spark._chain import totals
 from bsa_spark._chain.local import LocalRunner
 from bsa_spark._studies.nights import Night, aligned, settings_for
 from bsa_udfs import KEYS, tables
@@ -31,11 +30,13 @@ class Run(Night):
         buckets=1,
         windows=(1,),
         methods=Options.methods,
+        breakdown_sums=None,
         **settings,
     ):
         settings["verdicts"] = {"windows": windows, **settings.get("verdicts", {})}
         settings["analysis"] = {"methods": methods, **settings.get("analysis", {})}
-        super().__init__(sums, export, settings_for(**settings), earlier, InBuckets(buckets))
+        runner = InBuckets(buckets)
+        super().__init__(sums, export, settings_for(**settings), earlier, runner, breakdown_sums)
         self.fits, self.timeline = self.analysis.fits, self.analysis.timeline
         self.summaries = self.analysis.results.summaries
 
@@ -56,17 +57,9 @@ class Run(Night):
     def reasons(self):
         return self.summary["gate"]["reasons"]
 
-    def range_totals(self, periods):
+    def range_totals(self, periods, by=None):
         """What `bsa totals` gives for these days, in the order of advertiser and event."""
-        stored = self.archive
-        timeline = totals.timeline_of(periods, stored.rules[periods[-1]], stored.rules)
-        days = [*timeline.earlier, periods[-1]]
-        frames = {table.name: stored.rows(table, days).frame for table in tables.PAIRED}
-        own, of_fleet = stored.incidents(periods[0])
-        frames |= {"stored_incidents": own.frame} if own else {}
-        given = frames, 0, periods, timeline, stored.fits(days), of_fleet
-        rows = totals.range_totals(LocalRunner(), *given).to_pandas()
-        return rows.sort_values(["advertiser", "event"], ignore_index=True)
+        return self.totals(periods, by).sort_values(["advertiser", "event"], ignore_index=True)
 
     def for_pass(self, *names):
         """Stored tables as a pass takes them."""

@@ -26,7 +26,7 @@ from bsa_spark._cli.app import main
 ROOT = Path(__file__).resolve().parent.parent
 KEYS = ["period", "advertiser", "segment", "event"]
 EVENTS = ["Add To Cart", "Lead", "Purchase", "Search", "View Content"]
-FACTS = ["unit_sums", "benchmark_figures"]
+FACTS = ["unit_sums", "benchmark_figures", "breakdown_sums"]
 RESULTS = [
     "estimates",
     "delta_pairs",
@@ -162,9 +162,10 @@ def events_of_report(page):
 
 
 def ordered(frame):
+    by_value = ["breakdown", "value"] * ("breakdown" in frame)
     keys = [
         key
-        for key in (*KEYS, "window", "method", "source", "exported_on", "incident_id")
+        for key in (*KEYS, "window", "method", "source", "exported_on", "incident_id", *by_value)
         if key in frame
     ]
     frame = frame.drop(columns="run_id", errors="ignore").sort_values(keys, ignore_index=True)

@@ -7,7 +7,6 @@ from functools import cache
 from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import functions as F
 
 from bsa_spark._config.file import Config, load
 from bsa_spark._config.periods import Periods, PeriodSpec
@@ -16,7 +15,7 @@ from bsa_spark._errors import InputError, listed
 from bsa_spark._reporting.findings import finite
 from bsa_spark._reporting.names import advertisers_in, names_of
 from bsa_spark._reporting.summary import of_results
-from bsa_spark._reporting.totals import BY_ADVERTISER, BY_EVENT, totals_of
+from bsa_spark._reporting.totals import EVERY, Totals
 from bsa_spark._reporting.view import View
 from bsa_spark._run.prepare import Prepared, prepare
 from bsa_spark._run.shrinkage import allowed_periods
@@ -248,38 +247,39 @@ def totals(
     *,
     advertisers: Sequence[str] | str = (),
     by: str = "advertiser",
+    every: str | None = None,
 ) -> DataFrame:
     """Give the best total and its interval over stored days, as `bsa totals` does.
 
     Args:
         config: The configuration, as a path, a URI or a dict.
-        period: A period, a range or a list of these. By default it is the latest stored period.
+        period: A period, a range or a list of these. By default it is the latest stored period,
+            or with `every` all of them.
         spark: The session, as for `run`.
         advertisers: Only these advertisers. By default it is all of them.
-        by: "advertiser" for a row for each advertiser, segment and event, or "event" for a row
-            for each event's name.
+        by: "advertiser" for a row for each advertiser, segment and event, "event" for a row
+            for each event's name, or a breakdown's name for a row for each of its values too.
+        every: "week" or "month" for rows for each. A week begins on Monday.
 
     Returns:
         A frame with `ipw_total`, `best_total` and its limits over `days`, and `benchmark_total`
         over the `settled_days` among them. `outage_days` counts the unsettled days of an outage,
-        for which the best total rests on the days before.
+        for which the best total rests on the days before. A breakdown adds a column of its name,
+        and has no benchmarks. `every` adds `week` or `month`, `first_day` and `last_day`.
 
     Raises:
-        InputError: The configuration is bad, or a period or an advertiser is not stored.
+        InputError: The configuration is bad, or a period, an advertiser or a breakdown is not
+            stored.
 
     Example:
         >>> bsa.totals("config.yaml", by="event").count()
         5
     """
-    if by not in ("advertiser", "event"):
-        raise InputError(f"bsa_spark.totals: by must be 'advertiser' or 'event', not {by!r}.")
+    if every not in (None, *EVERY):
+        raise InputError(f"bsa_spark.totals: every must be 'week' or 'month', not {every!r}.")
     settings = load(config, spark=spark)
-    results = Snapshot(Store.open(settings, spark))
-    periods = results.choose(Periods.parse(period, settings.today))
+    results, asked = Snapshot(Store.open(settings, spark)), Periods.parse(period, settings.today)
+    periods = results.choose(asked, by_default_all=bool(every))
     names = [advertisers] if isinstance(advertisers, str) else advertisers
-    rows = totals_of(results, periods, names, settings)
-    if by == "advertiser":
-        return rows.select(*BY_ADVERTISER)
-    return rows.groupBy("event").agg(
-        *(F.expr(f"{value} AS {name}") for name, value in BY_EVENT.items())
-    )
+    found = Totals.of(results, periods, names, settings, by, every)
+    return found.as_frame()

@@ -22,6 +22,7 @@ from bsa_udfs._fits import USUAL
 from bsa_udfs._groups import EMPTY, by_window, concat, distinct, found_in, group_ids, in_periods
 from bsa_udfs._incidents.lasting import FleetState, flagged_pools, follow_verdicts
 from bsa_udfs._incidents.ledger import Incident, Ledger, from_frame, to_arrow
+from bsa_udfs._incidents.location import locate_changes
 from bsa_udfs._incidents.news import NewsScope, acknowledge
 from bsa_udfs._packing import Output
 from bsa_udfs._stops import with_stops
@@ -150,6 +151,7 @@ def finish_bucket(
     changes_found: pd.DataFrame = EMPTY,
     stored_verdicts: pd.DataFrame = EMPTY,
     stored_incidents: pd.DataFrame = EMPTY,
+    breakdown_sums: pd.DataFrame = EMPTY,
     *,
     q_values: QValues,
     timeline: Timeline,
@@ -177,6 +179,7 @@ def finish_bucket(
             **_news(verdicts, stored, main_evalues, timeline),
         }
     changes, earlier = from_frame(changes_found), from_frame(stored_incidents)
+    locate_changes(changes, earlier, breakdown_sums, timeline)
     incidents, listed = _incidents(
         concat(rows, usual), changes, earlier, timeline, fleet, news_scope
     )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import scipy
 
 from bsa_core._kernels import (
@@ -22,10 +23,11 @@ from bsa_udfs._batches import Bucket, to_bucket
 from bsa_udfs._fits import Fits, PeriodFit
 from bsa_udfs._fleet import FleetLevels
 from bsa_udfs._groups import EMPTY
-from bsa_udfs._incidents.ledger import Ledger, from_frame
+from bsa_udfs._incidents.ledger import Incident, Ledger, from_frame
 from bsa_udfs._packing import Output
 from bsa_udfs._series import BucketDays, LookBack
 from bsa_udfs._timeline import Timeline
+from bsa_udfs._value_totals import VALUE_TOTALS, RangeDays, value_totals
 from bsa_udfs.tables import KEY_COLUMNS, KEYS, Column, Table, with_limits
 
 _LEAST_SHARED = 0.02  # the error that all advertisers' totals share, where there is no benchmark
@@ -35,7 +37,7 @@ _BEST_TOTAL = with_limits("best_total", "The number to use for all the days.")
 OF_INTERVAL = ("anchor", "own_square", "shared")
 RANGE_TOTALS = Table(
     "range_totals",
-    "Each event's totals over a range of days. The period is the last of them.",
+    "Each event's totals over a range of days. The period is the range's name.",
     tuple(KEYS),
     (
         *KEY_COLUMNS,
@@ -69,31 +71,35 @@ class Estimator(NamedTuple):
         return best_totals(self.seen.history, in_range, self.name, self.prior, self.usual, model)
 
 
-def total_bucket(
-    estimates: pd.DataFrame = EMPTY,
-    delta_pairs: pd.DataFrame = EMPTY,
-    stored_incidents: pd.DataFrame = EMPTY,
-    *,
-    periods: Sequence[str],
-    fits: Fits,
-    timeline: Timeline,
-    fleet: FleetLevels,
-) -> Output:
-    """Total some `periods`, as the last of them sees them when it looks back."""
-    span = timeline.span(periods[-1])
-    bucket, fit = to_bucket(estimates, delta_pairs), fits.get(span.period, PeriodFit())
-    criteria = timeline.rules[span.period].criteria
-    ledger = Ledger(from_frame(stored_incidents), timeline)
-    seen = BucketDays(bucket, fits, fleet).look_back(span, ledger, criteria.level)
+class DayRange(NamedTuple):
+    """Some periods to total, with the timeline of the day that looks back over them."""
+
+    name: str
+    periods: Sequence[str]
+    timeline: Timeline
+
+
+def _total_range(
+    days: BucketDays,
+    day_range: DayRange,
+    incidents: Sequence[Incident],
+    breakdown: str | None,
+    breakdown_sums: pd.DataFrame,
+) -> pa.Table | None:
+    (range_name, periods, timeline), bucket = day_range, days.bucket
+    span = timeline.span(timeline.last_period)
+    fit, criteria = days.fits.get(span.period, PeriodFit()), timeline.rules[span.period].criteria
+    seen = days.look_back(span, Ledger(incidents, timeline), criteria.level)
     by_day, series, count = seen.history.by_day, seen.history.days.series, len(seen.pool)
     in_range = np.isin(bucket.distinct["period"], periods)[bucket.codes["period"][seen.rows]]
     if not (in_range := in_range & np.isfinite(by_day.ipw + by_day.variance)).any():
-        return {}
+        return None
     window = min(
         fit.priors, key=lambda days: (not days, abs(days - len(periods)), -days), default=1
     )
     estimator = Estimator.of(bucket, seen, fit, criteria)
-    best = estimator.best_totals(in_range, fit.model(bucket.distinct["event"], window, criteria))
+    model = fit.model(bucket.distinct["event"], window, criteria)
+    best = estimator.best_totals(in_range, model)
 
     settled, is_settled, _ = sum_window(seen.history.days[in_range], count)
     is_tested, z = ~np.isnan(settled.benchmark), scipy.special.ndtri((1 + criteria.level) / 2)
@@ -102,8 +108,8 @@ def total_bucket(
     shared = z * np.fmax(usual.baselines.shift_se[estimator.name], _LEAST_SHARED) * np.abs(middle)
     values = {
         **{key: text.take(seen.first_rows) for key, text in bucket.keys.items()},
-        "period": span.period,
-        "days": (days := np.bincount(series[in_range], minlength=count)),
+        "period": range_name,
+        "days": (day_count := np.bincount(series[in_range], minlength=count)),
         "settled_days": group_sum(series[in_range], is_settled, count) * is_tested,
         "ipw_total": group_sum(series[in_range], by_day.ipw[in_range], count),
         "benchmark_total": settled.benchmark,
@@ -113,4 +119,30 @@ def total_bucket(
         "own_square": np.nan_to_num(z * settled.noise_sd) ** 2 + reach**2 * usual.prior.is_fitted,
         "shared": shared if usual.prior.is_fitted else reach,
     }
-    return {RANGE_TOTALS.name: to_table(values, RANGE_TOTALS.columns).filter(days > 0)}
+    totals = to_table(values, RANGE_TOTALS.columns)
+    if not breakdown:
+        return totals.filter(day_count > 0)
+    keys = pa.table({key: text.take(seen.rows) for key, text in bucket.keys.items()}).to_pandas()
+    of_range = RangeDays(
+        keys, seen.history, in_range, lambda rows: estimator.best_totals(rows, model).whole
+    )
+    return value_totals(totals, breakdown_sums, breakdown, of_range, incidents, z)
+
+
+def total_bucket(
+    estimates: pd.DataFrame = EMPTY,
+    delta_pairs: pd.DataFrame = EMPTY,
+    stored_incidents: pd.DataFrame = EMPTY,
+    breakdown_sums: pd.DataFrame = EMPTY,
+    *,
+    ranges: Sequence[DayRange],
+    fits: Fits,
+    fleet: FleetLevels,
+    breakdown: str | None = None,
+) -> Output:
+    """Total each of the `ranges`, whole or by the values of the `breakdown` whose sums it has."""
+    days = BucketDays(to_bucket(estimates, delta_pairs), fits, fleet)
+    incidents, table = from_frame(stored_incidents), VALUE_TOTALS if breakdown else RANGE_TOTALS
+    found = (_total_range(days, each, incidents, breakdown, breakdown_sums) for each in ranges)
+    parts = [part for part in found if part is not None]
+    return {table.name: pa.concat_tables(parts)} if parts else {}

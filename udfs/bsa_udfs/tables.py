@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from bsa_core._kernels import SLOTS, SUMS, Sum
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 
 
 class Column(NamedTuple):
@@ -101,6 +101,20 @@ UNIT_SUMS = Table(
         *(_sum_column(name, declared) for name, declared in SUMS.items()),
         Column("clipped", "bigint", "The number of scores that were raised to the minimum."),
         _SKETCH,
+    ),
+)
+
+MOST_VALUES, OTHER = 20, "other"  # of a breakdown on one day, and the name for the rest
+OF_VALUE = ("units", "observed", "w", "nonzero", "y", "wy", "wyy", "wwyy")
+BREAKDOWN_SUMS = Table(
+    "breakdown_sums",
+    "Sums of the unit rows, one row for each event and each value of each breakdown.",
+    (*KEYS, "breakdown", "value"),
+    (
+        *KEY_COLUMNS,
+        Column("breakdown", "string", "A column of the unit data, as the settings name it."),
+        Column("value", "string", f"One of its {MOST_VALUES} commonest values, or '{OTHER}'."),
+        *(_sum_column(name, SUMS[name]) for name in OF_VALUE),
     ),
 )
 
@@ -345,6 +359,12 @@ INCIDENTS = Table(
             "For each of events, IPW over the unscaled benchmark before a change.",
             5,
         ),
+        Column("located_in", "string", "The value in which a change lies, as browser=Safari.", 7),
+        Column(
+            "extent", "string", "'located', 'everywhere' or 'unclear'; null with no breakdown.", 7
+        ),
+        Column("located_factor", "double", "That value's rate, over what the others imply.", 7),
+        Column("located_share", "double", "The share of the change that lies in that value.", 7),
     ),
     revisable=True,
 )
@@ -415,5 +435,8 @@ RUNS = Table(
 FACTS = (UNIT_SUMS, BENCHMARK_FIGURES)  # what the inputs said. All results are computed from these
 PAIRED = (ESTIMATES, DELTA_PAIRS)  # all that the passes after the pairing need of a day
 # The tables that are partitioned by period. All but the last are written in parallel.
-BY_PERIOD = (*PAIRED, *FACTS, POSTERIORS, REJECTED_ROWS, VERDICTS, FLEET, INCIDENTS, EVALUES)
+BY_PERIOD = (
+    *(*PAIRED, *FACTS, BREAKDOWN_SUMS, POSTERIORS, REJECTED_ROWS),
+    *(VERDICTS, FLEET, INCIDENTS, EVALUES),
+)
 TABLES = (*BY_PERIOD, RUNS)

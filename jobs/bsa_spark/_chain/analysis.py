@@ -96,6 +96,17 @@ class Analysis:
             found[pairs.name] = replace(found[pairs.name], frame=scaled)
         return found
 
+    def _breakdown_sums(self) -> list[Packed]:
+        """Pack the sums by value of the advertisers that have a change to locate."""
+        runner, name = self._runner, tables.BREAKDOWN_SUMS.name
+        new = self.paired.tables.get(name)
+        sides = [new if new and new.count else None, self.history.breakdown_sums]
+        changes = runner.unpack(self._judged, replace(tables.INCIDENTS, name="changes_found"))
+        return [
+            runner.pack(name, runner.of_advertisers(side.frame, changes), self.paired.buckets)
+            for side in filter(None, sides)
+        ]
+
     def _finish(self, fleet: FleetIncidents) -> Packed:
         """Control the false discovery rate over all buckets, and run the pass `finish`."""
         runner, buckets, timeline = self._runner, self.paired.buckets, self.timeline
@@ -104,6 +115,7 @@ class Analysis:
         inputs = [runner.select(self._judged, "tests", "main_evalues", "changes_found")]
         for table, rows in self.history.results.items():
             inputs.append(runner.pack(f"stored_{table.name}", rows.frame, buckets))
+        inputs += self._breakdown_sums()
         function = partial(
             udfs.finish_bucket,
             q_values=udfs.to_q_values(steps["q_values"].to_pandas()) if steps else {},

@@ -79,6 +79,8 @@ class History:
     fits: Fits = field(default_factory=dict)  # of the days that it leaves as they are
     facts: Sequence[tuple[Table, TableRows]] = ()  # of the days that it changes
     rejected: TableRows | None = None  # the rejected rows of the days that it refreshes
+    kept_breakdown_sums: Frame | None = None  # of those days, unless it reads their units again
+    breakdown_sums: TableRows | None = None  # of the other days, as for `paired`
     # The estimates and pairs of the other days that it judges, or looks back over.
     paired: Mapping[Table, TableRows] = field(default_factory=dict)
     results: Mapping[Table, TableRows] = field(default_factory=dict)  # verdicts and incidents
@@ -255,6 +257,11 @@ def read_history(
     # A scanned day keeps its earlier figures, but can do without them: a rerun mends a lost table.
     figures = archive.rows(tables.BENCHMARK_FIGURES, timeline.scanned, required=False)
     facts = [*archive.facts(timeline.refreshed, reread), (tables.BENCHMARK_FIGURES, figures)]
+    others = [*timeline.earlier, *timeline.revised]
+    kept, by_value = (
+        archive.rows(tables.BREAKDOWN_SUMS, days, required=False)
+        for days in ([day for day in timeline.refreshed if day not in reread], others)
+    )
     history = History(
         timeline,
         news_scope=_news_scope(archive, timeline, settings),
@@ -262,7 +269,9 @@ def read_history(
         fits={day: fit for day, fit in fits.items() if day not in timeline.changed},
         facts=[(table, rows) for table, rows in facts if rows],
         rejected=archive.rows(tables.REJECTED_ROWS, timeline.refreshed),
-        paired=_read_paired(archive, [*timeline.earlier, *timeline.revised]),
+        kept_breakdown_sums=kept.frame if kept else None,
+        breakdown_sums=by_value,
+        paired=_read_paired(archive, others),
     )
     if first:
         history = _with_results(history, archive, timeline.previous or first, settings)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 import bsa_udfs as udfs
 from bsa_spark._chain.runner import Frame, Runner
@@ -71,6 +72,13 @@ class LocalRunner(Runner):
         added = pa.Table.from_pylist(list(more), udfs.arrow_schema(table.columns))
         every = udfs.stack([rows.frame, added]) if rows else added
         return TableRows(every, len(every))
+
+    def stacked(self, table: Table, frames: Sequence[Frame]) -> TableRows:
+        rows = udfs.stack([udfs.arrow_schema(table.columns).empty_table(), *frames])
+        return TableRows(rows, len(rows))
+
+    def of_advertisers(self, rows: Frame, others: Frame) -> Frame:
+        return rows.filter(pc.is_in(rows["advertiser"], others["advertiser"]))
 
     def select(
         self, packed: list[Part], *names: str, periods: Collection[str] | None = None

@@ -55,14 +55,20 @@ def pair(
     plan: udfs.PairPlan,
     history: History,
     waiting: Sequence[str] = (),
+    breakdown_sums: Frame | None = None,
 ) -> Paired:
-    """Run the pass `pair` on its `inputs`, which have so many `rows`, and on the stored facts."""
+    """Run the pass `pair` on its `inputs`, which have so many `rows`, and on the stored facts.
+
+    The scan's `breakdown_sums` need no pass. Those of the refreshed days are kept beside them.
+    """
     buckets = runner.bucket_count(rows + history.rows)
     packed = [runner.pack(name, frame, buckets) for name, frame in inputs.items()]
     packed += [runner.pack(f"stored_{t.name}", each.frame, buckets) for t, each in history.facts]
     made = runner.by_bucket(partial(udfs.pair_bucket, plan=plan), packed, buckets)
     summaries = runner.summarise(made)
     found = runner.tables_in(made, summaries, *tables.FACTS, *tables.PAIRED, udfs.FAULTS)
+    by_value = [x for x in (breakdown_sums, history.kept_breakdown_sums) if x is not None]
+    found[tables.BREAKDOWN_SUMS.name] = runner.stacked(tables.BREAKDOWN_SUMS, by_value)
     sources = sorted({row["source"] for row in summaries["deliveries"]})
     paired = runner.select(made, *(table.name for table in tables.PAIRED))
     return Paired(

@@ -43,6 +43,14 @@ class Runner(ABC):
         """Add a few rows that were made on the driver to a table's, if it has any."""
 
     @abstractmethod
+    def stacked(self, table: Table, frames: Sequence[Frame]) -> TableRows:
+        """Put any number of frames of a table's rows together, and count them."""
+
+    @abstractmethod
+    def of_advertisers(self, rows: Frame, others: Frame) -> Frame:
+        """Select the rows of the advertisers that the `others` have."""
+
+    @abstractmethod
     def select(self, packed: Packed, *names: str, periods: Collection[str] | None = None) -> Packed:
         """Select some tables, in some periods or in all."""
 

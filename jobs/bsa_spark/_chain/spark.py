@@ -15,7 +15,7 @@ from pyspark.sql import functions as F
 
 import bsa_udfs as udfs
 from bsa_spark._chain.runner import Runner
-from bsa_spark._runtime.frames import TableRows, small_frame, union
+from bsa_spark._runtime.frames import TableRows, empty_frame, small_frame, union
 from bsa_spark._runtime.materialization import materialize_by_period
 from bsa_spark._runtime.progress import stage
 from bsa_spark._runtime.queries import Row
@@ -75,6 +75,14 @@ class SparkRunner(Runner):
         if rows is None:
             return TableRows(added, len(more))
         return TableRows(union([rows.frame, added]), rows.count + len(more))
+
+    def stacked(self, table: Table, frames: Sequence[DataFrame]) -> TableRows:
+        if not frames:
+            return TableRows(empty_frame(self.spark, table.columns), 0)
+        return TableRows(rows := union(frames), rows.count())
+
+    def of_advertisers(self, rows: DataFrame, others: DataFrame) -> DataFrame:
+        return rows.join(others.select("advertiser"), "advertiser", "left_semi")
 
     def select(
         self, packed: DataFrame, *names: str, periods: Collection[str] | None = None

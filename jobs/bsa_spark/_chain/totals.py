@@ -11,33 +11,41 @@ from bsa_spark._chain.fleet_levels import follow_fleet
 from bsa_spark._chain.history import plan_timeline
 from bsa_spark._chain.runner import Frame, Runner
 from bsa_spark._runtime.queries import Row
-from bsa_udfs import Fits, Timeline
+from bsa_udfs import DayRange, Fits
 
 
-def timeline_of(
-    periods: Sequence[str], rules: Rules, stored: Mapping[str, Rules | None]
-) -> Timeline:
-    """Plan to judge the last of some periods again, so that it looks back over them all."""
+def plan_range(
+    name: str, periods: Sequence[str], rules: Rules, stored: Mapping[str, Rules | None]
+) -> DayRange:
+    """Plan to judge the last of some periods again, so that it looks back over them all.
+
+    `rules` stand in where that period was stored without any.
+    """
     first, last = periods[0], periods[-1]
+    rules = stored[last] or rules
     if periods[1:]:
         length = (date.fromisoformat(last) - date.fromisoformat(first)).days + 1
         rules = replace(rules, windows=(*rules.windows, length))
-    return plan_timeline([last], (), rules, {p: own for p, own in stored.items() if p < last})
+    before = {period: own for period, own in stored.items() if period < last}
+    return DayRange(name, periods, plan_timeline([last], (), rules, before))
 
 
 def range_totals(
     runner: Runner,
     frames: Mapping[str, Frame],
     rows: int,
-    periods: Sequence[str],
-    timeline: Timeline,
+    ranges: Sequence[DayRange],
     fits: Fits,
     fleet_incidents: Sequence[Row],
+    breakdown: str | None = None,
 ) -> Frame:
-    """Run the pass `totals` on its `frames`, which have so many `rows` of the timeline's days."""
-    fleet, buckets = follow_fleet(fits, timeline, fleet_incidents), runner.bucket_count(rows)
+    """Run the pass `totals` on its `frames`, which have so many `rows` of the ranges' timelines."""
+    levels = (follow_fleet(fits, each.timeline, fleet_incidents).levels for each in ranges)
+    fleet = {day: by_name for each in levels for day, by_name in each.items()}
     function = partial(
-        udfs.total_bucket, periods=periods, fits=fits, timeline=timeline, fleet=fleet.levels
+        udfs.total_bucket, ranges=ranges, fits=fits, fleet=fleet, breakdown=breakdown
     )
+    buckets = runner.bucket_count(rows)
     packed = [runner.pack(name, frame, buckets) for name, frame in frames.items()]
-    return runner.unpack(runner.by_bucket(function, packed, buckets), udfs.RANGE_TOTALS)
+    made = runner.by_bucket(function, packed, buckets)
+    return runner.unpack(made, udfs.VALUE_TOTALS if breakdown else udfs.RANGE_TOTALS)

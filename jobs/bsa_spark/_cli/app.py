@@ -55,9 +55,9 @@ class StudyFormat(str, Enum):
     csv = "csv"
 
 
-class By(str, Enum):
-    advertiser = "advertiser"
-    event = "event"
+class Every(str, Enum):
+    week = "week"
+    month = "month"
 
 
 class Variant(str, Enum):
@@ -239,8 +239,16 @@ def totals(
     advertiser: Advertiser = None,
     period: Period = None,
     by: Annotated[
-        By, typer.Option(help="Add up each advertiser's events, or all advertisers'.")
-    ] = By.advertiser,
+        str,
+        typer.Option(
+            metavar="NAME",
+            help="advertiser, event to add up all advertisers, or a breakdown such as channel.",
+        ),
+    ] = "advertiser",
+    every: Annotated[
+        Every | None,
+        typer.Option(help="Give rows for each week or month, by default of all stored days."),
+    ] = None,
     style: Annotated[Format, typer.Option("--format", help="How to print them.")] = Format.table,
     overrides: Set = None,
 ) -> None:
@@ -248,7 +256,7 @@ def totals(
     loaded = _load(config, period, overrides)
     from bsa_spark._cli import reading
 
-    reading.totals(*loaded, advertiser or (), by is By.event, style.value)
+    reading.totals(*loaded, advertiser or (), by, every.value if every else None, style.value)
 
 
 @app.command()

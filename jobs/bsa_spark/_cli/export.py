@@ -25,7 +25,7 @@ def _csv_cell(name: str, value: Any) -> Any:
 def print_csv(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
     """Print CSV. Text is always quoted, so that no other separator can start a cell inside it."""
     writer = csv.writer(sys.stdout, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerow(columns)
+    writer.writerow([_csv_cell("", name) for name in columns])  # a breakdown's is users' text
     writer.writerows([_csv_cell(name, row[name]) for name in columns] for row in rows)
 
 

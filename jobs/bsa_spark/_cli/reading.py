@@ -17,7 +17,7 @@ from bsa_spark._reporting import listings
 from bsa_spark._reporting.findings import windows_of
 from bsa_spark._reporting.incidents import message
 from bsa_spark._reporting.names import advertisers_in, labelled, names_of
-from bsa_spark._reporting.totals import BY_ADVERTISER, BY_EVENT, stream
+from bsa_spark._reporting.totals import Totals
 from bsa_spark._reporting.view import View, open_results, windows_in
 from bsa_spark._reporting.wording import nothing_tested
 from bsa_spark._runtime import sql
@@ -105,21 +105,27 @@ def show(
 
 
 def totals(
-    settings: Settings, periods: PeriodSpec, advertisers: Sequence[str], by_event: bool, style: str
+    settings: Settings,
+    periods: PeriodSpec,
+    advertisers: Sequence[str],
+    by: str,
+    every: str | None,
+    style: str,
 ) -> None:
     with _opened(settings, periods) as (results, asked):
-        chosen = results.choose(asked)
+        chosen = results.choose(asked, by_default_all=bool(every))
         if absent := sorted(set(asked.wanted) - set(chosen)):
             complain(f"The totals leave out {listed(absent, 4)}, for which nothing is stored.")
-        rows = stream(results, chosen, advertisers, by_event, settings)
+        found = Totals.of(results, chosen, advertisers, settings, by, every)
+        rows = found.stream()
         if style == "csv":
-            export.print_csv(["event", *BY_EVENT] if by_event else BY_ADVERTISER, rows)
+            export.print_csv(found.columns, rows)
         elif style == "json":
             export.print_json(rows)
         else:
             shown = list(islice(rows, _MOST_ROWS_SHOWN))
             names = names_of(results.query(tables.DELTA_PAIRS, chosen), set(advertisers_in(shown)))
-            print_totals(labelled(shown, names), chosen)
+            print_totals(labelled(shown, names), chosen, every, found.breakdown)
             if next(rows, None):
                 say(_MORE)
 

@@ -16,7 +16,8 @@ IPW = {"IPW": lambda row: words.total(row["ipw_total"])}
 TOTALS = IPW | {"benchmark": lambda row: words.total(row["benchmark_total"])}
 BIAS = {"bias (interval)": words.bias}
 EVALUE = {"E-value": words.evalue_with_interval}
-_WITH_BEST = TOTALS | {"best total (interval)": words.best_total}
+_BEST = {"best total (interval)": words.best_total}
+_WITH_BEST = TOTALS | _BEST
 _DAYS = {"days": lambda row: f"{row['days']} of {row['window']}"}
 
 
@@ -76,11 +77,19 @@ def print_pools(verdicts: Sequence[Row], evalues: Sequence[Row]) -> None:
         say()
 
 
-def print_totals(rows: Sequence[Row], periods: Sequence[str]) -> None:
+def print_totals(
+    rows: Sequence[Row], periods: Sequence[str], every: str | None, breakdown: str | None
+) -> None:
     span = f"{periods[0]} to {periods[-1]}" if periods[1:] else repr(periods[0])
-    say(f"Totals for {span}. The benchmark is that of the settled days alone.")
     keys = [key for key in KEYS[1:] if any(row.get(key, "all") != "all" for row in rows)]
-    days = {"days": lambda row: str(row["days"]), "settled": lambda row: str(row["settled_days"])}
+    keys = [*filter(None, [every]), *keys]
+    days = {"days": lambda row: str(row["days"])}
+    if breakdown:
+        say(f"Totals for {span}. The rows of an event add up to its best total.")
+        print_events(rows, [*keys, breakdown], days | IPW | _BEST, left=0)
+        return
+    say(f"Totals for {span}. The benchmark is that of the settled days alone.")
+    days["settled"] = lambda row: str(row["settled_days"])
     if has_outage := any(row["outage_days"] for row in rows):
         days["outage"] = lambda row: str(row["outage_days"])
     print_events(rows, keys, days | _WITH_BEST, left=0)

@@ -23,8 +23,9 @@ from bsa_spark._text.names import fold, require_distinct
 
 Format = Literal["parquet", "delta", "orc", "csv", "tsv", "xlsx", "json", "jsonl"]
 Arrays = Literal["actions", "conversions", "action_values", "conversion_values"]
-_UNIT_ROLES = ("unit", "observed", "propensity", "weight")
+_UNIT_ROLES = ("unit", "observed", "propensity", "weight", "count")
 MOST_ENTRIES = 200  # of benchmarks
+MOST_BREAKDOWNS = 20
 LONGEST_SETTLING = 120  # days
 
 
@@ -136,6 +137,9 @@ class Units(InputSpec):
 
     propensity_model: PropensityModel | None = None
     check_duplicates: Annotated[Checking, _word_or("sample", bool, "true, false or sample")] = True
+    breakdowns: Annotated[tuple[Name, ...], Field(max_length=MOST_BREAKDOWNS), SEVERAL] | None = (
+        None
+    )
 
     @model_validator(mode="after")
     def _one_kind_of_score(self) -> "Units":
@@ -151,6 +155,13 @@ class Units(InputSpec):
         model = self.propensity_model
         return model.numeric + model.categorical if model else ()
 
+    @property
+    def breakdown_names(self) -> tuple[str, ...]:
+        """The columns by whose values the sums are kept: by default, the model's categories."""
+        default = self.propensity_model.categorical if self.propensity_model else ()
+        names = default[:MOST_BREAKDOWNS] if self.breakdowns is None else self.breakdowns
+        return tuple(dict.fromkeys(names))
+
 
 class Observations(Units):
     roles = (*Units.roles, "event", "conversions")
@@ -158,8 +169,9 @@ class Observations(Units):
 
 class Conversions(InputSpec):
     roles = (*InputSpec.roles, "unit", "event", "conversions")
-    # Some platforms' "conversion id" is that of the event, and the same on all its rows.
-    named_roles = ("conversion_id",)
+    # Some platforms' "conversion id" is that of the event, and the same on all its rows. A column
+    # called "value" need not be money.
+    named_roles = ("conversion_id", "value")
 
 
 class GivenEstimates(InputSpec):

@@ -10,5 +10,5 @@ from bsa_spark._inputs.layouts import Export, find_layout
 from bsa_spark._inputs.opened import Context, Input, with_default_keys
 from bsa_spark._inputs.platforms import analytics, export_of, google_ads, meta
 from bsa_spark._inputs.stability import Listings
-from bsa_spark._inputs.unit_rows import log_rows, unit_rows
+from bsa_spark._inputs.unit_rows import log_rows, trait_columns, unit_rows
 from bsa_spark._text.headings import DAY_RANGES, is_breakdown

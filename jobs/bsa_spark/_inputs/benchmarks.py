@@ -1,6 +1,8 @@
 """Benchmarks in any layout, as one row for each event and source."""
 
+import re
 from collections.abc import Callable
+from pathlib import PurePosixPath
 from typing import Any
 
 from pyspark.sql import Column, DataFrame
@@ -117,6 +119,13 @@ def _note_layout(entry: Input, table: Table, spec: Benchmarks, layout: Layout) -
             )
 
 
+def _named_after_place(spec: Benchmarks) -> str:
+    """Name a source after its file or table. Digits and wildcards go, so the name is stable."""
+    steps = reversed(PurePosixPath(spec.path or "").parts)
+    names = [spec.table.rpartition(".")[2]] if spec.table else [x.split(".")[0] for x in steps]
+    return next(filter(None, ("_".join(re.findall(r"[^\W\d_]+", name)) for name in names)), "")
+
+
 def _keys(
     table: Table, spec: Benchmarks, export: Export | None, long: LongTable
 ) -> dict[str, Column]:
@@ -127,10 +136,9 @@ def _keys(
             f"{table.place} has a column for source, so `source` can have no effect. Remove it, "
             "or ignore the column with `columns: {source: null}`."
         )
-    needed = [] if export else ["advertiser"]
-    table.require(*needed, *({"event"} - keys.keys()))
+    table.require(*({"event"} - keys.keys()))
     if "source" not in keys and not table.has("source"):
-        if not (name := spec.source or (export and export.source)):
+        if not (name := spec.source or (export and export.source) or _named_after_place(spec)):
             table.require("source", also=", or name the one source with `source: NAME`")
         keys["source"] = F.lit(name)
     return keys

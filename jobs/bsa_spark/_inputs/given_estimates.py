@@ -14,7 +14,7 @@ def estimate_rows(opened: Input) -> DataFrame:
     keys = opened.present(*KEYS)
 
     def build(table: Table, frame: DataFrame) -> DataFrame:
-        table.require("advertiser", "event", *GIVEN)
+        table.require("event", *GIVEN)
         cells = table.role_numbers(*GIVEN)
         n, q, mean = cells["units"], cells["missing_rate"], cells["mean"]
         whole = (n.value >= 0) & (n.value < 2**53) & (n.value == F.rint(n.value))

@@ -133,8 +133,7 @@ class Layout:
 
     def _wide(self) -> Wide | None:
         """Tell how the table is wide: as the settings say, or by event if it has no long column."""
-        has_keys = self.table.has("advertiser") or self.export
-        is_wide = has_keys and not any(map(self.table.has, ("event", "total", "mean")))
+        is_wide = not any(map(self.table.has, ("event", "total", "mean")))
         return self.spec.wide or (Wide(by="event") if is_wide and not self.has_lists else None)
 
     def _wide_columns(self, wide: Wide) -> list[int]:

@@ -48,6 +48,10 @@ class Input:
     ) -> None:
         self.name, self.spec, self.context = name, spec, context
         self.tables = [Table(name, spec, raw, context.time_zone) for raw in raws]
+        self.names_advertiser = any(table.has("advertiser") for table in self.tables)
+        if not (self.names_advertiser or isinstance(spec, Benchmarks)):
+            spec = spec.model_copy(update={"constants": {**spec.constants, "advertiser": ALL}})
+            self.tables = [Table(name, spec, raw, context.time_zone) for raw in raws]
         self.size = raws[0].size
         self.place = self.tables[0].place if len(raws) == 1 else f"{name} ({spec.path})"
         self.notes = [note for table in self.tables for note in table.notes()]  # on how it is read
@@ -161,7 +165,7 @@ class Input:
                 Check(raw.contains("\ufffd"), heading, "the text is garbled", fix, raw, True)
             )
         if role != "period":
-            return text, checks
+            return text, [replace(each, bad=each.bad & _needs(role, frame)) for each in checks]
         if constant := self.spec.constants.get(role):
             return F.lit(period_name(constant)), []
         day = values.period(raw, kind, self.date_order)
@@ -175,10 +179,12 @@ class Input:
     def has_bad_key(self, frame: DataFrame, keys: Sequence[str]) -> Column:
         """Tell whether `cleaned` would refuse one of these keys, of which none is the period."""
         found = F.lit(False)
-        for raw, kind in ((F.col(key), frame.schema[key].dataType) for key in keys):
-            found |= values.is_blank(raw, kind) | values.lost_digits(raw, kind)
+        for key in keys:
+            raw, kind = F.col(key), frame.schema[key].dataType
+            is_bad = values.is_blank(raw, kind) | values.lost_digits(raw, kind)
             if self.tables[0].raw.delimiter:
-                found |= raw.contains("\ufffd")
+                is_bad |= raw.contains("\ufffd")
+            found |= is_bad & _needs(key, frame)
         return found
 
     def cleaned(self, frame: DataFrame, keys: Sequence[str], every: bool = False) -> DataFrame:
@@ -200,6 +206,12 @@ class Input:
 
     def present(self, *roles: str) -> list[str]:
         return [role for role in roles if self.has(role)]
+
+
+def _needs(role: str, frame: DataFrame) -> Column:
+    """Tell whether a row needs a key. A hidden unit cannot be tracked, and so needs no id."""
+    is_optional = role == "unit" and "observed" in frame.columns
+    return F.coalesce("observed", F.lit(True)) if is_optional else F.lit(True)
 
 
 def check_digits(raw: Column, kind: T.DataType, heading: str) -> Check:

@@ -1,5 +1,7 @@
 """Rows of `observations`, `units` and `conversions`, typed and checked. Keys stay as they are."""
 
+from collections.abc import Sequence
+
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
@@ -15,6 +17,7 @@ from bsa_spark._text.names import is_conversion_id
 from bsa_udfs import KEYS
 
 _NO_ID = ("(not set)", "undefined", "nan", "-", "--")
+_MOST_IN_ROW = 10**10  # hidden units
 
 
 def _score_role(table: Table, spec: Units, weighting: Weighting) -> str | None:
@@ -53,14 +56,42 @@ def _score(
     return score, cell.checks(~((score > 0) & (score <= 1)), cause, fix, observed)
 
 
-def unit_rows(opened: Input, spec: Units, weighting: Weighting) -> DataFrame:
-    """Read keys, `observed`, `fault`, `score` or covariates, and an observation's outcome `y`."""
+def _count(cell: Number, observed: Column) -> tuple[Column, list[Check]]:
+    """Read and check the number of units that a row stands for. An empty cell is one."""
+    x = F.when(cell.empty, 1.0).otherwise(cell.value)
+    is_whole = x.between(0, _MOST_IN_ROW) & (x == F.rint(x))
+    ignore = "If the column counts something else, ignore it with `columns: {count: null}`."
+    several = "an observed unit's count is not 1", f"Give each observed unit a row. {ignore}"
+    broken = "the count is not a whole number of 0 or more", f"Count the hidden units. {ignore}"
+    checks = cell.checks(x != 1, *several, observed) + cell.checks(~is_whole, *broken)
+    return F.when(is_whole, x.cast("bigint")).otherwise(1), checks
+
+
+def _category(opened: Input, table: Table, name: str, setting: str) -> Column:
+    """Select a column of categories. Its few distinct values are cleaned later."""
+    at = table.require_column(name, setting)
+    cell, kind = table.scalar(at), table.types[at]
+    is_raw = isinstance(kind, T.StringType) or len(opened.tables) == 1
+    return cell if is_raw else values.key(cell, kind)  # several files must agree in type
+
+
+def trait_columns(breakdowns: Sequence[str]) -> list[str]:
+    """Name the columns in which `unit_rows` gives the values of these breakdowns."""
+    return [f"trait{i}" for i in range(len(breakdowns))]
+
+
+def unit_rows(
+    opened: Input, spec: Units, weighting: Weighting, breakdowns: Sequence[str] = ()
+) -> DataFrame:
+    """Read keys, `observed`, `fault`, `score` or covariates, and an observation's outcome `y`.
+
+    Where rows of hidden units have counts, it adds `unit_count`.
+    """
     has_outcome, model = "conversions" in spec.roles, spec.propensity_model
+    has_counts = any(table.has("count") for table in opened.tables)
 
     def build(table: Table, frame: DataFrame) -> DataFrame:
-        table.require(
-            "advertiser", *(("event", "conversions") if has_outcome else ("unit", "observed"))
-        )
+        table.require(*(("event", "conversions") if has_outcome else ("unit", "observed")))
         role = _score_role(table, spec, weighting)
         opened.notes.extend(
             f"{opened.name}: the column {table.heading(other)!r} is not used, since the scores "
@@ -72,7 +103,9 @@ def unit_rows(opened: Input, spec: Units, weighting: Weighting) -> DataFrame:
             f"x{i}": table.require_column(name, "propensity_model")
             for i, name in enumerate(model.numeric if model else ())
         }
-        roles = {r: table.positions[r] for r in (role, "conversions") if r and table.has(r)}
+        roles = {
+            r: table.positions[r] for r in (role, "conversions", "count") if r and table.has(r)
+        }
         cells = table.numbers(roles | numeric)
         if opened.has("observed"):
             observed, check = table.truth("observed")
@@ -80,6 +113,11 @@ def unit_rows(opened: Input, spec: Units, weighting: Weighting) -> DataFrame:
         else:
             observed, checks = ~cells["conversions"].empty, []
         columns = {"observed": observed}
+        if "count" in cells:
+            columns["unit_count"], of_count = _count(cells["count"], observed)
+            checks += of_count
+        elif has_counts:
+            columns["unit_count"] = F.lit(1)
         if role:
             columns["score"], of_score = _score(role, cells[role], weighting, observed)
             checks += of_score
@@ -99,11 +137,9 @@ def unit_rows(opened: Input, spec: Units, weighting: Weighting) -> DataFrame:
             fix = "Mend it, or list it under categorical."
             checks += cell.checks(~cell.finite, cause, fix, ~cell.suppressed)
         for i, name in enumerate(model.categorical if model else ()):
-            at = table.require_column(name, "propensity_model")
-            level, kind = table.scalar(at), table.types[at]
-            # The fit cleans the few distinct levels, but several files must first agree in type.
-            is_raw = isinstance(kind, T.StringType) or len(opened.tables) == 1
-            columns[f"level{i}"] = level if is_raw else values.key(level, kind)
+            columns[f"level{i}"] = _category(opened, table, name, "propensity_model")
+        for column, name in zip(trait_columns(breakdowns), breakdowns, strict=True):
+            columns[column] = _category(opened, table, name, "breakdowns")
         return frame.select(
             *(table.key(key).alias(key) for key in opened.present(*KEYS, "unit")),
             *(column.alias(name) for name, column in columns.items()),
@@ -122,17 +158,22 @@ def _conversion_id(table: Table, checks: list[Check]) -> Column:
 
 
 def log_rows(opened: Input) -> DataFrame:
-    """Read keys, `y` and `fault`, and `conversion_id` where one is named."""
+    """Read keys, `y` and `fault`, and `conversion_id` and `amount` where they are named."""
 
     def build(table: Table, frame: DataFrame) -> DataFrame:
-        table.require("unit", "advertiser", "event")
-        y, checks = F.lit(1.0), []
+        table.require("unit", "event")
+        y, checks, cells = F.lit(1.0), [], table.role_numbers("conversions", "value")
         if opened.has("conversions"):
-            cell = table.role_numbers("conversions")["conversions"]
+            cell = cells["conversions"]
             cause = "a logged amount is empty, NaN, infinite or not a number"
             fix = "Give every row its amount, or count rows with `columns: {conversions: null}`."
             y, checks = cell.value, cell.checks(~cell.finite, cause, fix)
         keys = [table.key(key).alias(key) for key in opened.present(*KEYS, "unit")]
+        if cell_of_value := cells.get("value"):
+            cause = "a conversion's value is not a finite number"
+            fix = "Write a number, or leave it empty for an event that has no value."
+            checks += cell_of_value.checks(~cell_of_value.finite, cause, fix, ~cell_of_value.empty)
+            keys.append(cell_of_value.value.alias("amount"))
         if table.has("conversion_id"):
             keys.append(_conversion_id(table, checks).alias("conversion_id"))
         elif "conversion_id" not in opened.spec.columns:

@@ -1,20 +1,24 @@
 """Best totals over any range of stored days, from the stored sums alone."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import date
+from itertools import groupby
 
 from bsa_spark._chain import totals
 from bsa_spark._chain.runner import Frame
-from bsa_spark._config.periods import require_dates
+from bsa_spark._config.periods import days_before, require_dates
 from bsa_spark._config.settings import Settings
+from bsa_spark._errors import InputError, did_you_mean, listed
 from bsa_spark._reporting.view import require_advertisers
 from bsa_spark._runtime import sql
 from bsa_spark._runtime.queries import Row
-from bsa_spark._store import Snapshot
-from bsa_udfs import KEYS, OF_INTERVAL, RANGE_TOTALS, tables
+from bsa_spark._store import Snapshot, period_options
+from bsa_spark._text.names import fold_header
+from bsa_udfs import KEYS, OF_INTERVAL, RANGE_TOTALS, VALUE_TOTALS, tables
 
 _MARGIN = "sqrt(sum(own_square) + sum(shared) * sum(shared))"
-BY_ADVERTISER = [name for name in RANGE_TOTALS.names if name not in ("period", *OF_INTERVAL)]
-BY_EVENT = {
+_OF_EVENT = {
     "advertisers": "count(DISTINCT advertiser)",
     "days": "max(days)",
     "settled_days": "max(settled_days)",
@@ -23,56 +27,144 @@ BY_EVENT = {
     "best_total_upper": f"greatest(sum(best_total), sum(anchor) + {_MARGIN})",
     "outage_days": "max(outage_days)",
 }
+# How a day names its week, which is by the Monday, and its month.
+EVERY = {
+    "week": lambda day: days_before(day, date.fromisoformat(day).weekday()),
+    "month": lambda day: day[:7],
+}
 
 
 def range_totals(
-    results: Snapshot, periods: Sequence[str], chosen: str, settings: Settings
+    results: Snapshot,
+    ranges: Mapping[str, Sequence[str]],
+    chosen: str,
+    settings: Settings,
+    breakdown: str | None = None,
 ) -> Frame:
-    """Total the advertisers that meet the condition `chosen`."""
+    """Total the advertisers that meet the condition `chosen`. A range's name is its `period`."""
+    periods = [period for each in ranges.values() for period in each]
     if len(periods) > 1:
         require_dates(periods, "A total over several periods", "give one --period")
-    timeline = totals.timeline_of(
-        periods, results.rules[periods[-1]] or settings.rules, results.rules
-    )
+    planned = [totals.plan_range(*each, settings.rules, results.rules) for each in ranges.items()]
+    earlier = sorted({day for each in planned for day in each.timeline.earlier})
     # A day that only guides the total may be done without, if it can no longer be read.
-    lost = {p for t in tables.PAIRED for p in results.locate_surviving(t, timeline.earlier)[1]}
-    days, store = sorted({*timeline.earlier} - lost | {*periods}), results.store
+    lost = {p for t in tables.PAIRED for p in results.locate_surviving(t, earlier)[1]}
+    days, store = sorted({*earlier} - lost | {*periods}), results.store
     frames = {table.name: results.frame(table, days).where(chosen) for table in tables.PAIRED}
     rows = sum(
         results.estimate_rows(t, days) if chosen == "true" else frames[t.name].count()
         for t in tables.PAIRED
     )
-    before = sorted({*timeline.earlier, *filter(None, [timeline.previous])})
-    stands = f"ended IS NOT NULL OR period = {sql.text(timeline.previous or '')}"
-    changes = results.frame(tables.INCIDENTS, before, required=False).where(stands)
+    previous = [each.timeline.previous for each in planned if each.timeline.previous]
+    stands = f"ended IS NOT NULL OR {sql.among('period', previous)}"
+    read = {*earlier, *previous}
+    if breakdown:
+        sums = results.frame(tables.BREAKDOWN_SUMS, days, required=False)
+        frames["breakdown_sums"] = sums.where(f"breakdown = {sql.text(breakdown)} AND {chosen}")
+        rows += frames["breakdown_sums"].count()
+        # A change may have been located only after the range's last day.
+        stands += " OR extent IS NOT NULL"
+        read.update(day for day in results.periods if day >= periods[0])
+    changes = results.frame(tables.INCIDENTS, sorted(read), required=False).where(stands)
     frames["stored_incidents"] = changes.where(f"advertiser IS NOT NULL AND {chosen}")
     of_fleet = store.as_query(changes.where("advertiser IS NULL")).rows()
-    return totals.range_totals(
-        store.runner, frames, rows, periods, timeline, results.fits(days), of_fleet
-    )
+    fits = results.fits(days)
+    return totals.range_totals(store.runner, frames, rows, planned, fits, of_fleet, breakdown)
 
 
-def totals_of(
-    results: Snapshot, periods: Sequence[str], advertisers: Sequence[str], settings: Settings
-) -> Frame:
-    """Total the named advertisers, or else all."""
-    chosen = sql.among("advertiser", advertisers) if advertisers else "true"
-    if advertisers:
-        every = results.query(tables.EVALUES, periods)  # which has those with no unit rows too
-        require_advertisers(every, every.where(chosen), advertisers)
-    return range_totals(results, periods, chosen, settings)
+def _find_breakdown(results: Snapshot, periods: Sequence[str], name: str) -> str:
+    """Give a breakdown's stored spelling, and require it on every day that has a conversion."""
+    stored = results.query(tables.BREAKDOWN_SUMS, periods).select("DISTINCT breakdown, period")
+    found = [(row["breakdown"], row["period"]) for row in stored.rows()]
+    names = sorted({each for each, _ in found})
+    alike = [each for each in names if fold_header(each) == fold_header(name)]
+    if not alike:
+        raise InputError(
+            f"Totals can be by {listed(['advertiser', 'event', *names], 22)}, not by {name!r}."
+            f"{did_you_mean(name, names)} To total by another column of the unit data, list it "
+            "under `breakdowns` on that input, and run these periods again."
+        )
+    name = name if name in alike else alike[-1]
+    converting = results.query(tables.ESTIMATES, periods).where("nonzero > 0 OR mean != 0")
+    needed = {row["period"] for row in converting.select("DISTINCT period").rows()}
+    if lacking := sorted(needed - {period for each, period in found if each == name}):
+        raise InputError(
+            f"No sums by {name!r} are stored for {listed(lacking, 4)}. Leave those periods out, or "
+            f"run them again with it under `breakdowns`: {period_options(lacking)}"
+        )
+    return name
 
 
-def stream(
-    results: Snapshot,
-    periods: Sequence[str],
-    advertisers: Sequence[str],
-    by_event: bool,
-    settings: Settings,
-) -> Iterator[Row]:
-    """Yield the rows of `bsa totals`, in order."""
-    rows = results.store.as_query(totals_of(results, periods, advertisers, settings))
-    if by_event:
-        columns = ", ".join(f"{value} AS {name}" for name, value in BY_EVENT.items())
-        return rows.select(f"event, {columns}", "GROUP BY event ORDER BY event").stream()
-    return rows.select(", ".join(BY_ADVERTISER), f"ORDER BY {', '.join(KEYS[1:])}").stream()
+@dataclass(frozen=True)
+class Totals:
+    """The answer of `bsa totals`, which Spark or DuckDB then computes."""
+
+    results: Snapshot
+    frame: Frame  # the rows of the pass
+    expressions: Mapping[str, str]  # for each column. A breakdown's is called `value` here
+    keys: Sequence[str]  # the columns that identify a row, of which the first is `period`
+    breakdown: str | None
+    is_grouped: bool
+
+    @classmethod
+    def of(
+        cls,
+        results: Snapshot,
+        periods: Sequence[str],
+        advertisers: Sequence[str],
+        settings: Settings,
+        by: str = "advertiser",
+        every: str | None = None,
+    ) -> "Totals":
+        """Total the named advertisers, or else all, over the periods or `every` week or month."""
+        chosen = sql.among("advertiser", advertisers) if advertisers else "true"
+        if advertisers:
+            stored = results.query(tables.EVALUES, periods)  # has those with no unit rows too
+            require_advertisers(stored, stored.where(chosen), advertisers)
+        ranges, expressions = {periods[-1]: periods}, {}
+        if every:
+            require_dates(periods, f"A total for every {every}", "leave it out")
+            ranges = {name: list(days) for name, days in groupby(periods, EVERY[every])}
+            expressions[every] = "period"
+            for column, at in (("first_day", 0), ("last_day", -1)):
+                cases = (f"WHEN '{name}' THEN '{days[at]}'" for name, days in ranges.items())
+                expressions[column] = f"CASE period {' '.join(cases)} END"
+        breakdown = None if by in ("advertiser", "event") else _find_breakdown(results, periods, by)
+        table = VALUE_TOTALS if breakdown else RANGE_TOTALS
+        names = ["event", *_OF_EVENT] if by == "event" else table.names
+        expressions |= {name: f"`{name}`" for name in names if name not in ("period", *OF_INTERVAL)}
+        if breakdown and breakdown.lower() in expressions.keys() - {"value"}:
+            raise InputError(
+                f"The totals have a column {breakdown!r} of their own. Give that breakdown another "
+                "heading in the unit data."
+            )
+        frame = range_totals(results, ranges, chosen, settings, breakdown)
+        keys = ["period", "event"] if by == "event" else [*KEYS, *["value"] * bool(breakdown)]
+        return cls(results, frame, expressions, keys, breakdown, by == "event")
+
+    @property
+    def columns(self) -> list[str]:
+        return [(name == "value" and self.breakdown) or name for name in self.expressions]
+
+    def stream(self) -> Iterator[Row]:
+        """Yield the rows in order. An event's values come largest first."""
+        rows, keys = self.results.store.as_query(self.frame), ", ".join(self.keys)
+        if self.is_grouped:
+            sums = ", ".join(f"{value} AS {name}" for name, value in _OF_EVENT.items())
+            rows = rows.select(f"{keys}, {sums}", f"GROUP BY {keys}")
+        order = keys.replace("value", "best_total DESC, value")
+        for row in rows.select(", ".join(self._selected), f"ORDER BY {order}").stream():
+            yield dict(zip(self.columns, row.values(), strict=True))
+
+    def as_frame(self) -> Frame:
+        """Give the rows as a Spark DataFrame."""
+        from pyspark.sql import functions as F  # `bsa totals` starts without Spark
+
+        rows = self.frame
+        if self.is_grouped:
+            rows = rows.groupBy(*self.keys).agg(*(F.expr(x).alias(k) for k, x in _OF_EVENT.items()))
+        return rows.selectExpr(*self._selected).toDF(*self.columns)
+
+    @property
+    def _selected(self) -> list[str]:
+        return [f"{value} AS `{name}`" for name, value in self.expressions.items()]

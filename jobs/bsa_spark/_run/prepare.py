@@ -12,6 +12,7 @@ from bsa_spark._chain.history import (
     read_history,
     recent_events,
 )
+from bsa_spark._config.inputs import Units
 from bsa_spark._config.periods import Periods, days_before, is_date, period_name, require_dates
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import Caution, InputError, NoRows
@@ -101,7 +102,8 @@ def _open(
     [units] = inputs.values()
     if not units.has("period"):
         reread.clear()  # which the inputs share. These units are of the one day that is asked for
-    return pipeline.RunInputs(units, log, benchmarks, stored=names), absent
+    breakdowns = units.spec.breakdown_names if isinstance(units.spec, Units) else ()
+    return pipeline.RunInputs(units, log, benchmarks, None, names, breakdowns), absent
 
 
 def _with_stored_prior(history: History, stored: DeltaArchive, settings: Settings) -> History:

@@ -22,8 +22,9 @@ from bsa_spark._runtime import sql
 from bsa_spark._runtime.frames import TableRows, union
 from bsa_spark._runtime.queries import Row
 from bsa_spark._stages.align import Aligned
+from bsa_spark._stages.breakdowns import breakdown_sums
 from bsa_spark._text.names import TOTAL_LABEL
-from bsa_udfs import KEYS, POOL, tables
+from bsa_udfs import KEYS, tables
 
 # For each problem that the pass finds: the role of the column at fault, the cause, and the fix.
 _PROBLEMS = {
@@ -143,15 +144,13 @@ def compare(
 
 
 def _plan(aligned: Aligned, compared: Compared, estimator: str, history: History) -> udfs.PairPlan:
-    scanned = aligned.scanned
-    pool_keys = [k for k in POOL if scanned.log and (k == "advertiser" or scanned.opened.has(k))]
     return udfs.PairPlan(
         estimator,
         TOTAL_LABEL,
         compared.plan_for(history.timeline.changed),
         compared.delays,
         history.timeline.refreshed,
-        pool_keys,
+        aligned.scanned.log_pool_keys,
     )
 
 
@@ -185,7 +184,8 @@ def pair(
     if kept is not None:
         inputs["stored_rejected_rows"] = kept.select(*KEYS)
     waiting = filter(context.is_waiting, history.timeline.changed)
-    paired = chain.pair(runner, inputs, aligned.census.size, plan, history, list(waiting))
+    size, by_value = aligned.census.size, breakdown_sums(aligned)
+    paired = chain.pair(runner, inputs, size, plan, history, list(waiting), by_value)
 
     counts, unmatched, notes = Counter(*paired.summaries["pairing"]), [], []
     if counts["faults"]:

@@ -26,6 +26,7 @@ class RunInputs:
     benchmarks: Sequence[Input] = ()
     estimates: DataFrame | None = None  # where `units` is our own table of that name
     stored: StoredNames = field(default_factory=StoredNames)
+    breakdowns: Sequence[str] = ()
 
 
 def scan_and_align(
@@ -41,7 +42,9 @@ def scan_and_align(
     ship_code(spark)  # and so do workers that cannot run it
     with stage(spark, f"Scanning {units.name}"):
         if inputs.estimates is None:
-            scanned = scan(units, inputs.log, weighting, events.aliases, sketched)
+            scanned = scan(
+                units, inputs.log, weighting, events.aliases, sketched, inputs.breakdowns
+            )
         else:
             scanned = scan_keys(units, inputs.estimates)
     with stage(spark, "Checking rows and matching keys"):

@@ -182,13 +182,16 @@ class Snapshot(Generic[B]):
         known = {run.run_id for run in self.successes}
         return last.run_id == run_id and any(c.version == 0 or c.run_id in known for c in before)
 
-    def choose(self, asked: Periods, may_be_empty: bool = False) -> list[str]:
+    def choose(
+        self, asked: Periods, may_be_empty: bool = False, by_default_all: bool = False
+    ) -> list[str]:
         """Choose the periods asked for, or else the latest, of those that still have rows."""
         if not self.periods:
             raise InputError(f"{self.store.place} holds no results. Make some with `bsa run`.")
         # A spreadsheet's serial number may have been stored as a label.
         stored = {period_name(p): p for p in self.runs if p.isdigit()} | {p: p for p in self.runs}
         chosen = [stored[period] for period in asked.wanted if period in stored]
+        chosen = self.periods if by_default_all and not asked.wanted else chosen
         absent = [period for period in asked.named if period not in stored]
         if absent or (asked.wanted and not chosen):
             raise InputError(

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 import bsa_udfs as udfs
 from bsa_core._kernels import Rules
+from bsa_spark._chain import totals
 from bsa_spark._chain.analysis import Analysis
 from bsa_spark._chain.compare import compare, export_days
 from bsa_spark._chain.history import days_falling_due, days_to_compare, read_history
@@ -129,6 +130,7 @@ class Night:
         settings: Settings,
         earlier: "Night | None" = None,
         runner: LocalRunner | None = None,
+        breakdown_sums: pd.DataFrame | None = None,
     ) -> None:
         before, today = earlier.archive if earlier else MemoryArchive(), settings.today
         waits, runner = settings.settling(settings.benchmarks).values(), runner or LocalRunner()
@@ -159,7 +161,9 @@ class Night:
             udfs.POOL if "is_logged" in sums else (),
         )
         size, waiting = sum(map(len, inputs.values())), list(filter(is_waiting, timeline.changed))
-        paired = pair(runner, inputs, size, pairing, history, waiting)
+        schema = udfs.arrow_schema(tables.BREAKDOWN_SUMS.columns)
+        by_value = None if breakdown_sums is None else pa.Table.from_pandas(breakdown_sums, schema)
+        paired = pair(runner, inputs, size, pairing, history, waiting, by_value)
         self.settings, self.analysis = settings, Analysis(paired, history, settings.analysis)
         self.archive: MemoryArchive = before.after(self.analysis)
 
@@ -168,6 +172,19 @@ class Night:
         """The `verdicts` and the `gate` of the job's summary."""
         run = self.analysis
         return of_results(run, self.settings, run.results.summaries, run.timeline.compared)
+
+    def totals(self, periods: Sequence[str], breakdown: str | None = None) -> pd.DataFrame:
+        """Give what `bsa totals` does for some stored days."""
+        stored, days = self.archive, list(self.archive.rules)
+        planned = totals.plan_range(periods[-1], periods, self.settings.rules, stored.rules)
+        frames = {table.name: self.table(table) for table in tables.PAIRED}
+        own, of_fleet = stored.incidents(periods[0])
+        frames |= {"stored_incidents": own.frame} if own else {}
+        if breakdown:
+            sums = self.table(tables.BREAKDOWN_SUMS)
+            frames["breakdown_sums"] = sums.filter(pc.field("breakdown") == breakdown)
+        given = frames, 0, [planned], stored.fits(days), of_fleet, breakdown
+        return totals.range_totals(LocalRunner(), *given).to_pandas()
 
     def table(self, table: Table) -> pa.Table:
         """Give all the rows that are stored after this run, in the order of their keys."""

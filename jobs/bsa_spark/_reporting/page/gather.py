@@ -111,7 +111,9 @@ class _Reader:
             ),
         }
         if self.is_range:
-            totals = range_totals(self.results, self.periods, chosen, self.settings)
+            totals = range_totals(
+                self.results, {self.periods[-1]: self.periods}, chosen, self.settings
+            )
             found["totals"] = self.results.store.as_query(totals)
             found["tally"] = events.days_flagged(shortest)
         if self.days[1:]:

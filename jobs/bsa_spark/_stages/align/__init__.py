@@ -9,10 +9,10 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from bsa_spark._config.inputs import Benchmarks
-from bsa_spark._config.periods import is_date, require_dates
+from bsa_spark._config.periods import ALL, is_date, require_dates
 from bsa_spark._config.settings import Events
 from bsa_spark._errors import InputError, counted, listed
-from bsa_spark._inputs import Context, Input, benchmark_rows, has_days_to_bind
+from bsa_spark._inputs import Context, Input, benchmark_rows, has_days_to_bind, is_total_label
 from bsa_spark._runtime.frames import small_frame, union
 from bsa_spark._runtime.materialization import materialize
 from bsa_spark._stages.align.actions import Route, routed, routes
@@ -97,13 +97,24 @@ def _with_keys(
     entries: Sequence[Input],
     census: Census,
 ) -> tuple[DataFrame, list[str]]:
-    """Give an entry that lacks a key the unit data's one value of it."""
+    """Give an entry that lacks a key the unit data's one value of it.
+
+    Where the unit data names no advertiser, an entry may name one of its own, such as its account.
+    """
     notes, reread = [], scanned.opened.context.reread_days
-    for key in POOL:
+    if not (has_names := scanned.opened.names_advertiser):
+        for entry in (entry for entry in entries if entry.names_advertiser):
+            own = benchmarks.where((F.col("input") == entry.name) & ~is_total_label(F.col(POOL[1])))
+            only_advertiser(own, entry.name, scanned.opened)
+        is_label = is_total_label(F.col("advertiser"))
+        benchmarks = benchmarks.withColumn(
+            "advertiser", F.when(is_label, F.col("advertiser")).otherwise(ALL)
+        )
+    for key in POOL if has_names else ("period", "segment"):
         if not (lacking := [entry for entry in entries if not entry.has(key)]):
             continue
         if key == "advertiser":
-            found = [name := only_advertiser(units, lacking[0])]
+            found = [name := only_advertiser(units, "the unit data", lacking[0])]
             taken = f"names no advertiser, so it is taken to be of {name!r}."
             notes = [f"{entry.name} {taken}" for entry in lacking if name]
         else:

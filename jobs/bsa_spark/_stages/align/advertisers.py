@@ -33,13 +33,13 @@ def respelled(benchmarks: DataFrame, units: DataFrame) -> DataFrame:
     return joined.withColumn("advertiser", respelling).drop("digits", "in_units")
 
 
-def only_advertiser(units: DataFrame, entry: Input) -> str:
-    """Find the unit data's one advertiser, for an export that names none."""
-    some = units.select("advertiser").dropna().distinct().limit(4).collect()
+def only_advertiser(rows: DataFrame, name: str, entry: Input) -> str:
+    """Find the one advertiser in the rows of the input `name`, for an `entry` that names none."""
+    some = rows.select("advertiser").dropna().distinct().limit(4).collect()
     names = sorted(row.advertiser for row in some)
     if len(names) > 1:
         raise InputError(
-            f"{entry.place} has no column for advertiser, and the unit data has several, such as "
+            f"{entry.place} has no column for advertiser, and {name} has several, such as "
             f"{listed(names)}. Export it with the account's id, or name its column with `columns: "
             "{advertiser: THEIRS}`, or its one advertiser with `constants: {advertiser: ID}`."
         )

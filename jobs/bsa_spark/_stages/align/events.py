@@ -7,7 +7,11 @@ from typing import NamedTuple
 from bsa_spark._inputs import analytics, meta
 from bsa_spark._text.names import fold
 
-_OWN_NAMES = {"revenue": "Purchase Value"}  # what unit data commonly calls a standard event
+# What a shop's own systems commonly call a standard event.
+_OWN_NAMES = {
+    **dict.fromkeys(("order", "orders"), "Purchase"),
+    **dict.fromkeys(("revenue", "ordervalue", "ordersvalue"), "Purchase Value"),
+}
 
 
 class Match(NamedTuple):
@@ -61,8 +65,8 @@ class EventNames:
         return self._aliases.get(fold(name), name)
 
     def _standard(self, name: str) -> str | None:
-        """Find a name's standard event. One of Analytics keeps its name unless it has a partner."""
-        event = analytics.standard_event(name)
+        """Find a name's standard event. Only Meta's spellings take it with no partner."""
+        event = _OWN_NAMES.get(fold(name)) or analytics.standard_event(name)
         return event if event and self._by_standard[event] else meta.standard_event(name)
 
     def is_wanted(self, name: str, match: Match) -> bool:

@@ -1,6 +1,6 @@
 """The scan stage, which reduces each shape of unit data to sums for each event."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from pyspark.sql import DataFrame, Window
@@ -8,12 +8,14 @@ from pyspark.sql import functions as F
 
 from bsa_spark._config.inputs import Units
 from bsa_spark._config.settings import Weighting
+from bsa_spark._errors import InputError
 from bsa_spark._inputs import (
     Check,
     Input,
     estimate_rows,
     is_good,
     log_rows,
+    trait_columns,
     unit_rows,
     values,
     with_default_keys,
@@ -22,7 +24,7 @@ from bsa_spark._runtime.materialization import materialize
 from bsa_spark._stages.scan.log_sums import sum_log
 from bsa_spark._stages.scan.observations import ObservationScan
 from bsa_spark._stages.scan.propensity import Fitted, fit_scores
-from bsa_spark._stages.scan.sums import Scanned
+from bsa_spark._stages.scan.sums import Scanned, merged_over
 from bsa_udfs import KEYS
 
 
@@ -32,24 +34,38 @@ def scan(
     weighting: Weighting,
     aliases: Mapping[str, str],
     sketched: bool = False,
+    breakdowns: Sequence[str] = (),
 ) -> Scanned:
     """Sum the unit data for each event, after fitting its scores if it has a model."""
     if not isinstance(spec := opened.spec, Units):
         scanned = _given_estimates(opened)
         return replace(scanned, frame=materialize(scanned.frame))
-    fitted, logged = Fitted(unit_rows(opened, spec, weighting)), log_rows(log) if log else None
+    if log and log.names_advertiser != opened.names_advertiser:
+        has, lacks = (log, opened) if log.names_advertiser else (opened, log)
+        raise InputError(
+            f"{lacks.place} has no column for advertiser, though {has.name} has. Name it with "
+            "`columns: {advertiser: THEIRS}`, or its one advertiser with "
+            "`constants: {advertiser: ID}`."
+        )
+    fitted = Fitted(unit_rows(opened, spec, weighting, breakdowns))
+    logged, traits = log_rows(log) if log else None, trait_columns(breakdowns)
     if model := spec.propensity_model:
         fitted = fit_scores(opened, model, weighting.min_propensity or 0.0, fitted.rows)
     rows, check = fitted.rows, spec.check_duplicates
     if log and logged is not None:
-        scanned = sum_log(opened, rows, log, logged, weighting, bool(check), aliases, sketched)
+        scanned = sum_log(
+            opened, rows, log, logged, weighting, bool(check), aliases, sketched, traits
+        )
     else:
         # As a rule only the sums' keys are cleaned, but a bad one must name its row.
         if cleaned := fitted.has_bad_keys:
             rows = opened.cleaned(rows, opened.present(*KEYS, "unit"))
-        scanned = ObservationScan(opened, weighting, cleaned, sketched).scan(rows, check)
-    notes = [*fitted.notes, *scanned.notes]
-    return replace(scanned, frame=materialize(scanned.frame), fits=fitted.fits, notes=notes)
+        scanned = ObservationScan(opened, weighting, cleaned, sketched, traits).scan(rows, check)
+    frame, notes = materialize(scanned.frame), [*fitted.notes, *scanned.notes]
+    if breakdowns:
+        scanned = replace(scanned, breakdowns=breakdowns, cells=frame)
+        frame = materialize(merged_over(frame, traits))
+    return replace(scanned, frame=frame, fits=fitted.fits, notes=notes)
 
 
 def _given_estimates(opened: Input) -> Scanned:

@@ -4,7 +4,7 @@ The units are summed by pool, with no event. Each logged conversion then looks u
 Units × events is never built: an absent event adds nothing to a sum.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -15,7 +15,7 @@ from bsa_spark._inputs import Check, Input, is_good, values, with_default_keys
 from bsa_spark._runtime.frames import union
 from bsa_spark._runtime.materialization import materialize
 from bsa_spark._stages.scan.observations import SMALL_BYTES
-from bsa_spark._stages.scan.repeats import counted_once, with_repeats_bad
+from bsa_spark._stages.scan.repeats import counted_once, spelling_of, with_repeats_bad
 from bsa_spark._stages.scan.screen import MOST_SUSPECTS
 from bsa_spark._stages.scan.sums import CHANGED, Scanned, summed
 from bsa_spark._stages.scan.unit_index import (
@@ -69,7 +69,8 @@ def _logged_by_unit(
     rows = with_digests(rows, shared).withColumn("advertiser", without_prefix(F.col("advertiser")))
     by = [*DIGEST, *(key for key in keys if key != "event"), "fault"]
     rows = rows.repartition(tasks, *DIGEST)
-    sums = F.sum("y").alias("y"), F.count("*").alias("rows")
+    sums = [F.sum(name).alias(name) for name in ("y", "amount") if name in rows.columns]
+    sums.append(F.count("*").alias("rows"))
     if is_spelled_alike:  # to pick one of several spellings, Spark must sort the rows
         return rows.groupBy(*by, event).agg(*sums), tasks, notes
     merged = rows.groupBy(*by, values.folded(event)).agg(F.min(event).alias("event"), *sums)
@@ -107,6 +108,17 @@ def _with_faults(rows: DataFrame, opened: Input, log: Input) -> DataFrame:
     return rows.withColumns({"fault": fault, "observed": score > 0})
 
 
+def _with_values(rows: DataFrame) -> DataFrame:
+    """Add an event such as "purchase value" for the amounts. It counts as no row of the log."""
+    own = F.struct("event", "y", "rows")
+    name = F.concat("event", F.lit(" value")).alias("event")
+    value = F.struct(name, F.col("amount").alias("y"), F.lit(0).cast("bigint").alias("rows"))
+    both = F.when(is_good() & (F.col("amount") != 0), F.array(own, value)).otherwise(F.array(own))
+    return rows.select(
+        *(c for c in rows.columns if c not in ("event", "y", "rows")), F.inline(both)
+    )
+
+
 def _checked_one_by_one(
     opened: Input, units: DataFrame, index: DataFrame, shared: list[str]
 ) -> DataFrame:
@@ -131,29 +143,35 @@ def sum_log(
     check: bool,
     aliases: Mapping[str, str],
     sketched: bool,
+    traits: Sequence[str],
 ) -> Scanned:
     """Sum a log's conversions for each event, and its units for each pool.
 
-    `check` asks for repeated units to be looked for.
+    `check` asks for repeated units to be looked for. The sums keep the units' `traits` apart.
     """
 
     def by_pool(rows: DataFrame) -> DataFrame:
         rows = rows.withColumn("y", F.lit(None).cast("double"))
-        return materialize(summed(rows, opened.present(*POOL), weighting, F.count("*")))
+        return materialize(summed(rows, [*opened.present(*POOL), *traits], weighting, F.count("*")))
 
     shared = [key for key in opened.present("period", "segment") if log.has(key)]
     pools = by_pool(units)
     index = UnitIndex(opened, units, pools, shared)
     events, tasks, notes = _logged_by_unit(log, logged, shared, aliases, index.units)
-    scores = index.frame(check, tasks)
+    scores = index.frame(check, tasks, traits)
     rows = _with_faults(index.with_units_keys(_joined(scores, events)), opened, log)
+    rows = _with_values(rows) if log.has("value") else rows
     keys, ids = [key for key in KEYS if key in rows.columns], F.col("unit") if sketched else None
-    by = [*keys, "is_logged", "is_faulty"]
+    by = [*keys, "is_logged", "is_faulty", *["cell"] * bool(traits)]
     sums = materialize(summed(rows, by, weighting, F.sum("rows"), ids, all_convert=True))
     # Files are watched for changes, and a DataFrame or a view cannot be.
     if opened.size is None and units.count() != (pools.agg(F.sum("rows")).collect()[0][0] or 0):
         raise InputError(f"{opened.place}: {CHANGED}")
-    if sums.agg(F.bool_or("is_faulty")).collect()[0][0]:
+    has_faulty_units = sums.agg(F.bool_or("is_faulty")).collect()[0][0]
+    if traits:
+        cells = pools.select(spelling_of(traits).alias("cell"), *traits).distinct()
+        sums = sums.join(cells, "cell", "left").drop("cell")
+    if has_faulty_units:
         pools = by_pool(_checked_one_by_one(opened, units, scores, shared))
     else:
         pools = opened.cleaned(pools, opened.present(*POOL))

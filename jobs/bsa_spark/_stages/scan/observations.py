@@ -1,5 +1,6 @@
 """Sums for each event from observations, which have a row for each unit and event."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pyspark.sql import DataFrame
@@ -30,13 +31,15 @@ class ObservationScan:
     weighting: Weighting
     clean: bool
     sketched: bool
+    traits: Sequence[str]  # the columns of the breakdowns
 
     def _summed(self, rows: DataFrame, clean: bool) -> DataFrame:
         ids = None
         if self.sketched and self.opened.has("unit"):
             unit = F.col("unit")
             ids = unit if clean else values.key(unit, rows.schema["unit"].dataType)
-        return summed(rows, self.opened.present(*KEYS), self.weighting, F.count("*"), ids)
+        keys = [*self.opened.present(*KEYS), *self.traits]
+        return summed(rows, keys, self.weighting, F.count("*"), ids)
 
     def _cleaned(self, frame: DataFrame, *more: str) -> DataFrame:
         keys = self.opened.present(*KEYS, *more)

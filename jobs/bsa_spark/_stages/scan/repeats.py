@@ -26,9 +26,10 @@ def _compared(key: str) -> Column:
 
 
 def mark_repeats(opened: Input, rows: DataFrame, by: list[str], fix: str) -> DataFrame:
-    """Mark the rows that share the keys `by`. They must have the digest of those."""
-    same = Window.partitionBy("digest", *map(_compared, by)).orderBy(F.lit(0))
+    """Mark the rows that share the keys `by`, unless all are hidden. They need the keys' digest."""
+    same = Window.partitionBy("digest", *map(_compared, by)).orderBy(F.desc("observed"))
     is_repeated = (F.row_number().over(same) > 1) | F.lead("digest").over(same).isNotNull()
+    is_repeated &= F.first("observed").over(same)
     return with_repeats_bad(opened, rows.withColumn("is_repeated", is_repeated), fix)
 
 
@@ -36,7 +37,7 @@ def with_repeats_bad(opened: Input, rows: DataFrame, fix: str) -> DataFrame:
     """Mark every copy that `is_repeated` as bad, since nothing says which is right."""
     heading, unit = opened.tables[0].heading("unit"), F.col("unit")
     cause = "a unit appears more than once"
-    check = Check(is_good() & F.col("is_repeated"), heading, cause, fix, unit)
+    check = Check(is_good() & F.col("is_repeated") & unit.isNotNull(), heading, cause, fix, unit)
     fault = opened.context.faults.mark(opened.name, opened.place, [check], unit, F.col("fault"))
     return rows.withColumn("fault", fault)
 
@@ -49,12 +50,13 @@ def counted_once(log: Input, rows: DataFrame, keys: list[str]) -> tuple[DataFram
     ids = F.col("conversion_id")
     # Rows with no id are no repeats, and must not all meet in one task.
     same = Window.partitionBy(*map(_compared, keys), ids, F.when(ids.isNull(), F.col("unit")))
-    later = F.row_number().over(same.orderBy("fault", F.desc("y"), "unit")) > 1
+    sizes: list[str] = [name for name in ("y", "amount") if name in rows.columns]
+    later = F.row_number().over(same.orderBy("fault", *map(F.desc, sizes), "unit")) > 1
     rows = materialize(rows.withColumn("is_repeat", ids.isNotNull() & later))
     [(repeats, count)] = rows.agg(F.count_if("is_repeat"), F.count("*")).collect()
     note = (
         f"{log.name}: {repeats:,} of {counted(count, 'row')} repeat a "
         f"{log.tables[0].heading('conversion_id')!r}, and were not counted."
     )
-    y = F.when(F.col("is_repeat"), 0.0).otherwise(F.col("y"))
-    return rows.withColumn("y", y).drop("is_repeat", "conversion_id"), note
+    counted_sizes = {name: F.when(F.col("is_repeat"), 0.0).otherwise(F.col(name)) for name in sizes}
+    return rows.withColumns(counted_sizes).drop("is_repeat", "conversion_id"), note

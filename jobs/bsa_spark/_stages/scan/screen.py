@@ -1,8 +1,8 @@
 """A cheap search for the units that may repeat, so that only their rows need be compared.
 
-Each event of each period and segment gets a bit. A unit that has more rows than bits is a
-suspect, and so is one with a bad key. Hashes that collide only add suspects. What is shuffled is a
-few numbers for each unit, and not its rows.
+Each event of each period and segment gets a bit. An observed unit that has more rows than bits is
+a suspect, and so is one with a bad key. Hashes that collide only add suspects. What is shuffled is
+a few numbers for each unit, and not its rows.
 """
 
 from pyspark.sql import DataFrame
@@ -56,14 +56,16 @@ class Screen:
 
     def _units(self, sample: bool) -> DataFrame:
         """Give each unit the hash of its id as `suspect`, its count of `rows`, and `is_suspect`."""
-        rows = self._rows.select("advertiser", "unit", spelling_of(self._keys).alias("spelling"))
+        spelling = spelling_of(self._keys).alias("spelling")
+        rows = self._rows.select("advertiser", "unit", "observed", spelling)
         if sample:
             rows = rows.where(F.xxhash64("unit").bitwiseAND(ONE_IN - 1) == 0)
         rows = self._cleaned(rows.join(self._bits, "spelling"), ["advertiser", "unit"])
         by = F.xxhash64("unit").alias("suspect"), F.xxhash64("advertiser", "word")
         bits = F.bit_count(F.bit_or(F.when(is_good(), F.col("bit")).otherwise(0)))
-        count = F.count("*")
-        return rows.groupBy(*by).agg(count.alias("rows"), (count > bits).alias("is_suspect"))
+        count, needs_look = F.count("*"), F.bool_or(F.col("observed") | ~is_good())
+        is_suspect = (count > bits) & F.coalesce(needs_look, F.lit(True))
+        return rows.groupBy(*by).agg(count.alias("rows"), is_suspect.alias("is_suspect"))
 
     def sample_is_clear(self) -> bool:
         return not self._units(sample=True).where("is_suspect").count()

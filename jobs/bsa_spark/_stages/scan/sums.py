@@ -10,9 +10,10 @@ from pyspark.sql import functions as F
 from bsa_core._kernels import SUMS, Sum
 from bsa_spark._config.settings import Weighting
 from bsa_spark._inputs import Input
-from bsa_udfs import SKETCH_SLOTS
+from bsa_udfs import POOL, SKETCH_SLOTS
 
 CHANGED = "The unit data changed while the run was reading it. Run it again."
+_MERGED = ("rows", *SUMS, "clipped")
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,8 @@ class Scanned:
     """The result of a scan.
 
     `frame` has the keys, the name of the `input`, its rows' `fault`, their number as `rows`, and
-    the sums or the given estimates.
+    the sums or the given estimates. `cells` has the same for each combination of the `breakdowns`'
+    values.
     """
 
     frame: DataFrame
@@ -29,6 +31,13 @@ class Scanned:
     log: Input | None = None
     fits: Mapping[str, Any] = field(default_factory=dict)  # of the propensity model, by period
     notes: Sequence[str] = ()
+    breakdowns: Sequence[str] = ()
+    cells: DataFrame | None = None
+
+    @property
+    def log_pool_keys(self) -> list[str]:
+        """The keys on which the sums of a log meet those of their units."""
+        return self.opened.present(*POOL) if self.log else []
 
     @property
     def period_input(self) -> Input:
@@ -47,6 +56,11 @@ class Scanned:
         return [self.opened.name] + ([self.log.name] if self.log else [])
 
 
+def count_of_units(rows: DataFrame) -> Column:
+    """Count the units, of which a row of hidden ones may stand for several."""
+    return F.sum("unit_count") if "unit_count" in rows.columns else F.count("*")
+
+
 def _aggregate(declared: Sum) -> Column:
     """Write a declared sum for Spark. Each factor is null on the rows that it leaves out.
 
@@ -56,7 +70,7 @@ def _aggregate(declared: Sum) -> Column:
     in_sql = {"w": "w", "y": "z", "u": "(w * w - w)"}
     product = " * ".join(in_sql[factor] for factor in declared.factors)
     only = " FILTER (WHERE z IS NOT NULL)" if declared.of_outcome else ""
-    return F.expr(f"{declared.take}({product or '*'}){only}")
+    return F.expr(f"{declared.take}({product}){only}")
 
 
 def _with_slots(rows: DataFrame, ids: Column) -> DataFrame:
@@ -93,7 +107,10 @@ def summed(
         "z": F.when(F.col("observed") & (F.col("y") != 0), F.col("y")),
     }
     rows, by = rows.withColumns(factors), [*keys, "fault"]
-    sums = [_aggregate(declared).alias(name) for name, declared in SUMS.items()]
+    sums = [
+        (_aggregate(declared) if declared.factors else count_of_units(rows)).alias(name)
+        for name, declared in SUMS.items()
+    ]
     sums = [count.alias("rows"), *sums, clipped.alias("clipped")]
     if ids is None:
         return rows.groupBy(*by).agg(*sums)
@@ -108,9 +125,15 @@ def summed(
         return rows.groupBy(*by).agg(*sums, *slots)
     # As a key the slot costs each row one more sum, where as columns it would cost 32.
     parts = rows.groupBy(*by, "slot").agg(*sums, F.sum("term").alias("term"))
-    merged = (_merge(name, F.col(name)) for name in ("rows", *SUMS, "clipped"))
-    return parts.groupBy(*by).agg(*merged, *slots)
+    return parts.groupBy(*by).agg(*map(_merge, _MERGED), *slots)
 
 
-def _merge(name: str, parts: Column) -> Column:
-    return getattr(F, SUMS[name].merge if name in SUMS else "sum")(parts).alias(name)
+def _merge(name: str) -> Column:
+    return getattr(F, SUMS[name].merge if name in SUMS else "sum")(name).alias(name)
+
+
+def merged_over(sums: DataFrame, columns: Sequence[str]) -> DataFrame:
+    """Merge the sums of the rows that differ only in these columns."""
+    names = [name for name in sums.columns if name in (*_MERGED, *SKETCH_SLOTS)]
+    keys = [name for name in sums.columns if name not in (*names, *columns)]
+    return sums.groupBy(*keys).agg(*map(_merge, names))

@@ -62,11 +62,11 @@ class UnitIndex:
         slices = F.broadcast(small_frame(self._opened.spark, table, types))
         return self._rows.withColumn("spelling", spelling_of(self._keys)).join(slices, "spelling")
 
-    def frame(self, check: bool, tasks: int) -> DataFrame:
-        """Give each unit's digest, `score`, `tag` and number of `copies`.
+    def frame(self, check: bool, tasks: int, traits: Sequence[str]) -> DataFrame:
+        """Give each unit's digest, `score`, `tag` and number of `copies`, and its traits' `cell`.
 
         The tag is twice its slice's number, plus 1 if its advertiser has Meta's prefix. Copies are
-        counted and merged only with `check`.
+        counted and merged only with `check`. Hidden units may share an id, or have none.
         """
         rows, keys = self._with_slices(), ["advertiser", "unit"]
         clean = {f"clean_{k}": values.key(F.col(k), rows.schema[k].dataType) for k in keys}
@@ -81,11 +81,14 @@ class UnitIndex:
         rows = rows.withColumns(clean).withColumns(
             {**_digests(F.col("shared"), advertiser, unit), "tag": tag, "score": score}
         )
-        rows = rows.select(*DIGEST, "score", "tag").repartition(tasks, *DIGEST)
+        cell = {"cell": spelling_of(traits)} if traits else {}
+        rows = rows.withColumns(cell).where((F.col("score") != UNSEEN) | unit.isNotNull())
+        rows = rows.select(*DIGEST, "score", "tag", *cell).repartition(tasks, *DIGEST)
         if not check:
             return rows.withColumn("copies", F.lit(1))
-        least = F.min("score").alias("score"), F.min("tag").alias("tag")
-        return rows.groupBy(*DIGEST).agg(*least, F.count("*").alias("copies"))
+        least = (F.min(name).alias(name) for name in ("score", "tag", *cell))
+        copies = F.when(F.bool_or(F.col("score") != UNSEEN), F.count("*")).otherwise(1)
+        return rows.groupBy(*DIGEST).agg(*least, copies.alias("copies"))
 
     def with_units_keys(self, rows: DataFrame) -> DataFrame:
         """Use each row's `tag` to restore its advertiser's prefix, and the keys the log lacks."""

@@ -18,7 +18,7 @@ from bsa_spark._runtime.frames import small_frame
 from bsa_spark._runtime.materialization import materialize
 from bsa_spark._stages.scan.propensity.on_driver import DriverFit
 from bsa_spark._stages.scan.repeats import spelling_of
-from bsa_spark._stages.scan.sums import CHANGED
+from bsa_spark._stages.scan.sums import CHANGED, count_of_units
 from bsa_udfs import KEYS
 
 MOST_CELLS = 100_000  # of all periods together, for a fit on the driver
@@ -46,7 +46,7 @@ def _cells(opened: Input, model: PropensityModel, rows: DataFrame, by: list[str]
     """
     has_bad_key = opened.has_bad_key(rows, opened.present(*KEYS[1:], "unit"))
     marks = is_good().alias("is_good"), has_bad_key.alias("has_bad_key")
-    counts = F.count("*").alias("n"), F.count_if("observed").alias("r")
+    counts = count_of_units(rows).alias("n"), F.count_if("observed").alias("r")
     cells = materialize(rows.groupBy(*by, *marks).agg(*counts))
     cells = cells.withColumns({"spelling": spelling_of(by), "fault": F.lit("")})
     cells = opened.cleaned(_with_clean_levels(cells, model), opened.present("period"), every=True)
@@ -54,7 +54,7 @@ def _cells(opened: Input, model: PropensityModel, rows: DataFrame, by: list[str]
         cells = cells.withColumn("period", F.lit(opened.context.periods.label or ALL))
     is_wanted = F.col("period").isin(opened.wanted) if opened.wanted else F.lit(True)
     is_bad = F.col("has_bad_key") | ~is_good()
-    is_fitted = F.col("is_good") & ~is_bad & is_wanted
+    is_fitted = F.col("is_good") & ~is_bad & is_wanted & (F.col("n") > 0)
     return cells.withColumns({"has_bad_key": is_bad, "is_fitted": is_fitted})
 
 
