@@ -31,7 +31,16 @@ from bsa_udfs.tables import INCIDENTS, KEYS, VERDICTS
 Summaries = dict[str, pd.DataFrame]
 
 EVENT = KEYS[1:]
-OF_CHANGE = [*EVENT, "window", "verdict", "bias", "bias_lower", "bias_upper", "likely_cause"]
+OF_CHANGE = [
+    *EVENT,
+    "window",
+    "verdict",
+    "bias",
+    "bias_lower",
+    "bias_upper",
+    "likely_cause",
+    "is_amount",
+]
 EVALUE_LIMITS = ["evalue", "evalue_lower", "evalue_upper"]  # which a summary gives beside a verdict
 _OF_PAIR = ["source", "estimate", "benchmark", "delta", "provisional", "scale", "learns_scale"]
 _OF_METHOD = ["method", "status", "flags", "level", "excludes_one", "estimate", "gap"]

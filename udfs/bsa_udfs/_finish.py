@@ -38,6 +38,7 @@ _MARKS = ("has_benchmark", "has_converted", "age", "usual")  # of a test, for st
 _NO_ROWS = pd.DataFrame(columns=[*VERDICTS.names, *_MARKS]).astype(
     {column.name: float for column in VERDICTS.columns if column.type == "double"}
     | dict.fromkeys(("window", "days", "flags"), int)
+    | {"is_amount": bool}
 )
 
 

@@ -68,7 +68,7 @@ def _fleet_sums(keys: pd.DataFrame, window: Window, pooled: Pooled) -> pd.DataFr
         "benchmark_total": totals.benchmark,
         "variance": totals.variance + totals.noise_sd**2,
     }
-    return keys[["period", "window", "event"]].assign(
+    return keys[["period", "window", "event", "is_amount"]].assign(
         advertisers=is_first,
         tested=1 * is_tested,
         ipw_total=np.where(has_total, totals.ipw, 0),
@@ -86,7 +86,8 @@ def _about_series(seen: LookBack) -> dict[str, Array]:
     has_converted = group_sum(history.days.series, history.by_day.nonzero > 0, count) > 0
     usual = np.zeros(count)
     usual[history.days.series] = history.usual
-    return {"scatter": seen.scatter, "age": age, "has_converted": has_converted, "usual": usual}
+    marks = {"age": age, "has_converted": has_converted, "usual": usual}
+    return {"scatter": seen.scatter, "is_amount": seen.is_amount, **marks}
 
 
 def _judge_period(
@@ -111,7 +112,8 @@ def _judge_period(
             window = replace(
                 window, totals=replace(window.totals, flags=window.totals.flags | flags)
             )
-        sums = EMPTY if size == USUAL else _fleet_sums(pa.table(keys).to_pandas(), window, pooled)
+        named = pa.table({**keys, "is_amount": about["is_amount"]})
+        sums = EMPTY if size == USUAL else _fleet_sums(named.to_pandas(), window, pooled)
         tests = _test(window, model, name, pooled, rules.criteria, fit.is_waiting)
         tests["has_benchmark"] = window.has_benchmark | is_unmatched[series]
         yield pa.table({**keys, **tests, **about}), sums

@@ -29,6 +29,7 @@ from bsa_core._kernels import (
     with_noise_share,
     with_tempering,
 )
+from bsa_udfs._amounts import has_fractions, named_as_amounts
 from bsa_udfs._batches import Bucket
 from bsa_udfs._fits import (
     Fits,
@@ -73,6 +74,7 @@ class LookBack:
     pool: Array
     scatter: Array  # NaN where it is not known
     shift_terms: Array
+    is_amount: Array
 
     @cached_property
     def usual(self) -> tuple[Totals, Array]:
@@ -247,8 +249,10 @@ class BucketDays:
         scale = scale[:, None] * shared.rebased
         is_absent = lacks_units(bucket)[rows] & (column == span.length - 1)
         is_absent = group_sum(series, is_absent, len(first)) > 0
+        is_amount = named_as_amounts(bucket.distinct["event"])[name]
+        is_amount |= has_fractions(by_day, series, len(first))
         laid_out = Series(
-            daily, names, pool, list(zip(*owners, strict=True)), scale, sketch, is_absent
+            daily, names, pool, list(zip(*owners, strict=True)), is_amount, scale, sketch, is_absent
         )
         learns_noise = group_sum(series, by_day.flags & Flag.noise_learned, len(first)) > 0
         return SpanSeries(laid_out, first, learns_noise, shared, rows, column, days, by_day)
@@ -277,7 +281,9 @@ class BucketDays:
         )
         history = _with_scatter(history, deviation[days.series])
         terms = shift_terms(series.daily.only(levels.side == 0), levels.level[:, 1:-1])
-        return LookBack(span.period, history, rows, first, series.pool, scatter, terms)
+        return LookBack(
+            span.period, history, rows, first, series.pool, scatter, terms, series.is_amount
+        )
 
 
 def look_backs(

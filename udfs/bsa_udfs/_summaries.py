@@ -27,9 +27,15 @@ def tally(rows: pd.DataFrame, by: Sequence[str], **operations: np.ufunc) -> pd.D
 def largest(
     rows: pd.DataFrame, by: Sequence[str], size: str, ties: Sequence[str], most: int
 ) -> pd.DataFrame:
-    """Keep each group's rows of the largest `size`, largest first. The `ties` order equal ones."""
-    order = np.lexsort([group_ids(rows, ties), -rows[size].to_numpy(float)])
-    return rows.iloc[order].groupby(group_ids(rows, by)[order]).head(most)
+    """Keep each group's rows of the largest `size`, largest first. The `ties` order equal ones.
+
+    Amounts are not ranked against counts. They follow them, and as many again are kept.
+    """
+    is_amount = (
+        rows["is_amount"].to_numpy(bool) if "is_amount" in rows else np.zeros(len(rows), int)
+    )
+    order = np.lexsort([group_ids(rows, ties), -rows[size].to_numpy(float), is_amount])
+    return rows.iloc[order].groupby((2 * group_ids(rows, by) + is_amount)[order]).head(most)
 
 
 class _Tally(NamedTuple):
@@ -92,6 +98,7 @@ COUNTED_BY = {
         "likely_cause",
         "tolerance",
         "basis",
+        "is_amount",
     ],
 }
 GROWTH_TERMS = ["before", "after", "squares", "noise", "moved"]  # from `growth_terms`
@@ -128,6 +135,7 @@ _REDUCERS = {
     "fleet_sums": _Tally(
         ["period", "window", "event"],
         [*_OF_FLEET, "tested_ipw_total", "benchmark_total", "variance"],
+        ["is_amount"],
     ),
     "worst": _Ranking(["window"], "at_stake", KEYS),
     "refreshed_worst": _Ranking([], "at_stake", KEYS),

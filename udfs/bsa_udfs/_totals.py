@@ -28,7 +28,7 @@ from bsa_udfs._packing import Output
 from bsa_udfs._series import BucketDays, LookBack
 from bsa_udfs._timeline import Timeline
 from bsa_udfs._value_totals import VALUE_TOTALS, RangeDays, value_totals
-from bsa_udfs.tables import KEY_COLUMNS, KEYS, Column, Table, with_limits
+from bsa_udfs.tables import IS_AMOUNT, KEY_COLUMNS, KEYS, Column, Table, with_limits
 
 _LEAST_SHARED = 0.02  # the error that all advertisers' totals share, where there is no benchmark
 _BEST_TOTAL = with_limits("best_total", "The number to use for all the days.")
@@ -47,6 +47,7 @@ RANGE_TOTALS = Table(
         Column("benchmark_total", "double", "The benchmark over the settled days."),
         *_BEST_TOTAL,
         Column("outage_days", "int", "The days of an outage that rest on the days before them."),
+        IS_AMOUNT,
         *(Column(name, "double", "") for name in OF_INTERVAL),
     ),
 )
@@ -115,6 +116,7 @@ def _total_range(
         "benchmark_total": settled.benchmark,
         **{column.name: each for column, each in zip(_BEST_TOTAL, best.whole.T, strict=True)},
         "outage_days": best.outage_days,
+        "is_amount": seen.is_amount,
         "anchor": np.nan_to_num(settled.benchmark) + middle,
         "own_square": np.nan_to_num(z * settled.noise_sd) ** 2 + reach**2 * usual.prior.is_fitted,
         "shared": shared if usual.prior.is_fitted else reach,

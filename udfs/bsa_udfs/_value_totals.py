@@ -21,7 +21,16 @@ from bsa_udfs._arrow import to_table
 from bsa_udfs._groups import Groups, concat, find_rows, group_ids, with_columns
 from bsa_udfs._incidents.ledger import Incident
 from bsa_udfs._incidents.location import label
-from bsa_udfs.tables import KEY_COLUMNS, KEYS, MOST_VALUES, OTHER, Column, Table, with_limits
+from bsa_udfs.tables import (
+    IS_AMOUNT,
+    KEY_COLUMNS,
+    KEYS,
+    MOST_VALUES,
+    OTHER,
+    Column,
+    Table,
+    with_limits,
+)
 
 _BEST_TOTAL = with_limits("best_total", "The value's part of the event's best total.")
 VALUE_TOTALS = Table(
@@ -34,6 +43,7 @@ VALUE_TOTALS = Table(
         Column("days", "int", "The days that have an IPW total."),
         Column("ipw_total", "double", "The value's part of the event's IPW total."),
         *_BEST_TOTAL,
+        IS_AMOUNT,
     ),
 )
 _SUMS = ["y", "wy", "wyy", "wwyy"]
@@ -154,7 +164,10 @@ def value_totals(
     best = np.stack([totals[column.name].to_numpy() for column in _BEST_TOTAL], 1)
     shared = share_totals(best, ValueSums(series, *parts, shortfall), z)
     columns = {
-        **{name: totals[name].combine_chunks().take(series) for name in (*KEYS, "days")},
+        **{
+            name: totals[name].combine_chunks().take(series)
+            for name in (*KEYS, "days", "is_amount")
+        },
         "value": values["value"].to_numpy(),
         "ipw_total": ipw,
         **{column.name: each for column, each in zip(_BEST_TOTAL, shared.T, strict=True)},

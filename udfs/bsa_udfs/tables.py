@@ -78,6 +78,9 @@ _DECLARED = (
     Column("advertiser_name", "string", "The account's name, where the source gives one."),
 )
 _GAUSSIAN = Column("gaussian_noise", "boolean", "Whether the noise is declared to be Gaussian.")
+IS_AMOUNT = Column(
+    "is_amount", "boolean", "Whether it is an amount, such as revenue, or a count.", 7
+)
 
 
 def _sum_column(name: str, declared: Sum) -> Column:
@@ -301,6 +304,7 @@ VERDICTS = Table(
             "and noise; null until that is known.",
             5,
         ),
+        IS_AMOUNT,
     ),
     revisable=True,
 )
@@ -324,6 +328,7 @@ FLEET = Table(
         Column("benchmark_total", "double", "The sum of those benchmarks."),
         *with_limits("bias", "tested_ipw_total over benchmark_total, less 1."),
         *with_limits("typical_bias", "The typical advertiser's bias; null with under 20 of them."),
+        IS_AMOUNT,
     ),
     revisable=True,
 )
@@ -346,7 +351,7 @@ INCIDENTS = Table(
         *with_limits(
             "bias", "IPW's bias over its own days. For a spread, the limits are its range."
         ),
-        Column("at_stake", "double", "How far IPW's total is off over those days."),
+        Column("at_stake", "double", "How far IPW's total is off over those days; see is_amount."),
         Column("acknowledged_until", "string", "The last day of its acknowledgement, if any."),
         Column("direction", "string", "'too_low' or 'too_high'; null for a stop or a spread."),
         Column("likely_cause", "string", "The verdict's hint, where it rests on verdicts."),
@@ -365,6 +370,10 @@ INCIDENTS = Table(
         ),
         Column("located_factor", "double", "That value's rate, over what the others imply.", 7),
         Column("located_share", "double", "The share of the change that lies in that value.", 7),
+        IS_AMOUNT._replace(
+            comment="Whether all its events are amounts. Else counts give its size."
+        ),
+        Column("amount_at_stake", "double", "at_stake of its amounts, where it has counts too.", 7),
     ),
     revisable=True,
 )

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 import bsa_udfs as udfs
-from bsa_core._kernels import DEAD_LOG_RATIO, ENOUGH_ADVERTISERS, WEEK, Criteria
+from bsa_core._kernels import DEAD_LOG_RATIO, ENOUGH_ADVERTISERS, WEEK, Array, Criteria
 from bsa_spark._chain.fleet_levels import FleetChanges
 from bsa_spark._chain.history import History
 from bsa_spark._chain.sources import stopped_sources
@@ -28,12 +28,12 @@ def _usual(fit: PeriodFit) -> dict[str, Baseline]:
     }
 
 
-def _volumes(fit: PeriodFit, names: Collection[str]) -> list[float]:
+def _volumes(fit: PeriodFit, names: Collection[str]) -> Array:
     """Give each name's benchmarks in a day, on average over the sources."""
     totals = (
         sum(x for key, x in fit.volumes.items() if key[0] == name and x > 0) for name in names
     )
-    return [1e-9 + total / max(len(fit.deliveries), 1) for total in totals]
+    return 1e-9 + np.fromiter(totals, float) / max(len(fit.deliveries), 1)
 
 
 def _gaps(
@@ -43,12 +43,13 @@ def _gaps(
     z, usual = NormalDist().inv_cdf((1 + criteria.level) / 2), _usual(fit)
 
     def size(off: dict[str, Baseline], width: str) -> Incident:
-        volumes = _volumes(fit, off)
-        shift, sd = np.average([(x.shift, getattr(x, width)) for x in off.values()], 0, volumes)
+        volumes, is_amount = _volumes(fit, off), udfs.named_as_amounts(off)
+        each = [(x.shift, getattr(x, width)) for x in off.values()]
+        shift, sd = np.average(each, 0, volumes * udfs.of_one_kind(is_amount))
         ends = {"bias": 0, "bias_lower": -z, "bias_upper": z}
         found = {key: math.expm1(side * sd - shift) for key, side in ends.items()}
         share = sd if width == "spread" else abs(found["bias"])
-        return {"events": sorted(off), "at_stake": share * sum(volumes), **found}
+        return {"events": sorted(off), **udfs.at_stake(share * volumes, is_amount), **found}
 
     for direction, sign in (("too_low", 1), ("too_high", -1)):
         start = stem(FLEET, "lasting_bias", direction)
@@ -95,8 +96,8 @@ def _lasting(
         found = {k: v for k, v in _gaps(fit, criteria, were) if k in were or settled >= least_days}
     changed = {name for row in changes if not row["ended"] for name in row["events"]}
     if dead := sorted(_dead(days) - changed):
-        values = {"direction": "too_low", "bias": -1.0, "at_stake": sum(_volumes(fit, dead))}
-        found[_OUTAGE] = {"events": dead, **values}
+        lost = udfs.at_stake(_volumes(fit, dead), udfs.named_as_amounts(dead))
+        found[_OUTAGE] = {"events": dead, "direction": "too_low", "bias": -1.0, **lost}
     elif not fit.ratios and _OUTAGE in were:
         found[_OUTAGE] = {}
     return found

@@ -26,6 +26,7 @@ _OF_EVENT = {
     "best_total_lower": f"least(sum(best_total), sum(anchor) - {_MARGIN})",
     "best_total_upper": f"greatest(sum(best_total), sum(anchor) + {_MARGIN})",
     "outage_days": "max(outage_days)",
+    "is_amount": "bool_or(is_amount)",
 }
 # How a day names its week, which is by the Monday, and its month.
 EVERY = {

@@ -13,6 +13,7 @@ from bsa_core._kernels import (
     Daily,
     Levels,
 )
+from bsa_udfs._amounts import of_one_kind
 from bsa_udfs._incidents.ledger import FLEET, Incident, Ledger, Owner, is_change, stem
 from bsa_udfs._incidents.runs import FoundRun, Series, find_runs
 from bsa_udfs._timeline import Span
@@ -37,11 +38,11 @@ def _usual_levels(found: Sequence[FoundRun]) -> dict[int, float]:
     return {row: level for x in found for row, level in zip(x.rows, x.usual, strict=True)}
 
 
-def _factor(found: Sequence[FoundRun], daily: Daily) -> float:
+def _factor(found: Sequence[FoundRun], series: Series) -> float:
     """Divide the present ratio by the usual one. Settled days decide, where there are any."""
-    rows, days = _cells(found, daily, present=True)
-    usual = _usual_levels(found)
-    own = daily[rows, days]
+    rows, days = _cells(found, series.daily, present=True)
+    is_sized, usual = of_one_kind(series.is_amount[rows]), _usual_levels(found)
+    rows, own = rows[is_sized], series.daily[rows[is_sized], days[is_sized]]
     weight = own.is_settled if own.is_settled.any() else 1
     ipw, expected = (weight * x for x in (own.ipw, own.benchmark * [usual[row] for row in rows]))
     return ipw.sum() / max(expected.sum(), 1e-9 * ipw.sum(), 1e-300)
@@ -89,7 +90,7 @@ class _Night:
         """Tell whether a run began with an incident. Each size is one of its own in the fleet."""
         if owner != FLEET:
             return self._begins_near(row, found)
-        sizes = np.fmax([row["factor"], _factor([found], self.series.daily)], OUTAGE)
+        sizes = np.fmax([row["factor"], _factor([found], self.series)], OUTAGE)
         return self._begins_near(row, found) and abs(np.log(sizes[0] / sizes[1])) < _SAME_SIZE
 
     def _closed_on(
@@ -143,7 +144,7 @@ class _Night:
                     "began": span.day(began),
                     "direction": "too_low" if run.sign < 0 else "too_high",
                     "events": [],
-                    "factor": _factor([found], self.series.daily),
+                    "factor": _factor([found], self.series),
                 }
                 matched.append((self._as_known(new, found, others), [found]))
         return matched
@@ -167,6 +168,17 @@ class _Night:
             for at in absent
         )
 
+    def _sized(self, owner: Owner, usual: dict[int, float], rows: Array, days: Array) -> Incident:
+        """Give the bias of some cells, and their usual one. With no cell it gives nothing."""
+        if not len(rows):
+            return {}
+        own = self.series.daily[rows, days]
+        mean_usual = np.average([usual[row] for row in rows], weights=np.abs(own.benchmark) + 1e-9)
+        # The fleet's benchmarks have no scale, so only the change has a meaning.
+        against = mean_usual if owner == FLEET else 1
+        size = _size(own, self.levels.scatter.deviation[rows], against, self.level)
+        return {**size, "usual_bias": mean_usual - 1}
+
     def row(self, owner: Owner, old: Incident, found: Sequence[FoundRun]) -> Incident:
         """Bring an incident up to date with its runs. With none it has ended."""
         series, span = self.series, self.span
@@ -179,19 +191,21 @@ class _Night:
         kept = old.get("usual_ratios") or [1 + (old.get("usual_bias") or 0)] * len(old["events"])
         ratios = dict(zip(old["events"], kept, strict=True)) | ratios
         rows, days = _cells(found, series.daily)
-        own, going_on = series.daily[rows, days], [x for x in found if not x.run.is_over]
-        mean_usual = np.average([usual[row] for row in rows], weights=np.abs(own.benchmark) + 1e-9)
-        factor = _factor(going_on, series.daily) if going_on else old["factor"]
+        going_on = [x for x in found if not x.run.is_over]
+        is_sized = of_one_kind(series.is_amount[rows])
+        size, of_amounts = (
+            self._sized(owner, usual, rows[at], days[at]) for at in (is_sized, ~is_sized)
+        )
+        factor = _factor(going_on, series) if going_on else old["factor"]
         kind = "outage" if factor < OUTAGE else "drop" if _sign(old) < 0 else "surge"
         worsened_on = self._worsened_on(old, found)
-        # The fleet's benchmarks have no scale, so only the change has a meaning.
-        against = mean_usual if owner == FLEET else 1
         return old | {
-            **_size(own, self.levels.scatter.deviation[rows], against, self.level),
+            **size,
+            "is_amount": bool(series.is_amount[rows].all()),
+            "amount_at_stake": of_amounts.get("at_stake"),
             "kind": "fleet_wide" if owner == FLEET else kind,
             "events": sorted(ratios),
             "usual_ratios": [ratios[name] for name in sorted(ratios)],
-            "usual_bias": mean_usual - 1,
             "factor": factor,
             "ended": None if going_on else max(span.day(days.max()), old["began"]),
             "worsened_on": worsened_on or old.get("worsened_on"),

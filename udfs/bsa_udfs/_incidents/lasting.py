@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 
 from bsa_core import Basis, Cause, Flag, Verdict
 from bsa_core._kernels import WEEK
+from bsa_udfs._amounts import at_stake, of_one_kind
 from bsa_udfs._fits import USUAL
 from bsa_udfs._incidents.ledger import Incident, Ledger, Owner, owner_of, stem, stem_of
 from bsa_udfs._stops import is_stopped
@@ -57,12 +59,19 @@ def _bias(row: Row, end: str = "") -> float:
 
 
 def _size(rows: Sequence[Row]) -> Incident:
-    """Add up some events' verdicts. Their limits are averaged, as for errors that go together."""
+    """Add up some events' verdicts. Their limits are averaged, as for errors that go together.
+
+    Amounts beside counts give only what is at stake in them.
+    """
+    events = sorted(row["event"] for row in rows)
+    is_amount = np.array([row["is_amount"] for row in rows], bool)
     truth = np.array(
         [r["benchmark_total" if r["basis"] == Basis.own else "best_total"] for r in rows]
     )
     gaps = np.abs([row["ipw_total"] for row in rows] - truth)
-    found: Incident = {"events": sorted(row["event"] for row in rows), "at_stake": gaps.sum()}
+    is_sized = of_one_kind(is_amount)
+    found: Incident = {"events": events, **at_stake(gaps, is_amount)}
+    rows, truth, gaps = list(compress(rows, is_sized)), truth[is_sized], gaps[is_sized]
     with np.errstate(all="ignore"):
         for end in ("", "_lower", "_upper"):
             found[f"bias{end}"] = (

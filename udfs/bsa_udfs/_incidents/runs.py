@@ -25,6 +25,7 @@ class Series:
     names: Array  # of their events
     pool: Array  # each one's place among the `owners`
     owners: Sequence[Owner]
+    is_amount: Array
     scale: Array  # by series and day: what makes a ratio that was kept on that day one of today's
     sketch: Array | None = None  # by series, day and slot. With it, a pool's sum is a series too
     lacks_units: Array | None = None  # whether each has a benchmark and no units on the last day
