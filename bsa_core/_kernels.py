@@ -9,7 +9,7 @@ from bsa_core._batch import Batch, BatchBenchmarks, BatchEvents, GivenPriors, Po
 from bsa_core._ipw.estimates import estimates_from_sums, event_status
 from bsa_core._ipw.logistic import MAX_ITERATIONS, TOLERANCE, fit_logistic
 from bsa_core._ipw.sketch import SLOTS
-from bsa_core._ipw.sums import SUMS, Sum, Sums
+from bsa_core._ipw.sums import SUMS, Sum, Sums, sums_of
 from bsa_core._labels import flag_names, flag_where
 from bsa_core._levels.daily import Daily
 from bsa_core._levels.delay import (

@@ -58,8 +58,18 @@ TRAITS = ("browser", "device", "country", "channel")
 class Fault(NamedTuple):
     """From the day `BREAK` on, the tag records `factor` times the purchases of some visitors."""
 
-    factor: float = 0
-    where: tuple[str, str] | None = ("browser", "Safari")  # a trait and its value, or else all
+    factor: float
+    where: tuple[str, str] | None = None  # a trait and its value, or else all visitors
+
+    def recorded(self, visitors: pd.DataFrame, rng: np.random.Generator) -> Array:
+        """Count the purchases that the tag sends for each visitor."""
+        is_hit = visitors["day"] >= BREAK
+        is_hit &= visitors[self.where[0]] == self.where[1] if self.where else True
+        times = np.where(is_hit, np.floor(self.factor + rng.random(len(visitors))), 1).astype(int)
+        return times * (visitors["buys"] & visitors["consents"]).to_numpy()
+
+
+SAFARI = Fault(0, ("browser", "Safari"))
 
 
 def _visitors(rng: np.random.Generator, a_day: int) -> pd.DataFrame:
@@ -108,13 +118,11 @@ class Shop:
     visitors: pd.DataFrame
 
     @classmethod
-    def generate(cls, seed: int, a_day: int = 12_000, fault: Fault | None = None) -> "Shop":
-        rng, (factor, where) = np.random.default_rng(seed), fault or Fault()
+    def generate(cls, seed: int | list[int], a_day: int = 12_000, fault: Fault = SAFARI) -> "Shop":
+        rng = np.random.default_rng(seed)
         rows = _visitors(rng, a_day)
-        is_hit = (rows["day"] >= BREAK) & (rows[where[0]] == where[1] if where else True)
-        times = np.where(is_hit, np.floor(factor + rng.random(len(rows))), 1).astype(int)
-        rows["recorded"] = times * (rows["buys"] & rows["consents"])
-        return cls(rows.assign(date=pd.Categorical.from_codes(rows["day"], DAYS)))
+        rows["date"] = pd.Categorical.from_codes(rows["day"], DAYS)
+        return cls(rows.assign(recorded=fault.recorded(rows, rng)))
 
     def orders(self, today: float = np.inf) -> pd.DataFrame:
         """Select the buyers before a day whose orders are not cancelled by then."""
