@@ -34,8 +34,9 @@ class Location(NamedTuple):
 def locate(usual: Rates, during: Rates, breakdown: Array, factor: float) -> Location | None:
     """Locate a change of IPW's ratio by this `factor`. `breakdown` numbers each value's own.
 
-    It is everywhere if it remains whichever value is left out. With no usual conversions, or no
-    breakdown that has two values, there is no answer.
+    A value must have moved against the others, and must also explain most of the change, since
+    real rates move of themselves. Otherwise the change is everywhere if it remains whichever value
+    is left out. With no usual conversions, or no breakdown of two values, there is no answer.
     """
 
     def of_others(values: Array) -> Array:
@@ -70,11 +71,13 @@ def locate(usual: Rates, during: Rates, breakdown: Array, factor: float) -> Loca
     others_factor = np.maximum(factor * others_change / whole_change, TINY)
     slack = ALLOWANCE + 2 * np.sqrt(size / np.maximum(others_base, TINY))
     others_moved = sign * np.log(others_factor) > slack
+    # The gaps from the usual rates at the benchmark's demand, times the factor, which may be 0.
+    own, others = (
+        factor * x - whole_change * y for x, y in ((seen, base), (others_seen, others_base))
+    )
+    whole = np.maximum(np.abs(own + others), TINY)
+    share = np.where(others_moved, np.clip(sign * own / whole, 0, 1), 1)
+    z = np.where(share > 1 / 2, z, 0)
     if z[at := int(z.argmax())] < _LOCATED_Z:
         return Location("everywhere" if others_moved[is_compared].all() else "unclear")
-    share = 1.0
-    if others_moved[at]:
-        demand = whole_change[at] / max(factor, TINY)
-        own, others = seen[at] - demand * base[at], others_seen[at] - demand * others_base[at]
-        share = float(np.clip(own / (own + others), 0, 1))
-    return Location("located", at, float(seen[at] / max(expected[at], size)), share)
+    return Location("located", at, float(seen[at] / max(expected[at], size)), float(share[at]))

@@ -1,6 +1,7 @@
 """Where a change lies, and how a total is shared among a breakdown's values."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -86,3 +87,56 @@ def test_shares_add_up_and_lie_within_their_limits(rows, total):
         assert shared[series == each, 0].sum() == approx(total, abs=1e-6)
     assert (shared[:, 1] <= shared[:, 0]).all()
     assert (shared[:, 0] <= shared[:, 2]).all()
+
+
+def shares_of_real_dropout(real_data, breakdown):
+    """Share each outcome's true total among the values, by IPW on those who came back."""
+    people = pd.read_csv(real_data / "cces2016" / "respondents.csv.gz")
+    rows = pd.read_parquet(real_data / "cces2016" / "observations.parquet")
+    scores = rows.drop_duplicates("unit").astype({"unit": int}).set_index("unit").propensity
+    w = people.tookpost / people.caseID.map(scores)
+    choice = people.combined_pres_pre.fillna("")
+    outcomes = (
+        people.vv_turnout == 1,
+        people.intent_turnout == 1,
+        *(choice.str.contains(name) for name in ("Clinton", "Trump", "Johnson", "Stein")),
+    )
+    for y in outcomes:
+        terms = {"truth": 1 * y, "ipw": w * y, "seen": people.tookpost * y, "var": (w * w - w) * y}
+        sums = pd.DataFrame(terms).groupby(people[breakdown]).sum()
+        ipw, nothing = sums.ipw.to_numpy(), np.zeros(len(sums), int)
+        values = ValueSums(
+            nothing, ipw, ipw - sums.seen.to_numpy(), sums["var"].to_numpy(), nothing
+        )
+        shared = share_totals(np.full((1, 3), float(sums.truth.sum())), values, 1.96)
+        yield from (shared[:, 1] <= sums.truth) & (sums.truth <= shared[:, 2])
+
+
+@pytest.mark.parametrize("breakdown", ["state", "race", "pid3"])
+def test_shares_cover_the_truth_under_real_dropout(real_data, breakdown):
+    assert np.mean(list(shares_of_real_dropout(real_data, breakdown))) >= 0.9
+
+
+def named_in_real_weeks(real_data, factors):
+    """Let the eight best sellers play a breakdown's values, and weeks play days."""
+    rows = pd.read_parquet(real_data / "retail" / "weeks.parquet")
+    buyers = rows.groupby(["week", "advertiser"]).size().unstack(fill_value=0)
+    in_order, rng = buyers.sum().sort_values(ascending=False).index, np.random.default_rng(0)
+    for first in range(0, 144, 8):
+        counts = buyers[in_order[first : first + 8]].to_numpy()
+        for start in range(14, 28, 2):
+            usual = rng.binomial(counts[start - 14 : start].sum(0), 0.6) / 0.6
+            during = rng.binomial(counts[start : start + 7].sum(0), 0.6 * factors) / 0.6
+            found = locate(
+                *(Rates(np.full(8, n), y, y / 0.6) for n, y in ((14.0, usual), (7.0, during))),
+                np.zeros(8, int),
+                np.average(factors, weights=usual),
+            )
+            yield found.value
+
+
+def test_real_sales_drift_and_yet_a_change_is_seldom_put_in_the_wrong_value(real_data):
+    everywhere = pd.Series(list(named_in_real_weeks(real_data, np.full(8, 0.5))))
+    in_first = pd.Series(list(named_in_real_weeks(real_data, np.r_[0, np.ones(7)])))
+    assert everywhere.notna().mean() <= 0.02
+    assert (in_first == 0).mean() >= 0.9
