@@ -55,6 +55,11 @@ class StudyFormat(str, Enum):
     csv = "csv"
 
 
+class CompareFormat(str, Enum):
+    table = "table"
+    json = "json"
+
+
 class Every(str, Enum):
     week = "week"
     month = "month"
@@ -257,6 +262,23 @@ def totals(
     from bsa_spark._cli import reading
 
     reading.totals(*loaded, advertiser or (), by, every.value if every else None, style.value)
+
+
+@app.command()
+def compare(
+    a: Annotated[str, typer.Argument(metavar="A.yaml", help="One model's configuration.")],
+    b: Annotated[str, typer.Argument(metavar="B.yaml", help="The other's, with its own output.")],
+    advertiser: Advertiser = None,
+    period: Period = None,
+    style: Annotated[
+        CompareFormat, typer.Option("--format", help="How to print the result.")
+    ] = CompareFormat.table,
+) -> None:
+    """Say which of two stored propensity models is better, by default over all shared periods."""
+    settings = [_load(config, period, None)[0] for config in (a, b)]
+    from bsa_spark._cli import comparing
+
+    comparing.compare((a, b), settings, period, advertiser or (), style is CompareFormat.json)
 
 
 @app.command()
