@@ -182,7 +182,7 @@ class TwoOutputs:
         return found
 
     def _fair_balance(self, balance: Sequence[Row], effective: float) -> Balance | None:
-        """Let the balance decide only if it covers both models' covariates, and so flatters neither."""
+        """Give the balance a say only if it covers both models' covariates, to flatter neither."""
         shared = [row for row in balance if row["periods"]]
         needed = {
             x for s in (0, 1) for at in range(len(self._periods)) for x in self._covariates(s, at)
@@ -205,7 +205,7 @@ class TwoOutputs:
         return Balance((a, b), math.sqrt(len(self._periods) / effective))
 
     def _changes(self, results: Snapshot) -> Query:
-        """Select the days of each change as last revised, which may be after the periods asked for."""
+        """Select each change's days as last revised, which may be after the chosen periods."""
         later = results.periods[results.periods.index(self._periods[0]) :]
         rows = self._query(results, tables.INCIDENTS, later)
         same = "incident_id, CASE WHEN began IS NULL THEN period END"
