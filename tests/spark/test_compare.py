@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 import yaml
-from deltalake import DeltaTable, write_deltalake
+from deltalake import CommitProperties, DeltaTable, write_deltalake
 
 from support import bsa, stored
 
@@ -46,7 +46,7 @@ def test_compare_picks_the_model_that_knows_who_is_observed(tmp_path):
     assert "The gap points the other way: A is nearer" in found["notes"][0]
     [gap], seen = found["gaps"], rows.conversions.sum()
     for name, covariate in (("A", "device"), ("B", "browser")):
-        score = rows.groupby(["period", covariate]).observed.transform("mean")
+        score = rows.groupby(["period", covariate])["observed"].transform("mean")
         w, model = rows.observed / score, found["models"][name]
         loss = -np.log(score.where(rows.observed, 1 - score)).mean()
         effective = sum(day.sum() ** 2 / (day**2).sum() for _, day in w.groupby(rows.period))
@@ -72,7 +72,12 @@ def test_compare_picks_the_model_that_knows_who_is_observed(tmp_path):
     runs = DeltaTable(tmp_path / "b" / "runs")
     [run] = stored(tmp_path / "b", "runs").to_dict("records")
     planted = [row | {"run_id": run["run_id"]} for row in planted]
-    write_deltalake(incidents, pa.Table.from_pylist(planted, schema), mode="append")
+    note = CommitProperties(
+        {"userMetadata": json.dumps({"run_id": run["run_id"], "periods": DAYS})}
+    )
+    write_deltalake(
+        incidents, pa.Table.from_pylist(planted, schema), mode="append", commit_properties=note
+    )
     run["row_counts"] = dict(run["row_counts"]) | {"incidents": 2}
     run["table_versions"] = dict(run["table_versions"]) | {"incidents": incidents.version()}
     write_deltalake(

@@ -41,7 +41,7 @@ def _gap(ipw: float, benchmark: float, seen: float) -> Row:
 
 def _recorded_fits(results: Snapshot, periods: Sequence[str]) -> dict[str, Row]:
     """Read each period's fit from the run that made its sums. Given scores have none."""
-    runs, found = {period: results.summed_by(period).run_id for period in periods}, {}
+    runs, found = {period: results.summed_by(period).run_id for period in periods}, dict[str, Row]()
     own = f"WHERE status = 'succeeded' AND {sql.among('run_id', set(runs.values()))}"
     for row in results.query(tables.RUNS, periods).select("run_id, propensity_fit", own).stream():
         fits = json.loads(row["propensity_fit"] or "{}")
@@ -166,9 +166,9 @@ class TwoOutputs:
         for _, sides in sorted(stored.items()):
             shared = sides[0].keys() & sides[1].keys()
             row = {"breakdown": min((sides[0] or sides[1]).values()), "periods": len(shared)}
-            for name, rows, side in zip(NAMES, sums, sides, strict=True):
-                own = f"{sql.among('breakdown', {*side.values()})} AND "
-                pools = rows.where(own + sql.among("period", shared or side)).select(
+            for name, rows, spelled in zip(NAMES, sums, sides, strict=True):
+                own = f"{sql.among('breakdown', {*spelled.values()})} AND "
+                pools = rows.where(own + sql.among("period", shared or spelled)).select(
                     "value, avg(units) AS n, avg(w) AS w", f"GROUP BY {_POOL}, value"
                 )
                 shares = pools.select(
