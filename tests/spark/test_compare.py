@@ -15,7 +15,8 @@ from support import bsa, stored
 DAYS, EVENT = ["2026-01-01", "2026-01-02"], "it's `[b]bought"
 
 
-def test_compare_picks_the_model_that_knows_who_is_observed(tmp_path):
+@pytest.mark.parametrize("by_uri", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_compare_picks_the_model_that_knows_who_is_observed(tmp_path, by_uri):
     rng, n = np.random.default_rng(0), 4_000
     rows = pd.DataFrame({"period": np.repeat(DAYS, n // 2), "advertiser": "o'x", "event": EVENT})
     rows["browser"], rows["device"] = rng.choice(["a", "b"], (2, n))
@@ -85,8 +86,9 @@ def test_compare_picks_the_model_that_knows_who_is_observed(tmp_path):
     )
     [gap] = compared(a, b)["gaps"]
     assert (gap["periods"], gap["benchmark_total"]) == (1, pytest.approx(totals.iloc[0]))
-    [by_spark] = compared(a, config("uri.yaml", "browser", (tmp_path / "b").as_uri()))["gaps"]
-    assert by_spark["A"] == pytest.approx(gap["A"])
+    if by_uri:  # Spark then reads both outputs
+        [by_spark] = compared(a, config("uri.yaml", "browser", (tmp_path / "b").as_uri()))["gaps"]
+        assert by_spark["A"] == pytest.approx(gap["A"])
 
     c, estimates = config("c.yaml", "browser", "c"), DeltaTable(tmp_path / "c" / "estimates")
     estimates.update({"units": "units + 1"}, predicate=f"period = '{DAYS[0]}'")
