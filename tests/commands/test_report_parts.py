@@ -36,6 +36,7 @@ EVENT = {
     "missing_ratio": 1.5,
     "p_value": 1e-5,
     "since": "2026-01-29",
+    "is_amount": False,
 }
 
 
@@ -87,7 +88,7 @@ def test_an_event_is_told_by_its_most_telling_window(query):
     ]
     assert events.by_kind(query(rows)) == (
         {"flagged": 2, "sound": 1, "undecided": 1, "untested": 0},
-        {"flagged": 0.5, "sound": 0.25, "undecided": 0.25, "untested": 0},
+        {"conversions": {"flagged": 0.5, "sound": 0.25, "undecided": 0.25, "untested": 0}},
     )
 
 
@@ -165,5 +166,5 @@ def test_only_sound_events_earn_trust(flagged, sound, undecided, answer):
     counts = {"flagged": flagged, "sound": sound, "undecided": undecided, "untested": 0}
     found = {"counts": counts, "untested": {}, "no_new_evidence": False, "common_factors": []}
     found |= {"sources": about_sources({}, "all", Rules(Criteria())), "stopped": {"count": 0}}
-    found |= {"incidents": {"open": {"count": 0}}}
+    found |= {"incidents": {"open": {"count": 0}}, "scope": {"periods": 1}}
     assert explanations.trust(SimpleNamespace(findings=found, counts=counts)) == answer

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bsa_core import Basis, Verdict
+from bsa_udfs._amounts import named_as_amounts
 from bsa_udfs._arrow import NAMES
 from bsa_udfs._groups import (
     EMPTY,
@@ -146,6 +147,13 @@ def _changes(today: pd.DataFrame, before: pd.DataFrame) -> pd.DataFrame:
     return both[["change", *OF_CHANGE, "was", "at_stake"]].assign(count=1)
 
 
+def _scope(verdicts: pd.DataFrame, periods: int) -> pd.DataFrame:
+    """Count each advertiser and each of its events once in a window, however many days it has."""
+    events = distinct(verdicts[["window", *EVENT]], ["window", *EVENT])
+    is_first = np.isin(np.arange(len(events)), Groups(events, ["window", "advertiser"]).first)
+    return events.assign(advertisers=1 * is_first, events=1, periods=periods)
+
+
 def summarise_verdicts(
     verdicts: pd.DataFrame,
     evalues: pd.DataFrame,
@@ -166,6 +174,7 @@ def summarise_verdicts(
     return summarise(
         most,
         verdict_counts=rows.assign(count=1, conversions=conversions),
+        scope=_scope(rows, len(periods)),
         worst=with_evalues(largest(flagged(rows), ["window"], "at_stake", KEYS, most), evalues),
         changes=_changes(today, before) if day_before else EMPTY,
         stopped=stopped_pools(rows[rows["period"] == last_day]),
@@ -195,9 +204,14 @@ def summarise_stored(
     if len(evalues):
         found |= summarise_evalues(evalues, delta_pairs, main_method, most)
         evalues = of_method(evalues, main_method)
+    # Older formats did not store `is_amount`, so there the events' names decide.
     if len(verdicts):
+        verdicts["is_amount"] |= named_as_amounts(verdicts["event"])
         found |= summarise_verdicts(verdicts, evalues, periods, last_day, day_before, window, most)
     rows = from_frame(incidents)
+    for row in rows:
+        if row["is_amount"] is None and row["events"] and named_as_amounts(row["events"]).all():
+            row["is_amount"] = True
     earlier = [row for row in rows if row["period"] < last]
     own = [  # a run that corrected the period may have reported on later days
         row

@@ -132,6 +132,7 @@ _REDUCERS = {
     "largest": _Ranking(["method"], "main_evalue", KEYS),
     # Of the verdicts.
     "verdict_counts": _Tally(COUNTED_BY["verdict_counts"], ["count", "conversions"]),
+    "scope": _Tally(["window"], ["advertisers", "events"], ["periods"]),
     "fleet_sums": _Tally(
         ["period", "window", "event"],
         [*_OF_FLEET, "tested_ipw_total", "benchmark_total", "variance"],

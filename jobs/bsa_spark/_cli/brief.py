@@ -10,6 +10,7 @@ from bsa_spark._cli.terminal import say, say_each
 from bsa_spark._errors import counted
 from bsa_spark._reporting import incidents
 from bsa_spark._reporting import wording as words
+from bsa_spark._reporting.amounts import first_of_each
 from bsa_spark._reporting.findings import windows_of
 from bsa_spark._reporting.names import labelled
 from bsa_spark._runtime.queries import Row
@@ -26,7 +27,7 @@ def _print_first(lines: Sequence[str], most: int, noun: str) -> None:
 
 
 def _worst(findings: Mapping[str, Any]) -> list[Row]:
-    """Pick the flagged events with most at stake, each once, and if possible with an E-value."""
+    """Pick the flagged counts and amounts with most at stake, if possible with an E-value."""
     rows = [*findings["worst"], *findings["refreshed_worst"]]
     rows = rows or [row for window in windows_of(findings) for row in window["worst"]]
     by_event: dict[tuple[str, ...], Row] = {}
@@ -34,13 +35,13 @@ def _worst(findings: Mapping[str, Any]) -> list[Row]:
         key = tuple(row[name] for name in KEYS[1:])
         if key not in by_event or (by_event[key]["evalue"] is None and row["evalue"] is not None):
             by_event[key] = row
-    return list(by_event.values())[:_MOST_WORST]
+    return first_of_each(by_event.values(), _MOST_WORST)
 
 
 def _print_worst(findings: Mapping[str, Any], periods: Sequence[str]) -> None:
     if not (rows := _worst(findings)):
         return
-    say(f"\nThe worst{words.span(rows[0], windows_of(findings))}, by conversions at stake:")
+    say(f"\n{words.worst_heading(rows, windows_of(findings))}")
     keys = event_keys(rows, with_period=any([row["period"]] != periods for row in rows))
     columns = {"IPW is": lambda row: words.spaced(row["verdict"]), "use": best_total}
     print_events(rows, keys, {**columns, **bias_at(findings["level"]), **EVALUE})

@@ -44,7 +44,9 @@ def run(
 
 def check(settings: Settings, periods: PeriodSpec, allow_fewer: PeriodSpec) -> None:
     outcome = _job.check(settings, periods, _session(settings), allow_fewer=allow_fewer)
-    print_summary(outcome.summary)
+    events = outcome.tables["estimates"].select("advertiser", "segment", "event").distinct()
+    [counts] = events.selectExpr("count(DISTINCT advertiser)", "count(*)").collect()
+    print_summary(outcome.summary, *counts)
 
 
 def demo(settings: Settings, out: Path) -> None:

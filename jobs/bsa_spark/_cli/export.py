@@ -14,7 +14,8 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 
 def _csv_cell(name: str, value: Any) -> Any:
     if isinstance(value, list):
-        value = ("; " if name == "events" else " ").join(value)  # an event's name may hold spaces
+        # An event's name may hold spaces.
+        value = ("; " if name == "events" else " ").join(map(str, value))
     if isinstance(value, str) and (
         value.lstrip().startswith(_FORMULA_STARTS) or value.startswith(("\t", "\r"))
     ):

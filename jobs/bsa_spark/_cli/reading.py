@@ -21,13 +21,17 @@ from bsa_spark._reporting.totals import Totals
 from bsa_spark._reporting.view import View, open_results, windows_in
 from bsa_spark._reporting.wording import nothing_tested
 from bsa_spark._runtime import sql
-from bsa_spark._runtime.queries import Row
+from bsa_spark._runtime.queries import Query, Row
 from bsa_spark._store import Snapshot, explained
 from bsa_spark._text.secrets import redact
-from bsa_udfs import tables
+from bsa_udfs import KEYS, tables
 
 _MOST_ROWS_SHOWN = 1_500
-_MORE = "There are more. Pick some with --advertiser, or take all with --format csv."
+
+
+def _print_more(shown: Sequence[Row]) -> None:
+    pick = " Or pick some with --advertiser." * (len(set(advertisers_in(shown))) > 1)
+    say(f"There are more. Take them all with --format csv.{pick}")
 
 
 @contextmanager
@@ -52,7 +56,7 @@ def _print_stored(stored: View, several_periods: bool, are_picked: bool) -> None
     found = stored.findings()
     print_findings(found, several_periods)
     rows = sum(sum(counts["statuses"].values()) for counts in found["methods"].values())
-    if rows > _MOST_ROWS_SHOWN and not are_picked:
+    if rows > _MOST_ROWS_SHOWN and found["has_fleet"] and not are_picked:
         events = [event for judged in windows_of(found) for event in judged["worst"]]
         worst = sql.among("advertiser", [event["advertiser"] for event in events[:1]])
         evalues, verdicts = evalues.where(worst), verdicts.where(worst)
@@ -75,7 +79,7 @@ def _print_rows(
         names = {r["advertiser"]: r["advertiser_name"] for r in shown if r["advertiser_name"]}
         print_table(labelled(shown, names))
         if next(rows, None):
-            say(_MORE)
+            _print_more(shown)
 
 
 def show(
@@ -104,6 +108,17 @@ def show(
             _print_rows(listings.methods(stored, windows), style, print_event_rows)
 
 
+def _have_benchmarks(pairs: Query, totals: Sequence[Row]) -> list[bool]:
+    """Tell for each row of `totals` whether its event has any benchmark among the `pairs`."""
+    keys = [key for key in KEYS[1:] if all(key in row for row in totals)]
+    shown = sql.among(keys[0], {row[keys[0]] for row in totals})
+    given = f"WHERE coalesce(benchmark, unmatched_total) IS NOT NULL AND {shown}"
+    found = {
+        tuple(row.values()) for row in pairs.select(f"DISTINCT {', '.join(keys)}", given).rows()
+    }
+    return [tuple(row[key] for key in keys) in found for row in totals]
+
+
 def totals(
     settings: Settings,
     periods: PeriodSpec,
@@ -124,10 +139,12 @@ def totals(
             export.print_json(rows)
         else:
             shown = list(islice(rows, _MOST_ROWS_SHOWN))
-            names = names_of(results.query(tables.DELTA_PAIRS, chosen), set(advertisers_in(shown)))
-            print_totals(labelled(shown, names), chosen, every, found.breakdown)
+            pairs = results.query(tables.DELTA_PAIRS, chosen)
+            names = names_of(pairs, set(advertisers_in(shown)))
+            checked = _have_benchmarks(pairs, shown)
+            print_totals(labelled(shown, names), checked, chosen, every, found.breakdown)
             if next(rows, None):
-                say(_MORE)
+                _print_more(shown)
 
 
 def report(settings: Settings, periods: PeriodSpec, advertisers: Sequence[str], out: Path) -> None:

@@ -1,13 +1,17 @@
 """Rows of results as tables, for a person to read, and the columns that those tables share."""
 
+from calendar import monthrange
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from itertools import groupby
 from operator import itemgetter
 
 from bsa_core._kernels import in_order
-from bsa_spark._cli.terminal import print_table, say
-from bsa_spark._reporting import incidents
+from bsa_spark._cli.terminal import print_table, safe, say
+from bsa_spark._config.periods import ALL
+from bsa_spark._reporting import amounts, incidents
 from bsa_spark._reporting import wording as words
+from bsa_spark._reporting.totals import EVERY
 from bsa_spark._runtime.queries import Row
 from bsa_udfs import KEYS, POOL
 
@@ -30,15 +34,21 @@ def bias_at(level: float) -> Columns:
 
 
 def event_keys(rows: Sequence[Row], with_period: bool) -> list[str]:
-    """Choose the keys that name these events. The segment is left out where none has one."""
-    is_shown = {"period": with_period, "segment": any(row["segment"] != "all" for row in rows)}
-    return [key for key in KEYS if is_shown.get(key, True)]
+    """Choose the keys that name these events. One that the inputs did not give is left out."""
+    given = [key for key in POOL if any(row.get(key, ALL) != ALL for row in rows)]
+    return [*(key for key in given if with_period or key != "period"), "event"]
 
 
 def print_events(rows: Sequence[Row], keys: Sequence[str], columns: Columns, left: int = 1) -> None:
-    """Print the keys and then the columns, of which the first `left` are text."""
+    """Print the keys and then the columns, of which the first `left` are text.
+
+    Where any event is an amount, a column says what each row's totals measure.
+    """
+    if any(map(amounts.is_amount, rows)):
+        columns, left = {"measure": amounts.unit, **columns}, left + 1
     cells = ([*(row[k] for k in keys), *(cell(row) for cell in columns.values())] for row in rows)
-    print_table([*keys, *columns], cells, len(keys) + left)
+    headings = [safe(key).replace("\n", "\\n") for key in keys]  # a breakdown's is users' text
+    print_table([*headings, *columns], cells, len(keys) + left)
 
 
 def print_incident(row: Row, state: str | None, with_advice: bool) -> None:
@@ -67,7 +77,7 @@ def print_pools(verdicts: Sequence[Row], evalues: Sequence[Row]) -> None:
     }
     for pool, rows in _by_pool(evalues).items():
         period, advertiser, segment = pool
-        say(", ".join([advertiser, *(name for name in (segment, period) if name != "all")]))
+        say(", ".join(name for name in (advertiser, segment, period) if name != ALL))
         print_events(judged.get(pool, ()), ["event"], columns, left=len(days) + 1)
         cells = {(row["event"], row["method"]): words.interval(row) for row in rows}
         methods = in_order({row["method"] for row in rows})
@@ -77,29 +87,57 @@ def print_pools(verdicts: Sequence[Row], evalues: Sequence[Row]) -> None:
         say()
 
 
+def _cut_ranges(periods: Sequence[str], every: str) -> dict[str, str]:
+    """Label each week or month of which the periods are a part, as "2026-10 (27 of 31 days)"."""
+    found = {}
+    for name, days in Counter(map(EVERY[every], periods)).items():
+        whole = 7 if every == "week" else monthrange(int(name[:4]), int(name[5:7]))[1]
+        if days < whole:
+            found[name] = f"{name} ({days} of {whole} days)"
+    return found
+
+
 def print_totals(
-    rows: Sequence[Row], periods: Sequence[str], every: str | None, breakdown: str | None
+    rows: Sequence[Row],
+    have_benchmarks: Sequence[bool],
+    periods: Sequence[str],
+    every: str | None,
+    breakdown: str | None,
 ) -> None:
+    """Print totals, each for all the periods or for one week or month, and say how to read them."""
     span = f"{periods[0]} to {periods[-1]}" if periods[1:] else repr(periods[0])
-    keys = [key for key in KEYS[1:] if any(row.get(key, "all") != "all" for row in rows)]
-    keys = [*filter(None, [every]), *keys]
-    days = {"days": lambda row: str(row["days"])}
+    keys = [*filter(None, [every]), *event_keys(rows, with_period=False)]
+    if cut := _cut_ranges(periods, every) if every else {}:
+        rows = [row | {keys[0]: cut.get(row[keys[0]], row[keys[0]])} for row in rows]
+    columns: dict[str, Callable[[Row], str]] = {"days": lambda row: str(row["days"])}
     if breakdown:
         say(f"Totals for {span}. The rows of an event add up to its best total.")
-        print_events(rows, [*keys, breakdown], days | IPW | _BEST, left=0)
-        return
-    say(f"Totals for {span}. The benchmark is that of the settled days alone.")
-    days["settled"] = lambda row: str(row["settled_days"])
-    if has_outage := any(row["outage_days"] for row in rows):
-        days["outage"] = lambda row: str(row["outage_days"])
-    print_events(rows, keys, days | _WITH_BEST, left=0)
-    if has_outage:
+        keys, columns = [*keys, breakdown], columns | IPW | _BEST
+    else:
+        say(f"Totals for {span}. The benchmark is that of the settled days alone.")
+        columns["settled"] = lambda row: str(row["settled_days"])
+        if any(row["outage_days"] for row in rows):
+            columns["outage"] = lambda row: str(row["outage_days"])
+        columns |= _WITH_BEST
+    if not all(have_benchmarks):
+        # No breakdown can have the empty name.
+        rows = [row | {"": has} for row, has in zip(rows, have_benchmarks, strict=True)]
+        columns["note"] = lambda row: "" if row[""] else "no benchmark"
+    print_events(rows, keys, columns, left=0)
+    say("\nUse the best total. IPW is the estimate from the observed users alone.")
+    if every == "week":
+        say("A week is named by its Monday.")
+    if cut:
+        say(f"A {every} with brackets is cut short: its totals are of so many of its days alone.")
+    if "note" in columns:
+        say("A total with no benchmark on these days is unchecked, and may share IPW's bias.")
+    if "outage" in columns:
         meaning = words.FLAG_MEANINGS["from_recent_days"]
         say(f"The column 'outage' counts the unsettled days on which this holds: {meaning}")
 
 
 def print_event_rows(rows: Sequence[Row]) -> None:
-    keys = [key for key in KEYS if any(row[key] != "all" for row in rows)]
+    keys = event_keys(rows, with_period=True)
     print_events(rows, keys, {"verdict": words.verdict, **_DAYS, **_WITH_BEST, **BIAS, **EVALUE})
 
 

@@ -6,9 +6,11 @@ from typing import Any
 from bsa_spark._chain.unmatched import describe_unmatched
 from bsa_spark._cli import rows as tables
 from bsa_spark._cli.terminal import print_table, say, say_each
+from bsa_spark._config.periods import is_date
 from bsa_spark._errors import counted, listed
 from bsa_spark._reporting import incidents
 from bsa_spark._reporting import wording as words
+from bsa_spark._reporting.amounts import first_of_each
 from bsa_spark._reporting.findings import OFF, windows_of
 from bsa_spark._reporting.names import labelled
 from bsa_spark._text.secrets import redact
@@ -80,9 +82,10 @@ def print_incidents(groups: Mapping[str, Any], most_open: int = 8, most_closed: 
     for name, most in (("open", most_open), ("closed", most_closed)):
         if name == "closed" and groups[name]["count"]:
             say("Closed lately:")
-        for row in groups[name]["incidents"][:most]:
+        rows = first_of_each(groups[name]["incidents"], most)
+        for row in rows:
             tables.print_incident(row, news.get(row["incident_id"]), with_advice=name == "open")
-        if (more := groups[name]["count"] - most) > 0:
+        if (more := groups[name]["count"] - len(rows)) > 0:
             say(f"… and {more:,} more, with less at stake. `bsa show --rows incidents` lists all.")
     say()
 
@@ -95,14 +98,14 @@ def print_findings(findings: Mapping[str, Any], several_periods: bool) -> None:
     say_each(map(incidents.stale_acknowledgement, findings["acknowledgements"]))
     say_each(words.count_line(window, windows) for window in windows)
     say_each(words.share_line(window, windows) for window in windows)
-    say_each([*words.pooling_notes(findings["fleet"]), *words.source_notes(findings["sources"])])
+    say_each([*words.pooling_notes(findings), *words.source_notes(findings["sources"])])
     if findings["late"]["count"]:
         _print_late(findings["late"], windows)
     if findings["changes"]:
         _print_changes(findings["changes"], windows)
     for window in windows:
         if window["worst"]:
-            say(f"\nThe worst{words.span(window, windows)}, by conversions at stake:")
+            say(f"\n{words.worst_heading(window['worst'], windows)}")
             _print_worst(window, several_periods, findings["level"])
     _print_fleet(findings["fleet"], windows, findings["level"])
     say()
@@ -110,13 +113,14 @@ def print_findings(findings: Mapping[str, Any], several_periods: bool) -> None:
     for cause, meaning in words.CAUSE_MEANINGS.items():
         if cause in listed_causes:
             say(f"{cause}: {meaning}")
+    noun = words.counted_noun(findings, "total")
     if findings["untested"]:
-        say(f"Untested events: {tally(findings['untested'])}.")
+        say(f"Untested {noun}s: {tally(findings['untested'])}.")
     flags = dict(windows[-1]["flags"])
     for counts in (findings, *findings["methods"].values()):
         flags |= {name: max(count, flags.get(name, 0)) for name, count in counts["flags"].items()}
     if flags:
-        say(f"Events with warnings: {tally(flags)}.")
+        say(f"{noun.capitalize()}s with warnings: {tally(flags)}.")
     say(f"\n{words.LARGER_IS_WORSE}")
     say(words.headline(findings))
     rows = []
@@ -127,20 +131,28 @@ def print_findings(findings: Mapping[str, Any], several_periods: bool) -> None:
     say()
 
 
-def print_summary(summary: Mapping[str, Any]) -> None:
+def _print_checked(summary: Mapping[str, Any], advertisers: int, events: int) -> None:
+    sources, periods = summary["about_sources"], summary["periods"]
+    caveats = words.source_caveats(sources, summary["common_factors"], advertisers > 1)
+    say_each([*caveats, *words.source_notes(sources)])
+    state = "can be read" if caveats or summary["warnings"] else "are sound"
+    scope = f"{counted(events, 'event')} in {listed(periods)}"
+    if periods[1:]:
+        are_days = all(map(is_date, periods))
+        which = f"from {min(periods)} to {max(periods)}" if are_days else listed(periods)
+        scope = f"{words.events_over(events, len(periods), are_days)}, {which}"
+    say(f"The configuration and inputs {state}: {scope}.")
+
+
+def print_summary(summary: Mapping[str, Any], advertisers: int = 0, events: int = 0) -> None:
+    """Print the summary of a run, or of a check that found so many `advertisers` and `events`."""
     warnings = summary["warnings"]
     notes = [note for note in summary["notes"] if note not in warnings]
     say_each(f"Warning: {redact(warning)}" for warning in warnings[:_MOST_LINES])
     if summary["verdicts"]:
         print_findings(summary["verdicts"], len(summary["periods"]) > 1)
     else:
-        caveats = words.source_caveats(summary["about_sources"], summary["common_factors"])
-        say_each([*caveats, *words.source_notes(summary["about_sources"])])
-        state = "can be read" if caveats or warnings else "are sound"
-        say(
-            f"The configuration and inputs {state}: {counted(summary['events'], 'event')} in "
-            f"{listed(summary['periods'])}."
-        )
+        _print_checked(summary, advertisers, events)
     say_each(line for source in summary["learned"] for line in words.learned(source))
     say(f"Rows read: {tally(summary['input_rows'])}.")
     say(f"Benchmark rows by source: {tally(summary['sources']) or 'none'}.")

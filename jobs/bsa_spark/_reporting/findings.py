@@ -13,6 +13,8 @@ import numpy as np
 
 from bsa_core import Verdict
 from bsa_core._kernels import LEAST_POOLED, Rules, in_order
+from bsa_spark._config.periods import is_date
+from bsa_spark._reporting.amounts import by_unit, first_of_each
 from bsa_spark._reporting.sources import about_sources
 from bsa_spark._runtime.queries import Row
 from bsa_udfs import (
@@ -48,14 +50,24 @@ def _commonest_first(counts: Counter[str]) -> dict[str, int]:
     return dict(sorted(counts.items(), key=lambda item: (-item[1], item[0])))
 
 
+def _shares(groups: Sequence[Row]) -> dict[str, float]:
+    """Give each verdict's share of the totals, which must be all counts or all amounts."""
+    totals = dict.fromkeys(Verdict.__members__, 0.0)
+    for row in groups:
+        totals[row["verdict"]] += row["conversions"] or 0
+    return {name: part / (sum(totals.values()) or 1) for name, part in totals.items()}
+
+
 def _count_verdicts(groups: Sequence[Row]) -> dict[str, Any]:
-    """Count one window's verdicts, its untested events' statuses, its causes and its flags."""
+    """Count one window's verdicts, its untested events' statuses, its causes and its flags.
+
+    `shares` are of the counts, or of the amounts if there is no count.
+    """
     counts = dict.fromkeys(Verdict.__members__, 0)
-    conversions = dict.fromkeys(Verdict.__members__, 0.0)
+    shares = {unit: _shares(rows) for unit, rows in by_unit(groups).items()}
     untested, causes, flags = Counter[str](), Counter[str](), Counter[str]()
     for row in groups:
         counts[row["verdict"]] += row["count"]
-        conversions[row["verdict"]] += row["conversions"] or 0
         if row["verdict"] == Verdict.untested.name:
             untested[row["status"]] += row["count"]
         else:
@@ -68,10 +80,9 @@ def _count_verdicts(groups: Sequence[Row]) -> dict[str, Any]:
         "tolerance": min(row["tolerance"] for row in groups),
         "counts": counts,
         "pooled": sum(row["count"] for row in groups if row["basis"] == "pooled"),
-        "shares": {
-            name: part / (sum(conversions.values()) or 1) for name, part in conversions.items()
-        },
+        "shares": next(iter(shares.values())),
         **{name: _commonest_first(tally) for name, tally in tallies.items()},
+        "shares_by_unit": shares,
     }
 
 
@@ -169,7 +180,7 @@ def incident_groups(rows: Sequence[Row]) -> dict[str, Any]:
             key=lambda row: (row["source"] is None, -(row["at_stake"] or 0), row["incident_id"])
         )
         found = _counted(own, "incidents", tables.INCIDENTS.names)
-        return found | {"incidents": found["incidents"][:MOST_LISTED]}
+        return found | {"incidents": first_of_each(found["incidents"], MOST_LISTED)}
 
     return {
         "open": group("open"),
@@ -191,9 +202,10 @@ def _about_fleet(rows: Sequence[Row], fit: PeriodFit, period: str, rules: Rules)
     window = max(rules.windows)
     own = [row for row in rows if (row["period"], row["window"]) == (period, window)]
     own.sort(key=lambda row: (-abs(row["best_total"]), row["event"]))
+    largest = first_of_each(own, MOST_LISTED)
     return {
         "window": window,
-        "events": [{name: row[name] for name in tables.FLEET.names} for row in own[:MOST_LISTED]],
+        "events": [{name: row[name] for name in tables.FLEET.names} for row in largest],
         "pooling": [
             {
                 "window": days,
@@ -219,8 +231,13 @@ def findings(
     The shortest window's counts and worst events stand at the top, and the others' in a list.
     """
     worst = _grouped(summaries["worst"], "window")
+    scopes = {
+        row["window"]: {name: int(row[name]) for name in ("advertisers", "events", "periods")}
+        | {"are_days": is_date(period)}
+        for row in summaries["scope"]
+    }
     windows: list[dict[str, Any]] = [
-        _count_verdicts(groups) | {"worst": worst[window]}
+        _count_verdicts(groups) | {"worst": worst[window], "scope": scopes[window]}
         for window, groups in sorted(_grouped(summaries["verdict_counts"], "window").items())
     ]
     by_method = _grouped(summaries["method_counts"], "method")
@@ -246,6 +263,7 @@ def findings(
         "level": min(row["level"] for row in summaries["method_counts"]),
         "methods": {name: _count_evalues(by_method[name]) for name in in_order(by_method)},
         "flagged": [_describe_event(rows, rows[method]) for rows in described if method in rows],
+        "has_fleet": any(scope["advertisers"] > 1 for scope in scopes.values()),
     }
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from bsa_core._kernels import in_order
+from bsa_spark._reporting import amounts
 from bsa_spark._reporting.stored import BY_KEYS, latest
 from bsa_spark._reporting.view import View
 from bsa_spark._runtime import sql
@@ -58,13 +59,15 @@ def events(stored: View, windows: Mapping[str, int]) -> Listing:
     columns, names = _named(stored, tables.VERDICTS)
     columns |= {name: f"e.{name}" for name in EVALUE_LIMITS}
     columns |= {f"evalue_{name}": f"e.{name}" for name in ("method", "status")}
+    columns["is_amount"] = columns.pop("is_amount")  # a new column goes last
     same = " AND ".join(f"t.{key} = e.{key}" for key in KEYS)
     join = f"{names} LEFT JOIN {evalues} AS e ON {same}"
     return _listing(_verdicts(stored, windows), columns, join, BY_KEYS)
 
 
 def incidents(stored: View, periods: Sequence[str]) -> Listing:
-    """List each incident as it last stood: the open ones first, by what is at stake."""
-    rows = stored.incidents.where(sql.among("period", periods) if periods[1:] else "true")
-    order = "ended IS NOT NULL, source IS NULL, at_stake DESC NULLS LAST, incident_id"
-    return _listing(latest(rows), *_named(stored, tables.INCIDENTS), order)
+    """List each incident as it last stood: the open ones first, and counts before amounts."""
+    rows = latest(stored.incidents.where(sql.among("period", periods) if periods[1:] else "true"))
+    kind = amounts.condition(rows, "incident_id", "events")
+    order = f"ended IS NOT NULL, source IS NULL, {kind}, at_stake DESC NULLS LAST, incident_id"
+    return _listing(rows, *_named(stored, tables.INCIDENTS), order)

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
+from bsa_spark._config.periods import ALL
 from bsa_spark._runtime import sql
 from bsa_spark._runtime.queries import Query
 
@@ -29,6 +30,9 @@ def names_of(pairs: Query, advertisers: Collection[str]) -> dict[str, str]:
 
 
 def label(advertiser: str, names: Mapping[str, str]) -> str:
+    """Put an account's name before its id. `ALL` is no id, but stands for the lack of one."""
+    if advertiser == ALL:
+        return names.get(ALL, ALL)
     return f"{names[advertiser]} ({advertiser})" if advertiser in names else advertiser
 
 

@@ -6,6 +6,7 @@ from functools import partial
 from bsa_core._kernels import in_order
 from bsa_spark._chain.runner import Frame, Summaries
 from bsa_spark._config.periods import is_date
+from bsa_spark._reporting import amounts
 from bsa_spark._reporting.findings import OFF
 from bsa_spark._runtime import sql
 from bsa_spark._runtime.queries import Query, Row
@@ -48,9 +49,17 @@ def summarise(
     """
     runner, last = store.runner, sql.text(periods[-1])
     shown = sql.among("period", periods) + ("" if window is None else f" AND `window` = {window}")
+    verdicts = store.as_query(stored["verdicts"].where(shown))
     counts = {
+        "scope": verdicts.select("DISTINCT `window`, advertiser, segment, event")
+        .select(
+            "`window`, count(DISTINCT advertiser) AS advertisers, count(*) AS events, "
+            f"{len(periods)} AS periods",
+            "GROUP BY 1",
+        )
+        .rows(),
         "verdict_counts": _counts(
-            store.as_query(stored["verdicts"].where(shown)),
+            amounts.filled_in(verdicts, tables.VERDICTS.names),
             "verdict_counts",
             "count(*) AS count, sum(abs(coalesce(best_total, ipw_total))) AS conversions",
         ),

@@ -12,6 +12,7 @@ from bsa_spark._chain.runner import Frame, Summaries
 from bsa_spark._config.periods import Periods, days_up_to, earlier_than, is_date
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import InputError, listed
+from bsa_spark._reporting import amounts
 from bsa_spark._reporting.findings import findings
 from bsa_spark._reporting.names import advertisers_in, names_of
 from bsa_spark._reporting.stored import summarise
@@ -110,12 +111,14 @@ class View:
                 f"The period {listed(old, 3)} was stored without verdicts, so these come from its "
                 "stored estimates. Run it again to store exact ones."
             )
+        self._of_everyone = every = store.as_query(frames["evalues"])
         if advertisers:
-            every = store.as_query(frames["evalues"])
             frames = {name: store.kept(rows.where(self._chosen)) for name, rows in frames.items()}
             require_advertisers(every, store.as_query(frames["evalues"]), advertisers)
         self._frames = frames
         self.tables = {name: store.as_query(rows) for name, rows in frames.items()}
+        columns = [column.name for column in tables.VERDICTS.stored_columns]
+        self.tables["verdicts"] = amounts.filled_in(self.tables["verdicts"], columns)
         if window is not None:
             _require_window(results, periods, window)
             self.tables["verdicts"] = self.tables["verdicts"].where(f"`window` = {window}")
@@ -177,4 +180,6 @@ class View:
         else:
             fits = results.fits([last])
         found = findings(self.summaries(most), fits, last, self._rules, self.compared)
+        if self._advertisers:
+            found["has_fleet"] = self._of_everyone.select("DISTINCT advertiser").count() > 1
         return found | {"names": names_of(self.tables["delta_pairs"], set(advertisers_in(found)))}

@@ -6,7 +6,9 @@ from typing import Any
 
 from bsa_core._kernels import ENOUGH_ADVERTISERS, METHODS
 from bsa_spark._errors import counted, listed
+from bsa_spark._reporting.amounts import by_unit
 from bsa_spark._reporting.findings import OFF
+from bsa_spark._runtime.queries import Row
 
 STATUS_MEANINGS = {
     "ok": "The method gave a result.",
@@ -132,7 +134,7 @@ _HUGE = 1e300  # JSON's stand-in for infinity is above this
 # For each usual factor: why the benchmarks may be that much larger, and why that much smaller.
 _CAUSES_BY_FACTOR = {
     2: (
-        "the benchmarks count each conversion twice, or cover two days",
+        "the benchmarks count everything twice, or cover two days",
         "the export is one page or one campaign of several, or the unit data counts twice",
     ),
     7: ("the benchmarks cover a week, and the unit data a day", "the unit data covers a week"),
@@ -195,6 +197,11 @@ def percent(share: float | None) -> str:
     return f"{share:+,.{1 if abs(share) < 0.995 else 0}%}"
 
 
+def part(value: float) -> str:
+    """Spell a share of a whole, so that rounding makes neither all nor none of some."""
+    return "under 1%" if 0 < value < 0.005 else "over 99%" if 0.995 <= value < 1 else f"{value:.0%}"
+
+
 def limits(row: Mapping[str, Any]) -> str:
     if row["bias_lower"] is None:
         return ""
@@ -227,31 +234,57 @@ def span(window: Mapping[str, Any], windows: Sequence[Any]) -> str:
     return f" over {days} days" if days > 1 else " in one day" * (len(windows) > 1)
 
 
+def worst_heading(rows: Sequence[Row], windows: Sequence[Any]) -> str:
+    return f"The worst{span(rows[0], windows)}, by {' and then by '.join(by_unit(rows))} at stake:"
+
+
+def counted_noun(window: Mapping[str, Any], of_several: str = "verdict") -> str:
+    """Name what a window's counts are of. They are events only if there is one period."""
+    return "event" if window["scope"]["periods"] == 1 else of_several
+
+
+def events_over(events: int, periods: int, are_days: bool) -> str:
+    return f"{counted(events, 'event')} over {counted(periods, 'day' if are_days else 'period')}"
+
+
 def count_line(window: Mapping[str, Any], windows: Sequence[Any]) -> str:
-    counts = window["counts"]
-    parts = [f"{count:,} {spaced(verdict)}" for verdict, count in counts.items()]
-    return (
-        f"Verdicts on {counted(sum(counts.values()), 'event')}{span(window, windows)}, at a "
-        f"tolerance of {100 * window['tolerance']:g}%: {with_and(parts)}."
-    )
+    scope, tolerance = window["scope"], 100 * window["tolerance"]
+    parts = [f"{count:,} {spaced(verdict)}" for verdict, count in window["counts"].items()]
+    subject = counted(scope["events"], "event") + span(window, windows)
+    if scope["periods"] > 1:
+        subject = events_over(scope["events"], scope["periods"], scope["are_days"])
+        subject += f", {counted(window['window'], 'day')} at a time" * scope["are_days"]
+    return f"Verdicts on {subject}, at a tolerance of {tolerance:g}%: {with_and(parts)}."
 
 
 def share_line(window: Mapping[str, Any], windows: Sequence[Any]) -> str:
-    shares = window["shares"] | {"off": sum(window["shares"][name] for name in OFF)}
-    names = ["sound", "off", "undecided"] + ["untested"] * bool(shares["untested"])
-    parts = [f"{shares[name]:.0%} {name}" for name in names]
-    pooled = f" Pooling settled {counted(window['pooled'], 'event')}." * bool(window["pooled"])
-    return f"By conversions{span(window, windows)}: {with_and(parts)}.{pooled}"
+    """Give the verdicts' shares of the conversions, and apart from those, of the value."""
+    sentences = list[str]()
+    for unit, shares in window["shares_by_unit"].items():
+        shares = shares | {"off": sum(shares[name] for name in OFF)}
+        names = ["sound", "off", "undecided"] + ["untested"] * bool(shares["untested"])
+        parts = [f"{shares[name]:.0%} {name}" for name in names]
+        sentences.append(
+            f"By {unit}{'' if sentences else span(window, windows)}: {with_and(parts)}."
+        )
+    # A longer window adds up only the days that have a benchmark.
+    is_shared = any(shares["untested"] for shares in window["shares_by_unit"].values())
+    if window["counts"]["untested"] and tested(window) and not is_shared:
+        sentences.append("The shares leave out what is untested.")
+    if window["pooled"]:
+        sentences.append(f"Pooling settled {counted(window['pooled'], counted_noun(window))}.")
+    return " ".join(sentences)
 
 
-def pooling_notes(fleet: Mapping[str, Any]) -> list[str]:
-    """Say why the longest window was not pooled, if it was not."""
-    if not fleet["pooling"] or (fit := fleet["pooling"][-1])["is_fitted"]:
+def pooling_notes(findings: Mapping[str, Any]) -> list[str]:
+    """Say why a fleet's longest window was not pooled, if it was not."""
+    fits = findings["fleet"]["pooling"]
+    if not (fits and findings["has_fleet"]) or (fit := fits[-1])["is_fitted"]:
         return []
     reason = "the fleet's model could not be fitted"
     if fit["advertisers"] < fit["needed"]:
         reason = (
-            f"that needs {fit['needed']} advertisers with enough settled conversions, and it found "
+            f"that needs {fit['needed']} advertisers with enough settled data, and it found "
             f"{fit['advertisers']:,}"
         )
     return [f"Nothing was pooled, since {reason}. Each event has its own test alone."]
@@ -297,7 +330,7 @@ def nothing_tested(findings: Mapping[str, Any]) -> str | None:
         day = findings["sources"]["period"]
         return f"No event could be tested, since no benchmark has come yet for {day}."
     reasons = (
-        f"{counted(n, 'event')}, {status}: {STATUS_MEANINGS[status]}"
+        f"{counted(n, counted_noun(findings))}, {status}: {STATUS_MEANINGS[status]}"
         for status, n in findings["untested"].items()
     )
     return f"No event could be tested. {' '.join(reasons)}"
@@ -340,7 +373,9 @@ def _unexpected_delay(delay: Mapping[str, Any]) -> str:
     return f"{start} move after their `settles_after`, so they stay provisional for {days}."
 
 
-def source_caveats(sources: Mapping[str, Any], factors: Sequence[Mapping[str, Any]]) -> list[str]:
+def source_caveats(
+    sources: Mapping[str, Any], factors: Sequence[Mapping[str, Any]], has_fleet: bool
+) -> list[str]:
     """Say which sources have stopped, look incomplete, or count something else or other days."""
     lines = [
         f"The source {each['source']!r} has stopped: it has given no benchmark since "
@@ -356,16 +391,21 @@ def source_caveats(sources: Mapping[str, Any], factors: Sequence[Mapping[str, An
     lines += [_unexpected_delay(x) for x in sources["delays"] if x["is_open"] or x["is_overruled"]]
     if shift := sources["day_shift"]:
         lines.append(
-            f"The benchmarks book about {abs(shift):.0%} of each day's conversions on the day "
+            f"The benchmarks book about {abs(shift):.0%} of each day's total on the day "
             f"{'after' if shift > 0 else 'before'}, so their days are probably cut in another time "
             "zone. Set `time_zone` to the zone of the export."
         )
     explained = {each["source"] for each in (*sources["incomplete"], *factors)}
     lines += map(common_factor, factors)
     lines += [_shared_gap(gap) for gap in sources["shared_gaps"] if gap["source"] not in explained]
+    fix = (
+        f"Learning it needs a settled day with {ENOUGH_ADVERTISERS} advertisers. With fewer, give"
+        if has_fleet
+        else "It cannot be learned from your data alone, so give"
+    )
     return lines + [
-        f"The scale of {each['source']!r} is not known, so it is taken as 1. Learning it needs a "
-        f"settled day with {ENOUGH_ADVERTISERS} advertisers. With fewer, give `scale` a number."
+        f"The scale of {each['source']!r} is not known, so it is taken as 1. "
+        f"{fix} `scale` a number."
         for each in sources["scales"]
         if each["scale"] is None
     ]
@@ -398,7 +438,9 @@ def source_notes(sources: Mapping[str, Any]) -> list[str]:
     return lines
 
 
-def _stopped(stopped: Mapping[str, Any]) -> list[str]:
+def _stopped(stopped: Mapping[str, Any], has_fleet: bool) -> list[str]:
+    if stopped["pools"] and not has_fleet:
+        return ["Benchmarks have stopped, so the events that had them are untested."]
     names = dict.fromkeys(pool["advertiser"] for pool in stopped["pools"])
     more = " and more" * (stopped["count"] > len(stopped["pools"]) or len(names) > 5)
     return [
@@ -413,14 +455,15 @@ def late_line(count: int) -> str:
 
 def caveats(findings: Mapping[str, Any]) -> list[str]:
     """List what a reader must know before any verdict."""
-    lines = source_caveats(findings["sources"], findings["common_factors"])
-    lines += _stopped(findings["stopped"])
+    lines = source_caveats(findings["sources"], findings["common_factors"], findings["has_fleet"])
+    lines += _stopped(findings["stopped"], findings["has_fleet"])
     if nothing := nothing_tested(findings):
         return [*lines, nothing]
     if unknown := findings["flags"].get("noise_unknown"):
+        noun = f"tested {counted_noun(findings, 'total')}"
         lines.append(
             f"The benchmarks' noise is unknown for {unknown:,} of "
-            f"{counted(tested(findings), 'tested event')}, so their verdicts assume none, and may "
+            f"{counted(tested(findings), noun)}, so their verdicts assume none, and may "
             "be false alarms. Declare it with `noise` on the benchmarks, as {sd: 0} if there is "
             "none."
         )
@@ -453,9 +496,10 @@ def headline(findings: Mapping[str, Any]) -> str:
     if not counts["tested"]:
         return f"No event has an E-value by {method}."
     more = "" if METHODS[method].calibrated else f", and {method} can give far more"
+    noun = counted_noun(findings, "total")
     return (
         f"With no tolerance, the E-value's interval excludes 1 for {counts['flagged']:,} of "
-        f"{counted(counts['tested'], 'event')} ({method}, {100 * findings['level']:g}% level). "
+        f"{counted(counts['tested'], noun)} ({method}, {100 * findings['level']:g}% level). "
         f"Chance alone would give about {counts['by_chance']:,.1f}{more}."
     )
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from bsa_spark._errors import counted
 from bsa_spark._reporting import incidents
 from bsa_spark._reporting import wording as words
+from bsa_spark._reporting.amounts import is_amount
 from bsa_spark._reporting.findings import OFF
 from bsa_spark._reporting.page import explanations
 from bsa_spark._reporting.page.events import TOTALS
@@ -77,7 +78,7 @@ def _flagged_finding(rows: Sequence[Row], all_rows: Sequence[Row], is_range: boo
 def _incident_finding(row: Row) -> Finding:
     parts = incidents.describe(row)
     where = f" ({row['segment']})" * (row["segment"] != "all")
-    text = f"{parts.what[0].upper()}{parts.what[1:]}{where}{parts.days}.{parts.size}"
+    text = f"{parts.title}{where}{parts.days}.{parts.place}{parts.size}"
     if row["ended"]:
         return Finding(f"{text} It is over.")
     return Finding(text, parts.cause, parts.check)
@@ -150,6 +151,8 @@ def _event(row: Row, incident_rows: Sequence[Row], skipped: set[str], report: Re
     return {
         **{name: row[name] for name in ("segment", "event", "verdict", "period", "days")},
         "causes": tuple(dict.fromkeys(causes)),
+        "is_amount": int(row["is_amount"]),
+        "located_in": tuple(dict.fromkeys(filter(None, (x["located_in"] for x in incident_rows)))),
         "in_incident": int(bool(ongoing)),
         "directions": tuple(sorted({each["direction"] for each in ongoing} & {*OFF})),
         "said": row["said"],
@@ -167,7 +170,9 @@ def _event(row: Row, incident_rows: Sequence[Row], skipped: set[str], report: Re
 
 def _advertisers(report: ReportData, skipped: set[str]) -> Iterator[Advertiser]:
     incidents_by_advertiser = defaultdict(list)
-    for row in sorted(report.incidents, key=lambda r: (-(r["at_stake"] or 0), r["incident_id"])):
+    for row in sorted(
+        report.incidents, key=lambda r: (is_amount(r), -(r["at_stake"] or 0), r["incident_id"])
+    ):
         incidents_by_advertiser[row["advertiser"]].append(row)
     tested = sum(report.counts.values()) - report.counts["untested"]
     flagged_share = (1 + report.counts["flagged"]) / (tested or 1)

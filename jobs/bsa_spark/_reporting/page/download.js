@@ -20,6 +20,8 @@ function download(events, [first, last]) {
     ...own("bias", "bias_lower", "bias_upper", "evalue_period", "evalue", "evalue_lower", "evalue_upper"),
     cause: (event) => event.causes.join("; "),
     explanation: (event) => event.said,
+    is_amount: (event) => String(Boolean(event.is_amount)),
+    located_in: (event) => event.located_in.join("; "),
   };
   const rows = [Object.keys(columns), ...events.map((event) => Object.values(columns).map((cell) => cell(event)))];
   const lines = rows.map((row) => `${row.map(csvCell).join(",")}\r\n`);

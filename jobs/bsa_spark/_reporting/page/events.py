@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
+from bsa_spark._reporting import amounts
 from bsa_spark._reporting.stored import AT_STAKE, BY_KEYS, IS_OFF
 from bsa_spark._runtime import sql
 from bsa_spark._runtime.queries import Query, Row
@@ -15,7 +16,7 @@ MOST_OF_ONE = 2_000  # the most events of one advertiser that the page lists
 STEPS = 90  # the steps of height in the chart of an event's days
 _COLUMNS = (
     f"{BY_KEYS}, `window`, days, verdict, status, flags, likely_cause, {', '.join(TOTALS)}, "
-    "bias, bias_lower, bias_upper, missing_ratio, p_value, since, basis"
+    "bias, bias_lower, bias_upper, missing_ratio, p_value, since, basis, is_amount"
 )
 _CONVERSIONS = "abs(coalesce(best_total, ipw_total, benchmark_total, 0))"
 _IS_PROVISIONAL = "array_contains(flags, 'provisional')"
@@ -54,42 +55,59 @@ def shown_verdicts(verdicts: Query, is_range: bool) -> Query:
     return ranked.select(f"{_COLUMNS}, stake, conversions", "WHERE nth = 1").kept()
 
 
-def by_kind(verdicts: Query) -> tuple[dict[str, int], dict[str, float]]:
-    """Count each period's events by kind, and give each kind's share of the conversions."""
+def by_kind(verdicts: Query) -> tuple[dict[str, int], dict[str, dict[str, float]]]:
+    """Count each period's events by kind, and give each kind's share of each unit's totals."""
     kind = (
         f"CASE WHEN bool_or({IS_OFF}) THEN 'flagged' WHEN bool_or(verdict = 'sound') THEN 'sound' "
         "WHEN bool_or(verdict != 'untested') THEN 'undecided' ELSE 'untested' END"
     )
     days = verdicts.select(
-        f"{kind} AS kind, min_by({_CONVERSIONS}, `window`) AS conversions", f"GROUP BY {BY_KEYS}"
+        f"{kind} AS kind, bool_or(is_amount) AS is_amount, "
+        f"min_by({_CONVERSIONS}, `window`) AS size",
+        f"GROUP BY {BY_KEYS}",
     )
-    rows = days.select("kind, count(*) AS n, sum(conversions) AS conversions", "GROUP BY 1").rows()
-    whole = sum(row["conversions"] for row in rows) or 1
-    return (
-        dict.fromkeys(KINDS, 0) | {row["kind"]: row["n"] for row in rows},
-        dict.fromkeys(KINDS, 0.0) | {row["kind"]: row["conversions"] / whole for row in rows},
-    )
+    rows = days.select("kind, is_amount, count(*) AS n, sum(size) AS size", "GROUP BY 1, 2").rows()
+    shares = {}
+    for unit, own in amounts.by_unit(rows).items():
+        whole = sum(row["size"] for row in own) or 1
+        shares[unit] = dict.fromkeys(KINDS, 0.0) | {row["kind"]: row["size"] / whole for row in own}
+    return {kind: sum(row["n"] for row in rows if row["kind"] == kind) for kind in KINDS}, shares
 
 
 def ranked(shown: Query, incidents: Query, most: int) -> list[Row]:
-    """List the advertisers: those with an open incident, then by what is at stake, then by size."""
+    """List the advertisers: those with an open incident, then by what is at stake, then by size.
+
+    Each of these goes by the counts, and only then by the amounts.
+    """
+
+    def sums(value: str, name: str, is_amount: str = "is_amount") -> str:
+        return (
+            f"sum(CASE WHEN NOT {is_amount} THEN {value} END) AS {name}_count, "
+            f"sum(CASE WHEN {is_amount} THEN {value} END) AS {name}_amount"
+        )
+
     each = shown.select(
-        "advertiser, count(*) AS events, sum(stake) AS at_stake, sum(conversions) AS conversions",
+        f"advertiser, count(*) AS events, {sums('stake', 'stake')}, {sums('conversions', 'size')}",
         "GROUP BY advertiser",
     )
+    is_amount = amounts.condition(incidents, "incident_id", "events")
     in_incidents = incidents.select(
-        "advertiser, sum(coalesce(at_stake, 0)) AS in_incidents", "WHERE ended IS NULL GROUP BY 1"
+        f"advertiser, {sums('coalesce(at_stake, 0)', 'open', is_amount)}",
+        "WHERE ended IS NULL GROUP BY 1",
     )
-    order = "in_incidents DESC NULLS LAST, at_stake DESC NULLS LAST, conversions DESC, advertiser"
+    order = "".join(
+        f"{name}_count DESC NULLS LAST, {name}_amount DESC NULLS LAST, "
+        for name in ("open", "stake", "size")
+    )
     return each.select(
         "advertiser, events, count(*) OVER () AS advertisers",
-        f"LEFT JOIN {in_incidents} AS b USING (advertiser) ORDER BY {order} LIMIT {most}",
+        f"LEFT JOIN {in_incidents} AS b USING (advertiser) ORDER BY {order}advertiser LIMIT {most}",
     ).rows()
 
 
 def listed(shown: Query, chosen: str) -> Query:
     """Select the chosen advertisers' events, each one's worst and largest first."""
-    order = "stake DESC NULLS LAST, conversions DESC, segment, event"
+    order = "stake IS NULL, is_amount, stake DESC, conversions DESC, segment, event"
     nth = f"row_number() OVER (PARTITION BY advertiser ORDER BY {order}) AS nth"
     return shown.select(f"*, {nth}", f"WHERE {chosen}").where(f"nth <= {MOST_OF_ONE}").kept()
 

@@ -8,6 +8,7 @@ import numpy as np
 from bsa_core._kernels import Criteria, needed_to_clear, needed_to_flag
 from bsa_spark._config.periods import is_date
 from bsa_spark._errors import counted, listed
+from bsa_spark._reporting import amounts
 from bsa_spark._reporting.findings import OFF, windows_of
 from bsa_spark._reporting.page.gap import Gap
 from bsa_spark._reporting.page.gather import ReportData
@@ -19,11 +20,6 @@ _YEAR = 366  # the most days of data that are given as a number
 
 def share(value: float) -> str:
     return f"{abs(value):,.{1 if abs(value) < 0.0995 else 0}%}"
-
-
-def part(value: float) -> str:
-    """Spell a share of a whole, so that rounding makes neither all nor none of some."""
-    return "under 1%" if 0 < value < 0.005 else "over 99%" if 0.995 <= value < 1 else f"{value:.0%}"
 
 
 def span(period: str, days: int, window: int) -> str:
@@ -145,13 +141,15 @@ def days_of(gap: Gap) -> str:
 
 
 def about_gap(gap: Gap, tolerance: float) -> str:
+    has_amounts = any(row["is_amount"] for row in gap.by_event)
+    unit = f" This is by {amounts.unit(gap.whole)}." * has_amounts
     lower, upper = gap.whole["bias_lower"], gap.whole["bias_upper"]
     if lower <= 0 <= upper:
         reading = "shows no clear gap to"
     else:
         reading = "is below" if upper < 0 else "is above"
     within = ", and is within the tolerance" * (-tolerance <= lower and upper <= tolerance)
-    return f"Over {days_of(gap)}, IPW {reading} the settled benchmarks{within}."
+    return f"Over {days_of(gap)}, IPW {reading} the settled benchmarks{within}.{unit}"
 
 
 def trust(report: ReportData) -> str:
@@ -176,10 +174,12 @@ def warnings(report: ReportData) -> list[str]:
     """List the caveats, and those on the weights, which only the report looks into."""
     lines, weights = caveats(report.findings), report.weights
     if weights.widely_off or any("scores" in w["causes"] for w in windows_of(report.findings)):
+        whose = (
+            f" of {weights.warned['weights_off']:,} of {counted(weights.advertisers, 'advertiser')}"
+        )
         lines.append(
-            f"The weights of {weights.warned['weights_off']:,} of "
-            f"{counted(weights.advertisers, 'advertiser')} do not add up to their number of users. "
-            "Their scores may be stale or inverted."
+            f"The weights{whose * report.findings['has_fleet']} do not add up to the number of "
+            "users. The scores may be stale or inverted."
             if weights.warned["weights_off"]
             else "On earlier days, some weights did not add up to the number of users."
         )

@@ -34,8 +34,9 @@ class ReportData:
     criteria: Criteria
     notes: list[str]
     counts: dict[str, int]  # of each period's events, by kind
-    shares: dict[str, float]  # of their conversions
+    shares: dict[str, dict[str, float]]  # of their conversions, and of their value
     gap: Gap | None
+    draws_amounts: bool  # whether the picture of biases is of amounts, for want of a tested count
     funnel: list[Row]
     weights: Weights
     chosen: bool  # whether the user picked the advertisers
@@ -87,7 +88,8 @@ class _Reader:
         if self.is_range and all(windows[0] == 1 for windows in self.windows.values()):
             windows = dict.fromkeys(self.periods, (1,))
         rows = self.results.query(tables.FLEET, list(windows))
-        return gap_of(rows.where(events.in_windows(windows)).rows())
+        # An event with no benchmark has no total in a longer window, and its sums of 0 are none.
+        return gap_of(rows.where(f"advertisers > 0 AND {events.in_windows(windows)}").rows())
 
     def _evalue_days(self) -> list[str]:
         """List the covered periods, and before a provisional one the days back to a settled one."""
@@ -158,6 +160,8 @@ def gather(
     )
     in_detail = list(listed)[: len(advertisers) or MOST_IN_DETAIL]
     counts, shares = events.by_kind(verdicts)
+    tested_counts = shown.where("NOT is_amount AND bias IS NOT NULL")
+    draws_amounts = not tested_counts.count()
     unsummed = f"Periods that are not dates do not add up, so the figures are those of {last}."
     return ReportData(
         periods=periods,
@@ -167,7 +171,8 @@ def gather(
         counts=counts,
         shares=shares,
         gap=reader.gap(),
-        funnel=events.funnel(shown),
+        draws_amounts=draws_amounts,
+        funnel=events.funnel(shown.where("is_amount") if draws_amounts else tested_counts),
         weights=weights(today["estimates"], results.propensity_fit(last)),
         chosen=bool(advertisers),
         advertisers=ranked[0]["advertisers"],

@@ -10,6 +10,7 @@ import jinja2
 
 from bsa_core._kernels import METHODS
 from bsa_spark._errors import counted
+from bsa_spark._reporting import amounts
 from bsa_spark._reporting import wording as words
 from bsa_spark._reporting.findings import windows_of
 from bsa_spark._reporting.incidents import describe
@@ -36,6 +37,8 @@ def _about(report: ReportData) -> dict[str, object]:
         "periods": [first, last],
         "span": f"{first} to {last}" if report.periods[1:] else span,
         "days": report.days,
+        "hasFleet": report.findings["has_fleet"],
+        "drawsAmounts": report.draws_amounts,
         "funnel": [[round(value, 4) for value in row.values()] for row in report.funnel],
     }
 
@@ -69,6 +72,8 @@ def render(report: ReportData) -> str:
         balanced=weights.BALANCED,
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        has_fleet=findings["has_fleet"],
+        amounts=amounts,
         words=words,
         explain=explanations,
         describe=describe,

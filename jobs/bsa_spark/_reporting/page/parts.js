@@ -19,7 +19,8 @@ const total = (x) => (x === null ? "–" : Math.abs(x) > HUGE ? "∞" : whole.fo
 const counted = (count, noun) => `${total(count)} ${noun}${count === 1 ? "" : "s"}`;
 const spaced = (name) => name.replaceAll("_", " ");
 const evalue = (x) => (x === 1 || x > HUGE ? total(x) : x.toFixed(x < 1.005 ? 3 : 2));
-const labelOf = ({ id, name }) => (name ? `${name} (${id})` : id);
+// The id "all" stands for unit data that names no advertiser.
+const labelOf = ({ id, name }) => (id === "all" ? name : name ? `${name} (${id})` : id);
 const nameOf = ({ event, segment }) => (segment === "all" ? event : `${event} (${segment})`);
 const isFlagged = ({ verdict }) => verdict === "too_low" || verdict === "too_high";
 
@@ -44,7 +45,8 @@ async function loadData() {
   let first = 0;
   const advertisers = toRows(data.advertisers).map((row) => {
     row.events = events.slice(first, (first += row.events));
-    row.size = row.events.reduce((sum, event) => sum + (event.best_total ?? 0), 0);
+    [row.count, row.amount] = [0, 1].map((kind) =>
+      row.events.reduce((sum, event) => sum + (event.is_amount === kind ? (event.best_total ?? 0) : 0), 0));
     for (const event of row.events) event.owner = row;
     return row;
   });

@@ -6,7 +6,9 @@ const sizeOf = (event) => (event.span ? event.judged_benchmark_total : event.ben
 
 function drawFleet(data) {
   const [left, right, top, bottom, cell] = [44, 410, 8, 228, 4];
-  const tested = data.events.filter((event) => event.bias !== null);
+  // Counts and amounts cannot share the axis of sizes.
+  const biased = data.events.filter((event) => event.bias !== null);
+  const tested = biased.filter((event) => Boolean(event.is_amount) === data.drawsAmounts);
   const events = tested.filter((event) => sizeOf(event) >= 1);
   if (!events.length) return;
   const logs = events.map((event) => Math.log10(sizeOf(event)));
@@ -23,7 +25,7 @@ function drawFleet(data) {
     if (!points.has(key)) points.set(key, { event, cx: cx.toFixed(1), cy: cy.toFixed(1) });
   });
   const marks = [...points.values()].reverse().sort((a, b) => isFlagged(a.event) - isFlagged(b.event)).map(({ event, cx, cy }) => {
-    const said = `${labelOf(event.owner)}, ${nameOf(event)}: ${spaced(event.verdict)}, with a bias of ${percent(event.bias)}.`;
+    const said = `${[labelOf(event.owner), nameOf(event)].filter(Boolean).join(", ")}: ${spaced(event.verdict)}, with a bias of ${percent(event.bias)}.`;
     const dot = svg("circle", { cx, cy, r: isFlagged(event) ? 4 : 2.5 });
     const link = svg("a", { href: linkTo(event), class: event.verdict, tabindex: -1 }, svg("title", {}, said), dot);
     link.addEventListener("pointerenter", () => (byId("pointed").textContent = said));
@@ -38,13 +40,14 @@ function drawFleet(data) {
       svg("path", { class: "axis", d: `M${left},${top}V${bottom}H${right}M${left},${y(0)}H${right}` }),
       [-1, -0.5, 0, 0.5, 1].map((bias) => textAt(left - 5, y(bias) + 4, "end", `${bias > 0 ? "+" : ""}${100 * bias}%`)),
       powers.map((power) => textAt(x(power), bottom + 15, "middle", compact.format(10 ** power))),
-      textAt((left + right) / 2, bottom + 30, "middle", "Conversions in the benchmark"),
+      textAt((left + right) / 2, bottom + 30, "middle", `${data.drawsAmounts ? "Value" : "Conversions"} in the benchmark`),
       marks),
     html("p", { class: "quiet lead" }, [...new Set(events.map((event) => event.verdict))].sort().flatMap((verdict) =>
       [html("span", { class: "key" }, html("i", { class: verdict }), spaced(verdict)), " "])));
   byId("undrawn").textContent = [
     points.size < events.length && "Events that lie together share a point, so the rare ones far out look commoner than they are.",
     events.some((event) => event.bias > 1) && "Points past 100% are drawn at the edge.",
+    biased.length > tested.length && `It leaves out ${counted(biased.length - tested.length, "event")} measured in value.`,
     tested.length > events.length && `It leaves out ${counted(tested.length - events.length, "event")} whose benchmark is under 1.`,
   ].filter(Boolean).join(" ");
   byId("picture").hidden = false;

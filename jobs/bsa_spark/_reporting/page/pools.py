@@ -110,7 +110,7 @@ def in_detail(details: Details, method: str, advertiser: str, segment: str) -> P
     verdicts, pairs, posteriors = frames["verdicts"], frames["delta_pairs"], frames["posteriors"]
     stake = (verdicts["ipw_total"].astype(float) - verdicts["benchmark_total"].astype(float)).abs()
     ranked = verdicts.assign(off=verdicts["verdict"].isin(OFF), stake=stake).sort_values(
-        ["off", "stake", "event"], ascending=[False, False, True]
+        ["off", "is_amount", "stake", "event"], ascending=[False, True, False, True]
     )
     every_event = list(dict.fromkeys(ranked["event"]))
     events = every_event[:MOST_EVENTS]
@@ -135,7 +135,11 @@ def in_detail(details: Details, method: str, advertiser: str, segment: str) -> P
         figures["density"] = plots.evalue_density(evalues, tested["event"].iloc[0], posteriors)
     if estimates["complete_case_mean"].notna().any():
         figures["weights"] = plots.weights(estimates)
-    if (posteriors["status"] == "ok").any():
+    # Raw gaps of counts and of amounts cannot share an axis.
+    is_mixed = frames["verdicts"]["is_amount"].nunique() > 1 and "raw" in {
+        *posteriors["delta_scale"]
+    }
+    if (posteriors["status"] == "ok").any() and not is_mixed:
         figures["posteriors"] = plots.posteriors(frames["estimates"], pairs, posteriors)
     if explained:
         figures["confounders"] = plots.confounders(off, list(off["event"][:MOST_CURVES]))

@@ -14,7 +14,7 @@ function draw(data, scrolls) {
   const isAbsent = state.advertiser && !data.advertisers.some(({ id }) => id === state.advertiser);
   byId("shown").replaceChildren(
     isAbsent ? html("b", {}, "This report does not hold the advertiser ", isolated(state.advertiser), ". ") : "",
-    found.length ? `${counted(found.length, "advertiser")}, with ${counted(events, isFiltered ? "matching event" : "event")}.` : "Nothing matches.");
+    found.length ? `${data.hasFleet ? `${counted(found.length, "advertiser")}, with ` : ""}${counted(events, isFiltered ? "matching event" : "event")}.` : "Nothing matches.");
   byId("download").disabled = !found.length;
   if (scrolls && (state.advertiser || isFiltered)) {
     const row = wanted && (document.querySelector(".event.target") ?? document.querySelector(".advertiser[open]"));
@@ -55,5 +55,5 @@ function start(data) {
 }
 
 loadData().then(start, () => {
-  byId("shown").textContent = "This browser cannot unpack the list of advertisers. Open the report in a newer one.";
+  byId("shown").textContent = "This browser cannot unpack the list of events. Open the report in a newer one.";
 });

@@ -17,7 +17,7 @@ function totalsOf(event, prefix) {
     ["ipw_total", "benchmark_total", "best_total", "best_total_lower", "best_total_upper"].map((name) => event[prefix + name]);
   const note = prefix || benchmark === null ? "" : ` ${event.benchmark_note}`.trimEnd();
   return {
-    use: best === null ? "–" : [html("b", {}, total(best)), ` (${total(lower)} to ${total(upper)})`],
+    use: best === null ? "–" : [html("b", {}, total(best)), ` (${total(lower)} to ${total(upper)})`, event.is_amount && " in value"],
     sides: `IPW ${total(ipw)}, benchmark ${benchmark === null ? "none" : ipw < 0 ? total(benchmark) : benchmarkOf(benchmark)}${note}`,
   };
 }
@@ -88,7 +88,7 @@ function advertiserBody({ row, events }, data, state) {
   return html("div", { class: "inside" },
     advice.map((both) => html("p", {}, both.split("\n")[0], " ", html("b", {}, "Next: "), both.split("\n")[1])),
     row.warnings.length && html("p", { class: "quiet" }, html("b", {}, "For all its tested events: "), row.warnings.join(" ")),
-    html("p", { class: "quiet" }, link, `. Totals are for ${data.span}, with ${byId("list").dataset.level} intervals.`,
+    html("p", { class: "quiet" }, data.hasFleet && [link, ". "], `Totals are for ${data.span}, with ${byId("list").dataset.level} intervals.`,
       events.some((event) => event.points) && " In the pictures, the line is IPW, the dots are the benchmark, and grey days are provisional.",
       events.length < row.events.length && ` The filters hide ${counted(row.events.length - events.length, "event")}.`,
       row.left_out > 0 && ` The page has no room for its ${counted(row.left_out, "smallest event")}.`),

@@ -2,7 +2,7 @@
 const folded = (text) => text.normalize("NFKD").replace(/\p{M}/gu, "").toLowerCase();
 const ORDERS = {
   name: ((names) => (a, b) => names.compare(labelOf(a), labelOf(b)))(new Intl.Collator(undefined, { numeric: true })),
-  size: (a, b) => b.size - a.size,
+  size: (a, b) => b.count - a.count || b.amount - a.amount,
 };
 
 // A direction is one term, so that "too low" does not look for "low" in a name.
@@ -10,7 +10,7 @@ const termsOf = (query) => folded(query).match(/too[\s_]+(?:low|high)\b|\S+/g)?.
 
 // A term may lie anywhere in a name, but must begin a word of a verdict or a cause.
 function hasTerm(event, term) {
-  event.names ??= folded([event.owner.id, event.owner.name, nameOf(event)].join("\n"));
+  event.names ??= folded([labelOf(event.owner), nameOf(event), ...event.located_in].join("\n"));
   event.labels ??= folded(["", ...verdictsOf(event).map(spaced), ...event.causes].join(" "));
   return event.names.includes(term) || event.labels.includes(` ${term}`);
 }
