@@ -22,6 +22,13 @@ from bsa_core._levels.delay import (
 )
 from bsa_core._levels.fitted_days import FittedDays
 from bsa_core._levels.location import Rates, locate
+from bsa_core._levels.ranges import (
+    Shares,
+    ages_within,
+    overdue_after,
+    shared_among_days,
+    standing_rows,
+)
 from bsa_core._levels.scatter import (
     ENOUGH_DAYS,
     WIDE_PRIOR,
@@ -30,6 +37,7 @@ from bsa_core._levels.scatter import (
     fleet_evidence,
     priors_within_pools,
     shift_terms,
+    shows_scatter,
     with_noise_share,
 )
 from bsa_core._levels.steps import ALLOWANCE, OUTAGE, PENALTY, WEEK, Known, Levels, Run, fit_levels

@@ -28,13 +28,15 @@ class Daily(Columns):
     is_settled: Array
     least: Array  # this and the next are the limits of the benchmark's final value
     most: Array
+    further_days: Array  # that it covers before its own, as a weekly benchmark does six
 
     @classmethod
     def settled(
         cls, ipw: Array, variance: Array, benchmark: Array, noise: Array, is_valid: Array
     ) -> "Daily":
         """Make series whose benchmarks have all settled."""
-        return cls(ipw, variance, benchmark, noise, is_valid, is_valid, benchmark, benchmark)
+        ends, further = (benchmark, benchmark), np.zeros(ipw.shape, np.int8)
+        return cls(ipw, variance, benchmark, noise, is_valid, is_valid, *ends, further)
 
     def with_ranges(self, is_provisional: Array, least: Array, most: Array) -> "Daily":
         """Replace the provisional benchmarks by their ranges. `most` may be infinite.
@@ -53,7 +55,8 @@ class Daily(Columns):
         least, most = (np.where(is_settled, likely, x) for x in (least, most))
         noise = self.noise + (is_settled * reach / 3) ** 2
         is_settled &= self.is_valid
-        return Daily(self.ipw, self.variance, likely, noise, self.is_valid, is_settled, least, most)
+        ends = {"least": least, "most": most}
+        return replace(self, benchmark=likely, noise=noise, is_settled=is_settled, **ends)
 
     def only(self, cells: Array) -> "Daily":
         return Daily(*(values * cells for values in vars(self).values()))
@@ -109,4 +112,5 @@ class Daily(Columns):
             is_valid & (add @ (own.is_valid & ~own.is_settled) == 0),
             add @ own.least,
             add @ own.most,
+            np.zeros(is_valid.shape, np.int8),
         )

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 import scipy
@@ -32,17 +33,31 @@ class Scatter:
     t_scale: Array  # from the fourth moment, which errs high where τ is in doubt, to judge steps by
 
 
+def shows_scatter(daily: Daily) -> Array:
+    """Tell which series have enough settled benchmarks.
+
+    One fewer will do for ranges, since a look-back has only four weeks while the fifth is late.
+    """
+    return daily.is_settled.sum(1) >= ENOUGH_DAYS - daily.further_days.any(1)
+
+
 def log_likelihoods(daily: Daily, size: Array, in_incident: Array | None = None) -> Array:
     """Compute each series' log likelihood of each τ, from its settled days two apart.
 
     Two days share a level, which therefore cancels. Neighbours would not do, since conversions
-    that are booked a day late make their gaps go together.
+    that are booked a day late make their gaps go together. A range is paired with the one before.
     """
-    early, late = daily[:, :-2], daily[:, 2:]
+    before: Any = np.s_[:, :-2]
+    if (further := daily.further_days[:, 2:]).any():
+        column = np.arange(further.shape[1]) - np.maximum(further - 1, 0)
+        before = np.arange(len(column))[:, None], np.maximum(column, 0)
+    early, late = daily[before], daily[:, 2:]
+    if further.any():
+        early = early.only(column >= 0)
     ipw, benchmark = early.ipw + late.ipw, early.benchmark + late.benchmark
     is_pair = early.is_settled & late.is_settled & (ipw > 0) & (benchmark > 0)
     if in_incident is not None:
-        is_pair &= in_incident[:, :-2] == in_incident[:, 2:]
+        is_pair &= in_incident[before] == in_incident[:, 2:]
     early, late, ipw, benchmark = early[is_pair], late[is_pair], ipw[is_pair], benchmark[is_pair]
     size = np.broadcast_to(size, is_pair.shape)[is_pair]
     (gap, *of_early), (_, *of_late) = (day.errors(ipw / benchmark, size) for day in (early, late))

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from bsa_core._arrays import Array, Columns, chunks
 from bsa_core._levels.daily import TINY, Daily, student_loss
-from bsa_core._levels.scatter import ENOUGH_DAYS, Scatter, fit_scatter
+from bsa_core._levels.scatter import Scatter, fit_scatter, shows_scatter
 
 PENALTY = 11  # what a step costs, as a log likelihood. One that is expected costs half
 ALLOWANCE = 0.1  # the log ratio by which a level may differ from the usual one
@@ -121,7 +121,7 @@ def _segment(daily: Daily, known: Known, size: Array, scatter: Array) -> Array:
 
 
 def _usual_level(level: Array, daily: Daily, known: Known) -> Array:
-    """Choose the first level that has lasted a week, or else the one nearest to 1.
+    """Choose the first level that has lasted a week or two ranges, or else the one nearest to 1.
 
     Days of incidents do not count, and nor does a level at which either side has nothing.
     """
@@ -132,7 +132,9 @@ def _usual_level(level: Array, daily: Daily, known: Known) -> Array:
         return np.bincount(segment.ravel(), (cells & ~known.in_incident).ravel())[segment]
 
     is_live = days_with((daily.ipw > 0) & (daily.benchmark > 0)) > 0
-    has_lasted = is_live & (days_with(daily.is_settled) >= WEEK)
+    # One range that lies far from the others may be no level at all.
+    has_ranges = days_with(daily.is_settled & (daily.further_days > 0)) > 1
+    has_lasted = is_live & ((days_with(daily.is_settled) >= WEEK) | has_ranges)
     nearest = np.argmin(np.abs(np.log(level)) + 1e3 * ~is_live, 1)
     found = level[np.arange(len(level)), np.where(has_lasted.any(1), has_lasted.argmax(1), nearest)]
     return np.where(np.isnan(known.usual), found, known.usual)
@@ -155,7 +157,7 @@ def fit_levels(daily: Daily, known: Known, prior: ArrayLike) -> Levels:
     change = np.log(level / usual[:, None])
     allowance = np.where(known.in_incident, known.allowance[:, None], ALLOWANCE)
     # Until scatter is known, it could explain anything short of an outage.
-    has_days = daily.is_settled.sum(1, keepdims=True) >= ENOUGH_DAYS
+    has_days = shows_scatter(daily)[:, None]
     is_off = (has_days | known.in_incident) & (np.abs(change) > allowance)
     side = np.sign(change).astype(int) * (is_off | (change < np.log(OUTAGE)))
     loss = _loss(centred, cells, size, scatter.t_scale)

@@ -213,6 +213,7 @@ def delta_pairs(
     benchmarks: DataFrame,
     *,
     source: str | None = None,
+    covers: Literal["day", "week", "month"] | None = None,
     noise: Mapping[str, Any] | None = None,
     suppressed_below: float | None = None,
     wide: Mapping[str, Any] | None = None,
@@ -235,6 +236,7 @@ def delta_pairs(
         estimates: What `ipw_estimates` returns, or estimates made elsewhere.
         benchmarks: Totals or means over all units, in any layout that a run reads.
         source: The name of the benchmarks' source, where they have no such column.
+        covers: What each row covers from its date, where no column `last_day` says so.
         noise: Their noise, as {"sd": 14.1} or {"laplace": {"epsilon": 1, "sensitivity": 10}}.
         suppressed_below: The total under which the source hides a value, even if it gives means.
         wide: A layout with a column for each event or source, as {"by": "event"}.
@@ -371,6 +373,7 @@ def analyze(
     check_duplicates: bool | Literal["sample"] = True,
     time_zone: str | None = None,
     source: str | None = None,
+    covers: Literal["day", "week", "month"] | None = None,
     noise: Mapping[str, Any] | None = None,
     suppressed_below: float | None = None,
     wide: Mapping[str, Any] | None = None,
@@ -403,7 +406,7 @@ def analyze(
         observations, conversions, conversion_id, columns: As for `ipw_estimates`.
         estimator, propensity_of, min_propensity, propensity_model: As for `ipw_estimates`.
         check_duplicates, time_zone: As for `ipw_estimates`.
-        benchmarks, source, noise, suppressed_below, wide, sum_over: As for `delta_pairs`.
+        benchmarks, source, covers, noise, suppressed_below, wide, sum_over: As for `delta_pairs`.
         arrays, attribution_window, channels, aliases, prefer: As for `delta_pairs`.
         settles_after, as_of, scale, omits_zeros, copies: As for `delta_pairs`.
         methods, level, threshold, delta_scale, inference, draws, seed, prior: As for `evalues`.

@@ -6,7 +6,7 @@ pyarrow. `bsa_spark` imports from this module alone.
 
 from bsa_udfs import tables
 from bsa_udfs._arrow import arrow_schema, arrow_type, to_records
-from bsa_udfs._batches import TOTALS
+from bsa_udfs._batches import TOTALS, lengths_of
 from bsa_udfs._benchmarks import BENCHMARK_COLUMNS
 from bsa_udfs._compare import compare_bucket
 from bsa_udfs._delays import Delays

@@ -15,7 +15,19 @@ from bsa_core._kernels import (
     BatchEvents,
     Totals,
 )
-from bsa_udfs._groups import Groups, as_text, concat, group_ids, numbered, take, with_columns
+from bsa_udfs._groups import (
+    Groups,
+    as_text,
+    concat,
+    day_numbers,
+    distinct,
+    find_rows,
+    found_in,
+    group_ids,
+    numbered,
+    take,
+    with_columns,
+)
 from bsa_udfs.tables import KEY_COLUMNS, KEYS, POOL, Column, Table
 
 EVENT_NUMBERS = [
@@ -64,6 +76,12 @@ class Bucket:
     scale: Array  # each benchmark's, or NaN
     learns_scale: Array
     is_total: Array  # whether it is a total, for want of units to divide it by
+    length: Array  # each event's days, which end with its period
+
+    def rows_in(self, other: "Bucket") -> Array:
+        """Find each event's row in another bucket."""
+        frames = (pa.table({**x.keys, "length": x.length}).to_pandas() for x in (self, other))
+        return find_rows(next(frames), next(frames), [*KEYS, "length"])
 
 
 def sketches_in(estimates: pd.DataFrame) -> Array:
@@ -75,16 +93,50 @@ def sketches_in(estimates: pd.DataFrame) -> Array:
     return sketches
 
 
-def to_bucket(estimates: pd.DataFrame, pairs: pd.DataFrame) -> Bucket:
-    """Lay out rows of `estimates` and `delta_pairs`. An event may be on one side only."""
+def lengths_of(figures: pd.DataFrame) -> Array:
+    """Count the days that each figure or pair covers, up to its period."""
+    if "first_day" not in figures:
+        return np.ones(len(figures), int)
+    further = day_numbers(figures["period"]) - day_numbers(figures["first_day"])
+    return 1 + np.fmax(further, 0).astype(int)
+
+
+def _with_ranges(
+    estimates: pd.DataFrame, pairs: pd.DataFrame, beside_days: bool
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Give both sides a `length`, and add the estimates that the pairs of ranges bring."""
+    estimates, pairs = estimates.assign(length=1), pairs.assign(length=lengths_of(pairs))
+    if not (is_range := pairs["length"] > 1).any():
+        return estimates, pairs
+    pairs = pairs[~is_range | pairs["range_estimate"].notna()]
+    if not beside_days:
+        rank = pairs["length"].to_numpy() + 1000 * pairs["benchmark"].isna().to_numpy()
+        pairs = pairs[pairs["length"] == Groups(pairs, KEYS).over(np.minimum, rank) % 1000]
+    ranges = distinct(pairs[pairs["length"] > 1], [*KEYS, "length"])
+    if not len(ranges):
+        return estimates, pairs
+    numbers, sketch = np.split(np.stack(ranges["range_estimate"]), [-SLOTS], 1)
+    summed = dict(zip([*EVENT_NUMBERS, "flags"], numbers.T, strict=True))
+    summed = ranges[[*KEYS, "length"]].assign(**summed, sketch=list(sketch))
+    return concat(estimates[beside_days | ~found_in(estimates, ranges, KEYS)], summed), pairs
+
+
+def to_bucket(estimates: pd.DataFrame, pairs: pd.DataFrame, beside_days: bool = False) -> Bucket:
+    """Lay out rows of `estimates` and `delta_pairs`. An event may be on one side only.
+
+    An event has one row in a period, which is for its shortest benchmark that has a value. With
+    `beside_days` it has one for the day, and one for each range that ends on it.
+    """
+    estimates, pairs = _with_ranges(estimates, pairs, beside_days)
     sketches = np.r_[sketches_in(estimates), np.full((1, SLOTS), np.nan)]  # for no estimate
-    estimates = with_columns(estimates, [*KEYS, "flags", *EVENT_NUMBERS])
-    pairs = with_columns(pairs, [*KEYS, "source", *PAIR_NUMBERS])
-    both = concat(estimates[KEYS], pairs[KEYS])
+    estimates = with_columns(estimates, [*KEYS, "length", "flags", *EVENT_NUMBERS])
+    pairs = with_columns(pairs, [*KEYS, "length", "source", *PAIR_NUMBERS])
+    both = concat(estimates[[*KEYS, "length"]], pairs[[*KEYS, "length"]])
     places = {name: numbered(as_text(both[name])) for name in KEYS}
     # Events are numbered in the order of their keys, so the order of rows changes no sum.
     coded = pd.DataFrame({name: code for name, (code, _) in places.items()})
-    groups = Groups(coded, KEYS)
+    length = both["length"].to_numpy(int)
+    groups = Groups(coded.assign(length=length), [*KEYS, "length"])
     event, first = groups.ids, groups.first
     codes = {name: code[first] for name, (code, _) in places.items()}
     pool = group_ids(coded.iloc[first], POOL)
@@ -130,4 +182,5 @@ def to_bucket(estimates: pd.DataFrame, pairs: pd.DataFrame) -> Bucket:
         scale,
         learns > 0,
         is_total,
+        length[first],
     )

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bsa_core._kernels import Array, members
+from bsa_udfs._batches import lengths_of
 from bsa_udfs._groups import Groups, concat, find_rows, group_ids, matches, with_columns
 from bsa_udfs.tables import KEYS, POOL
 
@@ -91,7 +92,9 @@ def _clashes(rows: pd.DataFrame, source: Groups) -> Array:
     differ = most - least > slack + 1e-9 * np.abs(most)
     has_all_channels = source.over(np.logical_or, has_value & rows["channel"].isna().to_numpy())
     cases = [varies("channel") & ~(has_all_channels & differ), differ & varies("spelling"), differ]
-    return np.select(cases, ["channels", "spellings", "levels"], "")
+    length = lengths_of(rows)
+    is_uneven = source.over(np.minimum, length) < source.over(np.maximum, length)
+    return np.select([is_uneven, *cases], ["ranges", "channels", "spellings", "levels"], "")
 
 
 def _as_exported(rows: pd.DataFrame) -> pd.DataFrame:
@@ -130,18 +133,24 @@ def _with_unnamed_totals(rows: pd.DataFrame, source: Groups) -> pd.DataFrame:
 
 
 def with_zeros(
-    rows: pd.DataFrame, estimates: pd.DataFrame, events: Mapping[str, Collection[str]]
+    rows: pd.DataFrame,
+    estimates: pd.DataFrame,
+    events: Mapping[str, Collection[str]],
+    every: pd.DataFrame,
 ) -> pd.DataFrame:
     """Add the zeros that sources have omitted, in the pools that they have delivered.
 
-    `events` has those that each input names anywhere. Of any other it says nothing.
+    `events` has those that each input names anywhere. Of any other it says nothing. An event that
+    comes by the week, in `every` row of the run, gets no zero for a day, nor the reverse.
     """
     added = []
     for name, named in events.items() if len(estimates) else ():
         given = rows[(rows["input"] == name) & rows["omits_zeros"]].dropna(subset=[*POOL, "source"])
-        due = estimates[estimates["event"].isin(named)][KEYS]
-        for at in members(group_ids(given, ["source"])):
-            delivered = given.iloc[at]
+        own, is_range = every[every["input"] == name], lengths_of(given) > 1
+        for at in members(group_ids(given, ["source"], 1 * is_range)):
+            delivered, is_alike = given.iloc[at], (lengths_of(own) > 1) == is_range[at[0]]
+            others = set(own["event"][~is_alike]).difference(own["event"][is_alike])
+            due = estimates[estimates["event"].isin(set(named) - others)][KEYS]
             pool = find_rows(due, delivered, POOL)
             lacks = (pool >= 0) & (find_rows(due, delivered, KEYS) < 0)
             spelled = dict.fromkeys(("event", "name", "spelling"), due["event"][lacks].to_numpy())
@@ -165,7 +174,8 @@ def reconcile(benchmarks: pd.DataFrame) -> pd.DataFrame:
     rows = _with_unnamed_totals(rows, source)
     view = Groups(rows, ["spelling", "level"], source.ids)
     # Means do not add up, so two in one view are copies whatever their parts.
-    part = Groups(rows.assign(part=rows["part"].where(rows["is_total"], "")), ["part"], view.ids)
+    parts = rows.assign(part=rows["part"].where(rows["is_total"], ""), length=lengths_of(rows))
+    part = Groups(parts, ["part", "length"], view.ids)
     is_repeat = part.over(np.add, np.ones(len(rows), int)) > 1
     is_sound = source.over(np.logical_and, ~(rows["is_bad"].to_numpy(bool) | is_repeat))
     stated_noise = rows["noise_sd"].to_numpy(float)

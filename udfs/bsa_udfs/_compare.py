@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from bsa_core._kernels import Array
+from bsa_udfs._batches import lengths_of
 from bsa_udfs._benchmarks import FIGURE, as_benchmarks, reconcile
-from bsa_udfs._delays import day_numbers, growth_steps
+from bsa_udfs._delays import growth_steps
 from bsa_udfs._exports import ACCOUNT, ExportPlan, exported_rows, is_among
 from bsa_udfs._figures import (
     as_figures,
@@ -16,7 +17,17 @@ from bsa_udfs._figures import (
     with_present_settings,
     without_replaced,
 )
-from bsa_udfs._groups import EMPTY, Groups, concat, find_rows, found_in, matches, take, with_columns
+from bsa_udfs._groups import (
+    EMPTY,
+    Groups,
+    concat,
+    day_numbers,
+    find_rows,
+    found_in,
+    matches,
+    take,
+    with_columns,
+)
 from bsa_udfs._packing import Output
 from bsa_udfs._summaries import summarise
 from bsa_udfs.tables import KEYS
@@ -34,7 +45,8 @@ def _has_moved(new: pd.DataFrame, old: pd.DataFrame, estimates: pd.DataFrame) ->
     units = take(estimates, "units", find_rows(new, estimates, KEYS))
     was_mean = new["is_total"] & (take(old, "is_total", at) == 0)
     before = take(old, "value", at) * np.where(was_mean, units, 1)
-    return (at < 0) | (_differs(new["value"], before) & ~(was_mean & np.isnan(units)))
+    is_new = (at < 0) | (lengths_of(new) != np.r_[lengths_of(old), 1][at])
+    return is_new | (_differs(new["value"], before) & ~(was_mean & np.isnan(units)))
 
 
 def _is_declared_anew(now: pd.DataFrame, old: pd.DataFrame, plan: ExportPlan) -> Array:

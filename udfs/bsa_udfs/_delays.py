@@ -20,20 +20,11 @@ from bsa_core._kernels import (
 )
 from bsa_udfs._benchmarks import FIGURE
 from bsa_udfs._exports import ACCOUNT
-from bsa_udfs._groups import concat, group_ids
+from bsa_udfs._groups import concat, day_numbers, group_ids
 from bsa_udfs._summaries import GROWTH_TERMS, tally
 
 _ENOUGH = 100  # in a day, for an event name to have a delay of its own
 _NO_GROWTH = Growth(*np.zeros((4, 0)))
-
-
-def day_numbers(days: pd.Series) -> Array:
-    """Count ISO dates in days since 1970. Any other label is NaN."""
-    codes, distinct = pd.factorize(days)
-    is_date = distinct.astype(str).str.fullmatch(r"\d{4}-\d\d-\d\d")
-    numbers = np.full(len(distinct) + 1, np.nan)
-    numbers[:-1][is_date] = np.array(distinct[is_date], "datetime64[D]").astype(int)
-    return numbers[codes]
 
 
 def growth_steps(figures: pd.DataFrame, named: Collection[str]) -> pd.DataFrame:

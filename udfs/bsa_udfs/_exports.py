@@ -70,7 +70,8 @@ def _retractions(export: pd.DataFrame, earlier: pd.DataFrame) -> pd.DataFrame:
     omitted = earlier[found_in(earlier, models, ACCOUNT) & ~found_in(earlier, export, FIGURE)]
     at, period = find_rows(omitted, models, ACCOUNT), omitted["period"].to_numpy()
     is_covered = (first[at] <= period) & (period <= last[at])
-    days = dict.fromkeys(("period", "first_day", "last_day"), period[is_covered])
+    days = dict.fromkeys(("period", "last_day"), period[is_covered])
+    days["first_day"] = omitted["first_day"].fillna(omitted["period"]).to_numpy()[is_covered]
     names = dict.fromkeys(("event", "name", "spelling"), omitted["event"].to_numpy()[is_covered])
     return models.iloc[at[is_covered]].assign(**days, **names, **ZERO)
 
@@ -82,11 +83,11 @@ def _with_retractions(rows: pd.DataFrame, standing: pd.DataFrame, plan: ExportPl
         own = rows[(rows["input"] == name) & rows["omits_zeros"]].dropna(subset=FIGURE)
         is_open = standing["event"].isin(events) & ~standing["period"].isin(plan.scanned)
         is_open &= is_among(standing, plan.delivered) & ~found_in(standing, rows, FIGURE)
-        earlier = standing[is_open][FIGURE]
+        earlier = standing[is_open][[*FIGURE, "first_day"]]
         for export in _whole_exports(own, plan.exports.get(name, Exports({}))):
             found.append(zeros := _retractions(export, earlier))
             left = earlier[~found_in(earlier, zeros, FIGURE)]
-            earlier = distinct(concat(left, export[FIGURE]), FIGURE)
+            earlier = distinct(concat(left, export[list(earlier)]), FIGURE)
     return concat(*found)
 
 

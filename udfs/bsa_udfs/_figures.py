@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 
+from bsa_udfs._batches import lengths_of
 from bsa_udfs._benchmarks import FIGURE
 from bsa_udfs._delays import Delays
 from bsa_udfs._exports import ExportPlan, is_among
 from bsa_udfs._groups import Groups, concat, find_rows, found_in, group_ids, take, with_columns
-from bsa_udfs.tables import BENCHMARK_FIGURES, KEYS
+from bsa_udfs.tables import BENCHMARK_FIGURES
 
 _TYPES = {
     column.name: bool if column.type == "boolean" else float
@@ -87,11 +88,11 @@ def merge_figures(stored: pd.DataFrame, new: pd.DataFrame, today: str) -> pd.Dat
 def to_pairs(figures: pd.DataFrame, estimates: pd.DataFrame, delays: Delays) -> pd.DataFrame:
     """Put figures on the scale of means, beside their estimates, and give provisional ones a range.
 
-    A figure with no estimate stays, so that its event does not vanish.
+    `estimates` are those of `estimates_for`. A figure that has none stays, so that its event does
+    not vanish.
     """
-    at = find_rows(figures, estimates, KEYS)
-    units, estimate, se = (take(estimates, name, at) for name in ("units", "mean", "se"))
-    spread = take(estimates, "outcome_sd", at) if "outcome_sd" in estimates else np.nan
+    units, estimate, se, spread = estimates[["units", "mean", "se", "outcome_sd"]].to_numpy(float).T
+    marks = {k: estimates[k].to_numpy() for k in ("has_units", "is_incomplete", "range_estimate")}
     divisor = np.where(figures["is_total"], np.where(units > 0, units, np.nan), 1)
     benchmark = figures["value"] / divisor
     is_unmatched = np.isnan(divisor) & figures["value"].notna()
@@ -100,7 +101,9 @@ def to_pairs(figures: pd.DataFrame, estimates: pd.DataFrame, delays: Delays) -> 
         size = np.where(estimate > 0, estimate + spread**2 / estimate, 1)  # of a conversion
         ranges = delays.ranges(figures, benchmark.to_numpy(), np.nan_to_num(size, nan=1) / units)
     return figures.assign(
-        has_units=at >= 0,
+        **marks,
+        length=(length := lengths_of(figures)),
+        first_day=figures["first_day"].where(length > 1, None),
         estimate=estimate,
         se=se,
         benchmark=benchmark,

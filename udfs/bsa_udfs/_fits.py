@@ -71,6 +71,7 @@ class Delivery(NamedTuple):
     delay: float = np.nan  # the last age at which its figures are provisional, or −1
     is_open: bool = False  # whether the oldest of its figures still move
     is_overruled: bool = False  # whether they move after its declared `settles_after`
+    length: int = 1  # the most days that one of its figures covers
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,7 @@ class PeriodFit:
     ranges: Mapping[Key, tuple[float, float]] = field(default_factory=dict)
     deliveries: Mapping[str, Delivery] = field(default_factory=dict)
     is_waiting: bool = False  # whether a source still has time to deliver it
+    is_between: bool = False  # whether it waits only for a range that will end on a later day
     # From those and the days before.
     borrowed: Mapping[Key, SourceTraits] = field(default_factory=dict)  # for provisional sources
     scales: Mapping[Key, float] = field(default_factory=dict)
@@ -129,7 +131,13 @@ class PeriodFit:
     @property
     def is_provisional(self) -> bool:
         """Whether a source may still deliver the period, or revise it."""
-        return self.is_waiting or any(each.provisional for each in self.deliveries.values())
+        is_awaited = self.is_waiting and not self.is_between
+        return is_awaited or any(each.provisional for each in self.deliveries.values())
+
+    @property
+    def longest_range(self) -> int:
+        """The most days that a figure of the period covers."""
+        return max((each.length for each in self.deliveries.values()), default=1)
 
     def range_of(self, event: str, source: str) -> tuple[float, float]:
         """Give the factors within which a name's benchmarks will end. Older formats kept none."""
@@ -144,7 +152,11 @@ class PeriodFit:
         def rows(name: str) -> list[list[Any]]:
             return [[key, value] for key, value in getattr(self, name).items()]
 
-        plain = {"is_waiting": self.is_waiting, "agreement": self.agreement}
+        plain = {
+            "is_waiting": self.is_waiting,
+            "is_between": self.is_between,
+            "agreement": self.agreement,
+        }
         plain |= {name: rows(name) for name in _KINDS}
         return json.loads(json.dumps(plain), parse_constant=lambda name: name)
 
@@ -163,6 +175,7 @@ class PeriodFit:
             for name, kind in _KINDS.items()
         }
         agreement = Agreement(*numbers(plain.get("agreement", [])))
+        found["is_between"] = plain.get("is_between", False)
         return cls(is_waiting=plain["is_waiting"], agreement=agreement, **found)
 
 

@@ -46,6 +46,15 @@ def matches(values: pd.Series, pattern: str) -> Array:
     return np.array(found, bool)[codes]
 
 
+def day_numbers(days: pd.Series) -> Array:
+    """Count ISO dates in days since 1970. Any other label is NaN."""
+    codes, distinct = pd.factorize(days)
+    is_date = distinct.astype(str).str.fullmatch(r"\d{4}-\d\d-\d\d")
+    numbers = np.full(len(distinct) + 1, np.nan)
+    numbers[:-1][is_date] = np.array(distinct[is_date], "datetime64[D]").astype(int)
+    return numbers[codes]
+
+
 def _ranks(values: Array) -> Array:
     """Give each number its place among the distinct numbers. NaN comes last."""
     codes, distinct = pd.factorize(values, sort=True)

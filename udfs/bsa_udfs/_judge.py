@@ -113,7 +113,8 @@ def _judge_period(
             )
         sums = EMPTY if size == USUAL else _fleet_sums(pa.table(keys).to_pandas(), window, pooled)
         tests = _test(window, model, name, pooled, rules.criteria, fit.is_waiting)
-        tests["has_benchmark"] = window.has_benchmark | is_unmatched[series]
+        tests["has_benchmark"] = window.has_benchmark | (is_unmatched | seen.next_range[0])[series]
+        tests["missed"] = seen.next_range[1][series]
         yield pa.table({**keys, **tests, **about}), sums
 
 
@@ -160,13 +161,13 @@ def judge_bucket(
     in. The priors of `subjective` are stored `priors`, or are fitted to each period's previous one,
     which may be among the `previous_…` rows.
     """
-    bucket, output = to_bucket(estimates, delta_pairs), dict[str, Any]()
-    days, ledger = BucketDays(bucket, fits, fleet), Ledger(from_frame(stored_incidents), timeline)
+    days, output = BucketDays(estimates, delta_pairs, fits, fleet), dict[str, Any]()
+    bucket, ledger = days.bucket, Ledger(from_frame(stored_incidents), timeline)
     tests, scatter_sd = list[tuple[pa.Table, pd.DataFrame]](), np.full(bucket.batch.size, np.nan)
     for seen, rules in look_backs(days, timeline, ledger):
         fit = fits.get(seen.period, PeriodFit())
         tests += _judge_period(bucket, seen, fit, rules, timeline.has_history(seen.period))
-        scatter_sd[seen.rows_today] = seen.scatter_sd_today
+        seen.fill_scatter_sd(scatter_sd)
     if ledger.rows:
         output["changes_found"] = to_arrow(ledger.rows)
     if tests:
@@ -181,8 +182,8 @@ def judge_bucket(
         pairs = with_learned_scales(pairs, fits)
         output[DELTA_PAIRS.name] = to_table(pairs, DELTA_PAIRS.columns)
     if plan and is_changed.any():
-        bucket = apply_sources(bucket if is_changed.all() else to_bucket(estimates, pairs), fits)
-        as_mean = scatter_sd[is_changed] / np.fmax(bucket.batch.events.units, 1)
+        bucket = apply_sources(to_bucket(estimates, pairs), fits)
+        as_mean = scatter_sd[bucket.rows_in(days.bucket)] / np.fmax(bucket.batch.events.units, 1)
         bucket = replace(bucket, batch=replace(bucket.batch, scatter_sd=as_mean))
         if plan.previous is not None:
             sides = concat(estimates, previous_estimates), concat(pairs, previous_delta_pairs)

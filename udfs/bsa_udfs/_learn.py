@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bsa_core._kernels import Array, Criteria, day_shift, fit_model, fit_ratios, fit_sources
+from bsa_core._kernels import Array, Rules, day_shift, fit_model, fit_ratios, fit_sources
 from bsa_udfs._batches import SHIFT_TERMS, TOTALS, Bucket, to_bucket, totals_in
-from bsa_udfs._fits import Baseline, Delivery, Fits, PeriodFit, SourceTraits
+from bsa_udfs._fits import USUAL, Baseline, Delivery, Fits, PeriodFit, SourceTraits
 from bsa_udfs._groups import (
     EMPTY,
     as_text,
@@ -96,7 +96,7 @@ def _fit_sources(bucket: Bucket) -> PeriodFit:
     )
 
 
-def _fit_windows(fit: PeriodFit, totals: pd.DataFrame, criteria: Criteria) -> PeriodFit:
+def _fit_windows(fit: PeriodFit, totals: pd.DataFrame, rules: Rules) -> PeriodFit:
     """Add each window's baselines and its prior for pooling, and how the days agree."""
     baselines: dict[tuple[str, int], Baseline] = {}
     priors = {}
@@ -105,12 +105,15 @@ def _fit_windows(fit: PeriodFit, totals: pd.DataFrame, criteria: Criteria) -> Pe
         rows = rows.iloc[np.argsort(group_ids(rows, KEYS))]  # so that buckets change no sum
         name, events = numbered(as_text(rows["event"]))
         pool, advertiser = group_ids(rows, POOL), group_ids(rows, ["advertiser"])
-        model = fit_model(totals_in(rows), name, pool, advertiser, criteria)
+        model = fit_model(totals_in(rows), name, pool, advertiser, rules.criteria)
         columns = (values.tolist() for values in vars(model.baselines).values())
         each = zip(events.to_pylist(), *columns, strict=True)
         baselines |= {(event, window): Baseline(*values) for event, *values in each}
         priors[window] = model.prior
-    shift = day_shift(rows[SHIFT_TERMS].to_numpy(), pool)  # any window's rows will do
+        if window <= USUAL or window in rules.windows:  # any but that of a range has all series
+            every = rows, pool
+    rows, pool = every
+    shift = day_shift(rows[SHIFT_TERMS].to_numpy(), pool)
     agreement = fit.agreement._replace(scatter=rows["scatter"].dropna().median(), day_shift=shift)
     return replace(fit, baselines=baselines, priors=priors, agreement=agreement)
 
@@ -143,5 +146,5 @@ def learn_period(
             )
             totals = summed[TOTALS.name].to_pandas()
     if rules:
-        fit = _fit_windows(fit, totals, rules.criteria)
+        fit = _fit_windows(fit, totals, rules)
     return {"fits": pd.DataFrame({"period": [period], "fit": [pickle.dumps(fit)]})}

@@ -23,8 +23,9 @@ from bsa_udfs._figures import (
     without_replaced,
 )
 from bsa_udfs._findings import summarise_pairs
-from bsa_udfs._groups import EMPTY, concat, find_rows, found_in, matches, take, with_columns
+from bsa_udfs._groups import EMPTY, concat, find_rows, found_in, in_periods, matches, with_columns
 from bsa_udfs._packing import Output
+from bsa_udfs._ranges import days_of, estimates_for, looks_like_range
 from bsa_udfs._summaries import summarise
 from bsa_udfs.tables import (
     BENCHMARK_FIGURES,
@@ -59,17 +60,24 @@ class PairPlan:
     delays: Delays = field(default_factory=Delays)
     refreshed: Collection[str] = ()  # the stored periods that are paired again
     log_pool_keys: Sequence[str] = ()  # on which the sums of a log meet their units
+    days: Collection[str] = ()  # the run's periods, and the recent stored ones
+    declared: Collection[str] = ()  # the inputs whose settings say what their rows cover
 
 
-def _checked(rows: pd.DataFrame, estimates: pd.DataFrame, plan: PairPlan) -> pd.DataFrame:
+def _checked(
+    rows: pd.DataFrame, estimates: pd.DataFrame, every: pd.DataFrame, plan: PairPlan
+) -> pd.DataFrame:
     """Name each reconciled row's `problem`, if it has one, and drop the rows of totals."""
-    at = find_rows(rows, estimates, KEYS)
-    ipw_total = take(estimates, "mean", at) * take(estimates, "units", at)
+    at, own = find_rows(rows, estimates, KEYS), estimates_for(rows, estimates)
+    ipw_total = (own["mean"] * own["units"]).to_numpy()
+    unscaled = ipw_total * rows["scale"].fillna(1).to_numpy()
+    is_undeclared = ~rows["input"].isin(plan.declared)
     is_settled = ~plan.delays.ranges(rows.assign(exported_on=rows["latest_export"]))["provisional"]
     problems = {
         "repeat": rows["is_repeat"],
         **{kind: (at >= 0) & (rows["clash"] == kind) for kind in set(rows["clash"]) - {""}},
         "misread": is_misread(rows, ipw_total) & is_settled,
+        "undeclared": looks_like_range(rows, unscaled, every, plan.days) & is_undeclared,
     }
     is_checked = rows["is_last"] & ~rows["is_bad"]
     problem = np.select([case & is_checked for case in problems.values()], list(problems), "")
@@ -104,6 +112,7 @@ def _summaries(
         "partial": (scanned_rows["is_first"] & scanned_rows["is_partial"]).sum(),
         "faults": (rows["problem"] != "").sum(),
         "named": scanned_pairs["advertiser_name"].notna().sum(),
+        "incomplete": (pairs["is_incomplete"] & pairs["has_units"]).sum(),
     }
     values = concat(
         *(
@@ -152,6 +161,8 @@ def pair_bucket(
     stored_estimates: pd.DataFrame = EMPTY,
     stored_benchmark_figures: pd.DataFrame = EMPTY,
     stored_rejected_rows: pd.DataFrame = EMPTY,
+    other_estimates: pd.DataFrame = EMPTY,
+    other_delta_pairs: pd.DataFrame = EMPTY,
     *,
     plan: PairPlan,
 ) -> Output:
@@ -159,7 +170,8 @@ def pair_bucket(
 
     The unit side of the input is one of the scan's `sums`, estimates `given` by the user, and our
     own table `estimates`, which is only paired. A refreshed day that has no sums brings its
-    `stored_estimates` in their place.
+    `stored_estimates` in their place. The `other_…` rows are of unchanged days that share a range
+    with a changed one.
     """
     stored, exports, output = as_figures(stored_benchmark_figures), plan.benchmarks, {}
     sides = sums, given, stored_unit_sums, stored_estimates
@@ -168,7 +180,9 @@ def pair_bucket(
     stored = without_replaced(with_present_settings(stored, every), benchmarks, exports)
     standing, only_pairs = stored[~stored["superseded"]], bool(len(estimates))
     if not only_pairs:
-        named = concat(benchmarks[KEYS], standing[KEYS]).dropna()
+        within = concat(*map(days_of, (benchmarks, standing, other_delta_pairs)))
+        within = in_periods(within, {*exports.scanned, *plan.refreshed})
+        named = concat(benchmarks[KEYS], standing[KEYS], within[KEYS]).dropna()
         named = named[~matches(named["event"], plan.total_label)]
         unit_sums, estimates = _unit_side(sums, stored_unit_sums, stored_estimates, named, plan)
         if len(given):
@@ -176,10 +190,12 @@ def pair_bucket(
         if len(unit_sums):
             output[UNIT_SUMS.name] = _estimates.with_sketch(unit_sums, UNIT_SUMS)
 
-    rows = reconcile(with_zeros(benchmarks, estimates, exports.zero_events))
-    rows = _checked(rows, estimates, plan)
+    rows = reconcile(with_zeros(benchmarks, estimates, exports.zero_events, every))
+    all_days = concat(estimates, _estimates.with_slots(other_estimates))
+    rows = _checked(rows, all_days, every, plan)
     figures = merge_figures(stored, new_figures(rows), exports.today)
-    pairs = to_pairs(figures[~figures["superseded"]], estimates, plan.delays)
+    standing = figures[~figures["superseded"]]
+    pairs = to_pairs(standing, estimates_for(standing, all_days), plan.delays)
     faults = rows[rows["problem"] != ""]
     if len(estimates) and not only_pairs:
         bad = [side[side["is_bad"]] for side in (sums, given, benchmarks) if len(side)]

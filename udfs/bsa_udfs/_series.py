@@ -10,26 +10,30 @@ import pandas as pd
 
 from bsa_core import Flag, Status
 from bsa_core._kernels import (
-    ENOUGH_DAYS,
     OUTAGE,
     Array,
     Daily,
     Days,
     FittedDays,
     Rules,
+    Shares,
     Totals,
     flag_where,
     group_sum,
     merge_days,
+    overdue_after,
     priors_within_pools,
     scattered,
+    shared_among_days,
     shift_terms,
+    shows_scatter,
+    standing_rows,
     summing_matrix,
     totals_of,
     with_noise_share,
     with_tempering,
 )
-from bsa_udfs._batches import Bucket
+from bsa_udfs._batches import Bucket, to_bucket
 from bsa_udfs._fits import (
     Fits,
     PeriodFit,
@@ -60,6 +64,15 @@ class SpanSeries(NamedTuple):
     column: Array  # each row's day in the span
     days: Days
     by_day: Totals
+    standing: Array  # as `standing_rows` gives it
+
+
+class Ranges(NamedTuple):
+    """The benchmarks of several days that end in a look-back, each beside its days' sum."""
+
+    fitted: FittedDays
+    rows: Array  # of the bucket
+    length: Array
 
 
 @dataclass(frozen=True)
@@ -73,6 +86,9 @@ class LookBack:
     pool: Array
     scatter: Array  # NaN where it is not known
     shift_terms: Array
+    today: FittedDays  # the period's own rows, with no share of a range
+    shares: Shares  # of the history's rows
+    ranges: Ranges
 
     @cached_property
     def usual(self) -> tuple[Totals, Array]:
@@ -89,11 +105,20 @@ class LookBack:
     def series_today(self) -> Array:
         return self.history.days.series[self.is_today]
 
-    @property
-    def scatter_sd_today(self) -> Array:
-        """The deviation that scatter adds to each of the period's benchmarks, or else NaN."""
-        is_known = ~np.isnan(self.scatter[self.series_today])
-        return np.where(is_known, self.history.days.scatter_sd[self.is_today], np.nan)
+    @cached_property
+    def next_range(self) -> tuple[Array, Array]:
+        """Which series' next range is not overdue, and what the others lack in a day, or NaN."""
+        (fitted, _, length), count = self.ranges, len(self.pool)
+        series, is_late = fitted.days.series, fitted.age >= overdue_after(length)
+        is_awaited, missed = group_sum(series, ~is_late, count) > 0, np.full(count, np.nan)
+        missed[series] = np.abs(fitted.by_day.benchmark) / length  # the latest is set last
+        return is_awaited, np.where(is_awaited, np.nan, missed)
+
+    def fill_scatter_sd(self, by_row: Array) -> None:
+        """Note the deviation that scatter adds to each of the period's benchmarks, if known."""
+        for rows, fitted in ((self.rows_today, self.today), (self.ranges.rows, self.ranges.fitted)):
+            at = (fitted.age == 0) & ~np.isnan(self.scatter[fitted.days.series])
+            by_row[rows[at]] = fitted.days.scatter_sd[at]
 
     @property
     def rows_today(self) -> Array:
@@ -146,13 +171,15 @@ def _on_scale_of(days: Days, by_day: Totals) -> Totals:
     return replace(by_day, **{k: np.where(at, x, getattr(by_day, k)) for k, x in merged.items()})
 
 
-def _daily(days: Days, by_day: Totals, column: Array, shape: tuple[int, int]) -> Daily:
-    """Lay the days out by series.
+def _daily(
+    days: Days, by_day: Totals, column: Array, length: Array, shape: tuple[int, int]
+) -> Daily:
+    """Lay the days out by series. A row of no `length` is left out.
 
     Near a floor only the benchmarks that noise has raised are published, so it counts double.
     """
     value, noise = by_day.benchmark, by_day.noise_sd**2
-    at = by_day.testable & by_day.is_non_negative
+    at = by_day.testable & by_day.is_non_negative & (length > 0)
     margin = np.where(by_day.floor > 0, value - 1.5 * by_day.floor - 2 * np.sqrt(noise), 0)
     noise *= np.where(group_sum(days.series[at], margin[at], shape[0]) < 0, 4, 1)[days.series]
 
@@ -162,6 +189,7 @@ def _daily(days: Days, by_day: Totals, column: Array, shape: tuple[int, int]) ->
         return cells
 
     daily = Daily.settled(*map(laid_out, (by_day.ipw, by_day.variance, value, noise, at)))
+    daily = replace(daily, further_days=laid_out((length - 1).astype(np.int8)))
     return daily.with_ranges(*map(laid_out, (by_day.provisional, *by_day.final_range)))
 
 
@@ -182,15 +210,21 @@ def _with_scatter(history: FittedDays, scatter: Array) -> FittedDays:
 
 
 class BucketDays:
-    """A bucket's days, in the order of their periods."""
+    """A bucket's days, in the order of their periods. A range is one point of its series."""
 
-    def __init__(self, bucket: Bucket, fits: Fits, fleet: FleetLevels) -> None:
+    def __init__(
+        self, estimates: pd.DataFrame, pairs: pd.DataFrame, fits: Fits, fleet: FleetLevels
+    ) -> None:
+        bucket = to_bucket(estimates, pairs, beside_days=True)
         self.bucket, self.fits, self.fleet = bucket, fits, fleet
         self._days = _unscaled_days(bucket, fits)
         self._by_day = _totals_by_day(apply_sources(bucket, fits), fits)
         given = bucket.batch.benchmarks
         self._has_source = np.zeros(self._days.value.shape, bool)
         self._has_source[given.event, given.source] = True
+        self._first_source = np.full(bucket.batch.size, len(bucket.sources))
+        has_value = ~np.isnan(given.mean)
+        np.minimum.at(self._first_source, given.event[has_value], given.source[has_value])
 
     def _rows(self, span: Span) -> tuple[Array, Array]:
         """Find the rows of a span's days, and the column of each."""
@@ -233,7 +267,10 @@ class BucketDays:
         if (scale != 1).any() or not np.isnan(bucket.scale).all():
             by_day = _on_scale_of(days, by_day)
         name, shape = bucket.codes["event"][first], (len(first), span.length)
-        daily = _daily(days, by_day, column, shape)
+        source = np.where(by_day.testable, self._first_source[rows], -1)
+        standing = standing_rows(series, column, bucket.length[rows], source)
+        is_point = standing == np.arange(len(rows))
+        daily = _daily(days, by_day, column, bucket.length[rows] * is_point, shape)
         shared = self._shared(span, name, days, rows, column)
         # Where the fleet records nothing, or has no benchmarks, no advertiser's own level shows.
         is_visible = (shared.measured > OUTAGE) & (shared.measured < 1e3)
@@ -242,7 +279,7 @@ class BucketDays:
         of_pool = first[np.unique(pool, return_index=True)[1]]
         owners = (bucket.keys[key].take(of_pool).to_pylist() for key in KEYS[1:3])
         sketch = np.zeros((*shape, days.sketch.shape[1]), np.float32)
-        sketch[series, column] = days.sketch
+        sketch[series[is_point], column[is_point]] = days.sketch[is_point]
         names = np.array(bucket.distinct["event"], object)[name]
         scale = scale[:, None] * shared.rebased
         is_absent = lacks_units(bucket)[rows] & (column == span.length - 1)
@@ -251,16 +288,19 @@ class BucketDays:
             daily, names, pool, list(zip(*owners, strict=True)), scale, sketch, is_absent
         )
         learns_noise = group_sum(series, by_day.flags & Flag.noise_learned, len(first)) > 0
-        return SpanSeries(laid_out, first, learns_noise, shared, rows, column, days, by_day)
+        return SpanSeries(
+            laid_out, first, learns_noise, shared, rows, column, days, by_day, standing
+        )
 
     def look_back(self, span: Span, ledger: Ledger, level: float) -> LookBack:
         """Fit the levels of a span's series, and record their incidents in the ledger."""
-        series, first, learns_noise, shared, rows, column, days, by_day = self.lay_out(span, ledger)
+        laid_out = self.lay_out(span, ledger)
+        series, first, learns_noise, shared, rows, column, days, by_day, standing = laid_out
         prior, noise_share, *_ = self.fits.get(span.period, PeriodFit()).agreement
         series = replace(series, daily=with_noise_share(series.daily, learns_noise, noise_share))
         priors = prior or priors_within_pools(series.daily, series.pool)
         levels = follow_changes(ledger, series, span, priors, level)
-        is_known = (series.daily.is_settled.sum(1) >= ENOUGH_DAYS) | bool(prior)
+        is_known = shows_scatter(series.daily) | bool(prior)
         scatter, deviation = np.where(
             is_known, (levels.scatter.median, levels.scatter.deviation), np.nan
         )
@@ -277,7 +317,12 @@ class BucketDays:
         )
         history = _with_scatter(history, deviation[days.series])
         terms = shift_terms(series.daily.only(levels.side == 0), levels.level[:, 1:-1])
-        return LookBack(span.period, history, rows, first, series.pool, scatter, terms)
+        is_day = (length := self.bucket.length[rows]) == 1
+        ranges = Ranges(history[~is_day], rows[~is_day], length[~is_day])
+        today = history[is_day & (history.age == 0)]
+        history, shares = shared_among_days(history, standing, is_day)
+        of_series = first, series.pool, scatter, terms
+        return LookBack(span.period, history, rows[is_day], *of_series, today, shares, ranges)
 
 
 def look_backs(

@@ -41,12 +41,17 @@ def _marked(now: pd.DataFrame, before: pd.DataFrame, day: str, threshold: float)
     No stop begins for a pool whose unit rows have gone too, since it has left or been renamed.
     """
     large = before["benchmark_total"].abs() >= threshold * before["days"].clip(lower=1)
+    overdue = now[now["missed"].astype(float) >= threshold]
+    large |= found_in(before, overdue, KEYS[1:])
     large &= found_in(before, now[now["status"] != Status.no_units], POOL[1:])
     known = before[large | is_stopped(before)]
     known = known[~found_in(known, now[now["has_benchmark"]], POOL[1:])]
     if not len(known):
         return now
     here = found_in(now, known, POOL[1:])
+    # The days between ranges were untested too, and are no part of the stop.
+    begins = found_in(now, overdue, POOL[1:]) & ~found_in(now, known[is_stopped(known)], POOL[1:])
+    now = now.assign(since=now["since"].mask(here & begins, day))
     gone = before[found_in(before, known, POOL[1:]) & ~found_in(before, now, KEYS[1:])]
     gone = gone.assign(silent_since=gone["silent_since"].where(is_stopped(gone), day))
     gone = gone[gone["silent_since"].fillna(day) > str(np.datetime64(day) - _KEPT_DAYS)]
@@ -67,7 +72,8 @@ def with_stops(
 ) -> pd.DataFrame:
     """Continue stops from day to day, and add rows for the events that have none any more.
 
-    A stop begins where a daily benchmark has gone that was at least the day's threshold.
+    A stop begins where a daily benchmark has gone that was at least the day's threshold, or
+    where a range's is overdue that was as much for each of its days.
     """
     by_day = {day: rows[rows["period"] == day] for day in days}
     for earlier, day in pairwise(days):

@@ -110,11 +110,11 @@ _REDUCERS = {
     ),
     "growth": _Tally(["source", "period", "event", "age"], GROWTH_TERMS),
     # Of the pairing.
-    "pairing": _Tally([], ["events", "matched", "partial", "faults", "named"]),
+    "pairing": _Tally([], ["events", "matched", "partial", "faults", "named", "incomplete"]),
     "deliveries": _Tally(
         ["period", "source"],
         ["values"],
-        ["provisional", "learns_scale", "is_scaled", "delay", "is_open", "is_overruled"],
+        ["provisional", "learns_scale", "is_scaled", "delay", "is_open", "is_overruled", "length"],
     ),
     "keys": _keys,
     "compared": _Tally([]),

@@ -19,7 +19,7 @@ from bsa_core._kernels import (
     sum_window,
 )
 from bsa_udfs._arrow import to_table
-from bsa_udfs._batches import Bucket, to_bucket
+from bsa_udfs._batches import Bucket
 from bsa_udfs._fits import Fits, PeriodFit
 from bsa_udfs._fleet import FleetLevels
 from bsa_udfs._groups import EMPTY
@@ -68,7 +68,20 @@ class Estimator(NamedTuple):
         return cls(seen, name, *model.apply(seen.usual[0], name, seen.pool), model)
 
     def best_totals(self, in_range: Array, model: Model) -> BestTotals:
-        return best_totals(self.seen.history, in_range, self.name, self.prior, self.usual, model)
+        best = best_totals(self.seen.history, in_range, self.name, self.prior, self.usual, model)
+        if not (margin := self.margin_of_cuts(in_range, model.level)[:, None]).any():
+            return best
+        middle, (_, lower, _) = best.whole[:, :1], best.whole.T
+        whole = middle + np.hypot(best.whole - middle, margin) * [0, -1, 1]
+        whole[:, 1] = np.maximum(whole[:, 1], np.where(lower >= 0, 0, -np.inf))
+        return best._replace(whole=whole)
+
+    def margin_of_cuts(self, in_range: Array, level: float) -> Array:
+        """Give the margin of error that comes from taking only some days of a range's figure."""
+        variance = self.seen.shares.variance_of(
+            in_range, self.seen.history.days.series, len(self.name)
+        )
+        return scipy.special.ndtri((1 + level) / 2) * np.sqrt(variance)
 
 
 class DayRange(NamedTuple):
@@ -94,9 +107,8 @@ def _total_range(
     in_range = np.isin(bucket.distinct["period"], periods)[bucket.codes["period"][seen.rows]]
     if not (in_range := in_range & np.isfinite(by_day.ipw + by_day.variance)).any():
         return None
-    window = min(
-        fit.priors, key=lambda days: (not days, abs(days - len(periods)), -days), default=1
-    )
+    windows = fit.priors.keys() - {x.length for x in fit.deliveries.values() if x.length > 1}
+    window = min(windows, key=lambda days: (not days, abs(days - len(periods)), -days), default=1)
     estimator = Estimator.of(bucket, seen, fit, criteria)
     model = fit.model(bucket.distinct["event"], window, criteria)
     best = estimator.best_totals(in_range, model)
@@ -106,6 +118,7 @@ def _total_range(
     middle, lower, upper = np.where(is_tested[:, None], best.unsettled, best.whole).T
     reach, usual = np.maximum(middle - lower, upper - middle), estimator.usual
     shared = z * np.fmax(usual.baselines.shift_se[estimator.name], _LEAST_SHARED) * np.abs(middle)
+    cuts = estimator.margin_of_cuts(in_range, criteria.level)
     values = {
         **{key: text.take(seen.first_rows) for key, text in bucket.keys.items()},
         "period": range_name,
@@ -116,7 +129,9 @@ def _total_range(
         **{column.name: each for column, each in zip(_BEST_TOTAL, best.whole.T, strict=True)},
         "outage_days": best.outage_days,
         "anchor": np.nan_to_num(settled.benchmark) + middle,
-        "own_square": np.nan_to_num(z * settled.noise_sd) ** 2 + reach**2 * usual.prior.is_fitted,
+        "own_square": np.nan_to_num(z * settled.noise_sd) ** 2
+        + cuts**2
+        + reach**2 * usual.prior.is_fitted,
         "shared": shared if usual.prior.is_fitted else reach,
     }
     totals = to_table(values, RANGE_TOTALS.columns)
@@ -141,7 +156,7 @@ def total_bucket(
     breakdown: str | None = None,
 ) -> Output:
     """Total each of the `ranges`, whole or by the values of the `breakdown` whose sums it has."""
-    days = BucketDays(to_bucket(estimates, delta_pairs), fits, fleet)
+    days = BucketDays(estimates, delta_pairs, fits, fleet)
     incidents, table = from_frame(stored_incidents), VALUE_TOTALS if breakdown else RANGE_TOTALS
     found = (_total_range(days, each, incidents, breakdown, breakdown_sums) for each in ranges)
     parts = [part for part in found if part is not None]

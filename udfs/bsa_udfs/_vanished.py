@@ -45,7 +45,8 @@ def find_vanished(
     older than the span. Returns their places among the `rows`, and for each the last row of its
     series that has units, or −1.
     """
-    has_units, count = bucket.batch.events.units[rows] > 0, series.max(initial=-1) + 1
+    has_units = (bucket.batch.events.units[rows] > 0) & (bucket.length[rows] == 1)
+    count = series.max(initial=-1) + 1
     first_day, last_row = np.full(count, span.length), np.full(count, -1)
     np.minimum.at(first_day, series[has_units], column[has_units])
     np.maximum.at(last_row, series[has_units], rows[has_units])
@@ -79,4 +80,5 @@ def with_no_conversion(bucket: Bucket, rows: Array, like: Array) -> Bucket:
         scale=bucket.scale[is_kept],
         learns_scale=bucket.learns_scale[is_kept],
         is_total=is_total,
+        length=bucket.length[rows],
     )

@@ -19,7 +19,7 @@ from bsa_core._kernels import (
     with_tempering,
 )
 from bsa_udfs._arrow import to_table
-from bsa_udfs._batches import SHIFT_TERMS, TOTALS, Bucket, to_bucket, totals_columns
+from bsa_udfs._batches import SHIFT_TERMS, TOTALS, Bucket, totals_columns
 from bsa_udfs._fits import USUAL, Fits
 from bsa_udfs._fleet import FleetLevels
 from bsa_udfs._groups import EMPTY
@@ -43,11 +43,20 @@ class Window:
 
 
 def _one_day(seen: LookBack) -> Window:
-    today, pool = seen.history[seen.is_today], seen.pool[seen.series_today]
+    today, pool = seen.today, seen.pool[seen.series_today]
     totals = with_tempering(today.by_day, pool, today.days.sketch)
     return Window(
         seen.series_today, totals, seen.is_today, 1 * totals.testable, totals.testable, pool < 0
     )
+
+
+def _range_window(seen: LookBack, length: int) -> Window:
+    """Take the series that have a benchmark of so many days, which ends with the period."""
+    own = seen.ranges.fitted[(seen.ranges.fitted.age == 0) & (seen.ranges.length == length)]
+    series, history = own.days.series, seen.history
+    totals = with_tempering(own.by_day, seen.pool[series], own.days.sketch)
+    in_range = np.isin(history.days.series, series) & (history.age < length)
+    return Window(series, totals, in_range, length * totals.testable, totals.testable, series < 0)
 
 
 def _long_window(seen: LookBack, window: int) -> Window:
@@ -57,7 +66,7 @@ def _long_window(seen: LookBack, window: int) -> Window:
     totals, is_used, sketch = sum_window(seen.history.days[in_range], count)
     in_range = scattered(is_used, in_range, False)
     days = np.bincount(seen.history.days.series[in_range], minlength=count)[series]
-    has_benchmark = in_range[seen.is_today] | today.testable
+    has_benchmark = in_range[seen.is_today] | today.testable | seen.next_range[0][series]
     is_live = (group_sum(pool, has_benchmark | today.provisional, count) > 0)[pool]
     totals, is_stale = with_tempering(totals[series], pool, sketch[series]), ~is_live & (days > 0)
     awaited = flag_where(today.provisional & (days == 0), Flag.provisional)
@@ -68,13 +77,21 @@ def _long_window(seen: LookBack, window: int) -> Window:
 def windows_of(seen: LookBack, rules: Rules, has_history: bool) -> dict[int, Window]:
     """Sum a period's windows, for the series that have a row in it.
 
-    Every series' usual days are one more window, unless they are only the period's own day.
+    A range that ends with the period is a window too. Every series' usual days are one more, unless
+    they are only the period's own day.
     """
     sizes = rules.windows if seen.is_today.any() else ()
     found = {size: _one_day(seen) if size == 1 else _long_window(seen, size) for size in sizes}
+    for length in set(seen.ranges.length[seen.ranges.fitted.age == 0].tolist()) - set(sizes):
+        found[length] = _range_window(seen, length)
     if has_history or 1 not in found:
         totals, in_range = seen.usual
         days = np.bincount(seen.history.days.series[in_range], minlength=len(seen.pool))
+        # A few ranges are too few to show a lasting bias, however many days they cover.
+        is_few = np.isin(np.arange(len(days)), seen.ranges.fitted.days.series) & np.isnan(
+            seen.scatter
+        )
+        days = np.where(is_few, np.minimum(days, 1), days)
         found[USUAL] = Window(np.arange(len(days)), totals, in_range, days, days > 0, days < 0)
     return found
 
@@ -94,7 +111,7 @@ def weigh_scatter_priors(
     fleet: FleetLevels,
 ) -> Output:
     """Add up the bucket's evidence for each candidate prior of scatter, in each span of days."""
-    days, found = BucketDays(to_bucket(estimates, delta_pairs), fits, fleet), []
+    days, found = BucketDays(estimates, delta_pairs, fits, fleet), []
     for span in spans:
         series, _, learns_noise, *_ = days.lay_out(span, Ledger())
         evidence = enumerate(fleet_evidence(series.daily, series.pool, learns_noise))
@@ -112,8 +129,8 @@ def sum_windows(
     fleet: FleetLevels,
 ) -> Output:
     """Sum each period's windows."""
-    bucket, tables = to_bucket(estimates, delta_pairs), []
-    days, ledger = BucketDays(bucket, fits, fleet), Ledger(from_frame(stored_incidents), timeline)
+    days, tables = BucketDays(estimates, delta_pairs, fits, fleet), []
+    bucket, ledger = days.bucket, Ledger(from_frame(stored_incidents), timeline)
     for seen, rules in look_backs(days, timeline, ledger):
         about = {"scatter": seen.scatter, **dict(zip(SHIFT_TERMS, seen.shift_terms.T, strict=True))}
         for size, window in windows_of(seen, rules, timeline.has_history(seen.period)).items():

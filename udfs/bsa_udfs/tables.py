@@ -210,6 +210,18 @@ DELTA_PAIRS = Table(
         Column("benchmark_upper", "double", "The most; infinite while that is not known.", 6),
         Column("unmatched_total", "double", "A total that has no units to be a mean of.", 6),
         Column("unmatched_total_sd", "double", "Its declared noise.", 6),
+        Column(
+            "first_day",
+            "string",
+            "The first day of a benchmark that covers several, up to the period; else null.",
+            7,
+        ),
+        Column(
+            "range_estimate",
+            "array<double>",
+            "Those days' estimates as one, for the job's own use; null if a day has none.",
+            7,
+        ),
     ),
 )
 

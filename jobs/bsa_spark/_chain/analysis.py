@@ -141,4 +141,9 @@ class Analysis:
         made[tables.FLEET.name] = runner.with_rows(None, tables.FLEET, summaries["fleet"])
         made["incidents"] = runner.with_rows(made["incidents"], tables.INCIDENTS, fleet.rows)
         summaries |= self.paired.summaries
+        if any(self.fits[period].longest_range > 1 for period in self.timeline.scanned):
+            # Where only ranges have figures, their verdicts lead the summary, and not empty days'.
+            counts = summaries["verdict_counts"]
+            if tested := {row["window"] for row in counts if row["verdict"] != "untested"}:
+                summaries["verdict_counts"] = [row for row in counts if row["window"] in tested]
         return Results(made, summaries)

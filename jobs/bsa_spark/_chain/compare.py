@@ -9,7 +9,7 @@ from functools import partial
 import pandas as pd
 
 import bsa_udfs as udfs
-from bsa_spark._chain.history import Archive
+from bsa_spark._chain.history import Archive, days_within
 from bsa_spark._chain.runner import Frame, Runner, Summaries
 from bsa_spark._config.periods import days_before, is_date
 from bsa_spark._text.names import TOTAL_LABEL
@@ -53,6 +53,15 @@ class Compared:
     moved: Mapping[tuple[str, str], int] = field(default_factory=dict)  # by period and source
     unread: Collection[str] = ()  # the other stored days, if some of their figures are unusable
     stalled: Mapping[str, str] = field(default_factory=dict)  # by input, its last export's day
+
+    def days_of_ranges(self, ranges: Mapping[str, int], stored: Collection[str]) -> set[str]:
+        """List the `stored` days of the ranges that may be new.
+
+        A log has rows for an event with no conversion only once a figure names it, so those days
+        must be paired again.
+        """
+        last_days = {*self.plan.scanned, *(day for day, _ in self.moved)}
+        return days_within(ranges, last_days).intersection(stored)
 
     def plan_for(self, periods: Collection[str]) -> ExportPlan:
         """Plan to take the benchmarks of the periods that change."""

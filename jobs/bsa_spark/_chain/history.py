@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 from bsa_core._kernels import ENOUGH_DAYS, Rules
 from bsa_spark._chain.runner import Frame
-from bsa_spark._chain.sources import RECENT_DAYS
+from bsa_spark._chain.sources import RECENT_RANGES
 from bsa_spark._config.periods import (
     days_before,
     days_up_to,
@@ -78,6 +78,8 @@ class History:
     gate: Gate | None = None  # whose outcome is recorded with the news
     fits: Fits = field(default_factory=dict)  # of the days that it leaves as they are
     facts: Sequence[tuple[Table, TableRows]] = ()  # of the days that it changes
+    # The estimates and pairs of the other days that share a range with those.
+    others: Mapping[Table, TableRows] = field(default_factory=dict)
     rejected: TableRows | None = None  # the rejected rows of the days that it refreshes
     kept_breakdown_sums: Frame | None = None  # of those days, unless it reads their units again
     breakdown_sums: TableRows | None = None  # of the other days, as for `paired`
@@ -109,7 +111,11 @@ def days_to_compare(archive: Archive, asked: Collection[str], settings: Settings
 
 def days_falling_due(provisional: Fits, is_waiting: Callable[[str], bool]) -> list[str]:
     """Choose the provisional days for which the time to wait has run out, or has been extended."""
-    return [day for day, fit in provisional.items() if fit.is_waiting != is_waiting(day)]
+    return [
+        day
+        for day, fit in provisional.items()
+        if (fit.is_waiting and not fit.is_between) != is_waiting(day)
+    ]
 
 
 def plan_timeline(
@@ -144,7 +150,7 @@ def recent_fits(archive: Fitted, first: str, settings: Settings, last: str | Non
     """Read the fits of the days from `first` to `last`, and of those that they may rest on."""
     spans = (rules.look_back for rules in (settings.rules, *archive.rules.values()) if rules)
     longest_wait = max(spec.settles_after or 0 for spec in settings.inputs.benchmarks)
-    start = days_before(first, max(RECENT_DAYS, *spans) + longest_wait)
+    start = days_before(first, max(RECENT_RANGES, *spans) + longest_wait)
     return archive.fits([d for d in archive.rules if is_date(d) and start <= d <= (last or d)])
 
 
@@ -185,6 +191,21 @@ def _dependent_days(
 
 def _read_paired(archive: Archive, periods: Sequence[str]) -> dict[Table, TableRows]:
     return {table: rows for table in tables.PAIRED if (rows := archive.rows(table, periods))}
+
+
+def days_within(ranges: Mapping[str, int], last_days: Collection[str]) -> set[str]:
+    """List the days of the ranges that end on some days. `ranges` has lengths by last day."""
+    return {days_before(day, age) for day in last_days for age in range(ranges.get(day, 0))}
+
+
+def ranges_in(fits: Fits) -> dict[str, int]:
+    """Find the days on which figures of several days end, each with the most that one covers."""
+    return {day: fit.longest_range for day, fit in fits.items() if fit.longest_range > 1}
+
+
+def ends_of_ranges(ranges: Mapping[str, int], days: Collection[str]) -> set[str]:
+    """Find the last days of the ranges that hold any of these days."""
+    return {last for last in ranges if not days_within(ranges, [last]).isdisjoint(days)}
 
 
 def _news_scope(archive: Archive, timeline: Timeline, settings: Settings) -> NewsScope:
@@ -239,17 +260,21 @@ def read_history(
     restated: Collection[str] = (),
     first: str | None = None,
     reread: Sequence[str] = (),
+    ranges: Mapping[str, int] | None = None,
 ) -> History:
     """Plan a run that scans some periods and pairs some stored days again, and read for it.
 
     Those are the `restated` days, the days whose unit rows it has `reread`, and the recent days
     that have another estimator. With no period to scan, it judges the days from the `first` on.
+    `ranges` has the lengths of the input's figures of several days, by their last days.
     """
     recent = days_to_compare(archive, scanned, settings) if any(map(is_date, scanned)) else ()
-    other = (day for day in recent if archive.weights(day).estimator != settings.weights.estimator)
+    other = [day for day in recent if archive.weights(day).estimator != settings.weights.estimator]
     changed = {*scanned, *restated, *reread, *other}
     first = first or min(filter(is_date, changed), default=None)
     fits = recent_fits(archive, first, settings) if first else {}
+    stored = ranges_in(fits)
+    changed |= ends_of_ranges(stored, {*scanned, *reread, *other})
     refreshed = [*changed - {*scanned}, *_dependent_days(changed, archive.rules, fits, settings)]
     timeline = plan_timeline(scanned, refreshed, settings.rules, archive.rules, first)
     timeline = _with_weighting(replace(timeline, reread=reread), archive, settings)
@@ -262,12 +287,21 @@ def read_history(
         archive.rows(tables.BREAKDOWN_SUMS, days, required=False)
         for days in ([day for day in timeline.refreshed if day not in reread], others)
     )
+    sharing = days_within(stored, timeline.changed) | days_within(ranges or {}, timeline.changed)
+    shared = {
+        tables.ESTIMATES: sharing,
+        tables.DELTA_PAIRS: ends_of_ranges(stored, timeline.changed),
+    }
+    unchanged = archive.rules.keys() - timeline.changed
     history = History(
         timeline,
         news_scope=_news_scope(archive, timeline, settings),
         gate=settings.gate,
         fits={day: fit for day, fit in fits.items() if day not in timeline.changed},
         facts=[(table, rows) for table, rows in facts if rows],
+        others={
+            t: x for t, days in shared.items() if (x := archive.rows(t, sorted(days & unchanged)))
+        },
         rejected=archive.rows(tables.REJECTED_ROWS, timeline.refreshed),
         kept_breakdown_sums=kept.frame if kept else None,
         breakdown_sums=by_value,

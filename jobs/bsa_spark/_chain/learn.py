@@ -16,6 +16,7 @@ from bsa_spark._chain.fleet_levels import FleetChanges, follow_fleet
 from bsa_spark._chain.history import History
 from bsa_spark._chain.pair import Paired
 from bsa_spark._chain.runner import Packed, Runner
+from bsa_spark._chain.sources import stopped_sources
 from bsa_spark._config.periods import is_date
 from bsa_udfs import Agreement, Delivery, Fits, PeriodFit, Timeline, tables
 
@@ -62,7 +63,10 @@ def _with_deliveries(fit: PeriodFit, period: str, paired: Paired) -> PeriodFit:
     counted = {row["source"]: Delivery._make(map(row.get, Delivery._fields)) for row in rows}
     factors = {s: counted[s].values / max(each.values, 1) for s, each in fit.deliveries.items()}
     volumes = {key: total * factors[key[1]] for key, total in fit.volumes.items()}
-    return replace(fit, deliveries=counted, volumes=volumes, is_waiting=period in paired.waiting)
+    is_waiting = period in paired.waiting
+    is_between = period in paired.between and not (is_waiting or fit.deliveries)
+    fit = replace(fit, is_waiting=is_waiting or is_between, is_between=is_between)
+    return replace(fit, deliveries=counted, volumes=volumes)
 
 
 def _with_earlier_days(fits: Fits, timeline: Timeline, fleet: FleetChanges) -> Fits:
@@ -129,7 +133,10 @@ def learn(paired: Paired, history: History) -> Learned:
         judged = timeline if stand_alone else Timeline()
         fits = _fit(runner, sample, [*timeline.changed, *unfitted], fits, judged)
     changed = {p: _with_deliveries(fits.get(p, PeriodFit()), p, paired) for p in timeline.changed}
-    fleet = follow_fleet(fits := {**fits, **changed}, timeline, history.fleet_incidents)
+    fits = {**fits, **changed}
+    for day in (day for day in changed if fits[day].is_between and stopped_sources(fits, day)):
+        fits[day] = replace(fits[day], is_waiting=False, is_between=False)
+    fleet = follow_fleet(fits, timeline, history.fleet_incidents)
     fits = _with_earlier_days(fits, timeline, fleet)
 
     if buckets > paired.buckets and days:  # an advertiser's days must meet in the finer buckets

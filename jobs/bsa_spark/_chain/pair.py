@@ -24,6 +24,7 @@ class Paired:
     sources: Sequence[str] = ()
     summaries: Summaries = field(default_factory=lambda: defaultdict(list))  # of the pass, if run
     waiting: Sequence[str] = ()  # the periods that a source still has time to deliver
+    between: Sequence[str] = ()  # those for which no input needs a figure, as all are of ranges
 
     @property
     def rows(self) -> int:
@@ -56,6 +57,7 @@ def pair(
     history: History,
     waiting: Sequence[str] = (),
     breakdown_sums: Frame | None = None,
+    between: Sequence[str] = (),
 ) -> Paired:
     """Run the pass `pair` on its `inputs`, which have so many `rows`, and on the stored facts.
 
@@ -64,6 +66,7 @@ def pair(
     buckets = runner.bucket_count(rows + history.rows)
     packed = [runner.pack(name, frame, buckets) for name, frame in inputs.items()]
     packed += [runner.pack(f"stored_{t.name}", each.frame, buckets) for t, each in history.facts]
+    packed += [runner.pack(f"other_{t.name}", x.frame, buckets) for t, x in history.others.items()]
     made = runner.by_bucket(partial(udfs.pair_bucket, plan=plan), packed, buckets)
     summaries = runner.summarise(made)
     found = runner.tables_in(made, summaries, *tables.FACTS, *tables.PAIRED, udfs.FAULTS)
@@ -72,5 +75,13 @@ def pair(
     sources = sorted({row["source"] for row in summaries["deliveries"]})
     paired = runner.select(made, *(table.name for table in tables.PAIRED))
     return Paired(
-        runner, [paired], buckets, found, history.timeline.changed, sources, summaries, waiting
+        runner,
+        [paired],
+        buckets,
+        found,
+        history.timeline.changed,
+        sources,
+        summaries,
+        waiting,
+        between,
     )

@@ -253,11 +253,13 @@ class Benchmarks(InputSpec):
         "total",
         "mean",
         "noise_sd",
-        "period_end",
+        "last_day",
+        "period_end",  # the same, but it may be the start of the next day, week or month
         "advertiser_name",
     )
 
     source: Name | None = None
+    covers: Annotated[Literal["day", "week", "month"], LOWER] | None = None
     noise: Noise | None = None
     suppressed_below: Annotated[Number, Field(gt=0)] | None = None
     wide: Wide | None = None
@@ -273,6 +275,10 @@ class Benchmarks(InputSpec):
     copies: Annotated[Copies, BeforeValidator(_latest_file_or_column)] | None = None
     omits_zeros: bool | None = None
 
+    @property
+    def covers_ranges(self) -> bool:
+        return self.covers in ("week", "month")
+
     @model_validator(mode="after")
     def _coherent_layout(self) -> "Benchmarks":
         kinds = [window.partition("_")[2] for window in self.attribution_window]
@@ -281,6 +287,8 @@ class Benchmarks(InputSpec):
                 "attribution_window may add up one window each of clicks, engaged views and views, "
                 "as in [7d_click, 1d_ev, 1d_view]. Other windows overlap"
             )
+        if self.columns.get("last_day") and self.columns.get("period_end"):
+            raise ValueError("columns names both last_day and period_end. Remove one")
         if self.omits_zeros and self.suppressed_below:
             raise ValueError("omits_zeros and suppressed_below contradict each other. Remove one")
         if self.table and self.copies and not self.copies.largest:

@@ -2,10 +2,12 @@
 
 import re
 from bisect import bisect_left, bisect_right
+from calendar import monthrange
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta, timezone
-from typing import TypeAlias
+from itertools import pairwise
+from typing import Literal, TypeAlias
 from zoneinfo import ZoneInfo
 
 from bsa_spark._errors import InputError, listed
@@ -18,6 +20,7 @@ _RELATIVE = re.compile(r"(?i)\s*(?:(today)|yesterday|(\d{1,4})[ _-]*days?[ _-]*a
 
 # A period, a range such as 2026-01-01..2026-01-31, or several of these.
 PeriodSpec: TypeAlias = str | date | Iterable[str | date] | None
+Length: TypeAlias = Literal["day", "week", "month"]
 
 
 def is_date(period: str) -> bool:
@@ -34,6 +37,23 @@ def today_in(zone: str | None, now: datetime | None = None) -> date:
 
 def days_before(period: str, days: int) -> str:
     return date.fromordinal(max(date.fromisoformat(period).toordinal() - days, 1)).isoformat()
+
+
+def period_length(periods: Iterable[str]) -> Length:
+    """Tell from their spacing whether dated periods are days, or weeks or months by a first day."""
+    days = sorted({date.fromisoformat(period) for period in periods if is_date(period)})
+    gaps = {(later - day).days for day, later in pairwise(days)}
+    if gaps and min(gaps) <= 31 and {day.day for day in days} == {1}:
+        return "month"
+    return "week" if 7 in gaps and not any(gap % 7 for gap in gaps) else "day"
+
+
+def last_day_of(first: str, length: Length) -> str:
+    """Give the last day of the day, the week or the calendar month that has this first day."""
+    day = date.fromisoformat(first)
+    if length == "month":
+        return str(day.replace(day=monthrange(day.year, day.month)[1]))
+    return days_before(first, -6 * (length == "week"))
 
 
 def is_within(period: str, today: date, days: int) -> bool:

@@ -207,7 +207,7 @@ def benchmark_rows(entry: Input, spec: Benchmarks, dated: bool) -> DataFrame:
                 "int"
             ),
             "advertiser_name": _advertiser_name(table),
-            "covers": layout.days_covered(),
+            "covers": F.coalesce(layout.days_covered(), layout.days_in_period()),
             "level": level,
             "part": part,
         }
@@ -217,7 +217,10 @@ def benchmark_rows(entry: Input, spec: Benchmarks, dated: bool) -> DataFrame:
             rows = rows.where(has_event | ~_is_blank_or_dash(value))
         return rows.select(*named, entry.mark(table, checks + recency_checks))
 
-    rows = entry.cleaned(entry.rows(build), roles)
+    rows = entry.cleaned(entry.rows(build), roles, every=True)
+    if entry.wanted and entry.has("period"):  # the alignment finds the period of a range
+        is_wanted = F.coalesce(F.col("period").isin(entry.wanted), F.lit(True))
+        rows = rows.where(is_wanted | F.col("covers").isNotNull())
     declared = _declared_noise(spec.noise, lambda noise: noise.deviation, "double")
     gaussian = F.coalesce(_declared_noise(spec.noise, _is_gaussian, "boolean"), F.lit(False))
     return rows.withColumns(

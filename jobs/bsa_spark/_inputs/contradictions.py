@@ -83,7 +83,7 @@ class _File:
             return True
         cells = {row[at] for row in self._rows if row[at]} or self.table.raw.samples.get(at, ())
         days = {str(day) for cell in cells for day in dates.readings(cell)}
-        return not days or bool(days.intersection(periods))
+        return not days or bool(self.layout.spec.covers) or bool(days.intersection(periods))
 
     def compare_with_totals(self, at: int) -> Iterator[str]:
         """Warn if a column's sum differs from its row of totals, or includes such a row."""

@@ -32,6 +32,16 @@ def _holds_dates(table: Table, at: int) -> bool:
     return 2 * sum(bool(dates.readings(x)) or len(dates_in(x)) == 1 for x in cells) > len(cells)
 
 
+def _holds_ranges(table: Table, at: int) -> bool:
+    """Tell whether a column's cells give both ends of a range, or are ISO weeks."""
+    cells = _cells(table, at)[:_CELLS_TRIED]
+    return any(dates.week_in(x) or len(dates_in(x)) == 2 for x in cells)
+
+
+def _end_column(table: Table) -> int | None:
+    return table.positions.get("last_day", table.positions.get("period_end"))
+
+
 def _unassigned(table: Table, spec: Benchmarks) -> list[int]:
     """List the columns to which neither a role nor a setting has given a meaning."""
     named = (*spec.sum_over, spec.copies and spec.copies.largest)
@@ -46,6 +56,20 @@ def day_columns(table: Table, spec: Benchmarks) -> list[int]:
     return [at for at in possible if headings.is_day(header[at]) or _holds_dates(table, at)]
 
 
+def longer_columns(table: Table, spec: Benchmarks) -> list[int]:
+    """Find the columns whose headings name a row's week or month, and whose cells may do so."""
+    possible = (
+        at for at in _unassigned(table, spec) if headings.is_longer_period(table.raw.header[at])
+    )
+    return [
+        at
+        for at in possible
+        if _holds_dates(table, at)
+        or _holds_ranges(table, at)
+        or any(map(dates.month_in, _cells(table, at)[:_CELLS_TRIED]))
+    ]
+
+
 def _period_candidates(table: Table, spec: Benchmarks, is_export: bool) -> Iterator[int]:
     """Yield the columns that may give the period, the best first."""
     free = _unassigned(table, spec)
@@ -53,17 +77,28 @@ def _period_candidates(table: Table, spec: Benchmarks, is_export: bool) -> Itera
         names = (*DAYS, *(pair[0] for pair in DAY_RANGES if pair != TITLE_RANGE))
         yield from (at for at in map(table.find, names) if at in free)
     yield from (
-        at for at in day_columns(table, spec) if _holds_dates(table, at) or not _cells(table, at)
+        at
+        for at in day_columns(table, spec)
+        if _holds_dates(table, at) or _holds_ranges(table, at) or not _cells(table, at)
     )
-    if not is_export and table.spec.columns.get("period_end", "") is None:
+    is_declared = spec.covers is not None or _end_column(table) is not None
+    longer = (at for at in free if headings.is_longer_period(table.raw.header[at]))
+    yield from (at for at in longer if is_declared or _holds_ranges(table, at))
+    if not is_export and table.ignores_last_day:
         return  # its periods are longer than a day, and may go by any of their days
     for first, last in ALL_DAY_RANGES:
-        for at in (at for at in table.called(first) if at in free and table.called(last)):
+        for at in (
+            at for at in table.called(first) if at in free and (table.called(last) or is_declared)
+        ):
             is_unambiguous = all(
                 len(dates.readings(x, table.spec.date_order)) < 2 for x in _cells(table, at)
             )
             is_instant = isinstance(table.types[at], T.TimestampType)
-            if is_export or (is_unambiguous and not is_instant and _holds_dates(table, at)):
+            if (
+                is_export
+                or is_declared
+                or (is_unambiguous and not is_instant and _holds_dates(table, at))
+            ):
                 yield at
 
 
@@ -105,8 +140,8 @@ def range_columns(table: Table) -> tuple[int, int] | None:
     Where the table has a period, a range must start at that column. A platform's range also counts
     if the period is no day.
     """
-    period, end = table.positions.get("period"), table.positions.get("period_end")
-    if "period_end" in table.spec.columns and end is None:
+    period, end = table.positions.get("period"), _end_column(table)
+    if table.ignores_last_day:
         return None
     is_day = period is not None and headings.may_be_day(table.raw.header[period])
     for pair in ALL_DAY_RANGES:

@@ -15,13 +15,15 @@ from pyspark.sql import types as T
 from bsa_spark._config.inputs import Benchmarks, Wide
 from bsa_spark._errors import InputError
 from bsa_spark._inputs import values
-from bsa_spark._inputs.days import day_columns, range_columns
+from bsa_spark._inputs.days import day_columns, longer_columns, range_columns
 from bsa_spark._inputs.faults import SEPARATOR, Check
 from bsa_spark._inputs.table import Number, Table
 from bsa_spark._text.headings import ALL_DAY_RANGES, id_column, is_breakdown
 from bsa_spark._text.names import TOTAL_LABEL, WHOLE_LABEL, fold_header, is_total
 
 _SCALARS = (T.StringType, T.NumericType, T.BooleanType, T.NullType, *values.DATE_TYPES)
+# Any period but one ISO date, with or without a time. The driver reads the distinct ones.
+_MAY_BE_RANGE = r"^(?!\d{4}-\d\d-\d\d([ T][\d:.]+ ?(Z|UTC|[+-]\d\d(:?\d\d)?)?)?$)."
 _ACCOUNT_NAMES = ("Account name", "Ad account name", "Account", "Customer name", "Advertiser")
 
 
@@ -105,6 +107,16 @@ class Layout:
         heading = F.lit(self.table.raw.header[self.day_range[1]])
         is_range = (first != last) & (first != "") & (last != "")
         return F.when(is_range, F.concat_ws(SEPARATOR, first, last, heading))
+
+    def days_in_period(self) -> Column:
+        """Give the cell of a row's period where that may stand for several days, or else null."""
+        if not self.table.has("period"):
+            return F.lit(None).cast("string")
+        if self.spec.covers_ranges:
+            return F.nullif(values.as_text(self.table.key("period")), F.lit(""))
+        at = self.table.positions.get("period")
+        cell = F.lit("") if at is None else self.table.text(at)
+        return F.when(cell.rlike(_MAY_BE_RANGE), cell)
 
     def _has_totals_in_first_column(self) -> bool:
         """Tell whether a first column, such as the status, has a label of totals in some rows."""
@@ -192,7 +204,12 @@ def find_layout(table: Table, spec: Benchmarks, export: Export | None) -> Layout
     # Ids replace names, since a campaign that has been renamed is still one campaign.
     pairs = ((at, id_column(header[at], header)) for at in sorted(breakdowns))
     id_columns = {at: ids for at, ids in pairs if ids is not None and ids not in taken | nested}
-    others = {*breakdowns, *id_columns.values(), *day_columns(table, spec)}
+    others = {
+        *breakdowns,
+        *id_columns.values(),
+        *day_columns(table, spec),
+        *longer_columns(table, spec),
+    }
     breakdowns = (breakdowns - id_columns.keys()) | set(id_columns.values())
     others |= {at for pair in ALL_DAY_RANGES for name in pair for at in table.called(name)}
     if spec.copies and spec.copies.largest:

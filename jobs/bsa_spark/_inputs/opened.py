@@ -9,8 +9,9 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from bsa_core._kernels import LOOK_BACK, WEEK
 from bsa_spark._config.inputs import Benchmarks, InputSpec
-from bsa_spark._config.periods import ALL, Periods, is_within, period_name
+from bsa_spark._config.periods import ALL, Periods, days_before, is_date, is_within, period_name
 from bsa_spark._errors import InputError
 from bsa_spark._inputs import formats, pruning, values
 from bsa_spark._inputs.faults import Check, Faults
@@ -18,7 +19,10 @@ from bsa_spark._inputs.stability import Listings
 from bsa_spark._inputs.table import RawTable, Table
 from bsa_spark._runtime.frames import union
 from bsa_spark._text import dates
-from bsa_spark._text.titles import Mention
+from bsa_spark._text.titles import Mention, dates_in
+
+_REACH = 2 * LOOK_BACK + WEEK  # days
+_CELLS_SPLIT = 200
 
 
 @dataclass(frozen=True)
@@ -111,14 +115,17 @@ class Input:
                 f"{self.place} has no period column, so it cannot serve several periods. Give one "
                 "--period, or name the column with `columns: {period: THEIRS}`."
             )
-        frames = []
+        frames, wanted = [], self.wanted
+        if isinstance(self.spec, Benchmarks) and wanted and all(map(is_date, wanted)):
+            # A range goes by its first day, and the last that has come may have ended long ago.
+            wanted = sorted(
+                {*wanted, *(days_before(day, age) for day in wanted for age in range(_REACH))}
+            )
         for table in self.tables:
             frame, at = table.raw.frame, table.positions.get("period")
-            if periods.wanted and at is not None:
+            if periods.wanted and at is not None and not getattr(self.spec, "covers", None):
                 frame = frame.where(
-                    pruning.may_be_in(
-                        table.scalar(at), table.types[at], self.wanted, bool(table.zone)
-                    )
+                    pruning.may_be_in(table.scalar(at), table.types[at], wanted, bool(table.zone))
                 )
             frames.append(build(table, frame))
         return union(frames)
@@ -137,6 +144,8 @@ class Input:
         cells = [
             c for t in self.tables for c in t.raw.samples.get(t.positions.get("period", -1), ())
         ]
+        if isinstance(self.spec, Benchmarks):  # a cell may have both ends of a range
+            cells += [day for cell in cells[:_CELLS_SPLIT] for day in dates_in(cell)]
         return self.spec.date_order or dates.order_shown(cells)
 
     def may_have_dates(self, look: bool) -> bool:

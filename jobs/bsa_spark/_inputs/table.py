@@ -151,6 +151,12 @@ class Table:
             )
         return at
 
+    @property
+    def ignores_last_day(self) -> bool:
+        """Whether the settings say that its rows cover just what the unit data's periods do."""
+        named = {self.spec.columns.get(role, "") for role in ("last_day", "period_end")}
+        return None in named and not any(named)
+
     def has(self, role: str) -> bool:
         return role in self.positions or role in self.spec.constants
 

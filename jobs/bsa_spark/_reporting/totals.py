@@ -7,7 +7,13 @@ from itertools import groupby
 
 from bsa_spark._chain import totals
 from bsa_spark._chain.runner import Frame
-from bsa_spark._config.periods import days_before, require_dates
+from bsa_spark._config.periods import (
+    days_before,
+    is_date,
+    last_day_of,
+    period_length,
+    require_dates,
+)
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import InputError, did_you_mean, listed
 from bsa_spark._reporting.view import require_advertisers
@@ -45,11 +51,12 @@ def range_totals(
     periods = [period for each in ranges.values() for period in each]
     if len(periods) > 1:
         require_dates(periods, "A total over several periods", "give one --period")
-    planned = [totals.plan_range(*each, settings.rules, results.rules) for each in ranges.items()]
+    planned = [totals.plan_range(*each, settings.rules, results) for each in ranges.items()]
     earlier = sorted({day for each in planned for day in each.timeline.earlier})
     # A day that only guides the total may be done without, if it can no longer be read.
     lost = {p for t in tables.PAIRED for p in results.locate_surviving(t, earlier)[1]}
-    days, store = sorted({*earlier} - lost | {*periods}), results.store
+    judged = {each.timeline.last_period for each in planned}
+    days, store = sorted({*earlier} - lost | {*periods, *judged}), results.store
     frames = {table.name: results.frame(table, days).where(chosen) for table in tables.PAIRED}
     rows = sum(
         results.estimate_rows(t, days) if chosen == "true" else frames[t.name].count()
@@ -116,18 +123,24 @@ class Totals:
         by: str = "advertiser",
         every: str | None = None,
     ) -> "Totals":
-        """Total the named advertisers, or else all, over the periods or `every` week or month."""
+        """Total the named advertisers, or else all, over the periods or `every` week or month.
+
+        Periods that are weeks or months cannot be cut, so a total of them names its days.
+        """
         chosen = sql.among("advertiser", advertisers) if advertisers else "true"
         if advertisers:
             stored = results.query(tables.EVALUES, periods)  # has those with no unit rows too
             require_advertisers(stored, stored.where(chosen), advertisers)
         ranges, expressions = {periods[-1]: periods}, {}
+        length = period_length(results.periods)
         if every:
             require_dates(periods, f"A total for every {every}", "leave it out")
             ranges = {name: list(days) for name, days in groupby(periods, EVERY[every])}
             expressions[every] = "period"
-            for column, at in (("first_day", 0), ("last_day", -1)):
-                cases = (f"WHEN '{name}' THEN '{days[at]}'" for name, days in ranges.items())
+        if every or (length != "day" and is_date(periods[-1])):
+            ends = {k: (days[0], last_day_of(days[-1], length)) for k, days in ranges.items()}
+            for at, column in enumerate(("first_day", "last_day")):
+                cases = (f"WHEN '{name}' THEN '{days[at]}'" for name, days in ends.items())
                 expressions[column] = f"CASE period {' '.join(cases)} END"
         breakdown = None if by in ("advertiser", "event") else _find_breakdown(results, periods, by)
         table = VALUE_TOTALS if breakdown else RANGE_TOTALS

@@ -12,7 +12,7 @@ from bsa_spark._chain.history import (
     read_history,
     recent_events,
 )
-from bsa_spark._config.inputs import Units
+from bsa_spark._config.inputs import Benchmarks, Units
 from bsa_spark._config.periods import Periods, days_before, is_date, period_name, require_dates
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import Caution, InputError, NoRows
@@ -74,6 +74,10 @@ def _days_to_reread(
     return [d for d in days if d < first and (d >= start or stored.summed_by(d).today == d)]
 
 
+def _may_be_empty(spec: Benchmarks) -> bool:
+    return spec.optional or spec.covers_ranges
+
+
 def _open(
     stored: DeltaArchive, settings: Settings, periods: Periods, listings: Listings
 ) -> tuple[pipeline.RunInputs, dict[str, NoRows]]:
@@ -91,7 +95,7 @@ def _open(
             try:
                 inputs[name] = Input.open(spark, name, spec, context)
             except NoRows as error:
-                if not (name in late or (name in specs and specs[name].optional)):
+                if not (name in late or (name in specs and _may_be_empty(specs[name]))):
                     raise
                 absent[name] = error
         estimates = stored.rows(tables.ESTIMATES, days, required=False)
@@ -132,8 +136,10 @@ def prepare(
         )
     for name, error in absent.items():
         is_waiting = all(inputs.units.context.is_waiting(day, name) for day in aligned.periods)
-        if not (is_waiting or specs[name].optional):
+        if not (is_waiting or _may_be_empty(specs[name])):
             raise error
+        if specs[name].covers_ranges:
+            aligned = replace(aligned, only_ranges={**aligned.only_ranges, name: {}})
     if settings.gate and settings.gate.verdicts == "new":
         require_dates(aligned.periods, "gate.verdicts: new", "set it to true")
     days = [day for day in inputs.units.context.compared_days if day not in aligned.periods]
@@ -142,7 +148,13 @@ def prepare(
         before = stored.fits(day for day in stored.provisional if day not in aligned.periods)
         due = days_falling_due(before, inputs.units.context.is_waiting)
         restated = [*compared.days, *due]
-        history = read_history(stored, settings, aligned.periods, restated, reread=aligned.reread)
+        if inputs.log:
+            restated += stored.with_facts(
+                sorted(compared.days_of_ranges(aligned.ranges, stored.rules))
+            )
+        history = read_history(
+            stored, settings, aligned.periods, restated, None, aligned.reread, aligned.ranges
+        )
         history = _with_stored_prior(history, stored, settings)
     checked = pipeline.estimate_and_pair(
         aligned, compared, settings.analysis, history, settings.analysis
@@ -151,7 +163,8 @@ def prepare(
     analysis = Analysis(checked.paired, history, settings.analysis)
 
     changed = {period: analysis.fits[period] for period in history.timeline.changed}
-    provisional, notes = still_provisional(before, changed, specs, compared, aligned.everything)
+    daily = {name: spec for name, spec in specs.items() if name not in aligned.only_ranges}
+    provisional, notes = still_provisional(before, changed, daily, compared, aligned.everything)
     notes += notes_on_stored_days(compared, history.timeline)
     notes += [f"{error} The run goes on without it." for error in absent.values()]
     notes += [*aligned.notes, *checked.notes]

@@ -55,6 +55,18 @@ _PROBLEMS = {
         "Some rows lack a campaign or a breakdown that others have. Remove them if they are "
         "totals, and fill in the empty cell if they are parts.",
     ),
+    "ranges": (
+        "period",
+        "one source has figures of different lengths for an event, which end on the same day",
+        "They overlap, so they are never summed. Remove the totals of several days, or give them "
+        "a `source` of their own.",
+    ),
+    "undeclared": (
+        "period",
+        "the dates are a week or a month apart, and the figures fit such ranges, not single days",
+        "Set `covers: week` or `covers: month` on this input, or give those rows a column "
+        "`last_day`. If they are of single days after all, set `covers: day`.",
+    ),
     "misread": (
         "total",
         "the total is far below what was observed, and fits if its point groups thousands",
@@ -117,7 +129,8 @@ def _are_all_due(aligned: Aligned) -> bool:
     """Tell whether there are benchmarks, and none of them may be late or absent."""
     specs = [cast(Benchmarks, entry.spec) for entry in aligned.entries]
     is_waiting = any(map(aligned.scanned.opened.context.is_waiting, aligned.periods))
-    return bool(specs) and not (is_waiting or any(spec.optional for spec in specs))
+    is_daily = any(entry.name not in aligned.only_ranges for entry in aligned.entries)
+    return is_daily and not (is_waiting or any(spec.optional for spec in specs))
 
 
 def _benchmarks(rows: DataFrame) -> DataFrame:
@@ -151,6 +164,8 @@ def _plan(aligned: Aligned, compared: Compared, estimator: str, history: History
         compared.delays,
         history.timeline.refreshed,
         aligned.scanned.log_pool_keys,
+        [*aligned.periods, *aligned.scanned.opened.context.compared_days],
+        [entry.name for entry in aligned.entries if cast(Benchmarks, entry.spec).covers],
     )
 
 
@@ -185,7 +200,8 @@ def pair(
         inputs["stored_rejected_rows"] = kept.select(*KEYS)
     waiting = filter(context.is_waiting, history.timeline.changed)
     size, by_value = aligned.census.size, breakdown_sums(aligned)
-    paired = chain.pair(runner, inputs, size, plan, history, list(waiting), by_value)
+    between = list(filter(aligned.is_between, history.timeline.changed))
+    paired = chain.pair(runner, inputs, size, plan, history, list(waiting), by_value, between)
 
     counts, unmatched, notes = Counter(*paired.summaries["pairing"]), [], []
     if counts["faults"]:
@@ -198,6 +214,11 @@ def pair(
         notes.append(
             f"{counted(counts['partial'], 'benchmark')} could not be added up, since the figure of "
             "one campaign or other part is hidden or empty. Export them at the account's level."
+        )
+    if counts["incomplete"]:
+        notes.append(
+            f"{counted(counts['incomplete'], 'benchmark')} of several days could not be tested, "
+            "since not all of those days are stored with an estimate. Run the missing days."
         )
     rejected = context.faults.rejected(spark)
     if rejected.count and context.compared_days:

@@ -19,6 +19,7 @@ from bsa_spark._chain.compare import compare, export_days
 from bsa_spark._chain.history import days_falling_due, days_to_compare, read_history
 from bsa_spark._chain.local import LocalRunner
 from bsa_spark._chain.pair import pair
+from bsa_spark._chain.sources import is_overdue
 from bsa_spark._config.periods import ALL, is_date, is_within
 from bsa_spark._config.settings import Settings, Weights
 from bsa_spark._reporting.summary import news_record, of_results
@@ -36,7 +37,10 @@ def settings_for(benchmarks: Mapping[str, Any] | None = None, **settings: Any) -
 
 
 def aligned(totals: pd.DataFrame, settings: Settings) -> pd.DataFrame:
-    """Give a long table of totals the columns that the alignment would, where it lacks them."""
+    """Give a long table of totals the columns that the alignment would, where it lacks them.
+
+    A figure of several days has the last as its period, and a `first_day`.
+    """
     [(name, spec)] = settings.benchmarks.items()
     rows = totals.rename(columns={"total": "value"}).astype({"value": float})
     rows = rows.assign(**{key: ALL for key in ("period", "segment") if key not in rows})
@@ -141,6 +145,11 @@ class Night:
         scanned = sorted(set(sums["period"]))
         days = [day for day in days_to_compare(before, scanned, settings) if day not in scanned]
         rows = aligned(export, settings)
+        lengths = udfs.lengths_of(rows)
+        ranges = dict(
+            sorted(zip(rows["period"][lengths > 1], lengths[lengths > 1].tolist(), strict=True))
+        )
+        has_only_ranges = bool(ranges) and lengths.min() > 1
         rows = rows[rows["period"].isin([*scanned, *days])]
         frames = {"sums": sums, "benchmarks": rows}
         inputs = {k: pa.Table.from_pandas(v, preserve_index=False) for k, v in frames.items()}
@@ -150,7 +159,8 @@ class Night:
             runner, inputs["benchmarks"], len(rows), plan, events, tolerance, before, days
         )
         due = days_falling_due(before.fits(before.provisional), is_waiting)
-        history = read_history(before, settings, scanned, [*found.days, *due])
+        due += found.days_of_ranges(ranges, before.rules) if "is_logged" in sums else ()
+        history = read_history(before, settings, scanned, [*found.days, *due], ranges=ranges)
         timeline = history.timeline
         pairing = udfs.PairPlan(
             settings.analysis.estimator,
@@ -159,11 +169,15 @@ class Night:
             found.delays,
             timeline.refreshed,
             udfs.POOL if "is_logged" in sums else (),
+            [*scanned, *days],
         )
         size, waiting = sum(map(len, inputs.values())), list(filter(is_waiting, timeline.changed))
         schema = udfs.arrow_schema(tables.BREAKDOWN_SUMS.columns)
         by_value = None if breakdown_sums is None else pa.Table.from_pandas(breakdown_sums, schema)
-        paired = pair(runner, inputs, size, pairing, history, waiting, by_value)
+        between = [
+            day for day in timeline.changed if has_only_ranges and not is_overdue(ranges, day)
+        ]
+        paired = pair(runner, inputs, size, pairing, history, waiting, by_value, between)
         self.settings, self.analysis = settings, Analysis(paired, history, settings.analysis)
         self.archive: MemoryArchive = before.after(self.analysis)
 
@@ -176,7 +190,7 @@ class Night:
     def totals(self, periods: Sequence[str], breakdown: str | None = None) -> pd.DataFrame:
         """Give what `bsa totals` does for some stored days."""
         stored, days = self.archive, list(self.archive.rules)
-        planned = totals.plan_range(periods[-1], periods, self.settings.rules, stored.rules)
+        planned = totals.plan_range(periods[-1], periods, self.settings.rules, stored)
         frames = {table.name: self.table(table) for table in tables.PAIRED}
         own, of_fleet = stored.incidents(periods[0])
         frames |= {"stored_incidents": own.frame} if own else {}

@@ -63,6 +63,21 @@ def readings(text: str, order: str | None = None) -> set[date]:
     return found
 
 
+def week_in(text: str) -> date | None:
+    """Find the Monday of an ISO week such as 2026-W41."""
+    if match := re.fullmatch(r"(?i)(\d{4})[ -]?W(\d\d?)", text.strip(), re.ASCII):
+        with suppress(ValueError):
+            return date.fromisocalendar(int(match[1]), int(match[2]), 1)
+    return None
+
+
+def month_in(text: str) -> date | None:
+    """Find the first day of a month such as 2026-10, 202610, 10/2026 or October 2026."""
+    text = re.sub(r"^(\d{4})[-/.]?(\d\d?)$", r"\2.\1", text.strip())
+    text = re.sub(r"^(\d\d?)[-/](\d{4})$", r"\1.\2", text)
+    return min(readings(f"1. {text}"), default=None) if re.search(r"\d{4}$", text) else None
+
+
 def serial(day: date) -> int:
     """Give the number by which a spreadsheet stores a day."""
     return (day - SERIAL_EPOCH).days

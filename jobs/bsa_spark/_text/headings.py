@@ -15,7 +15,7 @@ _DAY = re.compile(
 )
 _MAYBE_DAY = re.compile(r"tag|data|den|nap|d[st]")
 _LONGER = re.compile(
-    r"(.*\.)?(week(of|starting|\(.*\))?|month|yearmonth|quarter|daterange|woche|monat|zeitraum"
+    r"(.*\.)?(week(of|start(ing)?|end(ing)?|\(.*\))?|month|yearmonth|quarter|daterange|woche|monat|zeitraum"
     r"|semaine|mois|semana|m[eê]s|settimana|mese|maand|неделя|месяц|週|周|月|주|월)"
 )
 _COUNT = re.compile(
@@ -49,6 +49,7 @@ TITLE_RANGE = ("first day in the title", "last day in the title")
 DAY_RANGES = (("date_start", "date_stop"), ("Reporting starts", "Reporting ends"), TITLE_RANGE)
 ALL_DAY_RANGES = (
     *DAY_RANGES,
+    ("first_day", "last_day"),
     ("period_start", "period_end"),
     ("start_date", "end_date"),
     ("date_start", "date_end"),
@@ -77,6 +78,11 @@ def may_be_day(heading: str) -> bool:
 
 def is_longer_period(heading: str) -> bool:
     return bool(_LONGER.fullmatch(fold_header(heading)))
+
+
+def is_last_day(heading: str) -> bool:
+    """Tell whether a heading names the end of a range, as `Week ending` does."""
+    return bool(re.search(r"end(s|ed|ing|date|day)?$|^(end|last|to$|until)", fold_header(heading)))
 
 
 def other_counts(taken: str, header: Sequence[str]) -> list[int]:

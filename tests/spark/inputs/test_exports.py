@@ -132,7 +132,7 @@ def test_rows_that_cannot_be_added_say_what_would_be_right(beside, checked):
         assert fix in said[name]
 
 
-def test_a_week_beside_a_day_is_refused(beside, checked, only_read):
+def test_a_week_beside_its_first_day_tests_nothing(beside, checked, only_read):
     end = "2026-03-08"
     files = {
         "week.json": insights({PIXEL: 770, "+": {"date_stop": end}}),
@@ -144,9 +144,11 @@ def test_a_week_beside_a_day_is_refused(beside, checked, only_read):
     rows = only_read(beside(files)).rows
     ranges = {row.source: row.covers.split(SEPARATOR)[:2] for row in rows.itertuples()}
     assert ranges == {name: [DAY, end] for name in files}
-    for name in ("week.json", "own.csv"):  # a platform's headings, and anyone's
-        with pytest.raises(InputError, match=rf"{DAY} to {end} \(7 days\).*time_increment=1"):
-            checked(beside({name: files[name]}))
+    found = checked(beside(files))
+    assert found.pairs.empty
+    assert len(found.summary["warnings"]) == len(files)
+    for warning in found.summary["warnings"]:
+        assert re.search(rf"{DAY} to {end} \(7 days\).*test nothing.*last_day: null", warning)
 
 
 def test_weeks_beside_weeks_are_read(tmp_path, only_read):

@@ -138,7 +138,8 @@ class _Night:
             if own:
                 own[0][1].append(found)
             elif closed_on or not run.is_initial:
-                began = min(span.column(closed_on) + 1, run.days[-1]) if closed_on else run.days[0]
+                start = run.days[0] - self.series.daily.further_days[found.rows, run.days[0]].max()
+                began = min(span.column(closed_on) + 1, run.days[-1]) if closed_on else start
                 new: Incident = {
                     "began": span.day(began),
                     "direction": "too_low" if run.sign < 0 else "too_high",

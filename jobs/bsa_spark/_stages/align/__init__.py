@@ -8,18 +8,20 @@ from typing import cast
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from bsa_spark._chain.sources import is_overdue
 from bsa_spark._config.inputs import Benchmarks
 from bsa_spark._config.periods import ALL, is_date, require_dates
 from bsa_spark._config.settings import Events
-from bsa_spark._errors import InputError, counted, listed
+from bsa_spark._errors import Caution, InputError, counted, listed
 from bsa_spark._inputs import Context, Input, benchmark_rows, has_days_to_bind, is_total_label
 from bsa_spark._runtime.frames import small_frame, union
 from bsa_spark._runtime.materialization import materialize
 from bsa_spark._stages.align.actions import Route, routed, routes
 from bsa_spark._stages.align.advertisers import only_advertiser, respelled
 from bsa_spark._stages.align.census import Census
-from bsa_spark._stages.align.coverage import covered_ranges, require_coverage
+from bsa_spark._stages.align.coverage import require_coverage
 from bsa_spark._stages.align.events import EventNames, Match
+from bsa_spark._stages.align.ranges import Covered
 from bsa_spark._stages.scan.sums import Scanned
 from bsa_spark._text.names import commonest_spellings, near_misses
 from bsa_udfs import KEYS, POOL
@@ -57,6 +59,13 @@ class Aligned:
     everything: Census  # of all that was read
     benchmark_events: Counter[str]  # the rows of each
     events: Mapping[str, str]  # the event of each of the unit data's names
+    ranges: Mapping[str, int]  # the most days that a figure covers, by the last of several
+    only_ranges: Mapping[str, Mapping[str, int]]  # the same of each input that has no single days
+
+    def is_between(self, day: str) -> bool:
+        """Tell whether all inputs have only ranges, and one of them is not overdue on a day."""
+        is_in_time = not all(is_overdue(ranges, day) for ranges in self.only_ranges.values())
+        return is_in_time and all(entry.name in self.only_ranges for entry in self.entries)
 
 
 def read_benchmarks(entries: Sequence[Input], units: Input, log: Input | None) -> DataFrame | None:
@@ -192,22 +201,40 @@ def _zero_events(entry: Input, census: Census, names: EventNames, events: Events
     return found
 
 
-def _with_days(
-    benchmarks: DataFrame, entries: Sequence[Input], census: Census, context: Context
-) -> DataFrame:
-    """Add the days that each row covers. Only a day's figures can be provisional."""
-    day = F.when(F.col("period").like("____-__-__"), F.col("period"))
+def _refiled(
+    benchmarks: DataFrame, census: Census, covered: Sequence[Covered]
+) -> tuple[DataFrame, Census]:
+    """Give the rows of ranges their periods, their `first_day` and their `last_day`."""
     ranges = [
-        (entry.name, spelled, str(first), str(last))
-        for entry in entries
-        for spelled, (first, last) in covered_ranges(entry, census).items()
+        (each.entry.name, spelled, each.period_of(x), str(x.first), str(x.last))
+        for each in covered
+        for spelled, x in each.ranges.items()
     ]
-    ends = {"first_day": day, "last_day": day}
+    ends = dict.fromkeys(("first_day", "last_day"), F.lit(None).cast("string"))
     if ranges:
-        types = dict.fromkeys(("input", "covers", *ends), "string")
+        types = dict.fromkeys(("input", "covers", "filed", *ends), "string")
         lookup = F.broadcast(small_frame(benchmarks.sparkSession, ranges, types))
         benchmarks = benchmarks.join(lookup, ["input", "covers"], "left")
-        ends = {name: F.coalesce(name, day) for name in ends}
+    else:
+        benchmarks = benchmarks.withColumns(ends | {"filed": ends["last_day"]})
+    # Beside periods that are not dates, a row keeps its own.
+    moved = [x.entry for x in covered if x.entry.has("period") and x.has_dates]
+    is_moved = F.col("input").isin([entry.name for entry in moved]) & F.col("period").isNotNull()
+    period = F.coalesce(F.when(is_moved, F.col("filed")), "period")
+    benchmarks = benchmarks.withColumn("period", period).drop("filed")
+    census = census.refiled({x[:2]: x[2] for x in ranges if x[0] in (e.name for e in moved)})
+    for entry in (x.entry for x in covered if x.entry.wanted and x.entry.has("period")):
+        if census.rows_by("covers", entry.name):
+            is_wanted = F.coalesce(F.col("period").isin(entry.wanted), F.lit(True))
+            benchmarks = benchmarks.where((F.col("input") != entry.name) | is_wanted)
+            census = census.where(entry.name, entry.wanted)
+    return benchmarks, census
+
+
+def _with_days(benchmarks: DataFrame, context: Context) -> DataFrame:
+    """Give a row of one day that as its first and last. Only dated figures can be provisional."""
+    day = F.when(F.col("period").like("____-__-__"), F.col("period"))
+    ends = {name: F.coalesce(name, day) for name in ("first_day", "last_day")}
     is_unfinished = (day == str(context.today)) | F.lit(bool(context.settles_after))
     default = F.coalesce("default_settles_after", F.when(is_unfinished, 0))
     delays = {"settles_after": F.col("settles_after"), "default_settles_after": default}
@@ -236,8 +263,14 @@ def align(
     marks = {"input": F.lit(_STORED), "fault": F.lit(""), "rows": F.lit(0)}
     stored = None if stored_names.keys is None else stored_names.keys.withColumns(marks)
     with_stored = Census.of([frame for frame in (units, benchmarks, stored) if frame is not None])
-    census = everything = with_stored.without_input(_STORED)
     context = scanned.opened.context
+    known = {*with_stored.rows_by("period", scanned.period_input.name), *context.compared_days}
+    covered = [Covered.of(entry, with_stored, known) for entry in entries]
+    between = {x.entry.name: x.lengths for x in covered if not x.has_single_days(with_stored)}
+    notes += [note for each in covered for note in each.check(known)]
+    if benchmarks is not None:
+        benchmarks, with_stored = _refiled(benchmarks, with_stored, covered)
+    census = everything = with_stored.without_input(_STORED)
     present = [everything.rows_by("period", name) for name in scanned.names]
     reread = [day for day in context.reread_days if all(day in each for each in present)]
     periods = sorted(
@@ -276,7 +309,7 @@ def align(
         for name, count in census.rows_by("event", *(entry.name for entry in entries)).items():
             by_event[matches[name].event] += count
         benchmarks = routed(_renamed(benchmarks, matches), found)
-        benchmarks = _with_days(benchmarks, entries, census, context)
+        benchmarks = _with_days(benchmarks, context)
 
     # Bad rows come first, since they may be why a key seems to be absent.
     _settle_faults(
@@ -287,7 +320,15 @@ def align(
         for (entry, _), route in found.items()
         if route.to or (not route.is_kept and route.channel)
     }
-    notes += require_coverage(scanned, entries, everything, periods, strict, split)
+    notes += require_coverage(scanned, entries, everything, periods, strict, split, between)
+    notes += [
+        Caution(
+            f"{name}: its last figure ends on {max(ranges)}, and the next is over a week late. "
+            "Check that it is still being exported."
+        )
+        for name, ranges in between.items()
+        if is_overdue(ranges, max(filter(is_date, periods), default=""))
+    ]
     notes += _require_disjoint(scanned, units, names) if rename else []
     spellings = commonest_spellings(census.rows_by("source"))
     return Aligned(
@@ -305,4 +346,6 @@ def align(
         everything,
         by_event,
         {name: match.event for name, match in names.of_units.items()},
+        dict(sorted(item for each in covered for item in each.lengths.items())),
+        between,
     )

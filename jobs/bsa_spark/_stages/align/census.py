@@ -1,7 +1,7 @@
 """What the inputs hold, from one query: rows, bad rows, periods, segments, events and sources."""
 
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from pyspark.sql import DataFrame, Row
@@ -41,6 +41,16 @@ class Census:
         """Keep the rows of these periods, and those that have none."""
         kept = {*periods, None}
         return Census([row for row in self._rows if row.period in kept])
+
+    def refiled(self, periods: Mapping[tuple[str, str], str]) -> "Census":
+        """Give some rows another period, by their input and their `covers`."""
+        moved = ((row, periods.get((row.input, row.covers))) for row in self._rows)
+        return Census([Row(**row.asDict() | {"period": to}) if to else row for row, to in moved])
+
+    def where(self, name: str, periods: Collection[str]) -> "Census":
+        """Leave out one input's rows of any other period."""
+        kept = {*periods, None}
+        return Census([row for row in self._rows if row.input != name or row.period in kept])
 
     def pairs(self, first: str, second: str) -> set[tuple[str, str]]:
         """Find the combinations of two columns' values, other than null."""

@@ -1,18 +1,19 @@
 """Whether every input covers the periods and segments of the unit data."""
 
 from collections.abc import Collection, Sequence
-from datetime import date, timedelta
 from itertools import combinations
 from typing import cast
 
 from bsa_spark._config.inputs import Benchmarks
-from bsa_spark._config.periods import is_date
+from bsa_spark._config.periods import is_date, period_length
 from bsa_spark._errors import Caution, InputError, did_you_mean, listed
-from bsa_spark._inputs import DAY_RANGES, SEPARATOR, Input
+from bsa_spark._inputs import Input
 from bsa_spark._stages.align.census import Census
 from bsa_spark._stages.scan.sums import Scanned
 from bsa_spark._text import dates
-from bsa_spark._text.names import fold, fold_header
+from bsa_spark._text.names import fold
+
+_IF_RANGES = " If its rows are of weeks or months, set `covers: week` or `covers: month` on it."
 
 
 def _require_comparable(scanned: Scanned, entry: Input, census: Census, key: str) -> None:
@@ -22,7 +23,7 @@ def _require_comparable(scanned: Scanned, entry: Input, census: Census, key: str
         raise InputError(
             f"{entry.place} has no {key}, and {scanned.opened.name} has several: "
             f"{listed(of_units)}. Name its column with `columns: {{{key}: THEIRS}}`, or its one "
-            f"value with `constants: {{{key}: VALUE}}`."
+            f"value with `constants: {{{key}: VALUE}}`.{_IF_RANGES * (key == 'period')}"
         )
     of_entry = sorted(census.rows_by(key, entry.name))
     is_named = key == "period" and scanned.opened.context.periods.wanted
@@ -58,6 +59,8 @@ def _require_rows(entry: Input, census: Census, periods: Sequence[str]) -> None:
         which = f" for the period {listed(wanted)}" if wanted else ""
         has = f" It has {listed(sorted(found))}." if found else ""
         late = " If it may come late, or not at all, set `settles_after` or `optional` on it."
+        if (length := period_length(found)) != "day":
+            late += f" If each row is of a whole {length}, set `covers: {length}` on it."
         if (
             found
             and entry.has("period")
@@ -101,43 +104,6 @@ def _require_one_scale(entries: Sequence[Input], census: Census) -> None:
             )
 
 
-def covered_ranges(entry: Input, census: Census) -> dict[str, tuple[date, date]]:
-    """Find the first and the last day of the rows that cover several, by their `covers`."""
-    found = {}
-    for spelled in census.rows_by("covers", entry.name):
-        *ends, heading = spelled.split(SEPARATOR)
-        first, last = (dates.readings(text, entry.date_order) for text in ends)
-        # Of two readings the shorter range is taken, which is the likelier.
-        if spans := [(b - a, a, b) for a in first for b in last if a <= b]:
-            length, start, stop = min(spans)
-            is_platforms = fold_header(heading) in (fold_header(b) for _, b in DAY_RANGES)
-            # Elsewhere, a single day may be written as ending at the start of the next.
-            if length.days > (not is_platforms):
-                found[spelled] = start, stop
-    return found
-
-
-def _require_single_days(entry: Input, census: Census, periods: Sequence[str]) -> list[str]:
-    """Refuse rows of several days beside single days. Beside other periods, note them."""
-    days, ranges = set(filter(is_date, periods)), set(covered_ranges(entry, census).values())
-    if days and entry.has("period"):
-        ranges = {(a, b) for a, b in ranges if any(str(a) <= day <= str(b) for day in days)}
-    follows = any(str(stop + timedelta(1)) in days for _, stop in ranges)
-    within = any(str(start) < day <= str(stop) for start, stop in ranges for day in days)
-    for start, stop in sorted(ranges)[:1]:
-        covered = f"{start} to {stop} ({(stop - start).days + 1} days)"
-        if days and (within or not follows):
-            raise InputError(
-                f"{entry.place} has rows that cover {covered}, and the unit data's periods are "
-                f"single days: {listed(sorted(days), 3)}. Export a row for each day: with "
-                "time_increment=1 in Meta's API, and with the breakdown by day in a report. If "
-                "each period of the unit data does cover such a range, say so with "
-                "`columns: {period_end: null}` on the benchmarks."
-            )
-        return [f"{entry.name}: rows cover {covered}. The unit data must cover the same days."]
-    return []
-
-
 def _warnings_on_days(entry: Input, periods: Sequence[str]) -> list[str]:
     """Warn where a file's own word on its days is not used, and may differ from the run's."""
     days, found = set(filter(is_date, periods)), []
@@ -161,17 +127,22 @@ def require_coverage(
     periods: list[str],
     strict: bool,
     split: Collection[str],
+    between: Collection[str],
 ) -> list[str]:
-    """Check all inputs, and return notes. The channels of `split` entries choose their segments."""
+    """Check all inputs, and return notes. The channels of `split` entries choose their segments.
+
+    The entries named in `between` have only ranges, and so need no row for a day.
+    """
     context, notes = scanned.opened.context, []
     for entry in entries:
-        notes += _require_single_days(entry, census, periods) or _warnings_on_days(entry, periods)
+        notes += _warnings_on_days(entry, periods)
         for key in ["period"] if entry.name in split else ["period", "segment"]:
             _require_comparable(scanned, entry, census, key)
     needed = sorted({*periods, *context.periods.named})
     for entry in (scanned.opened, *filter(None, [scanned.log]), *entries):
         # Where nothing is stored, a period with no benchmarks can simply get that status.
-        _require_rows(entry, census, needed if strict or entry not in entries else [])
+        if entry.name not in between:
+            _require_rows(entry, census, needed if strict or entry not in entries else [])
         extra = sorted(
             census.rows_by("period", entry.name).keys() - {*periods, *context.compared_days}
         )
