@@ -216,3 +216,10 @@ def test_real_counts_summed_to_weeks(real_data):
         )
         assert covers >= 0.9
         assert best < ipw / 4
+
+
+def test_a_learned_scale_holds_between_figures():
+    fleet = healthy(10, 30)
+    export = figures(fleet, weeks(1)).eval("total = 1.5 * total")
+    found = run(sums_of(fleet), export, benchmarks={"scale": "learn"}).range_totals(DAYS[:10])
+    assert found.best_total.sum() == approx(fleet.truth.sum(), rel=0.02)

@@ -34,7 +34,7 @@ OF_OUTCOMES = [name for name, declared in SUMS.items() if declared.of_outcome]
 
 def with_slots(rows: pd.DataFrame) -> pd.DataFrame:
     """Spread the sketch of stored rows over a column for each slot."""
-    if not len(rows) or rows["sketch"].isna().all():
+    if "sketch" not in rows or rows["sketch"].isna().all():
         return rows.drop(columns="sketch", errors="ignore")
     slots = dict(zip(SKETCH_SLOTS, sketches_in(rows).T, strict=True))
     return rows.drop(columns="sketch").assign(**slots)

@@ -114,12 +114,13 @@ class PeriodFit:
         """Fill in what rests on the `earlier` days. A scale is learned from the `usual` ones.
 
         A provisional source takes its noise and floor from its latest settled day. So does its
-        scale, where no usual day has settled.
+        scale, where no usual day has settled. A source of ranges keeps a scale between its figures.
         """
         days, borrowed, scales = [*earlier, self], dict[Key, SourceTraits](), dict[Key, float]()
-        for source, delivery in self.deliveries.items():
+        of_ranges = {s: x for day in earlier for s, x in day.deliveries.items() if x.length > 1}
+        for source, delivery in {**of_ranges, **self.deliveries}.items():
             settled = [day for day in days if day.has_settled(source)]
-            if delivery.provisional and settled:
+            if delivery.provisional and settled and source in self.deliveries:
                 borrowed |= {k: v for k, v in settled[-1].sources.items() if k[1] == source}
             if delivery.learns_scale:
                 near = [day for day in usual if day.has_settled(source)]

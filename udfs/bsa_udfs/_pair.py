@@ -191,7 +191,7 @@ def pair_bucket(
             output[UNIT_SUMS.name] = _estimates.with_sketch(unit_sums, UNIT_SUMS)
 
     rows = reconcile(with_zeros(benchmarks, estimates, exports.zero_events, every))
-    all_days = concat(estimates, _estimates.with_slots(other_estimates))
+    all_days = concat(*map(_estimates.with_slots, (estimates, other_estimates)))
     rows = _checked(rows, all_days, every, plan)
     figures = merge_figures(stored, new_figures(rows), exports.today)
     standing = figures[~figures["superseded"]]

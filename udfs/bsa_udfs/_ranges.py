@@ -28,8 +28,9 @@ def days_of(figures: pd.DataFrame) -> pd.DataFrame:
 
 def _summed(days: pd.DataFrame, of_range: Array, count: int) -> Array:
     """Make one estimate of each range's `days`, laid out as `delta_pairs.range_estimate` is."""
+    days = days.reindex(columns=[*KEYS, "flags", *EVENT_NUMBERS, *SKETCH_SLOTS])
     bucket = to_bucket(once := distinct(days, KEYS), EMPTY)
-    sketch = once.reindex(columns=SKETCH_SLOTS).to_numpy(float)
+    sketch = once[SKETCH_SLOTS].to_numpy(float)
     rows = Days.of(bucket.batch, np.arange(len(once)), sketch, np.zeros((len(once), 0)))
     rows = rows[find_rows(days, once, KEYS)]
     rows.series[:] = of_range

@@ -91,7 +91,10 @@ def _lasting(
     if changes or not _usual(fit):  # the days then say nothing of a steady gap
         found = {start: {} for start, row in were.items() if row["bias_upper"] is not None}
     else:
-        settled = sum(any(map(day.has_settled, day.deliveries)) for day in days)
+        # A range counts double, so that four weeks are enough.
+        settled = sum(
+            min(x.longest_range, 2) for x in days if any(map(x.has_settled, x.deliveries))
+        )
         found = {k: v for k, v in _gaps(fit, criteria, were) if k in were or settled >= least_days}
     changed = {name for row in changes if not row["ended"] for name in row["events"]}
     if dead := sorted(_dead(days) - changed):

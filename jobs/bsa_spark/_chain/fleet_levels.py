@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import median
 
 import numpy as np
@@ -54,6 +54,7 @@ def _typical_days(
 ) -> Daily:
     """Make a series of the typical ratio for each of some names and sources."""
     cells = np.zeros((8, len(keys), span.length))
+    further = np.zeros(cells.shape[1:], np.int8)
     for at, key in enumerate(keys):
         ratios = {day: fit.ratios[key] for day, fit in fits.items() if key in fit.ratios}
         volumes = {day: total for day in ratios if (total := fits[day].volumes[key]) > 0}
@@ -66,9 +67,12 @@ def _typical_days(
             limits = (total * end if total else 0 for end in ends)
             values = ipw, 0, total, (ratio.se * total) ** 2, 1, ends != (1, 1), *limits
             cells[:, at, span.column(day)] = values
+            further[at, span.column(day)] = (
+                x.length - 1 if (x := fits[day].deliveries.get(key[1])) else 0
+            )
     ipws, variances, benchmarks, noises, is_valid, is_provisional, least, most = cells
     daily = Daily.settled(ipws, variances, benchmarks, noises, is_valid > 0)
-    return daily.with_ranges(is_provisional > 0, least, most)
+    return replace(daily, further_days=further).with_ranges(is_provisional > 0, least, most)
 
 
 def _levels(series: Series, levels: Levels, changes: Iterable[Incident], span: Span) -> FleetLevel:

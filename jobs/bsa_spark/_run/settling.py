@@ -24,6 +24,7 @@ def still_provisional(
     """Find the days that are provisional, and note those that no export is bringing to an end.
 
     `stored` are the provisional days that the run has not scanned, and `changed` its own fits.
+    `specs` are of the inputs from which a figure is due every day.
     """
     late = [name for name, spec in specs.items() if spec.settles_after and not spec.optional]
     lacking = {d for d in stored for name in late if _never_delivered(d, stored[d], name, census)}
@@ -40,7 +41,7 @@ def still_provisional(
             "and its newest days stay provisional. Check that it is still being exported."
         )
         for name, day in compared.stalled.items()
-        if days
+        if days and name in specs
     ]
     if lost := [day for day in days if not (fits[day].is_waiting or is_exported(day))]:
         notes.append(

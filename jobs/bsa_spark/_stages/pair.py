@@ -19,7 +19,7 @@ from bsa_spark._config.inputs import Benchmarks, Units
 from bsa_spark._errors import InputError, counted, listed
 from bsa_spark._inputs import Check, Input, is_good, meta, rule_number
 from bsa_spark._runtime import sql
-from bsa_spark._runtime.frames import TableRows, union
+from bsa_spark._runtime.frames import TableRows, conform, union
 from bsa_spark._runtime.queries import Row
 from bsa_spark._stages.align import Aligned
 from bsa_spark._stages.breakdowns import breakdown_sums
@@ -86,6 +86,8 @@ class Checked:
 
 def _unit_side(aligned: Aligned, estimates: DataFrame | None) -> tuple[str, DataFrame]:
     """Name the unit side, and select what the pass needs. Bad rows bring only their keys."""
+    if estimates is not None and aligned.ranges:  # their days' sum needs every column
+        return "estimates", conform(estimates, tables.ESTIMATES)
     if estimates is not None:
         numbers = (f"double({name}) AS {name}" for name in ("units", "mean", "se"))
         return "estimates", estimates.selectExpr(*(f"string({k}) AS {k}" for k in KEYS), *numbers)

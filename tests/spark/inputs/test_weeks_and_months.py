@@ -15,9 +15,9 @@ DAYS = NOVEMBER[1:15]  # two weeks from a Monday
 FIRST, SECOND = ("2026-11-02", "2026-11-08"), ("2026-11-09", "2026-11-15")
 
 
-def configured(folder, days, files, **more):
+def configured(folder, days, files, advertisers="a", **more):
     """IPW is 1,000 on each of the days. Each file is a source."""
-    config = write_log(folder, days, "a", **more)
+    config = write_log(folder, days, advertisers, **more)
     tree = yaml.safe_load(config.read_text())
     tree["inputs"]["benchmarks"] = []
     for name, (text, settings) in files.items():
@@ -79,21 +79,47 @@ def test_what_cannot_be_used_is_refused(tmp_path, checked, file, said):
         checked(configured(tmp_path, DAYS, {"partner": file}))
 
 
+def test_a_session_sums_estimates_of_its_own_and_those_made_elsewhere(spark):
+    given = {"units": 2000, "missing_rate": 0.5, "mean": 0.5, "se": 0.01, "outcome_sd": 0.5}
+    days = pd.DataFrame({"period": DAYS[:7], "advertiser": "a", "event": "Purchase", **given})
+    week = pd.DataFrame({"period": [FIRST[0]], "event": "Purchase", "total": 7700})
+    estimates, totals = map(spark.createDataFrame, (days, week))
+    pairs = bsa_spark.delta_pairs(estimates, totals, source="partner", covers="week")
+    found = bsa_spark.evalues(estimates, pairs, methods=["direct"]).where("status = 'ok'")
+    assert [(row.period, row.gap) for row in found.collect()] == [(FIRST[1], approx(-0.05))]
+
+
+def test_a_total_of_weekly_periods_names_the_days_that_it_holds(tmp_path, spark):
+    files = {"partner": weekly("week", "..".join(FIRST), "..".join(SECOND))}
+    bsa_spark.run(config := load(configured(tmp_path, [FIRST[0], SECOND[0]], files)))
+    [row] = bsa_spark.totals(config, "2026-11-01..2026-11-10").collect()
+    assert (row.first_day, row.last_day, row.benchmark_total) == (
+        FIRST[0],
+        SECOND[1],
+        approx(15_400),
+    )
+
+
 def test_a_late_week_is_picked_up_though_its_days_had_no_conversion(tmp_path, spark):
     def run(periods, *weeks):
-        files = {"partner": weekly("week", "2026-10-26..2026-11-01", *map("..".join, weeks))}
-        config = configured(tmp_path, DAYS, files, dead=["a2026-11-04"], gate={"incidents": True})
+        cells = "2026-10-26..2026-11-01", *map("..".join, weeks)
+        files = {"partner": weekly("week", *cells, constants={"advertiser": "a"})}
+        config = configured(
+            tmp_path, DAYS, files, "ab", dead=["a2026-11-04"], gate={"incidents": True}
+        )
         return config, bsa_spark.run(load(config), periods)
 
     assert not run("2026-11-02..2026-11-09")[1].summary["gate"]["tripped"]
     config, night = run("2026-11-10", FIRST)
     assert not night.summary["gate"]["tripped"]
     assert not night.summary["provisional_periods"]
-    verdicts = bsa_spark.read(load(config), "verdicts", FIRST[1]).where("window = 7").toPandas()
+    verdicts = bsa_spark.read(load(config), FIRST[1])["verdicts"].where("window = 7").toPandas()
     assert verdicts[["ipw_total", "benchmark_total"]].to_numpy() == approx(
         pd.DataFrame([[6000, 7700]]).to_numpy()
     )
     parts = ("2026-11-02..2026-11-03", "2026-11-04..2026-11-08")
-    totals = [bsa_spark.totals(load(config), part).first().best_total for part in parts]
+    totals = [
+        bsa_spark.totals(load(config), part, advertisers="a").first().best_total for part in parts
+    ]
     assert sum(totals) == approx(7700)
     assert totals[0] == approx(2200, rel=0.2)
