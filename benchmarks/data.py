@@ -124,6 +124,8 @@ class Logged:
             F.concat(F.lit("advertiser_"), number).alias("advertiser"),
             F.concat(F.lit("device_"), device).alias("device"),
             F.concat(F.lit("region_"), region).alias("region"),
+            F.concat(F.lit("channel_"), F.floor(5 * _uniform(unit, 6))).alias("channel"),
+            F.concat(F.lit("page_"), F.pmod(F.xxhash64(unit, F.lit(7)), 10**6)).alias("page"),
             score.alias("propensity"),
             (_uniform(unit, 5) < score).alias("observed"),
         ]
@@ -143,7 +145,7 @@ class Logged:
 
     def path(self, name: str) -> str:
         """Of `units` or `log`."""
-        path = self.root / f"logged_{self.units}_{self.conversions}_{self.largest_share}" / name
+        path = self.root / f"logs_{self.units}_{self.conversions}_{self.largest_share}" / name
         if not (path / "_SUCCESS").exists():
             self._make(name).write.mode("overwrite").parquet(str(path))
         return str(path)

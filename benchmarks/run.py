@@ -207,6 +207,16 @@ def log(b: Bench) -> None:
     row("The same with scores fitted on two categories", fitted, floor, "≤ 3.5")
 
 
+def breakdowns(b: Bench) -> None:
+    shop, three = b.logged(10, largest_share=1), ("device", "region", "channel")
+    for name, data in (("one shop", shop), ("1,000 advertisers", b.logged(10))):
+        times = b.medians(work.scan_by(data, *three), work.scan_by(data))
+        row(f"10 million units of {name}, with three breakdowns against none", *times, "≤ 1.3")
+    few, many = (work.scan_by(shop, name) for name in ("region", "page"))
+    print(f"20 values: {few()} rows, {b.memory_after(few)}.")
+    print(f"A million values: {many()} rows, {b.memory_after(many)}.")
+
+
 def logs(b: Bench) -> None:
     skewed, large = b.logged(10, largest_share=0.5), b.logged(2, 6)
     for name, data in (("One advertiser has half", skewed), ("2 million units, a log of 6", large)):
@@ -323,6 +333,7 @@ MEASURES: dict[str, Callable[[Bench], None]] = {
         skew,
         log,
         logs,
+        breakdowns,
         units,
         sketch,
         night,

@@ -22,12 +22,14 @@ from bsa_spark._chain.analysis import Analysis
 from bsa_spark._chain.history import History
 from bsa_spark._chain.pair import Paired
 from bsa_spark._chain.spark import SparkRunner
-from bsa_spark._config.inputs import Observations
+from bsa_spark._config.inputs import Conversions, Observations, Units
 from bsa_spark._config.periods import Periods
-from bsa_spark._config.settings import Inference, Settings, Weighting
+from bsa_spark._config.settings import Events, Inference, Settings, Weighting
 from bsa_spark._inputs.opened import Context, Input
 from bsa_spark._runtime.frames import TableRows
 from bsa_spark._runtime.materialization import materialize_by_period
+from bsa_spark._stages.breakdowns import breakdown_sums
+from bsa_spark._stages.pipeline import RunInputs, scan_and_align
 from bsa_spark._stages.scan import scan
 from bsa_spark._stages.scan.sums import summed
 from bsa_spark._store import RunRecord, Store
@@ -96,6 +98,21 @@ def estimates_from_log(data: Data | Logged, check: bool, **settings: object) -> 
             data.read("units"), conversions=data.read("log"), check_duplicates=check, **settings
         )
     )
+
+
+def scan_by(data: Logged, *breakdowns: str) -> Callable[[], int]:
+    """The job's scan of units with a log. It returns the number of rows in `breakdown_sums`."""
+    data.path("units"), data.path("log")
+
+    def run() -> int:
+        context = Context()
+        units = Input.of(data.read("units"), "units", Units(), context)
+        log = Input.of(data.read("log"), "conversions", Conversions(), context)
+        inputs = RunInputs(units, log, breakdowns=breakdowns)
+        sums = breakdown_sums(scan_and_align(inputs, Weighting(), Events(), sketched=True))
+        return 0 if sums is None else sums.count()
+
+    return run
 
 
 def joined_floor(data: Logged) -> Work:

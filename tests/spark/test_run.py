@@ -23,6 +23,7 @@ def test_every_table_is_documented_delta_that_other_engines_read(finished):
     assert json.loads(run.settings)["analysis"]["level"] == 0.95
     assert dict(run.row_counts) == {
         "unit_sums": 10,
+        "breakdown_sums": 0,
         "benchmark_figures": 20,
         "estimates": 10,
         "delta_pairs": 20,
@@ -36,7 +37,7 @@ def test_every_table_is_documented_delta_that_other_engines_read(finished):
     for name in TABLES:
         table = DeltaTable(str(out / name))
         assert table.protocol().min_reader_version == 1
-        assert table.metadata().configuration["bsa.formatVersion"] == "6"
+        assert table.metadata().configuration["bsa.formatVersion"] == "7"
         assert table.metadata().partition_columns == ["period"] * (name != "runs")
         assert all(field.metadata["comment"] for field in table.schema().fields)
         assert len(table.file_uris()) <= 1

@@ -9,7 +9,7 @@ import passes
 from bsa_spark._studies import shop as study
 from bsa_spark._studies import shop_sums
 from bsa_spark._studies.shop_data import BREAK, DAYS, Fault, Shop
-from bsa_udfs import tables
+from bsa_udfs import is_change, tables
 from series import latest
 
 
@@ -24,7 +24,8 @@ def night(shop):
 
 
 def test_the_one_change_is_the_tag_on_safari_and_its_counts_and_money_are_apart(shop, night):
-    [row] = {row["incident_id"]: row for row in night.table(tables.INCIDENTS).to_pylist()}.values()
+    changes = filter(is_change, night.table(tables.INCIDENTS).to_pylist())
+    [row] = {row["incident_id"]: row for row in changes}.values()
     assert (row["kind"], row["events"]) == ("drop", ["purchase", "purchase value"])
     assert abs(DAYS.index(row["began"]) - BREAK) <= 1
     assert (row["extent"], row["located_in"]) == ("located", "browser=Safari")
@@ -46,6 +47,14 @@ def test_totals_by_browser_put_the_loss_in_safari(shop, night):
     assert (rows.ipw_total / rows.truth)[is_safari].max() < 0.5
     assert rows.error[is_safari].abs().max() <= 0.07
     assert list((rows.best_total / rows.ipw_total)[~is_safari]) == approx([1] * 6, abs=0.07)
+
+
+def test_the_weekly_source_corrects_each_months_add_to_carts(shop, night):
+    assert study.errors_of_add_to_carts(shop, night) == approx([0, 0], abs=0.02)
+
+
+def test_the_full_model_is_picked_before_and_after_the_break(shop):
+    assert study.better_models(shop) == ["A", "A"]
 
 
 @pytest.mark.parametrize("days", [DAYS[:1], DAYS[30:40], DAYS[BREAK : BREAK + 1], DAYS[::9]])

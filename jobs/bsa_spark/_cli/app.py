@@ -469,6 +469,18 @@ def levels(
     run_levels(advertisers, trials, seed, style is StudyFormat.csv)
 
 
+@study.command()
+def shop(
+    trials: Annotated[int, typer.Option(min=1, max=1_000, help="The number of shops.")] = 10,
+    seed: Seed = 0,
+    style: StudyStyle = StudyFormat.table,
+) -> None:
+    """One generated shop: where its tag broke, its totals by channel, and a weekly source."""
+    from bsa_spark._cli.studies import run_shop
+
+    run_shop(trials, seed, style is StudyFormat.csv)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     debug = bool(os.environ.get("BSA_DEBUG"))

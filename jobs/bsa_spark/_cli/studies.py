@@ -252,3 +252,14 @@ def run_levels(advertisers: int, trials: int, seed: int, as_csv: bool) -> None:
         lines.setdefault(row.figure, [row.figure]).append(_percent(row.mean))
     print_table(["benchmark", *dict.fromkeys(row.case for row in rows)], lines.values())
     say(f"\nIncidents of {without_faults.case}: {without_faults.mean.value:.1f}")
+
+
+def run_shop(trials: int, seed: int, as_csv: bool) -> None:
+    from bsa_spark._studies import shop  # which is slow to import
+
+    with _progress(trials) as progress:
+        rows = shop.run(trials, seed, progress)
+    if as_csv:
+        return _print_csv(rows)
+    say(f"{counted(trials, 'generated shop')}, over eight weeks. All figures are in percent.\n")
+    _print_rows(rows, {"case": "case", "figure": "figure", "mean": "mean"})

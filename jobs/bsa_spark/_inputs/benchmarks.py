@@ -154,6 +154,9 @@ def benchmark_rows(entry: Input, spec: Benchmarks, dated: bool) -> DataFrame:
     exports = {table: export_of(table, spec) for table in entry.tables}
     if dated:
         bind_days(entry.tables, spec, [table for table in exports if exports[table]])
+    for table, export in exports.items():
+        if export:
+            export.require_whole(table, spec)
     layouts = {table: find_layout(table, spec, export) for table, export in exports.items()}
     for table, layout in layouts.items():
         _require_one_noise(table, spec.noise)

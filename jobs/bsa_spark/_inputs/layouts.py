@@ -188,7 +188,6 @@ def find_layout(table: Table, spec: Benchmarks, export: Export | None) -> Layout
     """Find a table's layout, and give roles to the columns of its platform's `export`."""
     header, breakdowns = table.raw.header, set[int]()
     if export:
-        export.require_whole(table, spec)
         breakdowns.update(export.claim_breakdowns(table, spec))
         for role, names in export.roles(table).items():
             if role == "advertiser" or not (spec.wide or table.has("mean")):

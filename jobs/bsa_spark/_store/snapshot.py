@@ -246,21 +246,23 @@ class Snapshot(Generic[B]):
         """Read the settings by which a period's IPW totals were made."""
         return self.runs[period].weights._replace(scores=self.summed_by(period).weights.scores)
 
-    def _recorded(self, column: str, period: str) -> dict[str, Any]:
-        """Read a column of JSON from the last run that scanned the period."""
-        own = f"WHERE status = 'succeeded' AND run_id = {sql.text(self.scan_of(period).run_id)}"
+    def _recorded(self, column: str, run: SuccessfulRun) -> dict[str, Any]:
+        """Read a column of JSON from a run's record."""
+        own = f"WHERE status = 'succeeded' AND run_id = {sql.text(run.run_id)}"
         [row] = self.store.query(tables.RUNS, [Part()]).select(column, own).rows()
         return json.loads(row[column] or "{}")
 
     def propensity_fit(self, period: str) -> dict[str, Any] | None:
         """Read what was recorded of the period's propensity model, if its scores were fitted."""
-        by_period = self._recorded("propensity_fit", period)
+        by_period = self._recorded("propensity_fit", self.summed_by(period))
         # Units with no period have one fit, which serves every day of their log.
         return by_period.get(period, by_period.get(ALL))
 
     def news(self, period: str) -> dict[str, Any] | None:
         """Read the news of the run that ended at this period, if there was one."""
-        return self._recorded("news", period).get(period) if period in self.runs else None
+        if period not in self.runs:
+            return None
+        return self._recorded("news", self.scan_of(period)).get(period)
 
     def locate(self, table: Table, periods: Sequence[str], required: bool = True) -> list[Part]:
         """Find the versions that hold these periods. A lost one is an error if it is `required`."""

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from bsa_core._kernels import Array, Mean, Progress, Rates, locate, means_by_case
+from bsa_spark._reporting.comparison import Fit, decide
 from bsa_spark._studies import shop_sums
 from bsa_spark._studies.nights import Night, settings_for
-from bsa_spark._studies.shop_data import BREAK, DAYS, SAFARI, TRAITS, Fault, Shop
+from bsa_spark._studies.shop_data import BREAK, DAYS, TRAITS, Fault, Shop
 from bsa_udfs import is_change, tables
 
 SHOP = "the shop"
@@ -73,6 +74,22 @@ def _score_totals(shop: Shop, night: Night) -> dict[str, float]:
     }
 
 
+def errors_of_add_to_carts(shop: Shop, night: Night) -> list[float]:
+    """Give each month's relative error of the event that has only weekly figures."""
+    truth = shop.visitors.groupby("date", observed=True)["adds"].sum()
+    best = (night.totals(days).set_index("event")["best_total"]["add_to_cart"] for days in _MONTHS)
+    return [total / truth[days].sum() - 1 for total, days in zip(best, _MONTHS, strict=True)]
+
+
+def better_models(shop: Shop) -> list[str | None]:
+    """Compare the full model, as A, with one of the device alone, before and after the break."""
+    seen, fits = shop_sums.by_day(shop.visitors["consents"]), []
+    for score, terms in (shop_sums.fit_scores(shop, x) for x in (TRAITS, ["device"])):
+        losses = -np.log(np.where(seen, score, 1 - score)).mean(1)
+        fits.append([Fit(seen.shape[1], loss, terms) for loss in losses])
+    return [decide(fits[0][x], fits[1][x], True).better for x in (np.s_[:BREAK], np.s_[BREAK:])]
+
+
 class _Locator:
     """Locates any fault of the shop's tag, without the rest of a run."""
 
@@ -126,8 +143,14 @@ def score_locations(shop: Shop, rng: np.random.Generator) -> list[tuple[str, dic
 def run(trials: int, seed: int, progress: Progress) -> list[Row]:
     scores = []
     for trial in range(trials):
-        night = backfill(shop := Shop.generate([seed, trial], fault=SAFARI))
-        scores.append((SHOP, _score_incidents(night) | _score_totals(shop, night)))
+        night = backfill(shop := Shop.generate([seed, trial]))
+        others = {
+            "a month's add-to-carts: largest error": max(
+                map(abs, errors_of_add_to_carts(shop, night))
+            ),
+            "the full model is picked, before and after": better_models(shop) == ["A", "A"],
+        }
+        scores.append((SHOP, _score_incidents(night) | _score_totals(shop, night) | others))
         scores += score_locations(shop, np.random.default_rng([seed, trial]))
         progress(1)
     means = means_by_case(scores)

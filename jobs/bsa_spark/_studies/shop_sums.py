@@ -71,9 +71,12 @@ def breakdown_sums(shop: Shop, score: Array) -> pd.DataFrame:
 
 
 def benchmarks(shop: Shop) -> pd.DataFrame:
-    """Give the back end's figures, as `Night` takes them."""
+    """Give the back end's and the partner's figures, as `Night` takes them."""
     daily = shop.backend().rename(
         columns={"date": "period", "orders": EVENTS[1], "revenue": EVENTS[2]}
     )
     daily = daily.astype({"period": str}).melt("period", var_name="event", value_name="total")
-    return daily.assign(source="backend", **_OWNER)
+    daily = daily.assign(first_day=daily["period"], last_day=daily["period"], source="backend")
+    weekly = shop.partner().rename(columns={EVENTS[0]: "total"})
+    weekly = weekly.assign(period=weekly["last_day"], event=EVENTS[0], source="partner")
+    return pd.concat([daily, weekly], ignore_index=True).assign(**_OWNER)

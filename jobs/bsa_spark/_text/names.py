@@ -25,6 +25,11 @@ SUBTOTAL_LABEL = r"(?i)^(total .*|.* total)$"
 _CONVERSION_ID = re.compile(
     r"(.*\.)?(transaction|txn|order|purchase|conversion|event|invoice|dedupe?)(id|number|no|key)"
 )
+# What a shop's own systems commonly call a standard event, by the folded name.
+SHOP_NAMES = {
+    **dict.fromkeys(("order", "orders"), "Purchase"),
+    **dict.fromkeys(("revenue", "ordervalue", "ordersvalue"), "Purchase Value"),
+}
 _ALIKE, _MOST_COMPARED = 0.65, 100
 
 

@@ -37,7 +37,18 @@ def test_units_a_log_and_a_wide_sheet(tmp_path, checked):
     found = checked(config)
     assert found.totals(source="aem") == dict(zip(totals.event, totals.total, strict=True))
     seen = found.estimates.complete_case_mean * found.estimates.observed
-    assert round(seen.sum()) == len(log)
+    is_value = found.estimates.event.str.endswith(" value")
+    assert list(seen.groupby(is_value).sum()) == pytest.approx([len(log), 9.5 * len(log)])
+
+
+def test_dates_a_week_apart_are_taken_for_weeks(tmp_path):
+    days = pd.date_range("2026-03-02", periods=15).astype(str)
+    pd.concat(observations(period=day) for day in days).to_csv(tmp_path / "a.csv", index=False)
+    (tmp_path / "b.csv").write_text("date,orders\n2026-03-02,770\n2026-03-09,790\n")
+    said = bsa("init", *sorted(tmp_path.iterdir()), "--out", config := tmp_path / "c.yaml").out
+    [entry] = load(config).inputs.benchmarks
+    assert (entry.covers, entry.wide.columns) == ("week", ("orders",))
+    assert "'orders' is taken for the event 'Purchase'" in said
 
 
 @pytest.mark.parametrize(

@@ -189,9 +189,7 @@ def test_a_provisional_day_of_a_log_in_format_three_is_migrated_to_facts(tmp_pat
     assert not any("provisional" in flags for flags in first["flags"])
 
 
-@pytest.mark.parametrize(
-    "fixture", ["format-1", "format-2", "format-3", "format-4", "format-5", "format-6"]
-)
+@pytest.mark.parametrize("fixture", [f"format-{number}" for number in range(1, 8)])
 def test_the_facts_of_any_format_give_back_its_estimates_and_pairs(tmp_path, spark, fixture):
     archive = DeltaArchive(Store(spark, Output(path=str(unpack(fixture, tmp_path)))))
     days, runner = archive.periods, archive.store.runner

@@ -14,10 +14,12 @@ from bsa_spark._config.inputs import (
     Observations,
     Units,
 )
+from bsa_spark._config.periods import Length
 from bsa_spark._errors import listed
 from bsa_spark._inputs import Export, is_breakdown
 from bsa_spark._text.dates import readings
-from bsa_spark._text.names import fold_header, is_conversion_id
+from bsa_spark._text.names import SHOP_NAMES, fold_header, is_conversion_id
+from bsa_spark._text.titles import dates_in
 
 # For each role, patterns over folded headings. An earlier one wins.
 _NAMES = {
@@ -42,7 +44,9 @@ _NAMES = {
         r"day|date|dt|ds",
         r"(event|report|conversion)(date|day)",
         r"(event)?time(stamp)?|ts|createdat|wave",
+        r"(week|month)(of|start(ing)?|end(ing)?)?|daterange|firstday|(period|week)?start(date)?",
     ],
+    "count": [r"(n|num)?(visitors|users|units|people)"],
     "source": [r"sourcename|vendor|provider"],
     "noise_sd": [r"(noise)?(sd|std|stddev|sigma)|noise"],
 }
@@ -54,12 +58,13 @@ _SPECS: dict[str, type[InputSpec]] = {
     "benchmarks": Benchmarks,
 }
 _NEEDED = {
-    "observations": ("advertiser", "event", "conversions"),
-    "units": ("unit", "advertiser", "observed"),
-    "conversions": ("unit", "advertiser", "event"),
-    "estimates": ("advertiser", "event", "units", "missing_rate", "mean", "se", "outcome_sd"),
-    "benchmarks": ("advertiser", "event", "total"),
+    "observations": ("event", "conversions"),
+    "units": ("unit", "observed"),
+    "conversions": ("unit", "event"),
+    "estimates": ("event", "units", "missing_rate", "mean", "se", "outcome_sd"),
+    "benchmarks": ("event", "total"),
 }
+_MONEY = r"(order|purchase|event|total)?(value|amount|revenue|price|total)"
 _MOST_LEVELS = 50
 
 
@@ -74,6 +79,7 @@ class Profile:
     is_share: bool | None
     is_instant: bool
     least: str | None
+    spacing: Length = "day"  # how far apart its dates lie, if it has any
 
 
 @dataclass(frozen=True)
@@ -136,7 +142,8 @@ def _kind_of_input(file: FileProfile) -> str:
 
 
 def _assign_by_names(guess: Guess) -> None:
-    for role in _SPECS[guess.input].roles:
+    # An observation's "count" is its conversions, unless it has another column of those.
+    for role in sorted(_SPECS[guess.input].roles, key=lambda role: role == "count"):
         found = guess.file.named(role, list(guess.columns.values()))
         if found and not (role == "weight" and "propensity" in guess.columns):
             guess.columns[role] = found[0]
@@ -201,13 +208,20 @@ def _complete_units(guess: Guess) -> None:
 
 
 def _complete_log(guess: Guess) -> None:
-    """Choose a log's conversion id, and keep an amount of money from counting as conversions."""
+    """Choose a log's conversion id, and take an amount of money for each conversion's value."""
     amount = guess.columns.get("conversions", "")
     if re.fullmatch(_NAMES["conversions"][-1], fold_header(amount)):
         del guess.columns["conversions"]
+    money = (
+        x
+        for x, p in guess.unassigned.items()
+        if p.is_number and re.fullmatch(_MONEY, fold_header(x))
+    )
+    for name in list(money)[:1]:
+        guess.columns["value"] = name
         guess.to_check.append(
-            f"Each row counts as one conversion. If the benchmarks are sums of {amount!r}, add "
-            "it under columns as conversions."
+            f"Each row counts as one conversion. The sums of {name!r} are events of their own, "
+            "such as 'purchase value'."
         )
     for name in list(filter(is_conversion_id, guess.unassigned))[:1]:
         if guess.file.columns[name].distinct > guess.file.columns[name].filled / 2:
@@ -222,12 +236,17 @@ def _complete_benchmarks(guess: Guess) -> None:
     numbers = [
         name for name, p in guess.unassigned.items() if p.is_number and not is_breakdown(name)
     ]
-    if "event" not in guess.columns and len(numbers) > 1:
+    if "event" not in guess.columns and len(numbers) > ("total" in guess.columns):
         numbers += [guess.columns.pop("total")] if "total" in guess.columns else []
         guess.settings["wide"] = {"by": "event", "columns": numbers}
         guess.to_check.append(
             "Each column under wide is taken for an event. Remove any that is not."
         )
+        guess.to_check += [
+            f"{name!r} is taken for the event {event!r}, unless the unit data has that very name."
+            for name in numbers
+            if (event := SHOP_NAMES.get(fold_header(name)))
+        ]
     elif "event" in guess.columns and not guess.columns.keys() & {"total", "mean"} and numbers:
         guess.settings["wide"] = {"by": "source", "columns": numbers}
         guess.to_check.append(
@@ -258,26 +277,52 @@ def _guess(file: FileProfile) -> Guess:
     return guess
 
 
-def _only_advertiser(guesses: Sequence[Guess]) -> str | None:
-    """Choose the name for files that have none, provided that the others have at most one."""
-    names = set()
-    for guess in guesses:
-        own = guess.file.export.columns["advertiser"] if guess.file.export else ()
-        wanted = {*map(fold_header, (*own, guess.columns.get("advertiser", "advertiser")))}
-        for name, profile in guess.file.columns.items():
-            if fold_header(name) in wanted:
-                names |= {profile.least} if profile.distinct == 1 else {None, ""}
-    return None if len(names) > 1 else next(iter(names), "all")
+def _advertisers(guess: Guess) -> Profile | None:
+    """Find the profile of a file's column of advertisers, if it has one."""
+    own = guess.file.export.columns["advertiser"] if guess.file.export else ()
+    wanted = {*map(fold_header, (*own, guess.columns.get("advertiser", "advertiser")))}
+    return next((p for name, p in guess.file.columns.items() if fold_header(name) in wanted), None)
+
+
+def _settle_advertiser(guesses: Sequence[Guess]) -> None:
+    """Ask for an advertiser's column only where a file has several. One shop needs none."""
+    named = [(guess, found) for guess in guesses if (found := _advertisers(guess))]
+    of_units = [found.least for guess, found in named if guess.input != "benchmarks"]
+    for guess in (guess for guess in guesses if not _advertisers(guess)):
+        if any(found.distinct > 1 for _, found in named):
+            guess.unknown += ["advertiser"] * (not guess.file.export)
+        elif of_units and guess.input != "benchmarks":
+            guess.settings["constants"] = {"advertiser": of_units[0]}
+            guess.to_check.append(
+                f"It names no advertiser, so its rows are given to {of_units[0]!r}."
+            )
+
+
+def _settle_ranges(guesses: Sequence[Guess]) -> None:
+    """Say what a row of benchmarks covers, where its dates lie further apart than the units'."""
+    dated = [(g, g.file.columns[g.columns["period"]]) for g in guesses if "period" in g.columns]
+    if not any(g.input != "benchmarks" and p.spacing == "day" and g.is_dated for g, p in dated):
+        return
+    for guess, periods in (each for each in dated if each[0].input == "benchmarks"):
+        heading = fold_header(guess.columns["period"])
+        length = next((x for x in ("week", "month") if heading.startswith(x)), periods.spacing)
+        if (
+            guess.columns.keys() & {"last_day", "period_end"}
+            or len(dates_in(periods.least or "")) == 2
+        ):
+            guess.to_check.append(
+                "Each row gives both ends of its days, and is set against their sum."
+            )
+        elif length != "day":
+            guess.settings["covers"] = length
+            guess.to_check.append(f"Each row is taken for a whole {length}, as `covers` says.")
 
 
 def guess_all(files: Sequence[FileProfile]) -> list[Guess]:
-    """Guess each file, and then settle the advertiser and the period between them."""
+    """Guess each file, and then settle the advertiser and the periods between them."""
     guesses = list(map(_guess, files))
-    for guess in guesses:
-        if "advertiser" in guess.unknown and (name := _only_advertiser(guesses)):
-            guess.unknown.remove("advertiser")
-            guess.settings["constants"] = {"advertiser": name}
-            guess.to_check.append(f"It names no advertiser, so all its rows are given to {name!r}.")
+    _settle_advertiser(guesses)
+    _settle_ranges(guesses)
     if not any("period" in g.columns for g in guesses if g.input != "benchmarks"):
         for guess in guesses:
             if (day := guess.columns.get("period")) and guess.file.columns[day].distinct == 1:
@@ -302,7 +347,5 @@ def lacking(guesses: Sequence[Guess]) -> list[str]:
             "kind go in one folder, which is then the path."
         )
     if len(kinds) == len(guesses):
-        problems.append(
-            "No file looks like benchmarks, which have a total for each advertiser and event."
-        )
+        problems.append("No file looks like benchmarks, which have a total for each event.")
     return problems

@@ -68,7 +68,7 @@ def _entry(guess: Guess, folder: Path, is_dated: bool) -> Iterator[str]:
     columns = {
         k: v
         for k, v in guess.columns.items()
-        if fold_header(k) != fold_header(v) or k == "conversion_id"
+        if fold_header(k) != fold_header(v) or k in ("conversion_id", "value")
     }
     if (columns := columns | settings.pop("columns", {})) or guess.unknown:
         yield "columns: # ours: yours"

@@ -5,13 +5,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from bsa_spark._inputs import analytics, meta
-from bsa_spark._text.names import fold
-
-# What a shop's own systems commonly call a standard event.
-_OWN_NAMES = {
-    **dict.fromkeys(("order", "orders"), "Purchase"),
-    **dict.fromkeys(("revenue", "ordervalue", "ordersvalue"), "Purchase Value"),
-}
+from bsa_spark._text.names import SHOP_NAMES, fold
 
 
 class Match(NamedTuple):
@@ -58,7 +52,7 @@ class EventNames:
         self._by_standard = defaultdict(list)
         for event in self._events.values():
             name = self._aliased(event)
-            standard = meta.standard_event(_OWN_NAMES.get(fold(name), name))
+            standard = meta.standard_event(SHOP_NAMES.get(fold(name), name))
             self._by_standard[standard or analytics.standard_event(name)].append(event)
 
     def _aliased(self, name: str) -> str:
@@ -66,7 +60,7 @@ class EventNames:
 
     def _standard(self, name: str) -> str | None:
         """Find a name's standard event. Only Meta's spellings take it with no partner."""
-        event = _OWN_NAMES.get(fold(name)) or analytics.standard_event(name)
+        event = SHOP_NAMES.get(fold(name)) or analytics.standard_event(name)
         return event if event and self._by_standard[event] else meta.standard_event(name)
 
     def is_wanted(self, name: str, match: Match) -> bool:
