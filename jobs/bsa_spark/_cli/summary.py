@@ -6,7 +6,7 @@ from typing import Any
 from bsa_spark._chain.unmatched import describe_unmatched
 from bsa_spark._cli import rows as tables
 from bsa_spark._cli.terminal import print_table, say, say_each
-from bsa_spark._config.periods import is_date
+from bsa_spark._config.periods import is_date, period_length
 from bsa_spark._errors import counted, listed
 from bsa_spark._reporting import incidents
 from bsa_spark._reporting import wording as words
@@ -140,7 +140,8 @@ def _print_checked(summary: Mapping[str, Any], advertisers: int, events: int) ->
     if periods[1:]:
         are_days = all(map(is_date, periods))
         which = f"from {min(periods)} to {max(periods)}" if are_days else listed(periods)
-        scope = f"{words.events_over(events, len(periods), are_days)}, {which}"
+        noun = period_length(periods) if are_days else "period"
+        scope = f"{words.events_over(events, len(periods), noun)}, {which}"
     say(f"The configuration and inputs {state}: {scope}.")
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from bsa_core import Verdict
 from bsa_core._kernels import LEAST_POOLED, Rules, in_order
-from bsa_spark._config.periods import is_date
+from bsa_spark._config.periods import is_date, period_length
 from bsa_spark._reporting.amounts import by_unit, first_of_each
 from bsa_spark._reporting.sources import about_sources
 from bsa_spark._runtime.queries import Row
@@ -233,7 +233,7 @@ def findings(
     worst = _grouped(summaries["worst"], "window")
     scopes = {
         row["window"]: {name: int(row[name]) for name in ("advertisers", "events", "periods")}
-        | {"are_days": is_date(period)}
+        | {"period": period_length(fits) if is_date(period) else "period"}
         for row in summaries["scope"]
     }
     windows: list[dict[str, Any]] = [

@@ -230,8 +230,9 @@ def verdict(row: Mapping[str, Any]) -> str:
 
 def span(window: Mapping[str, Any], windows: Sequence[Any]) -> str:
     """Name a window, as in " over 7 days", or give nothing if one day is the only window."""
-    days = window["window"]
-    return f" over {days} days" if days > 1 else " in one day" * (len(windows) > 1)
+    if (days := window["window"]) > 1:
+        return f" over {days} days"
+    return f" in one {windows[0]['scope']['period']}" if windows[1:] else ""
 
 
 def worst_heading(rows: Sequence[Row], windows: Sequence[Any]) -> str:
@@ -243,8 +244,8 @@ def counted_noun(window: Mapping[str, Any], of_several: str = "verdict") -> str:
     return "event" if window["scope"]["periods"] == 1 else of_several
 
 
-def events_over(events: int, periods: int, are_days: bool) -> str:
-    return f"{counted(events, 'event')} over {counted(periods, 'day' if are_days else 'period')}"
+def events_over(events: int, periods: int, noun: str) -> str:
+    return f"{counted(events, 'event')} over {counted(periods, noun)}"
 
 
 def count_line(window: Mapping[str, Any], windows: Sequence[Any]) -> str:
@@ -252,8 +253,9 @@ def count_line(window: Mapping[str, Any], windows: Sequence[Any]) -> str:
     parts = [f"{count:,} {spaced(verdict)}" for verdict, count in window["counts"].items()]
     subject = counted(scope["events"], "event") + span(window, windows)
     if scope["periods"] > 1:
-        subject = events_over(scope["events"], scope["periods"], scope["are_days"])
-        subject += f", {counted(window['window'], 'day')} at a time" * scope["are_days"]
+        subject = events_over(scope["events"], scope["periods"], noun := scope["period"])
+        at_a_time = counted(window["window"], noun if window["window"] == 1 else "day")
+        subject += f", {at_a_time} at a time" * (noun != "period")
     return f"Verdicts on {subject}, at a tolerance of {tolerance:g}%: {with_and(parts)}."
 
 

@@ -110,9 +110,9 @@ def test_an_output_that_holds_something_else_is_refused(tmp_path, spark):
 def test_a_newer_format_is_refused(config, spark):
     spark.sql(
         f"ALTER TABLE delta.`{config.parent}/out/evalues` SET TBLPROPERTIES ('bsa.formatVersion' "
-        "= '7')"
+        "= '8')"
     )
-    assert "format version 7" in bsa("run", config, expect=2).err
+    assert "format version 8" in bsa("run", config, expect=2).err
     assert len(stored(config.parent / "out", "runs")) == 1
 
 
