@@ -88,7 +88,7 @@ def test_each_pass_runs_once(executions):
     # A pass is followed by the merging of its summaries, and `finish` starts with the q-values.
     names = {
         "Pairing estimates with benchmarks": 2,
-        "Learning from all advertisers": 1,
+        "Learning the noise and the levels": 1,
         "Judging": 1,
         "Finishing the verdicts": 3,
     }

@@ -65,7 +65,7 @@ class Analysis:
                 has_stored_priors="priors" in history.priors,
                 previous=history.prior_periods,
             )
-        with self._runner.stage("Learning from all advertisers"):
+        with self._runner.stage("Learning the noise and the levels"):
             self._learned = learn(paired, history)
         self.fits = self._learned.fits
 

@@ -10,7 +10,7 @@ from bsa_spark._cli import export
 from bsa_spark._cli.rows import print_event_rows, print_incident_rows, print_pools, print_totals
 from bsa_spark._cli.summary import print_findings
 from bsa_spark._cli.terminal import complain, say
-from bsa_spark._config.periods import Periods, PeriodSpec
+from bsa_spark._config.periods import Periods, PeriodSpec, is_date, last_day_of, period_length
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import InputError, listed
 from bsa_spark._reporting import listings
@@ -129,7 +129,14 @@ def totals(
 ) -> None:
     with _opened(settings, periods) as (results, asked):
         chosen = results.choose(asked, by_default_all=bool(every))
-        if absent := sorted(set(asked.wanted) - set(chosen)):
+        length = period_length(results.periods) if is_date(chosen[-1]) else "day"
+        ends = {first: first if length == "day" else last_day_of(first, length) for first in chosen}
+        absent = sorted(
+            day for day in asked.wanted if not any(a <= day <= b for a, b in ends.items())
+        )
+        if asked.wanted and (last := ends[chosen[-1]]) > max(asked.wanted) and length != "day":
+            complain(f"A {length} cannot be cut, so the totals run to {last}.")
+        if absent:
             complain(f"The totals leave out {listed(absent, 4)}, for which nothing is stored.")
         found = Totals.of(results, chosen, advertisers, settings, by, every)
         rows = found.stream()
@@ -142,7 +149,7 @@ def totals(
             pairs = results.query(tables.DELTA_PAIRS, chosen)
             names = names_of(pairs, set(advertisers_in(shown)))
             checked = _have_benchmarks(pairs, shown)
-            print_totals(labelled(shown, names), checked, chosen, every, found.breakdown)
+            print_totals(labelled(shown, names), checked, chosen, every, found.breakdown, length)
             if next(rows, None):
                 _print_more(shown)
 

@@ -8,7 +8,7 @@ from operator import itemgetter
 
 from bsa_core._kernels import in_order
 from bsa_spark._cli.terminal import print_table, safe, say
-from bsa_spark._config.periods import ALL
+from bsa_spark._config.periods import ALL, Length, last_day_of
 from bsa_spark._reporting import amounts, incidents
 from bsa_spark._reporting import wording as words
 from bsa_spark._reporting.totals import EVERY
@@ -103,18 +103,25 @@ def print_totals(
     periods: Sequence[str],
     every: str | None,
     breakdown: str | None,
+    length: Length = "day",
 ) -> None:
-    """Print totals, each for all the periods or for one week or month, and say how to read them."""
-    span = f"{periods[0]} to {periods[-1]}" if periods[1:] else repr(periods[0])
+    """Print totals, each for all the periods or for one week or month, and say how to read them.
+
+    `length` is that of a period. One that is longer than a day is never cut.
+    """
+    last = periods[-1] if length == "day" else last_day_of(periods[-1], length)
+    span = f"{periods[0]} to {last}" if last != periods[0] else repr(last)
     keys = [*filter(None, [every]), *event_keys(rows, with_period=False)]
-    if cut := _cut_ranges(periods, every) if every else {}:
+    if every and length != "day":
+        keys[:1] = "first_day", "last_day"
+    if cut := _cut_ranges(periods, every) if every and length == "day" else {}:
         rows = [row | {keys[0]: cut.get(row[keys[0]], row[keys[0]])} for row in rows]
-    columns: dict[str, Callable[[Row], str]] = {"days": lambda row: str(row["days"])}
+    columns: dict[str, Callable[[Row], str]] = {f"{length}s": lambda row: str(row["days"])}
     if breakdown:
         say(f"Totals for {span}. The rows of an event add up to its best total.")
         keys, columns = [*keys, breakdown], columns | IPW | _BEST
     else:
-        say(f"Totals for {span}. The benchmark is that of the settled days alone.")
+        say(f"Totals for {span}. The benchmark is that of the settled {length}s alone.")
         columns["settled"] = lambda row: str(row["settled_days"])
         if any(row["outage_days"] for row in rows):
             columns["outage"] = lambda row: str(row["outage_days"])
@@ -125,12 +132,12 @@ def print_totals(
         columns["note"] = lambda row: "" if row[""] else "no benchmark"
     print_events(rows, keys, columns, left=0)
     say("\nUse the best total. IPW is the estimate from the observed users alone.")
-    if every == "week":
+    if every == "week" and length == "day":
         say("A week is named by its Monday.")
     if cut:
         say(f"A {every} with brackets is cut short: its totals are of so many of its days alone.")
     if "note" in columns:
-        say("A total with no benchmark on these days is unchecked, and may share IPW's bias.")
+        say(f"A total with no benchmark in these {length}s is unchecked, and may share IPW's bias.")
     if "outage" in columns:
         meaning = words.FLAG_MEANINGS["from_recent_days"]
         say(f"The column 'outage' counts the unsettled days on which this holds: {meaning}")
