@@ -84,6 +84,7 @@ class Batch:
     nu: float | None = None
     priors: GivenPriors | None = None
     scatter_sd: Array | float = np.nan  # of each event's benchmark, as a mean; NaN if not known
+    is_amount: Array | bool = False  # whether each event is one, and not a count
 
     @property
     def size(self) -> int:

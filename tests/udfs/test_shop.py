@@ -11,6 +11,7 @@ from bsa_spark._studies import shop_sums
 from bsa_spark._studies.shop_data import BREAK, DAYS, Fault, Shop
 from bsa_udfs import is_change, tables
 from series import latest
+from support import generate
 
 
 @pytest.fixture(scope="module")
@@ -139,3 +140,15 @@ def test_an_amount_is_known_by_its_name_or_by_its_fractions():
     run = passes.run(rows, export, methods=["direct"])
     for table in (run.verdicts, run.fleet):
         assert set(table.event[table.is_amount]) == {"Purchase Value", "Basket"}
+
+
+def test_revenue_has_no_part_in_the_one_gap_that_the_papers_methods_fit_to_counts():
+    rows, totals = generate(["acme"])
+    revenue = rows.query("event == 'Lead'").eval("conversions = 80 * conversions")
+    of_revenue = totals.query("event == 'Lead'").eval("total = 90 * total")
+    alone = passes.run(rows, totals, methods=["objective"]).evalues
+    sides = ((rows, revenue), (totals, of_revenue))
+    both = [pd.concat([x, more.assign(event="Revenue")], ignore_index=True) for x, more in sides]
+    beside = passes.run(*both, methods=["objective"]).evalues.set_index("event")
+    assert list(beside.evalue[alone.event]) == approx(list(alone.evalue))
+    assert beside.status["Revenue"] == "assumption_not_met"

@@ -21,6 +21,7 @@ from bsa_core._kernels import (
     route_of,
     shared_prior,
 )
+from bsa_udfs._amounts import named_as_amounts
 from bsa_udfs._arrow import as_lists, to_table
 from bsa_udfs._batches import Bucket, to_bucket
 from bsa_udfs._fits import Fits, apply_sources
@@ -93,7 +94,9 @@ def _with_plan(bucket: Bucket, plan: InferencePlan, priors: pd.DataFrame) -> Bat
     elif plan.has_stored_priors or plan.previous is not None:
         given = _priors_of_pools(bucket, priors)
     scale = plan.options.delta_scale
-    return replace(bucket.batch, events=events, delta_scale=scale, nu=plan.nu, priors=given)
+    is_amount = named_as_amounts(bucket.distinct["event"])[bucket.codes["event"]]
+    batch = replace(bucket.batch, events=events, is_amount=is_amount)
+    return replace(batch, delta_scale=scale, nu=plan.nu, priors=given)
 
 
 def _evalue_rows(bucket: Bucket, method: str, result: Result, options: Options) -> pa.Table:

@@ -35,11 +35,17 @@ class _Pools:
     def __init__(self, batch: Batch) -> None:
         self.batch = batch
         benchmarks, pool, count = batch.usable_benchmarks, batch.events.pool, batch.pools
+        # A raw δ has its events' unit, so amounts stay out of the fit of a pool that has counts.
+        is_count = (batch.source_count > 0) & ~np.asarray(batch.is_amount)
+        has_counts = (group_sum(pool, is_count, count) > 0)[pool]
+        self.is_apart = has_counts & batch.is_amount & (batch.delta_scale == "raw")
+        benchmarks = benchmarks[~self.is_apart[benchmarks.event]]
         width = int(benchmarks.source.max(initial=0)) + 1
         pairs = np.unique(pool[benchmarks.event] * width + benchmarks.source)
         pool_of_pair, source_of_pair = np.divmod(pairs, width)
         sources = np.bincount(pool_of_pair, minlength=count)
         self.in_fit = (batch.source_count == sources[pool]) & (batch.source_count > 0)
+        self.in_fit &= ~self.is_apart
         self.refitted = np.zeros(count, bool)
         published = batch.benchmarks.event[~np.isnan(batch.benchmarks.mean)]
         status = first_status(
@@ -97,17 +103,18 @@ class _Pools:
         np.minimum.at(least, pool[self.in_fit], batch.sd[self.in_fit])
         np.maximum.at(most, pool[self.in_fit], batch.sd[self.in_fit])
         mixed = (most > _MIXED_SCALES * least) & (batch.delta_scale == "raw")
-        fitted = (fits.status[pool] == Status.ok) & (batch.status == Status.ok)
+        fitted = (fits.status[pool] == Status.ok) & (batch.status == Status.ok) & ~self.is_apart
         flags = (
             flag_where(~self.in_fit, Flag.not_in_fit)
             | flag_where(mixed[pool], Flag.mixed_scales)
             | flag_where(self.refitted[pool], Flag.prior_refitted)
         )
+        failure = np.where(self.is_apart, Status.assumption_not_met, fits.status[pool])
         return MethodFit(
-            Posterior(fits.location[pool], fits.scale[pool], fits.df[pool]),
+            Posterior(np.where(self.is_apart, np.nan, fits.location[pool]), fits.scale[pool], fits.df[pool]),
             batch.events.mean,
             flags * fitted,
-            failure=np.where(batch.source_count > 0, fits.status[pool], Status.no_benchmark),
+            failure=np.where(batch.source_count > 0, failure, Status.no_benchmark),
             pools=fits,
         )
 
