@@ -82,8 +82,6 @@ def _period_candidates(table: Table, spec: Benchmarks, is_export: bool) -> Itera
         if _holds_dates(table, at) or _holds_ranges(table, at) or not _cells(table, at)
     )
     is_declared = spec.covers is not None or _end_column(table) is not None
-    longer = (at for at in free if headings.is_longer_period(table.raw.header[at]))
-    yield from (at for at in longer if is_declared or _holds_ranges(table, at))
     if not is_export and table.ignores_last_day:
         return  # its periods are longer than a day, and may go by any of their days
     for first, last in ALL_DAY_RANGES:
@@ -100,6 +98,8 @@ def _period_candidates(table: Table, spec: Benchmarks, is_export: bool) -> Itera
                 or (is_unambiguous and not is_instant and _holds_dates(table, at))
             ):
                 yield at
+    longer = (at for at in free if headings.is_longer_period(table.raw.header[at]))
+    yield from (at for at in longer if is_declared or _holds_ranges(table, at))
 
 
 def _translate_days(table: Table) -> None:

@@ -113,7 +113,10 @@ class Layout:
         if not self.table.has("period"):
             return F.lit(None).cast("string")
         if self.spec.covers_ranges:
-            return F.nullif(values.as_text(self.table.key("period")), F.lit(""))
+            cell = F.nullif(values.as_text(self.table.key("period")), F.lit(""))
+            return (
+                F.when(self.table.text(self.day_range[1]) == "", cell) if self.day_range else cell
+            )
         at = self.table.positions.get("period")
         cell = F.lit("") if at is None else self.table.text(at)
         return F.when(cell.rlike(_MAY_BE_RANGE), cell)

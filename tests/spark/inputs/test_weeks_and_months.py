@@ -48,6 +48,10 @@ def test_each_way_to_give_a_range_is_read(tmp_path, checked):
         "cells": (f"week,source,event,total\n{rows}", {}),
         "mixed": (mixed, {"optional": True}),
         "declared": weekly("week", FIRST[0], covers="week"),
+        "both": (
+            f"date,last_day,Purchase\n{NOVEMBER[0]},{NOVEMBER[0]},1100\n{FIRST[0]},,7700\n",
+            {"covers": "week", "optional": True},
+        ),
         "ending": weekly("Week ending", FIRST[1], covers="week"),
         "exclusive": weekly("start_date,period_end", f"{FIRST[0]},{SECOND[0]}"),
         "month": ("month,Purchase\n2026-11,33000\n", {"covers": "month"}),
@@ -56,6 +60,7 @@ def test_each_way_to_give_a_range_is_read(tmp_path, checked):
     expected = {(name, *FIRST) for name in (*files, *(f"cell{at}" for at in range(len(cells))))}
     expected -= {("cells", *FIRST), ("month", *FIRST)}
     expected |= {("month", NOVEMBER[0], NOVEMBER[-1]), ("mixed", None, NOVEMBER[0])}
+    expected |= {("both", None, NOVEMBER[0])}
     assert set(zip(pairs.source, pairs.first_day, pairs.period, strict=True)) == expected
     assert (pairs.benchmark / pairs.estimate).to_numpy() == approx(1.1)
 

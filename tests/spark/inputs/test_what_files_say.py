@@ -134,9 +134,9 @@ def test_what_contradicts_the_figures_is_said_first(beside, checked):
     [
         ("Campaign,Day,Conversions\nBrand,2026-03-01,700\n", {}, "By 'Day' it has '2026-03-01'"),
         (
-            "Relatório\n2 de março de 2026 - 12 de março de 2026\n" + CAMPAIGNS,
+            "Relatório\n2 de março de 2026 - 12 de abril de 2026\n" + CAMPAIGNS,
             {},
-            r"2026-03-02 to 2026-03-12 \(11 days\)",
+            r"2026-03-02 to 2026-04-12 \(42 days\)",
         ),
         (
             "ID da campanha,Campanha,Conversions\n71,Marca,110\n71,Marca nova,110\n",
@@ -145,7 +145,7 @@ def test_what_contradicts_the_figures_is_said_first(beside, checked):
         ),
         (CAMPAIGNS + "\nStatus,Device,Conversions\nEnabled,Mobile,110\n", {}, "several tables"),
     ],
-    ids=["another day", "eleven days", "one id with two names", "two tables"],
+    ids=["another day", "six weeks", "one id with two names", "two tables"],
 )
 def test_what_cannot_be_of_the_run_is_refused(beside, checked, text, more, message):
     with pytest.raises(InputError, match=message):

@@ -181,7 +181,7 @@ class Covered:
                     "each row's own last day in a column `last_day`, and not the first day of the "
                     "next. If the rows are of single days, remove `covers`."
                 )
-        if len(days) == 1 and days[0] in (str(x.first) for x in long):
+        if len(days) == 1 and touched:
             return [
                 Caution(
                     f"{entry.name}: rows cover {touched[-1]}, and test nothing until all those "
