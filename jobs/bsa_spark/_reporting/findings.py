@@ -231,7 +231,7 @@ def findings(
     The shortest window's counts and worst events stand at the top, and the others' in a list.
     """
     worst = _grouped(summaries["worst"], "window")
-    scopes = {
+    scopes: dict[int, dict[str, Any]] = {
         row["window"]: {name: int(row[name]) for name in ("advertisers", "events", "periods")}
         | {"period": period_length(fits) if is_date(period) else "period"}
         for row in summaries["scope"]
