@@ -72,6 +72,32 @@ def test_the_tutorial_shows_what_its_commands_print(tmp_path, monkeypatch, count
             config.write_text(edited)
 
 
+@pytest.mark.parametrize("count", [5, pytest.param(7, marks=pytest.mark.slow)], ids=["one", "two"])
+def test_the_shops_page_shows_what_its_commands_print(tmp_path, monkeypatch, spark, count):
+    page = ROOT / "docs" / "shop.md"
+    subprocess.run([sys.executable, ROOT / "examples" / "make_shop.py", tmp_path], check=True)
+    monkeypatch.chdir(tmp_path)
+    steps, [changed] = blocks(page, "console"), blocks(page, "yaml")
+    assert len(steps) == 7
+    for step in steps[:count]:
+        command, _, shown = step.removeprefix("$ ").partition("\n")
+        _, *arguments = shlex.split(command)
+        assert_shown(shown, bsa(*arguments, expect=3 * (arguments[0] == "run")).out)
+        if arguments[0] == "init":
+            tree = yaml.safe_load((tmp_path / "config.yaml").read_text())
+            tree["inputs"]["units"] |= yaml.safe_load(changed)
+            tree["output"]["path"] = "out-device"
+            (tmp_path / "device.yaml").write_text(yaml.safe_dump(tree))
+
+    rows = bsa_spark.totals("config.yaml", "2026-11-01..2026-11-29", by="channel", every="month")
+    purchases = {
+        row.channel: round(row.best_total) for row in rows.where("event = 'purchase'").collect()
+    }
+    assert purchases == {"search": 4_099, "direct": 2_840, "email": 2_682, "social": 1_694}
+    weekly = bsa("show", "config.yaml", "--period", "2026-11-29", "--window", 7).out
+    assert re.search(r"add_to_cart .*7 of 7", weekly)
+
+
 @pytest.mark.slow
 def test_the_readme_shows_what_the_demo_prints(tmp_path):
     [shown] = blocks(ROOT / "README.md", "console")

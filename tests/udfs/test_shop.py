@@ -52,6 +52,7 @@ def test_totals_by_browser_put_the_loss_in_safari(shop, night):
 
 def test_the_weekly_source_corrects_each_months_add_to_carts(shop, night):
     assert study.errors_of_add_to_carts(shop, night) == approx([0, 0], abs=0.02)
+    assert set(night.totals(DAYS).query("is_amount").event) == {"purchase value"}
 
 
 def test_the_full_model_is_picked_before_and_after_the_break(shop):

@@ -287,7 +287,8 @@ class BucketDays:
         is_absent = lacks_units(bucket)[rows] & (column == span.length - 1)
         is_absent = group_sum(series, is_absent, len(first)) > 0
         is_amount = named_as_amounts(bucket.distinct["event"])[name]
-        is_amount |= has_fractions(by_day, series, len(first))
+        is_day = bucket.length[rows] == 1  # a range's largest outcome is only an estimate
+        is_amount |= has_fractions(by_day[is_day], series[is_day], len(first))
         laid_out = Series(
             daily, names, pool, list(zip(*owners, strict=True)), is_amount, scale, sketch, is_absent
         )

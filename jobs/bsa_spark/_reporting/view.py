@@ -59,8 +59,12 @@ def windows_in(results: Snapshot, period: str) -> tuple[int, ...]:
 
 
 def _require_window(results: Snapshot, periods: Sequence[str], window: int) -> None:
-    for period in periods:
-        if window not in (stored := windows_in(results, period)):
+    """Refuse a window that a period lacks, unless it is the length of some benchmark's range."""
+    lacking = [period for period in periods if window not in windows_in(results, period)]
+    fits = results.fits(lacking).values()
+    if not any(each.length == window > 1 for fit in fits for each in fit.deliveries.values()):
+        for period in lacking:
+            stored = windows_in(results, period)
             raise InputError(
                 f"The period {period} has no verdicts for --window {window}. Its windows are "
                 f"{listed(stored)}. Add {window} to verdicts.windows, and run the period again."
