@@ -5,7 +5,7 @@ pyarrow. `bsa_spark` imports from this module alone.
 """
 
 from bsa_udfs import tables
-from bsa_udfs._amounts import at_stake, named_as_amounts, of_one_kind
+from bsa_udfs._amounts import AMOUNT_NAME, at_stake, named_as_amounts, of_one_kind
 from bsa_udfs._arrow import arrow_schema, arrow_type, to_records
 from bsa_udfs._batches import TOTALS
 from bsa_udfs._benchmarks import BENCHMARK_COLUMNS

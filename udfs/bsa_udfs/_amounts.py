@@ -7,12 +7,12 @@ import numpy as np
 
 from bsa_core._kernels import Array, Totals, group_sum
 
-_AMOUNT = re.compile(r"(?i)(value|revenue|amount|spend|gmv)s?\W*$")
+AMOUNT_NAME = r"(?i)(value|revenue|amount|spend|gmv)s?\W*$"  # for Python and Spark alike
 _ROUNDING = 1e-6
 
 
 def named_as_amounts(events: Iterable[str]) -> Array:
-    return np.array([bool(_AMOUNT.search(event)) for event in events], bool)
+    return np.array([bool(re.search(AMOUNT_NAME, event)) for event in events], bool)
 
 
 def has_fractions(by_day: Totals, series: Array, count: int) -> Array:

@@ -2,7 +2,6 @@
 
 import codecs
 import re
-import zoneinfo
 from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import (
@@ -20,6 +19,7 @@ from bsa_core._kernels import laplace_sd, require_choice
 from bsa_spark._config.base import LARGEST, LOWER, SEVERAL, Name, Names, Number, Section, Word
 from bsa_spark._errors import did_you_mean
 from bsa_spark._text.names import fold, require_distinct
+from bsa_spark._text.zones import places
 
 Format = Literal["parquet", "delta", "orc", "csv", "tsv", "xlsx", "json", "jsonl"]
 Arrays = Literal["actions", "conversions", "action_values", "conversion_values"]
@@ -34,7 +34,7 @@ def _zone(name: str) -> str:
     if re.fullmatch(r"UTC|[+-](0\d|1[0-4]):[0-5]\d", name := name.strip()):
         return name
     # Java and Python disagree on short names such as EST, so only those of places will do.
-    known = {zone.lower(): zone for zone in zoneinfo.available_timezones() if "/" in zone}
+    known = dict(places())
     if not (found := (known | {"utc": "UTC", "gmt": "UTC"}).get(name.lower().replace(" ", "_"))):
         raise ValueError(
             f"{name!r} is no time zone. Write one such as America/Los_Angeles, UTC or +05:30."
@@ -165,13 +165,16 @@ class Units(InputSpec):
 
 class Observations(Units):
     roles = (*Units.roles, "event", "conversions")
+    named_roles = ("currency",)
 
 
 class Conversions(InputSpec):
     roles = (*InputSpec.roles, "unit", "event", "conversions")
     # Some platforms' "conversion id" is that of the event, and the same on all its rows. A column
     # called "value" need not be money.
-    named_roles = ("conversion_id", "value")
+    named_roles = ("conversion_id", "value", "currency")
+
+    check_duplicates: bool = True
 
 
 class GivenEstimates(InputSpec):
@@ -256,6 +259,7 @@ class Benchmarks(InputSpec):
         "period_end",
         "advertiser_name",
     )
+    named_roles = ("currency",)
 
     source: Name | None = None
     noise: Noise | None = None

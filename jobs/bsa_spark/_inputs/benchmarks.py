@@ -11,25 +11,23 @@ from pyspark.sql import types as T
 
 from bsa_spark._config.inputs import Benchmarks, Noise, SourceNoise
 from bsa_spark._errors import InputError
-from bsa_spark._inputs import values
+from bsa_spark._inputs import times, values
 from bsa_spark._inputs.aggregates import without_totals
+from bsa_spark._inputs.codes import with_codes_bad
 from bsa_spark._inputs.contradictions import contradictions
-from bsa_spark._inputs.days import bind_days, find_period_column, unused_days
+from bsa_spark._inputs.currencies import currency_of
+from bsa_spark._inputs.days import bind_days, unused_days
 from bsa_spark._inputs.faults import Check
 from bsa_spark._inputs.formats import latest
 from bsa_spark._inputs.layouts import Export, Layout, LongTable, find_layout
 from bsa_spark._inputs.opened import Input
+from bsa_spark._inputs.partial_days import is_on, partial_days
 from bsa_spark._inputs.platforms import export_of, meta
 from bsa_spark._inputs.table import Number, Table
 from bsa_spark._text.names import fold
 from bsa_udfs import KEYS
 
 _NOTED_ROLES = ("advertiser", "period", "event", "total")
-
-
-def has_days_to_bind(table: Table, spec: Benchmarks) -> bool:
-    """Tell whether a table has no period, but has a column of days that could serve as one."""
-    return find_period_column(table, spec, bool(export_of(table, spec))) is not None
 
 
 def _declared_noise(noise: Noise | None, trait: Callable[[SourceNoise], Any], kind: str) -> Column:
@@ -99,7 +97,7 @@ def _recency(table: Table, spec: Benchmarks) -> tuple[Column, Column, list[Check
     fix = "Write times as 2026-01-31T06:00:00Z, or name another column under `copies`."
     day = F.regexp_extract(text, r"^(\d{4}-\d\d-\d\d)", 1)
     if isinstance(table.types[at], T.TimestampType):
-        day = values.day_in_zone(cell, table.zone or "UTC").cast("string")
+        day = times.day_in_zone(cell, table.zone or "UTC").cast("string")
     check = Check(order.isNull(), table.raw.header[at], cause, fix, text, fatal=True)
     return order, F.when(instant.isNotNull(), F.nullif(day, F.lit(""))), [check]
 
@@ -162,6 +160,8 @@ def benchmark_rows(entry: Input, spec: Benchmarks, dated: bool) -> DataFrame:
         entry.unused_days += unused_days(table, spec)
     entry.omits_zeros = any(_omits_zeros(spec, export) for export in exports.values())
     entry.notes += meta.window_notes(entry.name, entry.place, entry.tables, spec)
+    partial = partial_days(entry.tables, str(entry.context.today))
+    entry.partial_days = sorted({day for _, day in partial})
     roles = [*entry.present("period", "segment", "advertiser"), "event", "source"]
 
     def build(table: Table, frame: DataFrame) -> DataFrame:
@@ -169,7 +169,7 @@ def benchmark_rows(entry: Input, spec: Benchmarks, dated: bool) -> DataFrame:
         frame = without_totals(table, frame, [*KEYS, "source"], layout.breakdowns)
         if layout.export:
             frame = layout.export.without_totals(frame, layout)
-        long = layout.to_long(frame)
+        long = layout.to_long(frame.where(~is_on(table, partial)) if partial else frame)
         keys = _keys(table, spec, layout.export, long)
         level, part = layout.level_and_part(long.parts)
         value, noise = long.value, long.noise
@@ -211,13 +211,19 @@ def benchmark_rows(entry: Input, spec: Benchmarks, dated: bool) -> DataFrame:
             "level": level,
             "part": part,
         }
+        heading = F.col("heading") if "heading" in long.frame.columns else None
+        columns |= currency_of(table, value, columns["event"], heading)
         named, rows = (column.alias(name) for name, column in columns.items()), long.frame
         if "event" in table.positions:  # a campaign with no results has no event
             has_event = table.text(table.positions["event"]) != ""
             rows = rows.where(has_event | ~_is_blank_or_dash(value))
+        if "period" in table.positions:  # nor has an order's further line a day, or a total
+            rows = rows.where((table.text(table.positions["period"]) != "") | ~value.empty)
         return rows.select(*named, entry.mark(table, checks + recency_checks))
 
-    rows = entry.cleaned(entry.rows(build), roles)
+    rows = with_codes_bad(
+        entry, entry.cleaned(entry.rows(build), roles), "value", ("total", "mean")
+    )
     declared = _declared_noise(spec.noise, lambda noise: noise.deviation, "double")
     gaussian = F.coalesce(_declared_noise(spec.noise, _is_gaussian, "boolean"), F.lit(False))
     return rows.withColumns(

@@ -29,7 +29,9 @@ def _holds_dates(table: Table, at: int) -> bool:
     if isinstance(table.types[at], values.DATE_TYPES):
         return True
     cells = _cells(table, at)[:_CELLS_TRIED]
-    return 2 * sum(bool(dates.readings(x)) or len(dates_in(x)) == 1 for x in cells) > len(cells)
+    return 2 * sum(
+        bool(dates.readings(x)) or dates.is_epoch(x) or len(dates_in(x)) == 1 for x in cells
+    ) > len(cells)
 
 
 def _unassigned(table: Table, spec: Benchmarks) -> list[int]:

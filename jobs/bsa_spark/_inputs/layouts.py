@@ -15,9 +15,11 @@ from pyspark.sql import types as T
 from bsa_spark._config.inputs import Benchmarks, Wide
 from bsa_spark._errors import InputError
 from bsa_spark._inputs import values
+from bsa_spark._inputs.currencies import CURRENCY_COLUMNS
 from bsa_spark._inputs.days import day_columns, range_columns
 from bsa_spark._inputs.faults import SEPARATOR, Check
 from bsa_spark._inputs.table import Number, Table
+from bsa_spark._text import numbers
 from bsa_spark._text.headings import ALL_DAY_RANGES, id_column, is_breakdown
 from bsa_spark._text.names import TOTAL_LABEL, WHOLE_LABEL, fold_header, is_total
 
@@ -195,6 +197,7 @@ def find_layout(table: Table, spec: Benchmarks, export: Export | None) -> Layout
     others = {*breakdowns, *id_columns.values(), *day_columns(table, spec)}
     breakdowns = (breakdowns - id_columns.keys()) | set(id_columns.values())
     others |= {at for pair in ALL_DAY_RANGES for name in pair for at in table.called(name)}
+    others |= {at for name in CURRENCY_COLUMNS for at in table.called(name)}
     if spec.copies and spec.copies.largest:
         others.add(table.require_column(spec.copies.largest, "copies.largest"))
     if export:
@@ -217,9 +220,16 @@ def _from_wide(table: Table, frame: DataFrame, wide: Wide, positions: Sequence[i
         F.struct(F.lit(header[at]).alias("heading"), table.number_as_text(at).alias("cell"))
         for at in positions
     )
-    value = table.text_number(
-        f"one for each {wide.by}", F.col("cell"), table.marks_shown(*positions)
-    )
+    marks = table.marks_shown(*positions)
+    convention = numbers.convention(marks, table.raw.delimiter)
+
+    def is_unread(at: int) -> bool:
+        samples = (cell for cell in table.raw.samples.get(at, ()) if not numbers.is_hidden(cell))
+        return any(numbers.parse(cell, *convention) is None for cell in samples)
+
+    # A message about a cell names the columns that may hold it.
+    names = [header[at] for at in list(filter(is_unread, positions)) or positions]
+    value = table.text_number(" or ".join(names[:5]), F.col("cell"), marks)
     stacked = frame.select("*", F.inline(F.array(*cells)))
     noise = table.role_numbers("noise_sd").get("noise_sd")
     return LongTable(stacked, value, wide.values == "total", {wide.by: F.col("heading")}, noise)

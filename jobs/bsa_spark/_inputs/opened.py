@@ -9,7 +9,7 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from bsa_spark._config.inputs import Benchmarks, InputSpec
+from bsa_spark._config.inputs import Benchmarks, Conversions, InputSpec
 from bsa_spark._config.periods import ALL, Periods, is_within, period_name
 from bsa_spark._errors import InputError
 from bsa_spark._inputs import formats, pruning, values
@@ -18,7 +18,8 @@ from bsa_spark._inputs.stability import Listings
 from bsa_spark._inputs.table import RawTable, Table
 from bsa_spark._runtime.frames import union
 from bsa_spark._text import dates
-from bsa_spark._text.titles import Mention
+from bsa_spark._text.names import is_total
+from bsa_spark._text.titles import Mention, dates_in
 
 
 @dataclass(frozen=True)
@@ -52,11 +53,13 @@ class Input:
         if not (self.names_advertiser or isinstance(spec, Benchmarks)):
             spec = spec.model_copy(update={"constants": {**spec.constants, "advertiser": ALL}})
             self.tables = [Table(name, spec, raw, context.time_zone) for raw in raws]
-        self.size = raws[0].size
+        self.files = [file.path for file in raws[0].files]
+        self.size = sum(file.size for file in raws[0].files) if self.files else None
         self.place = self.tables[0].place if len(raws) == 1 else f"{name} ({spec.path})"
         self.notes = [note for table in self.tables for note in table.notes()]  # on how it is read
         self.omits_zeros = False  # known once its layout is
         self.unused_days: list[Mention] = []  # likewise
+        self.partial_days: list[str] = []  # which it leaves out, since it has only some hours
 
     @classmethod
     def open(cls, spark: SparkSession, name: str, spec: InputSpec, context: Context) -> "Input":
@@ -139,15 +142,18 @@ class Input:
         ]
         return self.spec.date_order or dates.order_shown(cells)
 
-    def may_have_dates(self, look: bool) -> bool:
-        """Tell whether its periods may be dates. With `look`, a query may fetch one to see."""
-        table = self.tables[0]
-        given, at = self.spec.constants.get("period"), table.positions.get("period", -1)
-        cells = [given] if given else table.raw.samples.get(at, ())
-        if look and not cells and at >= 0 and not isinstance(table.types[at], values.DATE_TYPES):
-            first = table.raw.frame.select(table.scalar(at).cast("string")).dropna().limit(1)
-            cells = [row[0] for row in first.collect()]
-        return self.has("period") and (not cells or any(map(dates.readings, cells)))
+    @property
+    def period_labels(self) -> list[str]:
+        """Some of its periods if none that has been seen is a date or a time, and else nothing."""
+        given, tables = self.spec.constants.get("period"), self.tables
+        tables = [table for table in tables if "period" in table.positions]
+        cells = [given] if given else [cell for table in tables for cell in table.period_cells]
+        is_time = (dates.readings(x) or dates.is_epoch(x) or dates_in(x) for x in cells[:1_000])
+        return [] if any(is_time) else sorted(x for x in cells if not is_total(x))
+
+    @property
+    def has_dates(self) -> bool:
+        return self.has("period") and not self.period_labels
 
     def _key(self, role: str, frame: DataFrame) -> tuple[Column, list[Check]]:
         """Give a key's clean text, and the checks on it."""
@@ -159,6 +165,8 @@ class Input:
             Check(empty, heading, f"the {role} is empty", f"Give every row its {role}.", raw),
             check_digits(raw, kind, heading),
         ]
+        if role == "unit" and isinstance(self.spec, Conversions):
+            del checks[0]  # such a row is a hidden unit's
         if self.tables[0].raw.delimiter:
             fix = "Save the file as UTF-8, or set `encoding`."
             checks.append(

@@ -9,6 +9,7 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from bsa_spark._inputs.times import EPOCH_TYPES
 from bsa_spark._inputs.values import DATE_TYPES
 from bsa_spark._text import dates
 
@@ -25,7 +26,7 @@ def may_be_in(value: Column, kind: T.DataType, periods: list[str], shifts: bool 
         wanted = value.isin(days)
     elif isinstance(kind, DATE_TYPES) and days:
         # The session's zone, which casts these, is up to 26 hours from the input's.
-        slack = timedelta(2 * isinstance(kind, T.TimestampType))
+        slack = timedelta(2 * (shifts or isinstance(kind, T.TimestampType)))
         start, end = days[0] - slack, days[-1] + timedelta(1) + slack
         wanted = (value >= F.lit(start).cast(kind)) & (value < F.lit(end).cast(kind))
     elif isinstance(kind, T.IntegralType):
@@ -33,6 +34,10 @@ def may_be_in(value: Column, kind: T.DataType, periods: list[str], shifts: bool 
             [f"{day:%Y%m%d}" for day in days] + [str(dates.serial(day)) for day in days] + periods
         )
         wanted = value.isin([int(text) for text in digits if re.fullmatch(r"-?[0-9]{1,18}", text)])
+        for unit in dates.EPOCHS if days and isinstance(kind, EPOCH_TYPES) else ():
+            start, end = ((day - date(1970, 1, 1)).days for day in (days[0], days[-1]))
+            limits = (min(day * 86_400 * unit, 2**63 - 1) for day in (start - 1, end + 2))
+            wanted |= value.between(*(max(limit, 0) for limit in limits))
     elif isinstance(kind, T.StringType) and len(days) == len(periods):
         near = {day + timedelta(by) for day in days for by in (range(-2, 3) if shifts else [0])}
         wanted = value.isin(periods) | ~_is_another_day(value, sorted(near))

@@ -1,5 +1,7 @@
 """One table of an input, with its columns bound to the roles that we know them by."""
 
+import re
+import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,18 +11,28 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from bsa_spark._config.inputs import InputSpec
-from bsa_spark._errors import InputError, did_you_mean, listed
-from bsa_spark._inputs import values
+from bsa_spark._errors import Caution, InputError, did_you_mean, listed
+from bsa_spark._inputs import times, values
 from bsa_spark._inputs.faults import Check
-from bsa_spark._text import numbers
+from bsa_spark._runtime.storage import File
+from bsa_spark._text import dates, numbers
 from bsa_spark._text.headings import is_day
 from bsa_spark._text.names import fold_header
 from bsa_spark._text.titles import Mention
+from bsa_spark._text.zones import ZONE_WORD, zone_in
+
+CODE_CAUSE = "the value is a code for a missing one"
+CODE_FIX = "Write the true value, or leave the cell empty."
+# The largest and the least that integers hold. Floats end a little above the last.
+_TYPE_LIMITS, _LARGEST_FLOAT = [2.0**31 - 1, 2.0**31, 2.0**32 - 1, 2.0**63, 2.0**64], 3.4028e38
 
 
 @dataclass(frozen=True)
 class RawTable:
-    """A table as it was read, with what the driver has seen of it. Its columns are c0, c1, …"""
+    """A table as it was read, with what the driver has seen of it. Its columns are c0, c1, …
+
+    One that Spark has read from files also has each row's `file`.
+    """
 
     frame: DataFrame
     header: Sequence[str]
@@ -28,9 +40,10 @@ class RawTable:
     samples: Mapping[int, Iterable[str]] = field(default_factory=dict)  # distinct cells by column
     delimiter: str | None = None
     notes: Sequence[str] = ()
-    size: int | None = None  # the bytes of all its input's files, where they are known
+    files: Sequence[File] = ()  # all its input's, where they are known
     mentions: Sequence[Mention] = ()  # what its titles say of days
     small_files: Sequence[tuple[str, Sequence[Sequence[str]]]] = ()  # each one's name and rows
+    zone_words: Sequence[str] = ()  # what its titles say of the time zone
 
     @classmethod
     def of(cls, frame: DataFrame, place: str) -> "RawTable":
@@ -56,7 +69,17 @@ class Number:
         failed = failed if where is None else where & failed
         two_ways = "the number can be read two ways"
         decide = "Set `decimal` on this input to '.' or ',': whichever marks decimals in it."
+        size = F.abs(self.value)
+        is_limit = size.isin(_TYPE_LIMITS) | size.between(_LARGEST_FLOAT, 1.0001 * _LARGEST_FLOAT)
+        is_code = (size >= _TYPE_LIMITS[0]) & (is_limit | (size == sys.float_info.max))
         return [
+            Check(
+                is_code if where is None else where & is_code,
+                self.name,
+                CODE_CAUSE,
+                CODE_FIX,
+                self.raw,
+            ),
             Check(failed & self.ambiguous, self.name, two_ways, decide, self.raw, fatal=True),
             Check(failed, self.name, cause, fix, self.raw),
         ]
@@ -108,15 +131,117 @@ class Table:
                     f"{self.name}: the column {name!r} is not used, so all its days count as one "
                     "period. If it is the rows' day, name it as `columns: {period: HEADING}`."
                 )
-        kind = self.types[self.positions["period"]] if "period" in self.positions else None
+
+    def notes_on_times(self) -> Iterator[str]:
+        """Yield notes on how the times are cut into days."""
+        if not self.has_times:
+            return
         where = f"{self.name}: the times in {self.heading('period')!r}"
-        if isinstance(kind, T.TimestampType) and not self.zone:
+        if self.is_cut_in_utc:
             yield (
                 f"{where} were cut into days at midnight UTC. If the benchmarks' days are those of "
                 "another zone, set `time_zone`."
             )
-        elif isinstance(kind, T.TimestampNTZType) and self.zone:
+        elif self.zone and self.written_in not in (None, self.zone):
+            yield f"{where} are in {self.written_in}, and were cut into the days of {self.zone}."
+        elif self.zone and self.zone_words and not self.written_in:
+            yield Caution(
+                f"{where} were taken to be in {self.zone}, since {self.zone_words[0]!r} names no "
+                "zone that is known. If they are not, write it as a place, such as Asia/Kolkata."
+            )
+        elif self.zone and isinstance(self._period[1], T.TimestampNTZType) and not self.written_in:
             yield f"{where} have no zone of their own, so they are taken to be in {self.zone}."
+
+    @property
+    def _period(self) -> tuple[Column, T.DataType]:
+        at = self.positions["period"]
+        return self.scalar(at), self.types[at]
+
+    @cached_property
+    def period_cells(self) -> list[str]:
+        """Some of the period's cells as text: those that the driver has seen, or else the first."""
+        if isinstance(self.types[at := self.positions["period"]], values.DATE_TYPES):
+            return []
+        if cells := [cell.strip() for cell in self.raw.samples.get(at, ()) if cell.strip()]:
+            return cells
+        text = values.key(*self._period)
+        if isinstance(self.types[at], T.DoubleType):
+            text = F.when(F.abs(self.scalar(at)) < 2.0**63, F.floor(self.scalar(at))).cast("string")
+        return [row[0] for row in self.raw.frame.select(text).dropna().limit(1).collect()]
+
+    @property
+    def zone_words(self) -> list[str]:
+        """List what the file says of its zone: in the period's heading, in a column, or above."""
+        columns = (at for at, name in enumerate(self.raw.header) if ZONE_WORD.search(name))
+        cells = {cell for at in columns for cell in self.raw.samples.get(at, ()) if cell.strip()}
+        is_one = len(set(map(zone_in, cells))) == 1
+        heading = filter(zone_in, [self.heading("period")])
+        return [*heading, *sorted(cells)[:is_one], *self.raw.zone_words]
+
+    @property
+    def written_in(self) -> str | None:
+        """The zone in which the file says that its times are written."""
+        return next(filter(None, map(zone_in, self.zone_words)), None)
+
+    @property
+    def is_in_utc(self) -> bool:
+        """Whether its times are instants in UTC by their type or their spelling."""
+        in_utc = rf"{dates.EPOCH}|.*\d ?(Z|UTC|\+00:?00)$"
+        is_typed = isinstance(self._period[1], T.TimestampType)
+        return is_typed or any(re.match(in_utc, cell) for cell in self.period_cells[:1])
+
+    @property
+    def is_cut_in_utc(self) -> bool:
+        """Whether its times have no zone to be cut in, and no day of their own."""
+        if self.zone or not self.has_times:
+            return False
+        return isinstance(self._period[1], T.TimestampType) or dates.is_epoch(
+            self.period_cells[0] if self.period_cells else ""
+        )
+
+    @cached_property
+    def _has_clock(self) -> bool:
+        """Whether the period's cells are written with a time of day, if only with midnight."""
+        kind = self._period[1]
+        timed = (dates.is_epoch(x) or re.search(dates.CLOCK, x) for x in self.period_cells)
+        return isinstance(kind, T.TimestampType | T.TimestampNTZType) or any(timed)
+
+    @property
+    def has_times(self) -> bool:
+        """Whether its periods are times. Those that all stand at midnight are dates."""
+        return "period" in self.positions and self._has_clock and not self._is_all_midnight
+
+    @cached_property
+    def _is_all_midnight(self) -> bool:
+        cells = self.period_cells
+        if any(re.search(dates.CLOCK, x) and not re.search(dates.MIDNIGHT, x) for x in cells):
+            return False
+        return self.raw.frame.where(times.has_time_of_day(*self._period)).isEmpty()
+
+    def instant(self, assumed: str | None = None) -> Column:
+        """Read the periods as instants. Times that say no zone are in the `assumed` one, or null."""
+        order = self.spec.date_order or dates.order_shown(
+            self.raw.samples.get(self.positions["period"], ())
+        )
+        has_zone = bool(self.zone or assumed)
+        written_in = (self.zone and self.written_in) or assumed
+        found = times.instant(*self._period, has_zone, written_in, order)
+        return F.lit(None).cast("timestamp") if found is None else found
+
+    def _days(self) -> Column:
+        """Select the period, with its instants cut into days."""
+        cell, kind = self._period
+        is_moved = self.zone not in (None, "UTC") or (self.zone and self.written_in)
+        if is_moved and self._has_clock and self._is_all_midnight:
+            moment, zone = times.instant(cell, kind, False, None, None), "UTC"
+        else:
+            moment, zone = self.instant(), self.zone or "UTC"
+        if moment is not None and isinstance(kind, times.TIME_TYPES):
+            cell = times.as_days(cell, kind, moment, zone)
+        if self.day_spellings:
+            known = F.create_map(*(F.lit(x) for pair in self.day_spellings.items() for x in pair))
+            cell = F.coalesce(F.try_element_at(known, values.trimmed(cell)), cell)
+        return cell
 
     def called(self, name: str) -> list[int]:
         """Find the columns of this name, whatever their case and spacing."""
@@ -181,17 +306,7 @@ class Table:
         """Select a key as it stands. Cleaning is left until there are fewer rows."""
         if role in self.spec.constants:
             return F.lit(self.spec.constants[role])
-        cell, kind = self.scalar(at := self.positions[role]), self.types[at]
-        if role == "period" and isinstance(kind, T.TimestampType):
-            return values.day_in_zone(cell, self.zone or "UTC")
-        if role == "period" and isinstance(kind, T.TimestampNTZType):
-            return cell.cast("date")
-        if role == "period" and self.day_spellings:
-            known = F.create_map(*(F.lit(x) for pair in self.day_spellings.items() for x in pair))
-            cell = F.coalesce(F.try_element_at(known, values.trimmed(cell)), cell)
-        if role == "period" and isinstance(kind, T.StringType) and self.zone:
-            return values.text_in_zone(cell, self.zone)
-        return cell
+        return self._days() if role == "period" else self.scalar(self.positions[role])
 
     def scalar(self, at: int) -> Column:
         return self.cell(
@@ -213,15 +328,13 @@ class Table:
         )
 
     def numbers(self, positions: Mapping[str, int]) -> dict[str, Number]:
-        """Read numeric columns together, since one may show the others' decimal mark."""
-        shown = {at: self.marks_shown(at) for at in positions.values()}
-        overall = set().union(*shown.values())
+        """Read numeric columns, by their labels."""
         found = {}
         for label, at in positions.items():
             raw = self.cell(at, (T.NumericType, T.BooleanType), "numbers")
             name = self.raw.header[at]
             if isinstance(self.types[at], T.StringType | T.NullType):
-                found[label] = self.text_number(name, raw, shown[at] or overall)
+                found[label] = self.text_number(name, raw, self.marks_shown(at))
             else:
                 value = raw.cast("double")
                 empty, unknown = raw.isNull(), F.lit(None).cast("double")
@@ -230,13 +343,21 @@ class Table:
         return found
 
     def marks_shown(self, *positions: int) -> set[str]:
-        """Find the decimal marks that these columns' sampled cells prove."""
-        return numbers.marks_shown(c for at in positions for c in self.raw.samples.get(at, ()))
+        """Find the decimal marks that these columns' sampled cells prove, or else the file's."""
+        cells = (cell for at in positions for cell in self.raw.samples.get(at, ()))
+        return numbers.marks_shown(cells) or self._marks_of_file
+
+    @cached_property
+    def _marks_of_file(self) -> set[str]:
+        """Find the marks in its columns of numbers. An id, or a version among words, shows none."""
+        keys = {self.positions.get(key) for key in ("period", "advertiser", "segment", "unit")}
+        columns = (cells for at, cells in self.raw.samples.items() if at not in keys)
+        return set().union(*map(numbers.marks_shown, filter(numbers.are_numbers, columns)))
 
     def decimal_of(self, at: int) -> str:
-        """Choose a column's decimal mark, by the other columns where its own cells show none."""
+        """Choose a column's decimal mark."""
         if at not in self._decimals:
-            marks = self.marks_shown(at) or self.marks_shown(*self.raw.samples)
+            marks = self.marks_shown(at)
             self._decimals[at] = self.spec.decimal or numbers.convention(marks, None)[0]
         return self._decimals[at]
 

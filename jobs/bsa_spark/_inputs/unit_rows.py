@@ -10,13 +10,18 @@ from bsa_spark._config.inputs import Units
 from bsa_spark._config.settings import Weighting
 from bsa_spark._errors import InputError
 from bsa_spark._inputs import values
+from bsa_spark._inputs.codes import with_codes_bad
+from bsa_spark._inputs.currencies import currency_of
 from bsa_spark._inputs.faults import Check
 from bsa_spark._inputs.opened import Input, check_digits
 from bsa_spark._inputs.table import Number, Table
 from bsa_spark._text.names import is_conversion_id
 from bsa_udfs import KEYS
 
-_NO_ID = ("(not set)", "undefined", "nan", "-", "--")
+ORDER_LINES = (
+    "If an order has a row for each line, and its total on one of them, name the order's id with "
+    "`columns: {conversion_id: THEIRS}`."
+)
 _MOST_IN_ROW = 10**10  # hidden units
 
 
@@ -123,7 +128,7 @@ def unit_rows(
             checks += of_score
         if has_outcome:
             outcome = cells["conversions"]
-            columns["y"] = outcome.value
+            columns |= {"y": outcome.value, **currency_of(table, outcome, table.key("event"))}
             cause = "an observed unit's outcome is empty, NaN, infinite or not a number"
             fix = (
                 "Write 0 for no conversions. For a unit that was not seen, leave it empty and set "
@@ -146,7 +151,12 @@ def unit_rows(
             opened.mark(table, checks, in_scan=True),
         )
 
-    return opened.rows(build)
+    rows = opened.rows(build)
+    return (
+        with_codes_bad(opened, rows, "y", ("conversions",), F.col("observed"))
+        if has_outcome
+        else rows
+    )
 
 
 def _conversion_id(table: Table, checks: list[Check]) -> Column:
@@ -154,7 +164,7 @@ def _conversion_id(table: Table, checks: list[Check]) -> Column:
     raw, kind = table.key("conversion_id"), table.types[table.positions["conversion_id"]]
     checks.append(check_digits(raw, kind, table.heading("conversion_id")))
     text = values.key(raw, kind)
-    return F.when(~values.is_empty(text) & ~F.lower(text).isin(*_NO_ID), text)
+    return F.when(~values.is_no_id(text), text)
 
 
 def log_rows(opened: Input) -> DataFrame:
@@ -166,7 +176,10 @@ def log_rows(opened: Input) -> DataFrame:
         if opened.has("conversions"):
             cell = cells["conversions"]
             cause = "a logged amount is empty, NaN, infinite or not a number"
-            fix = "Give every row its amount, or count rows with `columns: {conversions: null}`."
+            fix = (
+                "Give every row its amount, or count rows with `columns: {conversions: null}`. "
+                f"{ORDER_LINES}"
+            )
             y, checks = cell.value, cell.checks(~cell.finite, cause, fix)
         keys = [table.key(key).alias(key) for key in opened.present(*KEYS, "unit")]
         if cell_of_value := cells.get("value"):
@@ -174,8 +187,14 @@ def log_rows(opened: Input) -> DataFrame:
             fix = "Write a number, or leave it empty for an event that has no value."
             checks += cell_of_value.checks(~cell_of_value.finite, cause, fix, ~cell_of_value.empty)
             keys.append(cell_of_value.value.alias("amount"))
+        if money := cells.get("value") or cells.get("conversions"):
+            more = {"lacks_amount": money.empty, **currency_of(table, money, table.key("event"))}
+            keys += (column.alias(name) for name, column in more.items())
         if table.has("conversion_id"):
-            keys.append(_conversion_id(table, checks).alias("conversion_id"))
+            keys.append((ids := _conversion_id(table, checks)).alias("conversion_id"))
+            if money and "period" in table.positions:  # a further line may lack its order's time
+                lacks_time = table.text(table.positions["period"]) == ""
+                frame = frame.where(~(ids.isNotNull() & money.empty & lacks_time))
         elif "conversion_id" not in opened.spec.columns:
             opened.notes.extend(
                 f"{opened.name}: each row counts as a conversion. If {heading!r} identifies one, "
@@ -185,4 +204,7 @@ def log_rows(opened: Input) -> DataFrame:
             )
         return frame.select(*keys, y.alias("y"), opened.mark(table, checks))
 
-    return opened.rows(build)
+    rows = opened.rows(build)
+    for column, role in (("y", "conversions"), ("amount", "value")):
+        rows = with_codes_bad(opened, rows, column, (role,)) if opened.has(role) else rows
+    return rows

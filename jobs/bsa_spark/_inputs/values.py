@@ -12,13 +12,15 @@ from bsa_spark._text import dates, names, numbers
 _PADDING = " \t\r\n\u00a0\u202f\u200b\ufeff"
 _TRUE = "true t yes y 1 1.0 1,0 1.00 wahr ja vrai oui sí verdadero"
 _FALSE = "false f no n 0 0.0 0,0 0.00 falsch nein faux non falso"
+_NO_ID = (
+    *("(not set)", "undefined", "nan", "-", "--", "unknown", "anonymous", "0", "-1"),
+    *("00000000-0000-0000-0000-000000000000", "0" * 32),
+)
 # A group of an id's digits, and the mark after it. A single point could as well be a fraction's.
 _GROUP = r"(^[1-9]\d{0,2}(?=(?:[, '’\u202f\u2009]\d{3})+$|(?:\.\d{3}){2,}$)|\G(?!^)\d{3})\D"
-_WITH_OFFSET = r"^\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:[\d.]+)? ?(Z|UTC|[+-]\d\d(:?\d\d)?)$"
 # Under ANSI mode a cast fails on what it cannot read, so a pattern goes before each. Java's `$`
 # also matches before a Unicode line break, which a cast does not skip.
 _END = r"\s*\z"
-_MICROSECONDS_IN_DAY = 86_400 * 10**6
 DATE_TYPES = (T.DateType, T.TimestampType, T.TimestampNTZType)
 _EXACT_BELOW: dict[T.DataType, int] = {T.DoubleType(): 2**53, T.FloatType(): 2**24}
 
@@ -34,6 +36,11 @@ def as_text(cell: Column) -> Column:
 
 def is_empty(text: Column) -> Column:
     return text.isNull() | F.lower(trimmed(text)).isin(*numbers.EMPTY)
+
+
+def is_no_id(text: Column) -> Column:
+    """Tell whether a clean id is empty, or is what exports write in place of one."""
+    return text.isNull() | F.lower(text).isin(*numbers.EMPTY, *_NO_ID)
 
 
 def is_suppressed(text: Column) -> Column:
@@ -129,18 +136,6 @@ def lost_digits(value: Column, kind: T.DataType) -> Column:
 def folded(event: Column) -> Column:
     """Fold a name as `names.fold` does in Python."""
     return F.translate(F.lower(event), names.FILLERS, "")
-
-
-def day_in_zone(instant: Column, zone: str) -> Column:
-    """Find an instant's day in this zone. Casting would take the session's."""
-    shifted = F.unix_micros(F.from_utc_timestamp(instant, zone))
-    return F.date_from_unix_date(F.floor(shifted / _MICROSECONDS_IN_DAY).cast("int"))
-
-
-def text_in_zone(text: Column, zone: str) -> Column:
-    """Turn text that gives a time with its offset into the day in this zone."""
-    instant = F.try_to_timestamp(F.when(trimmed(text).rlike(_WITH_OFFSET), trimmed(text)))
-    return F.coalesce(day_in_zone(instant, zone).cast("string"), text)
 
 
 def _iso_date(text: Column) -> Column:

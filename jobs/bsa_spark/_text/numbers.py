@@ -54,10 +54,15 @@ def marks_shown(cells: Iterable[str]) -> set[str]:
     """Find the decimal marks that some cell can only be read with."""
     point, comma = re.compile(pattern(".")), re.compile(pattern(","))
     shown = set()
-    for bare in map(_undecorated, cells):
+    for bare in (_undecorated(cell) for cell in cells if "." in cell or "," in cell):
         if bool(point.match(bare)) != bool(comma.match(bare)):
             shown.add("." if point.match(bare) else ",")
     return shown
+
+
+def are_numbers(cells: Iterable[str]) -> bool:
+    """Tell whether a column's cells are all numbers, or stand for one that is not given."""
+    return all(is_hidden(cell) or parse(cell, ".", "") is not None for cell in cells)
 
 
 def convention(marks: set[str], delimiter: str | None) -> tuple[str, str]:

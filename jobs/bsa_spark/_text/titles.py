@@ -14,6 +14,7 @@ from typing import NamedTuple
 from babel import Locale
 
 from bsa_spark._text import dates
+from bsa_spark._text.zones import ZONE_WORD, zone_in
 
 _LONGEST_LINE = 300
 _LANGUAGES = (
@@ -62,8 +63,14 @@ _YEAR = re.compile(r"(?<![\d-])(?:20|25)\d\d(?!\d)")  # or a Thai one
 _VAGUE = re.compile(r"\ball time\b|\b(last|past) \d+ days\b|\b(last|this) (week|month|year)\b")
 # The words before the day on which a report was made, and before its first and its last day.
 _CREATED = re.compile(
-    r"generat|generi?[aeé]|généré|gerad|export|creat|erstellt|download|updated|available|printed"
+    r"(?:^\W*|[,;(|–-] *|\b(?:report|file|data|date|time|last|completed|bericht|rapport|informe"
+    r"|relatório)\W+)(?:generated|created|exported|downloaded|updated|printed|available|erstellt"
+    r"|(?:gener|export)iert|(?:généré|créé|exporté)e?|(?:gener|ger|cre|cri|e[xs]port)a[dt][oa])\b"
+    r"|\b(?:generated|created|exported|downloaded|updated|printed) (?:on|at|by)\b"
+    r"|\b(?:export|creation|generation|download)[ _]?(?:date|time)"
+    r"|\bdate of (?:export|creation|generation|download)|\b(?:erstell\w*|export)datum"
 )
+_OPEN_ENDED = re.compile(r"\b(as of|since|until|through|week|month|quarter|year)\b|\d:\d\d")
 _START_AND_END = (
     re.compile(r"start|begin|\bfrom\b|in[ií][cz]i|début|anfang|\bvon\b|desde|начал|[開开]始|시작"),
     re.compile(r"\be[i]?nd|\b(to|bis|fim)\b|término|\bfin|hasta|оконч|終了|[结結]束|종료"),
@@ -133,13 +140,31 @@ class Title:
     mentions: tuple[Mention, ...] = ()  # each line that speaks of the days that are covered
 
 
+def _without_creation(text: str, order: str | None) -> str:
+    """Cut folded text where it says when the report was made, unless a range follows."""
+    created = _CREATED.search(text)
+    is_made = created and len(dates_in(text[created.start() :], order)) < 2
+    return text[: created.start()] if created and is_made else text
+
+
+def zone_words(rows: Iterable[Sequence[str]]) -> list[str]:
+    """List the lines around a table that speak of its time zone, and not of when it was made."""
+    lines = (", ".join(filter(str.strip, row[:20])).lstrip("# ")[:_LONGEST_LINE] for row in rows)
+    found = []
+    for line in lines:
+        own = line[: len(_without_creation(line.lower(), None))]
+        if label := ZONE_WORD.search(line):
+            found.append(line[label.start() :])
+        elif zone_in(own) and (dates_in(own) or re.search(r"(?i)\b(time|date|day|hour)s?\b", own)):
+            found.append(own)
+    return found
+
+
 def _mention(row: Sequence[str], order: str | None) -> Mention | None:
     """Read one row of a title. It is None unless it speaks of the days that are covered."""
     cells = [cell.strip() for cell in row[:20] if cell.strip()]
     words = ", ".join(cells).lstrip("# ")[:_LONGEST_LINE]
-    text = _folded(words)
-    if (created := _CREATED.search(text)) and len(dates_in(text[created.start() :], order)) < 2:
-        text = text[: created.start()]
+    text = _without_creation(_folded(words), order)
     found = dates_in(text, order)
     if not found and any(
         end.search(text) for end in _START_AND_END
@@ -155,7 +180,7 @@ def _is_range(ends: Sequence[str], order: str | None) -> bool:
 
 
 def read_title(rows: Iterable[Sequence[str]], order: str | None = None) -> Title:
-    """Read the rows around a table. They give its days only if they name exactly one range."""
+    """Read the rows around a table. They give its days only if they name one range, or one day."""
     mentions = tuple(filter(None, (_mention(row, order) for row in rows)))
     ranges = {(each.dates[0], each.dates[1]) for each in mentions if len(each.dates) == 2}
     firsts, lasts = (
@@ -163,5 +188,8 @@ def read_title(rows: Iterable[Sequence[str]], order: str | None = None) -> Title
         for end in _START_AND_END
     )
     ranges |= {(first, last) for first in firsts for last in lasts}
+    if len(named := {tuple(each.dates) for each in mentions}) == 1 and len(day := min(named)) == 1:
+        is_an_end = firsts or lasts or any(_OPEN_ENDED.search(_folded(m.words)) for m in mentions)
+        ranges |= set() if is_an_end else {(day[0], day[0])}
     is_one_range = len(ranges) == 1 and _is_range(min(ranges), order)
     return Title(min(ranges) if is_one_range else None, mentions)

@@ -104,8 +104,7 @@ def read(
         raise InputError(f"{name}: cannot read {error.filename}. Check its permissions.") from None
     if not tables:
         raise NoRows(f"{name}: {path} has no rows. Check the export.")
-    size = sum(file.size for file in files)
-    return [replace(table, frame=table.frame.drop("file"), size=size) for table in tables]
+    return [replace(table, files=files) for table in tables]
 
 
 def _takes_latest(spec: InputSpec) -> bool:

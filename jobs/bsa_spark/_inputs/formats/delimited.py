@@ -37,6 +37,7 @@ class _Dialect:
     escape: str | None  # None where the file's start does not show it
     header: tuple[str, ...] = ()
     days: tuple[str, str] | None = None  # that the title names
+    zone_words: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ def _read_head(spark: SparkSession, file: File, spec: InputSpec, size: int) -> _
     if dialect.encoding == WINDOWS_1252 and not spec.encoding:
         notes.append(f"{file.name}: read as Windows-1252. If names look wrong, set `encoding`.")
     return _FileHead(
-        replace(dialect, header=names, days=title.days),
+        replace(dialect, header=names, days=title.days, zone_words=tuple(sheet.zones_of(table))),
         sheet.samples(table.body, len(header)),
         [row for row in (*table.above, header, *table.footer) if grid.filled(row)],
         notes,
@@ -228,6 +229,7 @@ def read(spark: SparkSession, files: list[File], spec: InputSpec, budget: int) -
             [note for head in heads for note in head.notes],
             mentions=[mention for head in heads for mention in head.mentions],
             small_files=[rows for head in heads for rows in head.small_files],
+            zone_words=dialect.zone_words,
         )
         table = sheet.with_title_days(table, dialect.days)
         tables.append(with_folder_columns(table, group, spec.path or ""))

@@ -17,7 +17,7 @@ from bsa_spark._text.grid import HEADER_WITHIN, Grid, Known, Row, filled
 from bsa_spark._text.headings import DAY_RANGES, DAYS, TITLE_RANGE, is_day, may_be_day
 from bsa_spark._text.names import fold_header
 from bsa_spark._text.numbers import Native
-from bsa_spark._text.titles import Title, dates_in, read_title
+from bsa_spark._text.titles import Title, dates_in, read_title, zone_words
 
 SAMPLE_ROWS = 50_000
 MOST_COLUMNS, MOST_CELLS = 20_000, 50_000_000  # the cells are those that the driver holds
@@ -59,6 +59,11 @@ def title_of(grid: Grid, spec: InputSpec) -> Title:
         return Title()
     notes = (row for row in grid.footer if len(filled(row)) == 1)
     return read_title([*grid.above[-HEADER_WITHIN:], *notes], spec.date_order)
+
+
+def zones_of(grid: Grid) -> list[str]:
+    """List what the title and the closing notes say of the time zone."""
+    return zone_words([*grid.above[-HEADER_WITHIN:], *grid.footer])
 
 
 def kept_rows(place: str, rows: Sequence[Row], spec: InputSpec) -> list[tuple[str, Sequence[Row]]]:
@@ -128,4 +133,5 @@ def from_grid(spark: SparkSession, grid: Grid, place: str, spec: InputSpec) -> R
     notes, title = skipped_notes(place, grid), title_of(grid, spec)
     table = RawTable(frame, header, place, samples(grid.body, width), grid.delimiter, notes)
     rows = kept_rows(place, [*grid.body, *grid.footer], spec)
-    return with_title_days(replace(table, mentions=title.mentions, small_files=rows), title.days)
+    table = replace(table, mentions=title.mentions, small_files=rows, zone_words=zones_of(grid))
+    return with_title_days(table, title.days)

@@ -12,7 +12,7 @@ from bsa_spark._config.inputs import Benchmarks
 from bsa_spark._config.periods import ALL, is_date, require_dates
 from bsa_spark._config.settings import Events
 from bsa_spark._errors import InputError, counted, listed
-from bsa_spark._inputs import Context, Input, benchmark_rows, has_days_to_bind, is_total_label
+from bsa_spark._inputs import Context, Input, benchmark_rows, is_total_label
 from bsa_spark._runtime.frames import small_frame, union
 from bsa_spark._runtime.materialization import materialize
 from bsa_spark._stages.align.actions import Route, routed, routes
@@ -66,8 +66,7 @@ def read_benchmarks(entries: Sequence[Input], units: Input, log: Input | None) -
     if wanted := units.context.periods.wanted:
         dated = any(map(is_date, wanted))
     else:
-        look = any(has_days_to_bind(t, cast(Benchmarks, e.spec)) for e in entries for t in e.tables)
-        dated = any(side and side.may_have_dates(look) for side in (units, log))
+        dated = any(side and side.has_dates for side in (units, log))
     frames = []
     for entry in entries:
         rows = benchmark_rows(entry, cast(Benchmarks, entry.spec), dated)

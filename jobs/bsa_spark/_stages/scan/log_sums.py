@@ -10,8 +10,8 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from bsa_spark._config.settings import Weighting
-from bsa_spark._errors import InputError
-from bsa_spark._inputs import Check, Input, is_good, values, with_default_keys
+from bsa_spark._errors import InputError, counted
+from bsa_spark._inputs import ORDER_LINES, Check, Input, is_good, values, with_default_keys
 from bsa_spark._runtime.frames import union
 from bsa_spark._runtime.materialization import materialize
 from bsa_spark._stages.scan.observations import SMALL_BYTES
@@ -66,11 +66,18 @@ def _logged_by_unit(
     notes: list[str] = []
     if log.has("conversion_id"):
         rows, *notes = counted_once(log, rows, log.present("period", "advertiser", "event"))
-    rows = with_digests(rows, shared).withColumn("advertiser", without_prefix(F.col("advertiser")))
+    rows = with_digests(rows, shared)
+    # The many rows that have no id must not all meet in one task.
+    spread = F.when(F.col("unit").isNull(), F.spark_partition_id()).otherwise(F.col(DIGEST[0]))
+    rows = rows.withColumn(DIGEST[0], spread).withColumn(
+        "advertiser", without_prefix(F.col("advertiser"))
+    )
     by = [*DIGEST, *(key for key in keys if key != "event"), "fault"]
     rows = rows.repartition(tasks, *DIGEST)
     sums = [F.sum(name).alias(name) for name in ("y", "amount") if name in rows.columns]
     sums.append(F.count("*").alias("rows"))
+    if log.has("value"):
+        sums.append(F.count("amount").between(1, F.count("*") - 1).alias("has_lines"))
     if is_spelled_alike:  # to pick one of several spellings, Spark must sort the rows
         return rows.groupBy(*by, event).agg(*sums), tasks, notes
     merged = rows.groupBy(*by, values.folded(event)).agg(F.min(event).alias("event"), *sums)
@@ -91,8 +98,12 @@ def _joined(scores: DataFrame, events: DataFrame) -> DataFrame:
 
 
 def _with_faults(rows: DataFrame, opened: Input, log: Input) -> DataFrame:
-    """Mark the logged rows whose unit is unknown, bad or not observed."""
+    """Mark the logged rows whose unit is unknown, bad or not observed.
+
+    A row with no id, or with the one that hidden units share, is no fault. It `is_hidden`.
+    """
     unit, score = F.col("unit"), F.col("score")
+    is_hidden = F.coalesce("is_shared", values.is_no_id(unit)) & F.col("is_logged") & is_good()
     unknown = f"the unit is not in {opened.name}", "Add the unit, and spell its id alike in both."
     bad = f"the unit's row in {opened.name} is bad", "Mend that row."
     unseen = (
@@ -103,9 +114,15 @@ def _with_faults(rows: DataFrame, opened: Input, log: Input) -> DataFrame:
     is_bad = (score <= BAD) | (F.col("copies") > 1)
     cases = (score.isNull(), *unknown), (is_bad, *bad), (score == UNSEEN, *unseen)
     heading = log.tables[0].heading("unit")
-    checks = [Check(is_good() & when, heading, cause, fix, unit) for when, cause, fix in cases]
+    is_checked = is_good() & ~is_hidden
+    checks = [Check(is_checked & when, heading, cause, fix, unit) for when, cause, fix in cases]
+    if log.has("value") and not log.has("conversion_id"):
+        cause = "a unit has rows of one event with a value and without"
+        fix = f"{ORDER_LINES} Otherwise write 0 for a conversion that has no value."
+        lines = is_checked & F.col("has_lines")
+        checks.append(Check(lines, log.tables[0].heading("value"), cause, fix, F.col("event")))
     fault = log.context.faults.mark(log.name, log.place, checks, unit, F.col("fault"))
-    return rows.withColumns({"fault": fault, "observed": score > 0})
+    return rows.withColumns({"fault": fault, "observed": score > 0, "is_hidden": is_hidden})
 
 
 def _with_values(rows: DataFrame) -> DataFrame:
@@ -117,6 +134,21 @@ def _with_values(rows: DataFrame) -> DataFrame:
     return rows.select(
         *(c for c in rows.columns if c not in ("event", "y", "rows")), F.inline(both)
     )
+
+
+def _on_hidden_rows(log: Input, hidden: int, count: int) -> list[str]:
+    """Say how many logged rows are left out for having no id, and refuse a log of only those."""
+    heading = log.tables[0].heading("unit")
+    if hidden and hidden == count:
+        raise InputError(
+            f"{log.place}, column {heading!r}: no row has an id. Name the column that has the "
+            "observed units' ids with `columns: {unit: THEIRS}`."
+        )
+    note = (
+        f"{log.name}: {hidden:,} of {counted(count, 'row')} have no {heading!r} of their own. They "
+        "are of hidden units, and were left out."
+    )
+    return [note] * bool(hidden)
 
 
 def _checked_one_by_one(
@@ -162,12 +194,14 @@ def sum_log(
     rows = _with_faults(index.with_units_keys(_joined(scores, events)), opened, log)
     rows = _with_values(rows) if log.has("value") else rows
     keys, ids = [key for key in KEYS if key in rows.columns], F.col("unit") if sketched else None
-    by = [*keys, "is_logged", "is_faulty", *["cell"] * bool(traits)]
+    by = [*keys, "is_logged", "is_faulty", "is_hidden", *["cell"] * bool(traits)]
     sums = materialize(summed(rows, by, weighting, F.sum("rows"), ids, all_convert=True))
     # Files are watched for changes, and a DataFrame or a view cannot be.
     if opened.size is None and units.count() != (pools.agg(F.sum("rows")).collect()[0][0] or 0):
         raise InputError(f"{opened.place}: {CHANGED}")
-    has_faulty_units = sums.agg(F.bool_or("is_faulty")).collect()[0][0]
+    counts = (F.sum(F.when(F.col(name), F.col("rows"))) for name in ("is_hidden", "is_logged"))
+    [(has_faulty_units, hidden, count)] = sums.agg(F.bool_or("is_faulty"), *counts).collect()
+    notes += _on_hidden_rows(log, hidden or 0, count or 0)
     if traits:
         cells = pools.select(spelling_of(traits).alias("cell"), *traits).distinct()
         sums = sums.join(cells, "cell", "left").drop("cell")
@@ -176,7 +210,7 @@ def sum_log(
     else:
         pools = opened.cleaned(pools, opened.present(*POOL))
     sides = (
-        sums.where("is_logged").drop("is_faulty").withColumn("input", F.lit(log.name)),
+        sums.where("is_logged").drop("is_faulty", "is_hidden").withColumn("input", F.lit(log.name)),
         pools.withColumns({"is_logged": F.lit(False), "input": F.lit(opened.name)}),
     )
     frame = with_default_keys(union(sides), opened.context)

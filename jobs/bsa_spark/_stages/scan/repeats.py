@@ -37,7 +37,13 @@ def with_repeats_bad(opened: Input, rows: DataFrame, fix: str) -> DataFrame:
     """Mark every copy that `is_repeated` as bad, since nothing says which is right."""
     heading, unit = opened.tables[0].heading("unit"), F.col("unit")
     cause = "a unit appears more than once"
-    check = Check(is_good() & F.col("is_repeated") & unit.isNotNull(), heading, cause, fix, unit)
+    check = Check(
+        is_good() & F.col("is_repeated") & (F.col("observed") | ~values.is_no_id(unit)),
+        heading,
+        cause,
+        fix,
+        unit,
+    )
     fault = opened.context.faults.mark(opened.name, opened.place, [check], unit, F.col("fault"))
     return rows.withColumn("fault", fault)
 
@@ -45,18 +51,28 @@ def with_repeats_bad(opened: Input, rows: DataFrame, fix: str) -> DataFrame:
 def counted_once(log: Input, rows: DataFrame, keys: list[str]) -> tuple[DataFrame, str]:
     """Count only the largest amount among an event's rows that share a `conversion_id`.
 
-    The others stay, with the amount 0, so that they are still counted as read.
+    The others stay, with the amount 0, so that they are still counted as read. One that has no
+    amount is a further line of its order, which need not repeat the order's unit either.
     """
     ids = F.col("conversion_id")
     # Rows with no id are no repeats, and must not all meet in one task.
     same = Window.partitionBy(*map(_compared, keys), ids, F.when(ids.isNull(), F.col("unit")))
     sizes: list[str] = [name for name in ("y", "amount") if name in rows.columns]
-    later = F.row_number().over(same.orderBy("fault", *map(F.desc, sizes), "unit")) > 1
-    rows = materialize(rows.withColumn("is_repeat", ids.isNotNull() & later))
+    same = same.orderBy("fault", *map(F.desc, sizes), F.asc_nulls_last("unit"))
+    marks = {
+        "is_repeat": ids.isNotNull() & (F.row_number().over(same) > 1),
+        "has_total": F.first(is_good()).over(same),
+        "first_unit": F.first("unit").over(same),
+    }
+    rows = materialize(rows.withColumns(marks))
     [(repeats, count)] = rows.agg(F.count_if("is_repeat"), F.count("*")).collect()
     note = (
         f"{log.name}: {repeats:,} of {counted(count, 'row')} repeat a "
         f"{log.tables[0].heading('conversion_id')!r}, and were not counted."
     )
     counted_sizes = {name: F.when(F.col("is_repeat"), 0.0).otherwise(F.col(name)) for name in sizes}
-    return rows.withColumns(counted_sizes).drop("is_repeat", "conversion_id"), note
+    if "lacks_amount" in rows.columns:
+        is_line = F.col("is_repeat") & F.col("lacks_amount") & F.col("has_total")
+        counted_sizes["fault"] = F.when(is_line, "").otherwise(F.col("fault"))
+        counted_sizes["unit"] = F.when(is_line, F.col("first_unit")).otherwise(F.col("unit"))
+    return rows.withColumns(counted_sizes).drop(*marks, "conversion_id"), note

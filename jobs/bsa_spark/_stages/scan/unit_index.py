@@ -66,7 +66,7 @@ class UnitIndex:
         """Give each unit's digest, `score`, `tag` and number of `copies`, and its traits' `cell`.
 
         The tag is twice its slice's number, plus 1 if its advertiser has Meta's prefix. Copies are
-        counted and merged only with `check`. Hidden units may share an id, or have none.
+        counted and merged only with `check`. Hidden units may have no id, or one that `is_shared`.
         """
         rows, keys = self._with_slices(), ["advertiser", "unit"]
         clean = {f"clean_{k}": values.key(F.col(k), rows.schema[k].dataType) for k in keys}
@@ -82,13 +82,14 @@ class UnitIndex:
             {**_digests(F.col("shared"), advertiser, unit), "tag": tag, "score": score}
         )
         cell = {"cell": spelling_of(traits)} if traits else {}
-        rows = rows.withColumns(cell).where((F.col("score") != UNSEEN) | unit.isNotNull())
+        rows = rows.withColumns(cell).where((F.col("score") != UNSEEN) | ~values.is_no_id(unit))
         rows = rows.select(*DIGEST, "score", "tag", *cell).repartition(tasks, *DIGEST)
         if not check:
-            return rows.withColumn("copies", F.lit(1))
+            return rows.withColumns({"copies": F.lit(1), "is_shared": F.lit(False)})
         least = (F.min(name).alias(name) for name in ("score", "tag", *cell))
         copies = F.when(F.bool_or(F.col("score") != UNSEEN), F.count("*")).otherwise(1)
-        return rows.groupBy(*DIGEST).agg(*least, copies.alias("copies"))
+        is_shared = (F.count("*") > copies).alias("is_shared")
+        return rows.groupBy(*DIGEST).agg(*least, copies.alias("copies"), is_shared)
 
     def with_units_keys(self, rows: DataFrame) -> DataFrame:
         """Use each row's `tag` to restore its advertiser's prefix, and the keys the log lacks."""

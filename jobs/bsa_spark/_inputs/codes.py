@@ -1,0 +1,81 @@
+"""Numbers such as −9999 that a file uses as codes for a missing value, and that are no data.
+
+The limits of a machine's types are always codes: see `Number.checks`. These may also be prices.
+"""
+
+from collections.abc import Iterator
+
+from pyspark.sql import Column, DataFrame, Row
+from pyspark.sql import functions as F
+
+from bsa_spark._inputs import values
+from bsa_spark._inputs.faults import Check, is_good
+from bsa_spark._inputs.opened import Input
+from bsa_spark._inputs.table import CODE_CAUSE, CODE_FIX, Table
+from bsa_spark._text import numbers
+from bsa_udfs import AMOUNT_NAME
+
+_NINES = [10**digits - 1 for digits in range(2, 13)]
+_CODES = [*(-x for x in _NINES), *_NINES[1:], -32_768, 32_767, 65_535]
+# How many times all its event's other values a code must be. An order may be far above the rest.
+_APART, _APART_FROM_AMOUNTS = 30, 1_000
+_MOST_EVENTS = 1_000
+
+
+def _may_have_codes(table: Table, roles: tuple[str, ...]) -> bool:
+    """Look at the cells that the driver has seen, if any. A large CSV is not parsed twice."""
+    named = [table.positions[role] for role in roles if role in table.positions]
+    if not (samples := table.raw.samples):
+        return True
+    cells = (cell for at in named or samples for cell in samples.get(at, ()))
+    likely = (cell for cell in cells if "99" in cell or "76" in cell or "535" in cell)
+    return any(numbers.parse(cell, mark, "") in _CODES for cell in likely for mark in ".,")
+
+
+def _codes_of(event: Row) -> Iterator[float]:
+    """Choose the candidates that lie far from an event's other values. A refund has its sale."""
+    largest, most_negative = max(event.most or 0, 1), max(-(event.least or 0), 1)
+    for code in event.candidates:
+        if code > 0 and code > largest * (_APART_FROM_AMOUNTS if event.is_amount else _APART):
+            yield from [code] * (event.most is not None)
+        elif -code > _APART * max(most_negative, largest * event.is_amount):
+            yield from [code] * (-code not in event.candidates)
+
+
+def with_codes_bad(
+    opened: Input,
+    rows: DataFrame,
+    column: str,
+    roles: tuple[str, ...],
+    is_used: Column | None = None,
+) -> DataFrame:
+    """Mark the rows whose `column` holds a code. It is read from a column of one of the `roles`."""
+    x, event = F.col(column), values.as_text(F.col("event"))
+    is_used = is_good() if is_used is None else is_good() & is_used
+    is_candidate = x.isin(_CODES)
+    if not any(_may_have_codes(table, roles) for table in opened.tables):
+        return rows
+    if rows.where(is_candidate).where(is_used).isEmpty():  # Parquet's statistics mostly answer this
+        return rows
+    heading = next((opened.tables[0].heading(r) for r in roles if opened.has(r)), "each event's")
+    other, is_named = F.when(~is_candidate, x), event.rlike(AMOUNT_NAME)
+    events = (
+        rows.where(is_used)
+        .groupBy(event.alias("name"))
+        .agg(
+            F.collect_set(F.when(is_candidate, x)).alias("candidates"),
+            F.max(other).alias("most"),
+            F.min(other).alias("least"),
+            F.bool_or(is_named | F.lit(heading).rlike(AMOUNT_NAME) | (x != F.rint(x))).alias(
+                "is_amount"
+            ),
+        )
+    )
+    found = events.where(F.size("candidates") > 0).limit(_MOST_EVENTS).collect()
+    if not (codes := [f"{code:.0f} {each.name}" for each in found for code in _codes_of(each)]):
+        return rows
+    spelled = F.when(is_candidate, F.concat_ws(" ", x.cast("bigint"), event))
+    check = Check(is_used & spelled.isin(codes), heading, CODE_CAUSE, CODE_FIX, x)
+    unit = F.col("unit") if "unit" in rows.columns else None
+    fault = opened.context.faults.mark(opened.name, opened.place, [check], unit, F.col("fault"))
+    return rows.withColumn("fault", fault)
