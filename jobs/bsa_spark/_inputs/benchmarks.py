@@ -159,6 +159,7 @@ def benchmark_rows(entry: Input, spec: Benchmarks, dated: bool) -> DataFrame:
         entry.notes += contradictions(layout, layout.columns_of_totals(), entry.wanted)
         entry.unused_days += unused_days(table, spec)
     entry.omits_zeros = any(_omits_zeros(spec, export) for export in exports.values())
+    entry.may_name_segments = bool(spec.channels) or any(exports.values())
     entry.notes += meta.window_notes(entry.name, entry.place, entry.tables, spec)
     partial = partial_days(entry.tables, str(entry.context.today))
     entry.partial_days = sorted({day for _, day in partial})
@@ -207,7 +208,7 @@ def benchmark_rows(entry: Input, spec: Benchmarks, dated: bool) -> DataFrame:
                 "int"
             ),
             "advertiser_name": _advertiser_name(table),
-            "covers": layout.days_covered(),
+            "covers": F.coalesce(layout.days_covered(), layout.days_in_period()),
             "level": level,
             "part": part,
         }
@@ -221,9 +222,11 @@ def benchmark_rows(entry: Input, spec: Benchmarks, dated: bool) -> DataFrame:
             rows = rows.where((table.text(table.positions["period"]) != "") | ~value.empty)
         return rows.select(*named, entry.mark(table, checks + recency_checks))
 
-    rows = with_codes_bad(
-        entry, entry.cleaned(entry.rows(build), roles), "value", ("total", "mean")
-    )
+    rows = entry.cleaned(entry.rows(build), roles, every=True)
+    if entry.wanted and entry.has("period"):  # the alignment finds the period of a range
+        is_wanted = F.coalesce(F.col("period").isin(entry.wanted), F.lit(True))
+        rows = rows.where(is_wanted | F.col("covers").isNotNull())
+    rows = with_codes_bad(entry, rows, "value", ("total", "mean"))
     declared = _declared_noise(spec.noise, lambda noise: noise.deviation, "double")
     gaussian = F.coalesce(_declared_noise(spec.noise, _is_gaussian, "boolean"), F.lit(False))
     return rows.withColumns(

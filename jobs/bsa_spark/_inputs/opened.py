@@ -9,8 +9,9 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from bsa_core._kernels import LOOK_BACK, WEEK
 from bsa_spark._config.inputs import Benchmarks, Conversions, InputSpec
-from bsa_spark._config.periods import ALL, Periods, is_within, period_name
+from bsa_spark._config.periods import ALL, Periods, days_before, is_date, is_within, period_name
 from bsa_spark._errors import InputError
 from bsa_spark._inputs import formats, pruning, values
 from bsa_spark._inputs.faults import Check, Faults
@@ -20,6 +21,9 @@ from bsa_spark._runtime.frames import union
 from bsa_spark._text import dates
 from bsa_spark._text.names import is_total
 from bsa_spark._text.titles import Mention, dates_in
+
+_REACH = 2 * LOOK_BACK + WEEK  # days
+_CELLS_SPLIT = 200
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,7 @@ class Input:
         self.place = self.tables[0].place if len(raws) == 1 else f"{name} ({spec.path})"
         self.notes = [note for table in self.tables for note in table.notes()]  # on how it is read
         self.omits_zeros = False  # known once its layout is
+        self.may_name_segments = False  # likewise
         self.unused_days: list[Mention] = []  # likewise
         self.partial_days: list[str] = []  # which it leaves out, since it has only some hours
 
@@ -114,14 +119,17 @@ class Input:
                 f"{self.place} has no period column, so it cannot serve several periods. Give one "
                 "--period, or name the column with `columns: {period: THEIRS}`."
             )
-        frames = []
+        frames, wanted = [], self.wanted
+        if isinstance(self.spec, Benchmarks) and wanted and all(map(is_date, wanted)):
+            # A range goes by its first day, and the last that has come may have ended long ago.
+            wanted = sorted(
+                {*wanted, *(days_before(day, age) for day in wanted for age in range(_REACH))}
+            )
         for table in self.tables:
             frame, at = table.raw.frame, table.positions.get("period")
-            if periods.wanted and at is not None:
+            if periods.wanted and at is not None and not getattr(self.spec, "covers", None):
                 frame = frame.where(
-                    pruning.may_be_in(
-                        table.scalar(at), table.types[at], self.wanted, bool(table.zone)
-                    )
+                    pruning.may_be_in(table.scalar(at), table.types[at], wanted, bool(table.zone))
                 )
             frames.append(build(table, frame))
         return union(frames)
@@ -140,6 +148,8 @@ class Input:
         cells = [
             c for t in self.tables for c in t.raw.samples.get(t.positions.get("period", -1), ())
         ]
+        if isinstance(self.spec, Benchmarks):  # a cell may have both ends of a range
+            cells += [day for cell in cells[:_CELLS_SPLIT] for day in dates_in(cell)]
         return self.spec.date_order or dates.order_shown(cells)
 
     @property
@@ -147,8 +157,8 @@ class Input:
         """Some of its periods if none that has been seen is a date or a time, and else nothing."""
         given, tables = self.spec.constants.get("period"), self.tables
         tables = [table for table in tables if "period" in table.positions]
-        cells = [given] if given else [cell for table in tables for cell in table.period_cells]
-        is_time = (dates.readings(x) or dates.is_epoch(x) or dates_in(x) for x in cells[:1_000])
+        cells = [given] if given else [cell for table in tables for cell in table.period.cells]
+        is_time = (dates.readings(x) or dates.is_epoch(x) or dates_in(x) for x in cells)
         return [] if any(is_time) else sorted(x for x in cells if not is_total(x))
 
     @property

@@ -44,14 +44,15 @@ def partial_days(tables: Sequence[Table], today: str) -> list[tuple[int, str]]:
 
     Today is left alone, since its figures are provisional anyway.
     """
-    timed = [table for table in tables if table.has_times]
+    timed = [table for table in tables if "period" in table.positions and table.period.has_times]
     if not timed:
         return []
-    zone = timed[0].zone or "UTC"
-    written_in = timed[0].written_in or ("UTC" if timed[0].is_in_utc else zone)
+    zone = timed[0].period.days_zone or "UTC"
+    column = timed[0].period
+    written_in = column.written_in or ("UTC" if column.is_in_utc else zone)
     seconds = union(
         table.raw.frame.select(
-            _export(table).alias("export"), F.unix_seconds(table.instant(zone)).alias("second")
+            _export(table).alias("export"), F.unix_seconds(table.period.instants(zone)).alias("second")
         )
         for table in timed
     ).dropna()

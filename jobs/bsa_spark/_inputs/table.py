@@ -1,6 +1,5 @@
 """One table of an input, with its columns bound to the roles that we know them by."""
 
-import re
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,11 +10,12 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from bsa_spark._config.inputs import InputSpec
-from bsa_spark._errors import Caution, InputError, did_you_mean, listed
-from bsa_spark._inputs import times, values
+from bsa_spark._errors import InputError, did_you_mean, listed
+from bsa_spark._inputs import values
 from bsa_spark._inputs.faults import Check
+from bsa_spark._inputs.period_column import PeriodColumn
 from bsa_spark._runtime.storage import File
-from bsa_spark._text import dates, numbers
+from bsa_spark._text import numbers
 from bsa_spark._text.headings import is_day
 from bsa_spark._text.names import fold_header
 from bsa_spark._text.titles import Mention
@@ -116,7 +116,7 @@ class Table:
                 )
 
     def notes(self) -> Iterator[str]:
-        """Yield notes on the columns that are ignored, and on how times are cut into days."""
+        """Yield notes on the columns that are ignored."""
         yield from self.raw.notes
         for role, heading in self.spec.columns.items():
             for at in self.called(role) if heading else ():
@@ -132,116 +132,17 @@ class Table:
                     "period. If it is the rows' day, name it as `columns: {period: HEADING}`."
                 )
 
-    def notes_on_times(self) -> Iterator[str]:
-        """Yield notes on how the times are cut into days."""
-        if not self.has_times:
-            return
-        where = f"{self.name}: the times in {self.heading('period')!r}"
-        if self.is_cut_in_utc:
-            yield (
-                f"{where} were cut into days at midnight UTC. If the benchmarks' days are those of "
-                "another zone, set `time_zone`."
-            )
-        elif self.zone and self.written_in not in (None, self.zone):
-            yield f"{where} are in {self.written_in}, and were cut into the days of {self.zone}."
-        elif self.zone and self.zone_words and not self.written_in:
-            yield Caution(
-                f"{where} were taken to be in {self.zone}, since {self.zone_words[0]!r} names no "
-                "zone that is known. If they are not, write it as a place, such as Asia/Kolkata."
-            )
-        elif self.zone and isinstance(self._period[1], T.TimestampNTZType) and not self.written_in:
-            yield f"{where} have no zone of their own, so they are taken to be in {self.zone}."
-
-    @property
-    def _period(self) -> tuple[Column, T.DataType]:
-        at = self.positions["period"]
-        return self.scalar(at), self.types[at]
-
     @cached_property
-    def period_cells(self) -> list[str]:
-        """Some of the period's cells as text: those that the driver has seen, or else the first."""
-        if isinstance(self.types[at := self.positions["period"]], values.DATE_TYPES):
-            return []
-        if cells := [cell.strip() for cell in self.raw.samples.get(at, ()) if cell.strip()]:
-            return cells
-        text = values.key(*self._period)
-        if isinstance(self.types[at], T.DoubleType):
-            text = F.when(F.abs(self.scalar(at)) < 2.0**63, F.floor(self.scalar(at))).cast("string")
-        return [row[0] for row in self.raw.frame.select(text).dropna().limit(1).collect()]
-
-    @property
-    def zone_words(self) -> list[str]:
-        """List what the file says of its zone: in the period's heading, in a column, or above."""
+    def period(self) -> PeriodColumn:
+        """Its column of periods. Ask for it only once the table has one."""
+        at, samples = self.positions["period"], self.raw.samples
+        # The zone may stand in that column's heading, in a column of its own, or in the title.
         columns = (at for at, name in enumerate(self.raw.header) if ZONE_WORD.search(name))
-        cells = {cell for at in columns for cell in self.raw.samples.get(at, ()) if cell.strip()}
-        is_one = len(set(map(zone_in, cells))) == 1
-        heading = filter(zone_in, [self.heading("period")])
-        return [*heading, *sorted(cells)[:is_one], *self.raw.zone_words]
-
-    @property
-    def written_in(self) -> str | None:
-        """The zone in which the file says that its times are written."""
-        return next(filter(None, map(zone_in, self.zone_words)), None)
-
-    @property
-    def is_in_utc(self) -> bool:
-        """Whether its times are instants in UTC by their type or their spelling."""
-        in_utc = rf"{dates.EPOCH}|.*\d ?(Z|UTC|\+00:?00)$"
-        is_typed = isinstance(self._period[1], T.TimestampType)
-        return is_typed or any(re.match(in_utc, cell) for cell in self.period_cells[:1])
-
-    @property
-    def is_cut_in_utc(self) -> bool:
-        """Whether its times have no zone to be cut in, and no day of their own."""
-        if self.zone or not self.has_times:
-            return False
-        return isinstance(self._period[1], T.TimestampType) or dates.is_epoch(
-            self.period_cells[0] if self.period_cells else ""
-        )
-
-    @cached_property
-    def _has_clock(self) -> bool:
-        """Whether the period's cells are written with a time of day, if only with midnight."""
-        kind = self._period[1]
-        timed = (dates.is_epoch(x) or re.search(dates.CLOCK, x) for x in self.period_cells)
-        return isinstance(kind, T.TimestampType | T.TimestampNTZType) or any(timed)
-
-    @property
-    def has_times(self) -> bool:
-        """Whether its periods are times. Those that all stand at midnight are dates."""
-        return "period" in self.positions and self._has_clock and not self._is_all_midnight
-
-    @cached_property
-    def _is_all_midnight(self) -> bool:
-        cells = self.period_cells
-        if any(re.search(dates.CLOCK, x) and not re.search(dates.MIDNIGHT, x) for x in cells):
-            return False
-        return self.raw.frame.where(times.has_time_of_day(*self._period)).isEmpty()
-
-    def instant(self, assumed: str | None = None) -> Column:
-        """Read the periods as instants. Times that say no zone are in the `assumed` one, or null."""
-        order = self.spec.date_order or dates.order_shown(
-            self.raw.samples.get(self.positions["period"], ())
-        )
-        has_zone = bool(self.zone or assumed)
-        written_in = (self.zone and self.written_in) or assumed
-        found = times.instant(*self._period, has_zone, written_in, order)
-        return F.lit(None).cast("timestamp") if found is None else found
-
-    def _days(self) -> Column:
-        """Select the period, with its instants cut into days."""
-        cell, kind = self._period
-        is_moved = self.zone not in (None, "UTC") or (self.zone and self.written_in)
-        if is_moved and self._has_clock and self._is_all_midnight:
-            moment, zone = times.instant(cell, kind, False, None, None), "UTC"
-        else:
-            moment, zone = self.instant(), self.zone or "UTC"
-        if moment is not None and isinstance(kind, times.TIME_TYPES):
-            cell = times.as_days(cell, kind, moment, zone)
-        if self.day_spellings:
-            known = F.create_map(*(F.lit(x) for pair in self.day_spellings.items() for x in pair))
-            cell = F.coalesce(F.try_element_at(known, values.trimmed(cell)), cell)
-        return cell
+        cells = sorted({cell for at in columns for cell in samples.get(at, ()) if cell.strip()})
+        words = [*filter(zone_in, [heading := self.heading("period")])]
+        words += [*cells[: len(set(map(zone_in, cells))) == 1], *self.raw.zone_words]
+        column = self.scalar(at), self.types[at], heading, samples.get(at, ())
+        return PeriodColumn(self.raw.frame, *column, self.spec.date_order, self.zone, words)
 
     def called(self, name: str) -> list[int]:
         """Find the columns of this name, whatever their case and spacing."""
@@ -276,6 +177,12 @@ class Table:
             )
         return at
 
+    @property
+    def ignores_last_day(self) -> bool:
+        """Whether the settings say that its rows cover just what the unit data's periods do."""
+        named = {self.spec.columns.get(role, "") for role in ("last_day", "period_end")}
+        return None in named and not any(named)
+
     def has(self, role: str) -> bool:
         return role in self.positions or role in self.spec.constants
 
@@ -306,7 +213,13 @@ class Table:
         """Select a key as it stands. Cleaning is left until there are fewer rows."""
         if role in self.spec.constants:
             return F.lit(self.spec.constants[role])
-        return self._days() if role == "period" else self.scalar(self.positions[role])
+        if role != "period":
+            return self.scalar(self.positions[role])
+        cell = self.period.days()
+        if self.day_spellings:
+            known = F.create_map(*(F.lit(x) for pair in self.day_spellings.items() for x in pair))
+            cell = F.coalesce(F.try_element_at(known, values.trimmed(cell)), cell)
+        return cell
 
     def scalar(self, at: int) -> Column:
         return self.cell(

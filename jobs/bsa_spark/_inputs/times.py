@@ -31,9 +31,13 @@ def _from_clock(text: Column, zone: str, order: str | None) -> Column:
 
 
 def instant(
-    cell: Column, kind: T.DataType, has_zone: bool, written_in: str | None, order: str | None
-) -> Column | None:
-    """Read the cells that are instants. It is None for a type that holds none.
+    cell: Column,
+    kind: T.DataType,
+    has_zone: bool = False,
+    written_in: str | None = None,
+    order: str | None = None,
+) -> Column:
+    """Read the cells that are instants, in a column of one of the `TIME_TYPES`.
 
     Text is read only where the run `has_zone` to move it to, unless it counts from 1970. A time
     with no offset is an instant only if the file says which zone it is `written_in`.
@@ -42,8 +46,6 @@ def instant(
         return cell
     if isinstance(kind, EPOCH_TYPES):
         return _from_epoch(cell)
-    if not isinstance(kind, T.StringType | T.TimestampNTZType):
-        return None
     text = values.trimmed(cell.cast("string"))
     # Most periods fail the first test, which is cheap.
     is_count = cell.cast("string").startswith("1") & text.rlike(dates.EPOCH)
@@ -57,8 +59,7 @@ def instant(
 
 def has_time_of_day(cell: Column, kind: T.DataType) -> Column:
     """Tell whether a time is written as another than midnight. Midnight alone spells a date."""
-    moment = instant(cell, kind, False, None, None)
-    found = F.lit(False) if moment is None else F.unix_micros(moment) % _MICROSECONDS_IN_DAY != 0
+    found = F.unix_micros(instant(cell, kind)) % _MICROSECONDS_IN_DAY != 0
     if not isinstance(kind, T.StringType | T.TimestampNTZType):
         return found
     text = cell.cast("string")
