@@ -55,6 +55,11 @@ class StudyFormat(str, Enum):
     csv = "csv"
 
 
+class CompareFormat(str, Enum):
+    table = "table"
+    json = "json"
+
+
 class Every(str, Enum):
     week = "week"
     month = "month"
@@ -260,6 +265,23 @@ def totals(
 
 
 @app.command()
+def compare(
+    a: Annotated[str, typer.Argument(metavar="A.yaml", help="One model's configuration.")],
+    b: Annotated[str, typer.Argument(metavar="B.yaml", help="The other's, with its own output.")],
+    advertiser: Advertiser = None,
+    period: Period = None,
+    style: Annotated[
+        CompareFormat, typer.Option("--format", help="How to print the result.")
+    ] = CompareFormat.table,
+) -> None:
+    """Say which of two stored propensity models is better, by default over all shared periods."""
+    settings = [_load(config, period, None)[0] for config in (a, b)]
+    from bsa_spark._cli import comparing
+
+    comparing.compare((a, b), settings, period, advertiser or (), style is CompareFormat.json)
+
+
+@app.command()
 def report(
     config: Config,
     out: Annotated[Path, typer.Option(metavar="FILE.html", help="The file to write.")],
@@ -445,6 +467,18 @@ def levels(
     from bsa_spark._cli.studies import run_levels
 
     run_levels(advertisers, trials, seed, style is StudyFormat.csv)
+
+
+@study.command()
+def shop(
+    trials: Annotated[int, typer.Option(min=1, max=1_000, help="The number of shops.")] = 10,
+    seed: Seed = 0,
+    style: StudyStyle = StudyFormat.table,
+) -> None:
+    """One generated shop: where its tag broke, its totals by channel, and a weekly source."""
+    from bsa_spark._cli.studies import run_shop
+
+    run_shop(trials, seed, style is StudyFormat.csv)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
