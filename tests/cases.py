@@ -1,10 +1,13 @@
 """Small generated inputs that were once misread. Each case is its files and its settings."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
 import yaml
+
+from support import ROOT
 
 DAY = "2026-03-02"
 TOTALS = {"Purchase": 110, "Add To Cart": 248, "View Content": 564}
@@ -225,3 +228,12 @@ def case(name, folder):
     config = folder / name / "run.yaml"
     config.write_text(yaml.safe_dump({"inputs": inputs, "output": {"path": "out"}, **settings}))
     return config
+
+
+def recipes(kind="benchmarks"):
+    """The manual's samples, each with the entry that reads it."""
+    page = (ROOT / "docs" / "exports.md").read_text(encoding="utf-8")
+    found = re.findall(r"```(?:csv|json)\n(.*?)```\s+```yaml\n(.*?)```", page, re.S)
+    return [
+        (sample, yaml.safe_load(entry)[kind]) for sample, entry in found if entry.startswith(kind)
+    ]

@@ -118,6 +118,15 @@ def _as_exported(rows: pd.DataFrame) -> pd.DataFrame:
     return rows.iloc[np.repeat(np.arange(len(rows)), times)].assign(exported_on=days)
 
 
+def _without_further_lines(rows: pd.DataFrame) -> pd.DataFrame:
+    """Drop the empty rows of a part that has a value, as an order has on its first line alone."""
+    is_empty = rows["value"].isna() & ~rows["is_bad"] & (rows["part"] != "")
+    if not is_empty.any():
+        return rows
+    part = Groups(rows, [*FIGURE, "exported_on", "copy", "spelling", "level", "part"])
+    return rows[~(is_empty & part.over(np.logical_or, rows["value"].notna().to_numpy()))]
+
+
 def _with_unnamed_totals(rows: pd.DataFrame, source: Groups) -> pd.DataFrame:
     """Take a row with only dashes for its parts as the whole, unless it is too small to be."""
     is_unnamed = matches(rows["part"], _DASHES)
@@ -166,7 +175,7 @@ def reconcile(benchmarks: pd.DataFrame) -> pd.DataFrame:
     latest export have `is_last`.
     """
     keys = [*FIGURE, "exported_on"]
-    rows = _as_exported(benchmarks.dropna(subset=FIGURE))
+    rows = _as_exported(_without_further_lines(benchmarks.dropna(subset=FIGURE)))
     rank, source = rows["rank"].to_numpy(float), Groups(rows, keys)
     is_best = rank == source.over(np.minimum, rank)
     rows = rows[is_best].reset_index(drop=True)

@@ -111,7 +111,11 @@ class _Pools:
         )
         failure = np.where(self.is_apart, Status.assumption_not_met, fits.status[pool])
         return MethodFit(
-            Posterior(np.where(self.is_apart, np.nan, fits.location[pool]), fits.scale[pool], fits.df[pool]),
+            Posterior(
+                np.where(self.is_apart, np.nan, fits.location[pool]),
+                fits.scale[pool],
+                fits.df[pool],
+            ),
             batch.events.mean,
             flags * fitted,
             failure=np.where(batch.source_count > 0, failure, Status.no_benchmark),

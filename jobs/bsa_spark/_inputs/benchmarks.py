@@ -162,7 +162,7 @@ def benchmark_rows(entry: Input, spec: Benchmarks, dated: bool) -> DataFrame:
         entry.notes += contradictions(layout, layout.columns_of_totals(), entry.wanted)
         entry.unused_days += unused_days(table, spec)
     entry.omits_zeros = any(_omits_zeros(spec, export) for export in exports.values())
-    entry.may_name_segments = bool(spec.channels) or any(exports.values())
+    entry.is_export = any(exports.values())
     entry.notes += meta.window_notes(entry.name, entry.place, entry.tables, spec)
     partial = partial_days(entry.tables, str(entry.context.today))
     entry.partial_days = sorted({day for _, day in partial})

@@ -81,8 +81,8 @@ def require_one_currency(amounts: Sequence[tuple[str, DataFrame]]) -> None:
     if not frames:
         return
     found = F.sort_array(F.collect_set("currency"))
-    events = union(frames).groupBy("place", "advertiser", "segment", "event")
-    events = events.agg(found.alias("own"))
+    keyed = union(frames).groupBy("place", "advertiser", "segment", "event")
+    events = keyed.agg(found.alias("own"))
     own = F.struct("place", "own", F.when(F.size("own") > 1, F.col("event")).alias("event"))
     advertisers = events.groupBy("advertiser").agg(F.sort_array(F.collect_set(own)).alias("sides"))
     for sides, advertiser in advertisers.groupBy("sides").agg(F.min("advertiser")).collect():
@@ -90,10 +90,10 @@ def require_one_currency(amounts: Sequence[tuple[str, DataFrame]]) -> None:
         for place, names, event in sides:
             if not all(_are_alike(name, other) for name in names for other in names):
                 raise InputError(
-                    f"{place}: the amounts of {event!r}{whose} are in {listed(names)}, which cannot "
-                    "be added. Convert them to one currency, or analyse each apart, with `columns: "
-                    "{segment: ITS_COLUMN}` on every input. If they are counts, or have been "
-                    "converted, ignore the column with `columns: {currency: null}`."
+                    f"{place}: the amounts of {event!r}{whose} are in {listed(names)}, which "
+                    "cannot be added. Convert them to one currency, or analyse each apart, with "
+                    "`columns: {segment: ITS_COLUMN}` on every input. If they are counts, or have "
+                    "been converted, ignore the column with `columns: {currency: null}`."
                 )
         for side in sides:
             others = [other for other in sides if other.place != side.place]

@@ -130,7 +130,7 @@ class Faults:
         raise InputError("\n".join(lines))
 
     def refuse_surely_bad(self, frame: DataFrame, broken: Mapping[int, int]) -> None:
-        """Raise for some of the bad rows, if those could not be set aside whatever the others are."""
+        """Raise for some of the bad rows, if no other rows could let those be set aside."""
         if self.max_share is None or any(self._rules[number].check.fatal for number in broken):
             lines = self._describe_all(frame.where(~is_good()), broken)
             raise InputError("\n".join(lines + [_NOT_SET_ASIDE] * (self.max_share is not None)))

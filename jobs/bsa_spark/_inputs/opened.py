@@ -15,6 +15,7 @@ from bsa_spark._config.periods import ALL, Periods, days_before, is_date, is_wit
 from bsa_spark._errors import InputError
 from bsa_spark._inputs import formats, pruning, values
 from bsa_spark._inputs.faults import Check, Faults
+from bsa_spark._inputs.period_column import PeriodColumn
 from bsa_spark._inputs.stability import Listings
 from bsa_spark._inputs.table import RawTable, Table
 from bsa_spark._runtime.frames import union
@@ -62,7 +63,7 @@ class Input:
         self.place = self.tables[0].place if len(raws) == 1 else f"{name} ({spec.path})"
         self.notes = [note for table in self.tables for note in table.notes()]  # on how it is read
         self.omits_zeros = False  # known once its layout is
-        self.may_name_segments = False  # likewise
+        self.is_export = False  # likewise
         self.unused_days: list[Mention] = []  # likewise
         self.partial_days: list[str] = []  # which it leaves out, since it has only some hours
 
@@ -153,11 +154,14 @@ class Input:
         return self.spec.date_order or dates.order_shown(cells)
 
     @property
+    def period_columns(self) -> list[PeriodColumn]:
+        return [table.period for table in self.tables if "period" in table.positions]
+
+    @property
     def period_labels(self) -> list[str]:
         """Some of its periods if none that has been seen is a date or a time, and else nothing."""
-        given, tables = self.spec.constants.get("period"), self.tables
-        tables = [table for table in tables if "period" in table.positions]
-        cells = [given] if given else [cell for table in tables for cell in table.period.cells]
+        given = self.spec.constants.get("period")
+        cells = [given] if given else [x for column in self.period_columns for x in column.cells]
         is_time = (dates.readings(x) or dates.is_epoch(x) or dates_in(x) for x in cells)
         return [] if any(is_time) else sorted(x for x in cells if not is_total(x))
 

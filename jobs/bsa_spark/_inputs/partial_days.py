@@ -52,7 +52,8 @@ def partial_days(tables: Sequence[Table], today: str) -> list[tuple[int, str]]:
     written_in = column.written_in or ("UTC" if column.is_in_utc else zone)
     seconds = union(
         table.raw.frame.select(
-            _export(table).alias("export"), F.unix_seconds(table.period.instants(zone)).alias("second")
+            _export(table).alias("export"),
+            F.unix_seconds(table.period.instants(zone)).alias("second"),
         )
         for table in timed
     ).dropna()

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from bsa_spark._errors import Caution
@@ -31,12 +30,13 @@ class PeriodColumn:
 
     @cached_property
     def cells(self) -> list[str]:
-        """Some cells as text: those that the driver has seen, or else the first. Dates give none."""
+        """Some cells as text: those that the driver has seen, or the first. Dates give none."""
         if isinstance(self.kind, values.DATE_TYPES):
             return []
         if seen := sorted(cell.strip() for cell in self.samples if cell.strip()):
             return seen[:: 1 + len(seen) // _CELLS_TRIED]
-        first = self.frame.select(values.key(self.cell, self.kind)).dropna().limit(1).collect()
+        texts = self.frame.select(values.key(self.cell, self.kind).alias("text"))
+        first = texts.dropna().limit(1).collect()
         # Spark writes a large fraction with an exponent.
         return [f"{float(x):.0f}" if isinstance(self.kind, T.DoubleType) else x for [x] in first]
 
@@ -48,7 +48,9 @@ class PeriodColumn:
     def is_in_utc(self) -> bool:
         """Whether its type or its spelling makes its times instants in UTC."""
         in_utc = rf"{dates.EPOCH}|.*\d ?(Z|UTC|\+00:?00)$"
-        return isinstance(self.kind, T.TimestampType) or any(re.match(in_utc, x) for x in self.cells)
+        return isinstance(self.kind, T.TimestampType) or any(
+            re.match(in_utc, x) for x in self.cells
+        )
 
     @property
     def days_zone(self) -> str | None:
@@ -90,7 +92,11 @@ class PeriodColumn:
 
     def notes(self, name: str) -> Iterator[str]:
         """Say how the times are cut into days."""
-        where, zone, written_in = f"{name}: the times in {self.heading!r}", self.zone, self.written_in
+        where, zone, written_in = (
+            f"{name}: the times in {self.heading!r}",
+            self.zone,
+            self.written_in,
+        )
         if not self.has_times:
             return
         if not zone and self.days_zone == "UTC" and self.is_in_utc:

@@ -35,8 +35,8 @@ def may_be_in(value: Column, kind: T.DataType, periods: list[str], shifts: bool 
         )
         wanted = value.isin([int(text) for text in digits if re.fullmatch(r"-?[0-9]{1,18}", text)])
         for unit in dates.EPOCHS if days and isinstance(kind, EPOCH_TYPES) else ():
-            start, end = ((day - date(1970, 1, 1)).days for day in (days[0], days[-1]))
-            limits = (min(day * 86_400 * unit, 2**63 - 1) for day in (start - 1, end + 2))
+            first, last = ((day - date(1970, 1, 1)).days for day in (days[0], days[-1]))
+            limits = (min(day * 86_400 * unit, 2**63 - 1) for day in (first - 1, last + 2))
             wanted |= value.between(*(max(limit, 0) for limit in limits))
     elif isinstance(kind, T.StringType) and len(days) == len(periods):
         near = {day + timedelta(by) for day in days for by in (range(-2, 3) if shifts else [0])}

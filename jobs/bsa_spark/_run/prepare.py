@@ -6,14 +6,13 @@ from typing import Any
 
 from bsa_spark._chain.analysis import Analysis
 from bsa_spark._chain.history import (
-    History,
     days_falling_due,
     days_to_compare,
     read_history,
     recent_events,
 )
 from bsa_spark._config.inputs import Benchmarks, Units
-from bsa_spark._config.periods import Periods, days_before, is_date, period_name, require_dates
+from bsa_spark._config.periods import ALL, Periods, days_before, is_date, period_name, require_dates
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import Caution, InputError, NoRows
 from bsa_spark._inputs import Context, Faults, Input, Listings, nanoseconds_allowed
@@ -110,18 +109,31 @@ def _open(
     return pipeline.RunInputs(units, log, benchmarks, None, names, breakdowns), absent
 
 
-def _with_stored_prior(history: History, stored: DeltaArchive, settings: Settings) -> History:
-    """Add the posteriors of the period that `analysis.prior` names, if it names one."""
+def _require_dates(units: Input, settings: Settings) -> None:
+    """Refuse the settings that need dates, where the periods are known to be labels."""
+    asked = units.context.periods.wanted
+    labels = asked or (units.period_labels if units.has("period") else [ALL])
+    needs = {
+        f"verdicts.windows: {list(settings.rules.windows)}": settings.rules.long_windows,
+        "settles_after": any(x.settles_after is not None for x in settings.inputs.benchmarks),
+    }
+    for setting in filter(needs.get, needs):
+        require_dates(labels, setting, "remove it")
+    if settings.gate and settings.gate.verdicts == "new":
+        require_dates(labels, "gate.verdicts: new", "set it to true")
+
+
+def _require_stored_prior(stored: DeltaArchive, settings: Settings) -> str | None:
+    """Find the stored period that `analysis.prior` names, if it names one."""
     prior = settings.analysis.prior
     if not (prior and prior.period) or prior.period == "previous":
-        return history
+        return None
     if (period := period_name(prior.period)) not in stored.periods:
         raise InputError(
             f"analysis.prior.period: {stored.store.place} has no results for {period}. Run that "
             "period first, or remove `prior`."
         )
-    posteriors = stored.frame(tables.POSTERIORS, [period])
-    return replace(history, priors=pipeline.stored_priors(posteriors, settings.analysis))
+    return period
 
 
 def prepare(
@@ -131,6 +143,8 @@ def prepare(
     spark, specs, listings = stored.store.spark, settings.benchmarks, Listings()
     with nanoseconds_allowed(spark), listings.watched():
         inputs, absent = _open(stored, settings, periods, listings)
+        _require_dates(pipeline.period_input(inputs.units, inputs.log), settings)
+        prior_period = _require_stored_prior(stored, settings)
         aligned = pipeline.scan_and_align(
             inputs, settings.analysis, settings.events, settings.rules.needs_sketch, strict=True
         )
@@ -155,7 +169,9 @@ def prepare(
         history = read_history(
             stored, settings, aligned.periods, restated, None, aligned.reread, aligned.ranges
         )
-        history = _with_stored_prior(history, stored, settings)
+        if prior_period:
+            posteriors = stored.frame(tables.POSTERIORS, [prior_period])
+            history = replace(history, priors=pipeline.stored_priors(posteriors, settings.analysis))
     checked = pipeline.estimate_and_pair(
         aligned, compared, settings.analysis, history, settings.analysis
     )

@@ -17,62 +17,15 @@ from bsa_spark._chain.spark import SparkRunner
 from bsa_spark._chain.unmatched import describe_unmatched, find_unmatched
 from bsa_spark._config.inputs import Benchmarks, Units
 from bsa_spark._errors import InputError, counted, listed
-from bsa_spark._inputs import Check, Input, is_good, meta, rule_number
+from bsa_spark._inputs import Input, is_good, rule_number
 from bsa_spark._runtime import sql
 from bsa_spark._runtime.frames import TableRows, conform, union
 from bsa_spark._runtime.queries import Row
 from bsa_spark._stages.align import Aligned
+from bsa_spark._stages.align.problems import with_problems_bad
 from bsa_spark._stages.breakdowns import breakdown_sums
 from bsa_spark._text.names import TOTAL_LABEL
 from bsa_udfs import KEYS, tables
-
-# For each problem that the pass finds: the role of the column at fault, the cause, and the fix.
-_PROBLEMS = {
-    "repeat": (
-        "event",
-        "an event has more than one row from one source",
-        "If a row was loaded twice, remove the copy. If the rows are parts of one total, such as "
-        "campaigns, export the column that tells them apart and name it under `sum_over`. If they "
-        "are of different days or segments, name that column under `columns`. If exports overlap, "
-        "say which wins with `copies: latest_file` or `copies: {largest: COLUMN}`.",
-    ),
-    "channels": (
-        "event",
-        "one source has the app's conversions and the website's, which are different ones",
-        "If the unit data holds both, add them with `channels: {app: SEGMENT, website: SEGMENT}` "
-        "on the benchmarks. The segment is `all` where it has none. If it holds one, name that "
-        "one alone.",
-    ),
-    "spellings": (
-        "event",
-        "one source has several spellings of an event, with different figures",
-        "They overlap, so they are never summed. Pick the one that counts what the unit data "
-        f"counts, by its name, prefix or suffix. {meta.PREFER_EXAMPLE}",
-    ),
-    "levels": (
-        "event",
-        "one source has an event at several levels, which do not add up alike",
-        "Some rows lack a campaign or a breakdown that others have. Remove them if they are "
-        "totals, and fill in the empty cell if they are parts.",
-    ),
-    "ranges": (
-        "period",
-        "one source has figures of different lengths for an event, which end on the same day",
-        "They overlap, so they are never summed. Remove the totals of several days, or give them "
-        "a `source` of their own.",
-    ),
-    "undeclared": (
-        "period",
-        "the dates are a week or a month apart, and the figures fit such ranges, not single days",
-        "Set `covers: week` or `covers: month` on this input, or give those rows a column "
-        "`last_day`. If they are of single days after all, set `covers: day`.",
-    ),
-    "misread": (
-        "total",
-        "the total is far below what was observed, and fits if its point groups thousands",
-        'If it does, set `decimal: ","` on this input. Otherwise set `decimal: "."`.',
-    ),
-}
 
 
 @dataclass(frozen=True)
@@ -103,16 +56,8 @@ def _unit_side(aligned: Aligned, estimates: DataFrame | None) -> tuple[str, Data
 
 def _settle_faults(rows: DataFrame, aligned: Aligned) -> None:
     """Refuse the benchmarks that the pass found bad, or set them aside."""
-    faults, fault = aligned.scanned.opened.context.faults, F.lit("")
-    shown = F.concat_ws(": ", "source", F.concat_ws(" = ", "name", "own"))
-    for entry in aligned.entries:
-        checks = []
-        for problem, (role, cause, fix) in _PROBLEMS.items():
-            bad = (F.col("input") == entry.name) & (F.col("problem") == problem)
-            heading, is_fatal = entry.tables[0].heading(role), problem != "repeat"
-            checks.append(Check(bad, heading, cause, fix, shown, is_fatal))
-        fault = faults.mark(entry.name, entry.place, checks, otherwise=fault)
-    rows = rows.withColumns({"fault": fault, "rows": F.lit(1)})
+    faults = aligned.scanned.opened.context.faults
+    rows = with_problems_bad(rows, aligned.entries).withColumn("rows", F.lit(1))
     broken = {row[0]: row[1] for row in rows.groupBy(rule_number()).count().collect()}
     faults.settle(rows, broken, aligned.census.rows_by("input"))
 

@@ -7,15 +7,14 @@ import re
 import openpyxl
 import pandas as pd
 import pytest
-import yaml
 from pytest import approx
 
 import bsa_spark
 from bsa_spark import InputError
 from bsa_spark._config.inputs import Conversions
 from bsa_spark._inputs import SEPARATOR, Context, Input, log_rows
-from cases import APP, CASES, DAY, PIXEL, TOTALS, case, insights
-from support import ROOT, bsa
+from cases import APP, CASES, DAY, PIXEL, TOTALS, case, insights, recipes
+from support import bsa
 
 
 def test_cases_that_need_no_setting(beside, checked):
@@ -55,13 +54,6 @@ def as_a_spreadsheet_saves_it(text):
         csv.writer(german, delimiter=";").writerow([*map(spelled, cells), *[""] * width][:width])
     book.save(stream := io.BytesIO())
     return stream.getvalue(), german.getvalue().encode("cp1252")
-
-
-def recipes():
-    """The manual's samples, each with the entry that reads it."""
-    page = (ROOT / "docs" / "exports.md").read_text(encoding="utf-8")
-    found = re.findall(r"```(?:csv|json)\n(.*?)```\s+```yaml\n(.*?)```", page, re.S)
-    return [(sample, yaml.safe_load(entry)["benchmarks"]) for sample, entry in found]
 
 
 @pytest.mark.slow

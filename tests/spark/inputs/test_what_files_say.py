@@ -112,7 +112,7 @@ def test_what_contradicts_the_figures_is_said_first(beside, checked):
         "secondary.csv": both,
         "unknown.csv": (CAMPAIGNS + "Jumlah,Semua,Search,110\n", ONE),
         "thai.csv": ("รายงาน\n2 มีนาคม 2569\n" + CAMPAIGNS, ONE),
-        "other.csv": ("Report Time: 1 Mar 2026\n" + CAMPAIGNS, ONE),
+        "other.csv": ("Report as of 1 Mar 2026\n" + CAMPAIGNS, ONE),
         "weeks.csv": (f"Week,Conversions\n{DAY},770\n", ONE),
     }
     said = [
@@ -120,7 +120,7 @@ def test_what_contradicts_the_figures_is_said_first(beside, checked):
         r"'Conversions' has 0 for 'Add to cart' and 'All conv.' has 248\.",
         r"'Jumlah'.* is the sum of all the others",
         r"the title '2 มีนาคม 2569' could not be read",
-        r"the title 'Report Time: 1 Mar 2026' names other days",
+        r"the title 'Report as of 1 Mar 2026' names other days",
         r"the column 'Week' \('2026-03-02'\) could not be read",
     ]
     warnings = sorted(checked(beside(files)).summary["warnings"])

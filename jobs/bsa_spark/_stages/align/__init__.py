@@ -15,13 +15,12 @@ from bsa_spark._config.settings import Events
 from bsa_spark._errors import Caution, InputError, counted, listed
 from bsa_spark._inputs import Context, Input, benchmark_rows, is_total_label
 from bsa_spark._runtime.frames import small_frame, union
-from bsa_spark._runtime.materialization import materialize
 from bsa_spark._stages.align.actions import Route, routed, routes
 from bsa_spark._stages.align.advertisers import only_advertiser, respelled
 from bsa_spark._stages.align.census import Census
 from bsa_spark._stages.align.coverage import require_coverage
 from bsa_spark._stages.align.events import EventNames, Match
-from bsa_spark._stages.align.ranges import Covered
+from bsa_spark._stages.align.ranges import Covered, refiled
 from bsa_spark._stages.scan.sums import Scanned
 from bsa_spark._text.names import commonest_spellings, near_misses
 from bsa_udfs import KEYS, POOL
@@ -200,36 +199,6 @@ def _zero_events(entry: Input, census: Census, names: EventNames, events: Events
     return found
 
 
-def _refiled(
-    benchmarks: DataFrame, census: Census, covered: Sequence[Covered]
-) -> tuple[DataFrame, Census]:
-    """Give the rows of ranges their periods, their `first_day` and their `last_day`."""
-    ranges = [
-        (each.entry.name, spelled, each.period_of(x), str(x.first), str(x.last))
-        for each in covered
-        for spelled, x in each.ranges.items()
-    ]
-    ends = dict.fromkeys(("first_day", "last_day"), F.lit(None).cast("string"))
-    if ranges:
-        types = dict.fromkeys(("input", "covers", "filed", *ends), "string")
-        lookup = F.broadcast(small_frame(benchmarks.sparkSession, ranges, types))
-        benchmarks = benchmarks.join(lookup, ["input", "covers"], "left")
-    else:
-        benchmarks = benchmarks.withColumns(ends | {"filed": ends["last_day"]})
-    # Beside periods that are not dates, a row keeps its own.
-    moved = [x.entry for x in covered if x.entry.has("period") and x.has_dates]
-    is_moved = F.col("input").isin([entry.name for entry in moved]) & F.col("period").isNotNull()
-    period = F.coalesce(F.when(is_moved, F.col("filed")), "period")
-    benchmarks = benchmarks.withColumn("period", period).drop("filed")
-    census = census.refiled({x[:2]: x[2] for x in ranges if x[0] in (e.name for e in moved)})
-    for entry in (x.entry for x in covered if x.entry.wanted and x.entry.has("period")):
-        if census.rows_by("covers", entry.name):
-            is_wanted = F.coalesce(F.col("period").isin(entry.wanted), F.lit(True))
-            benchmarks = benchmarks.where((F.col("input") != entry.name) | is_wanted)
-            census = census.where(entry.name, entry.wanted)
-    return benchmarks, census
-
-
 def _with_days(benchmarks: DataFrame, context: Context) -> DataFrame:
     """Give a row of one day that as its first and last. Only dated figures can be provisional."""
     day = F.when(F.col("period").like("____-__-__"), F.col("period"))
@@ -245,6 +214,7 @@ def align(
     scanned: Scanned,
     entries: Sequence[Input],
     benchmarks: DataFrame | None,
+    of_benchmarks: Census,
     events: Events,
     strict: bool,
     stored_names: StoredNames,
@@ -257,18 +227,18 @@ def align(
     """
     units, opened = scanned.frame, [scanned.opened, *filter(None, [scanned.log]), *entries]
     notes = [*(note for each in opened for note in each.notes), *scanned.notes]
-    if benchmarks is not None:
-        benchmarks = materialize(benchmarks.hint("rebalance"))
     marks = {"input": F.lit(_STORED), "fault": F.lit(""), "rows": F.lit(0)}
     stored = None if stored_names.keys is None else stored_names.keys.withColumns(marks)
-    with_stored = Census.of([frame for frame in (units, benchmarks, stored) if frame is not None])
+    with_stored = (
+        Census.of([frame for frame in (units, stored) if frame is not None]) + of_benchmarks
+    )
     context = scanned.opened.context
     known = {*with_stored.rows_by("period", scanned.period_input.name), *context.compared_days}
     covered = [Covered.of(entry, with_stored, known) for entry in entries]
     between = {x.entry.name: x.lengths for x in covered if not x.has_single_days(with_stored)}
     notes += [note for each in covered for note in each.check(known)]
     if benchmarks is not None:
-        benchmarks, with_stored = _refiled(benchmarks, with_stored, covered)
+        benchmarks, with_stored = refiled(benchmarks, with_stored, covered)
     census = everything = with_stored.without_input(_STORED)
     present = [everything.rows_by("period", name) for name in scanned.names]
     reread = [day for day in context.reread_days if all(day in each for each in present)]

@@ -1,4 +1,4 @@
-"""What the inputs hold, from one query: rows, bad rows, periods, segments, events and sources."""
+"""What the inputs hold: rows, bad rows, periods, segments, events and sources."""
 
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
@@ -36,6 +36,9 @@ class Census:
             F.count("*").alias("size"),
         )
         return cls(union(map(narrowed, frames)).groupBy(*_BY, "rule").agg(*found).collect())
+
+    def __add__(self, other: "Census") -> "Census":
+        return Census([*self._rows, *other._rows])
 
     def within(self, periods: Collection[str]) -> "Census":
         """Keep the rows of these periods, and those that have none."""

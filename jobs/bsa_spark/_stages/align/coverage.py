@@ -1,6 +1,6 @@
 """Whether every input covers the periods and segments of the unit data."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import combinations
 from typing import cast
 
@@ -12,19 +12,25 @@ from bsa_spark._stages.align.census import Census
 from bsa_spark._stages.scan.sums import Scanned
 from bsa_spark._text import dates
 from bsa_spark._text.names import fold
+from bsa_spark._text.zones import differ
 
-_IF_RANGES = " If its rows are of weeks or months, set `covers: week` or `covers: month` on it."
+IF_RANGES = " If its rows are of weeks or months, set `covers: week` or `covers: month` on it."
+
+
+def require_one(entry: Input, key: str, name: str, of_units: Sequence[str]) -> None:
+    """Refuse an entry that lacks a key of which the unit data, called `name`, has several."""
+    if not entry.has(key) and len(of_units) > 1:
+        raise InputError(
+            f"{entry.place} has no {key}, and {name} has several: "
+            f"{listed(of_units)}. Name its column with `columns: {{{key}: THEIRS}}`, or its one "
+            f"value with `constants: {{{key}: VALUE}}`.{IF_RANGES * (key == 'period')}"
+        )
 
 
 def _require_comparable(scanned: Scanned, entry: Input, census: Census, key: str) -> None:
     names = [scanned.period_input.name] if key == "period" else scanned.names
     of_units = sorted(census.rows_by(key, *names).keys() - scanned.opened.context.reread_days)
-    if not entry.has(key) and len(of_units) > 1:
-        raise InputError(
-            f"{entry.place} has no {key}, and {scanned.opened.name} has several: "
-            f"{listed(of_units)}. Name its column with `columns: {{{key}: THEIRS}}`, or its one "
-            f"value with `constants: {{{key}: VALUE}}`.{_IF_RANGES * (key == 'period')}"
-        )
+    require_one(entry, key, scanned.opened.name, of_units)
     of_entry = sorted(census.rows_by(key, entry.name))
     is_named = key == "period" and scanned.opened.context.periods.wanted
     if (
@@ -49,11 +55,17 @@ def _may_lack(entry: Input, period: str) -> bool:
     )
 
 
-def _require_rows(entry: Input, census: Census, periods: Sequence[str]) -> None:
+def require_rows(entry: Input, census: Census, periods: Sequence[str]) -> None:
     found = census.rows_by("period", entry.name)
     absent = [period for period in periods if period not in found] if entry.has("period") else []
     absent = [period for period in absent if not _may_lack(entry, period)]
     is_excused = all(_may_lack(entry, period) for period in periods or [""])
+    if partial := [day for day in absent if day in entry.partial_days]:
+        raise InputError(
+            f"{entry.place} has only some hours of {listed(partial)}, once its times are cut into "
+            f"days in {entry.tables[0].zone or 'UTC'}, so their sum is not that day's total. "
+            "Export the days before and after too, or export it in that zone."
+        )
     if absent or not (census.rows_by("input", entry.name) or is_excused):
         wanted = absent or entry.context.periods.wanted
         which = f" for the period {listed(wanted)}" if wanted else ""
@@ -104,6 +116,32 @@ def _require_one_scale(entries: Sequence[Input], census: Census) -> None:
             )
 
 
+def require_sources(entries: Sequence[Input], census: Census, periods: Sequence[str]) -> None:
+    """Check what the settings say of the sources against those that the rows have."""
+    for entry in entries:
+        _require_noise_sources(entry, census, periods)
+    _require_one_scale(entries, census)
+
+
+def _notes_on_times(units: Input, inputs: Sequence[Input], periods: Sequence[str]) -> Iterator[str]:
+    """Say how times are cut into days, and warn where a file's days are those of another zone."""
+    zone = next((x.days_zone for x in units.period_columns), None) or units.context.time_zone
+    for each in inputs:
+        if partial := [day for day in each.partial_days if day in periods]:
+            yield Caution(
+                f"{each.name}: left out {listed(partial)}, of which it has only some hours."
+            )
+        for column in each.period_columns:
+            yield from column.notes(each.name)
+            own, days = column.written_in, filter(is_date, periods)
+            is_moved = column.has_times and column.zone
+            if own and zone and not is_moved and any(differ(own, zone, day) for day in days):
+                yield Caution(
+                    f"{each.name}: its days are those of {own}, and the run's are those of {zone}, "
+                    "so single days will differ. Export it in that zone, or set `time_zone`."
+                )
+
+
 def _warnings_on_days(entry: Input, periods: Sequence[str]) -> list[str]:
     """Warn where a file's own word on its days is not used, and may differ from the run's."""
     days, found = set(filter(is_date, periods)), []
@@ -133,16 +171,20 @@ def require_coverage(
 
     The entries named in `between` have only ranges, and so need no row for a day.
     """
-    context, notes = scanned.opened.context, []
+    context, inputs = (
+        scanned.opened.context,
+        [scanned.opened, *filter(None, [scanned.log]), *entries],
+    )
+    notes = list(_notes_on_times(scanned.period_input, inputs, periods))
     for entry in entries:
         notes += _warnings_on_days(entry, periods)
         for key in ["period"] if entry.name in split else ["period", "segment"]:
             _require_comparable(scanned, entry, census, key)
     needed = sorted({*periods, *context.periods.named})
-    for entry in (scanned.opened, *filter(None, [scanned.log]), *entries):
+    for entry in inputs:
         # Where nothing is stored, a period with no benchmarks can simply get that status.
         if entry.name not in between:
-            _require_rows(entry, census, needed if strict or entry not in entries else [])
+            require_rows(entry, census, needed if strict or entry not in entries else [])
         extra = sorted(
             census.rows_by("period", entry.name).keys() - {*periods, *context.compared_days}
         )
@@ -150,7 +192,5 @@ def require_coverage(
             notes.append(
                 f"{entry.name}: left out the periods that the unit data lacks: {listed(extra, 4)}."
             )
-    for entry in entries:
-        _require_noise_sources(entry, census, periods)
-    _require_one_scale(entries, census)
+    require_sources(entries, census, periods)
     return notes

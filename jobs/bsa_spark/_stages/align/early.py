@@ -1,4 +1,4 @@
-"""Refusing, before the unit rows are scanned, what the small inputs and the settings already show."""
+"""Refusing, before the scan, what the headings and the small inputs already show."""
 
 from collections.abc import Sequence
 from typing import cast
@@ -7,15 +7,15 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from bsa_spark._config.inputs import Benchmarks
-from bsa_spark._config.periods import is_date
+from bsa_spark._config.periods import is_date, period_length
 from bsa_spark._errors import InputError, listed
-from bsa_spark._inputs import Input
+from bsa_spark._inputs import Input, is_total_label, meta, rule_number
 from bsa_spark._stages.align import coverage
 from bsa_spark._stages.align.advertisers import only_advertiser
 from bsa_spark._stages.align.census import Census
+from bsa_spark._stages.align.problems import with_problems_bad
 from bsa_spark._stages.align.ranges import Covered, refiled
 from bsa_spark._text import dates
-from bsa_spark._text.titles import dates_in
 from bsa_udfs import KEYS
 
 _ROWS_SEEN = 20_000
@@ -24,51 +24,68 @@ _ROWS_SEEN = 20_000
 def require_like_periods(inputs: Sequence[Input]) -> None:
     """Refuse labels beside dates, which no late delivery would mend."""
     wanted = inputs[0].context.periods.wanted
-    dated = [f"those of {each.name} are" for each in inputs if each.has_dates]
-    dated = ["those asked for are"] * any(map(is_date, wanted)) + dated
+    dated = [f"those of {each.name} are" for each in inputs if each.has_dates and not wanted]
+    dated += ["those asked for are"] * any(map(is_date, wanted))
     for each in (each for each in inputs if dated and each.period_labels):
-        labels = each.period_labels
-        if isinstance(each.spec, Benchmarks) and (each.spec.covers or any(map(dates.week_in, labels))):
-            continue
-        if wanted and not any(map(is_date, wanted)):
-            continue
-        raise InputError(
-            f"{each.place}, column {each.tables[0].heading('period')!r}: its periods, such as "
-            f"{listed(labels[:3])}, are not dates, and {dated[0]}. Write them as 2026-01-31, or "
-            "name another column with `columns: {period: THEIRS}`."
-            f"{coverage.IF_RANGES * isinstance(each.spec, Benchmarks)}"
-        )
+        spec, labels = each.spec, each.period_labels
+        if not (isinstance(spec, Benchmarks) and (spec.covers or any(map(dates.week_in, labels)))):
+            raise InputError(
+                f"{each.place}, column {each.tables[0].heading('period')!r}: its periods, such as "
+                f"{listed(labels[:3])}, are not dates, and {dated[0]}. Write them as 2026-01-31, "
+                "or name another column with `columns: {period: THEIRS}`."
+                f"{coverage.IF_RANGES * isinstance(spec, Benchmarks)}"
+            )
 
 
-def _first_keys(units: Input, keys: Sequence[str]) -> DataFrame:
-    """Select some keys of the first unit rows."""
-    rows = units.rows(lambda table, frame: frame.select(*(table.key(k).alias(k) for k in keys)))
-    return units.cleaned(rows.limit(_ROWS_SEEN).distinct().withColumn("fault", F.lit("")), keys)
+def _distinct(units: Input, key: str, most_rows: int | None = _ROWS_SEEN) -> DataFrame:
+    """Select one key's values in the first unit rows, or in all."""
+    rows = units.rows(lambda table, frame: frame.select(table.key(key).alias(key)))
+    rows = (rows.limit(most_rows) if most_rows else rows).distinct()
+    return units.cleaned(rows.withColumn("fault", F.lit("")), [key]).select(key).dropna()
 
 
-def _require_keys(units: Input, entries: Sequence[Input]) -> None:
+def _require_keys(units: Input, entry: Input) -> None:
     """Refuse benchmarks that lack a key of which the first unit rows already have several."""
-    for entry in entries:
-        needed = ["advertiser"] * units.names_advertiser
-        needed += ["period"] * (not units.context.periods.wanted)
-        # A platform's own names for its events may say which segment they are of.
-        needed += ["segment"] * (not entry.may_name_segments)
-        for key in (key for key in needed if units.has(key) and not entry.has(key)):
-            if key == "advertiser":
-                only_advertiser(_first_keys(units, [key]), "the unit data", entry)
-            else:
-                found = _first_keys(units, [key]).select(key).dropna().distinct().collect()
-                coverage.require_one(entry, key, units.name, sorted(row[0] for row in found))
+    if units.names_advertiser and not entry.has("advertiser"):
+        only_advertiser(_distinct(units, "advertiser"), "the unit data", entry)
+    for key in ["segment", *["period"] * (not units.context.periods.wanted)]:
+        if units.has(key) and not entry.has(key):
+            found = sorted({row[0] for row in _distinct(units, key).collect()})
+            # The names of a platform's events may say which segment they are of.
+            if not (cast(Benchmarks, entry.spec).channels or meta.channel_segments(found)):
+                coverage.require_one(entry, key, units.name, found)
 
 
-def _seen_days(units: Input) -> list[str]:
-    """List the days that the run is sure to have: those asked for, or those that the driver saw."""
-    if (periods := units.context.periods).wanted:
-        return list(periods.named)
-    columns = (table.period for table in units.tables if "period" in table.positions)
-    cells = (cell for column in columns if not column.has_clock for cell in column.cells)
-    found = (dates.readings(cell, units.date_order) for cell in cells)
-    return sorted({str(min(days)) for days in found if len(days) == 1})
+def _sure_days(units: Input, are_spaced: bool) -> list[str]:
+    """List days that the run is sure to have: those named, and those that the driver has seen.
+
+    Where some benchmarks' dates `are_spaced` by weeks or months, the periods alone are read.
+    """
+    periods, found = units.context.periods, set[str]()
+    if are_spaced and units.has_dates:
+        found = {row[0] for row in _distinct(units, "period", None).collect()}
+    for column in units.period_columns:
+        seen = (dates.readings(x, units.date_order) for x in column.cells if not column.has_clock)
+        found |= {str(min(days)) for days in seen if len(days) == 1}
+    return sorted({*periods.named, *found.intersection(periods.wanted or found)})
+
+
+def _require_no_repeats(entries: Sequence[Input], rows: DataFrame) -> None:
+    """Refuse rows that are the same in every key. The pass `pair` finds the subtler faults."""
+    plain = [x.name for x in entries if not (x.is_export or cast(Benchmarks, x.spec).copies)]
+    is_named = ~is_total_label(F.col("event")) & F.col("value").isNotNull()
+    is_named &= ~F.coalesce(
+        *(F.when(is_total_label(F.col(k)), True) for k in KEYS[1:3]), F.lit(False)
+    )
+    keys = ["input", *KEYS, "source", "level", "part", "first_day"]
+    keyed = rows.where(F.col("input").isin(plain) & is_named).groupBy(*keys)
+    copies = keyed.agg(F.count("*").alias("rows"), F.max("value").alias("own")).where("rows > 1")
+    if plain and not copies.isEmpty():
+        marks = {"problem": F.lit("repeat"), "name": F.col("event")}
+        copies = with_problems_bad(copies.withColumns(marks), entries)
+        counted = copies.groupBy(rule_number()).agg(F.sum("rows")).collect()
+        broken = {row[0]: row[1] for row in counted}
+        entries[0].context.faults.refuse_surely_bad(copies, broken)
 
 
 def refuse_early(
@@ -76,20 +93,27 @@ def refuse_early(
 ) -> None:
     """Make the checks of the benchmarks that no further unit row could satisfy.
 
-    The alignment makes them all again, for every period that the scan has found.
+    `units` is the input whose periods are the run's. All these checks are made again, for every
+    period that the scan finds.
     """
-    _require_keys(units, entries)
-    context, days = units.context, _seen_days(units)
+    context = units.context
+    for entry in entries:
+        _require_keys(units, entry)
+    daily = [entry for entry in entries if not cast(Benchmarks, entry.spec).covers]
+    lengths = {period_length(census.rows_by("period", entry.name)) for entry in daily}
+    days = _sure_days(units, strict and bool(lengths - {"day"}))
     known = {*days, *context.periods.wanted, *context.compared_days}
     covered = [Covered.of(entry, census, known) for entry in entries]
-    between = [each.entry for each in covered if not each.has_single_days(census)]
+    # Which period a range is filed under rests on all the unit data's periods.
+    daily = [x.entry for x in covered if x.entry in daily and not x.ranges]
     benchmarks, census = refiled(benchmarks, census, covered)
-    taken = census.within(days)
-    if broken := taken.rows_by("rule"):
-        rows = benchmarks.where(F.coalesce(F.col("period").isin(days), F.lit(True)))
+    rows = benchmarks.where(F.coalesce(F.col("period").isin(days), F.lit(True)))
+    if broken := census.within(days).rows_by("rule"):
         context.faults.refuse_surely_bad(rows, broken)
         return  # a row that is set aside may be why a key seems to be absent
-    for entry in entries:
-        if strict and days and entry not in between and not any(x.ranges for x in covered):
-            coverage.require_rows(entry, census, days)
-    coverage.require_sources(entries, census, days)
+    for entry in daily if strict and days else ():
+        coverage.require_rows(entry, census, days)
+    if days:
+        coverage.require_sources(entries, census, days)
+    if context.faults.max_share is None:
+        _require_no_repeats(entries, rows)

@@ -1,16 +1,20 @@
 """The days that rows of benchmarks cover, and the period under which each is filed."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
 from itertools import pairwise
 from typing import NamedTuple, cast
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
 
 from bsa_core._kernels import LOOK_BACK, WEEK
 from bsa_spark._config.inputs import Benchmarks
 from bsa_spark._config.periods import is_date, last_day_of
 from bsa_spark._errors import Caution, InputError
 from bsa_spark._inputs import DAY_RANGES, SEPARATOR, Input
+from bsa_spark._runtime.frames import small_frame
 from bsa_spark._stages.align.census import Census
 from bsa_spark._text import dates, headings
 from bsa_spark._text.names import fold_header
@@ -193,3 +197,33 @@ class Covered:
             f"{entry.name}: rows such as that of {x} are set against the sum of their days."
             for x in touched[-1:]
         ]
+
+
+def refiled(
+    benchmarks: DataFrame, census: Census, covered: Sequence[Covered]
+) -> tuple[DataFrame, Census]:
+    """Give the rows of ranges their periods, their `first_day` and their `last_day`."""
+    ranges = [
+        (each.entry.name, spelled, each.period_of(x), str(x.first), str(x.last))
+        for each in covered
+        for spelled, x in each.ranges.items()
+    ]
+    ends = dict.fromkeys(("first_day", "last_day"), F.lit(None).cast("string"))
+    if ranges:
+        types = dict.fromkeys(("input", "covers", "filed", *ends), "string")
+        lookup = F.broadcast(small_frame(benchmarks.sparkSession, ranges, types))
+        benchmarks = benchmarks.join(lookup, ["input", "covers"], "left")
+    else:
+        benchmarks = benchmarks.withColumns(ends | {"filed": ends["last_day"]})
+    # Beside periods that are not dates, a row keeps its own.
+    moved = [x.entry for x in covered if x.entry.has("period") and x.has_dates]
+    is_moved = F.col("input").isin([entry.name for entry in moved]) & F.col("period").isNotNull()
+    period = F.coalesce(F.when(is_moved, F.col("filed")), "period")
+    benchmarks = benchmarks.withColumn("period", period).drop("filed")
+    census = census.refiled({x[:2]: x[2] for x in ranges if x[0] in (e.name for e in moved)})
+    for entry in (x.entry for x in covered if x.entry.wanted and x.entry.has("period")):
+        if census.rows_by("covers", entry.name):
+            is_wanted = F.coalesce(F.col("period").isin(entry.wanted), F.lit(True))
+            benchmarks = benchmarks.where((F.col("input") != entry.name) | is_wanted)
+            census = census.where(entry.name, entry.wanted)
+    return benchmarks, census

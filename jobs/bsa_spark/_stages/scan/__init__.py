@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import cast
 
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
-from bsa_spark._config.inputs import Units
+from bsa_spark._config.inputs import Conversions, Units
 from bsa_spark._config.settings import Weighting
 from bsa_spark._errors import InputError
 from bsa_spark._inputs import (
@@ -15,6 +16,8 @@ from bsa_spark._inputs import (
     estimate_rows,
     is_good,
     log_rows,
+    require_distinct_files,
+    require_one_currency,
     trait_columns,
     unit_rows,
     values,
@@ -27,6 +30,16 @@ from bsa_spark._stages.scan.propensity import Fitted, fit_scores
 from bsa_spark._stages.scan.sums import Scanned, merged_over
 from bsa_udfs import KEYS
 
+_MOST_BYTES_COMPARED = 100 * 10**6
+
+
+def _require_distinct_files(units: Input, log: Input | None) -> None:
+    """Compare the files of a log, and of small unit data. Large unit data shows repeats by ids."""
+    if cast(Units, units.spec).check_duplicates and (units.size or 0) < _MOST_BYTES_COMPARED:
+        require_distinct_files(units)
+    if log and cast(Conversions, log.spec).check_duplicates:
+        require_distinct_files(log)
+
 
 def scan(
     opened: Input,
@@ -35,8 +48,12 @@ def scan(
     aliases: Mapping[str, str],
     sketched: bool = False,
     breakdowns: Sequence[str] = (),
+    benchmarks: Sequence[tuple[str, DataFrame]] = (),
 ) -> Scanned:
-    """Sum the unit data for each event, after fitting its scores if it has a model."""
+    """Sum the unit data for each event, after fitting its scores if it has a model.
+
+    It first refuses a currency that differs from that of the `benchmarks`, which come by place.
+    """
     if not isinstance(spec := opened.spec, Units):
         scanned = _given_estimates(opened)
         return replace(scanned, frame=materialize(scanned.frame))
@@ -49,6 +66,9 @@ def scan(
         )
     fitted = Fitted(unit_rows(opened, spec, weighting, breakdowns))
     logged, traits = log_rows(log) if log else None, trait_columns(breakdowns)
+    amounts = (log.place, logged) if log and logged is not None else (opened.place, fitted.rows)
+    require_one_currency([amounts, *benchmarks])
+    _require_distinct_files(opened, log)
     if model := spec.propensity_model:
         fitted = fit_scores(opened, model, weighting.min_propensity or 0.0, fitted.rows)
     rows, check = fitted.rows, spec.check_duplicates

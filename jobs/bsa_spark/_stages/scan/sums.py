@@ -16,6 +16,11 @@ CHANGED = "The unit data changed while the run was reading it. Run it again."
 _MERGED = ("rows", *SUMS, "clipped")
 
 
+def period_input(units: Input, log: Input | None) -> Input:
+    """Choose the input whose periods are the run's."""
+    return log if log and log.has("period") and not units.has("period") else units
+
+
 @dataclass(frozen=True)
 class Scanned:
     """The result of a scan.
@@ -41,10 +46,7 @@ class Scanned:
 
     @property
     def period_input(self) -> Input:
-        """The input whose periods are the run's."""
-        if self.log and self.log.has("period") and not self.opened.has("period"):
-            return self.log
-        return self.opened
+        return period_input(self.opened, self.log)
 
     @property
     def slots(self) -> list[str]:
