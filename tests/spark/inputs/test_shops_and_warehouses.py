@@ -1,6 +1,6 @@
 """Times, currencies, overlaps, codes and orders' lines, as shops and warehouses write them.
 
-All is generated. Visitors 1 to 3 are observed with a chance of a half, so IPW doubles what they log.
+All is generated. Visitors are observed with a chance of a half, so IPW doubles what they log.
 """
 
 import pandas as pd
@@ -145,7 +145,8 @@ def test_labels_beside_dates_are_called_that(project, refusal):
 
 @pytest.mark.parametrize("name", ["Creative report", "Lead generation", "Content creators"])
 def test_a_titles_day_counts_whatever_the_report_is_called(project, read, name):
-    text = f'"{name}: March 1, 2026 - March 1, 2026"\nGenerated on 5 March 2026\nevent,total\npurchase,6\n'
+    text = f'"{name}: March 1, 2026 - March 1, 2026"\nGenerated on 5 March 2026\n'
+    text += "event,total\npurchase,6\n"
     assert list(read(project(benchmarks=text)).period) == ["2026-03-01"]
 
 
