@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from pathlib import PurePosixPath
-from typing import Any
+from typing import Any, cast
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -15,7 +15,7 @@ from bsa_spark._inputs import times, values
 from bsa_spark._inputs.aggregates import without_totals
 from bsa_spark._inputs.codes import with_codes_bad
 from bsa_spark._inputs.contradictions import contradictions
-from bsa_spark._inputs.currencies import currency_of
+from bsa_spark._inputs.currencies import currency_column, currency_of
 from bsa_spark._inputs.days import bind_days, unused_days
 from bsa_spark._inputs.faults import Check
 from bsa_spark._inputs.formats import latest
@@ -221,8 +221,9 @@ def benchmark_rows(entry: Input, spec: Benchmarks, dated: bool) -> DataFrame:
         if "event" in table.positions:  # a campaign with no results has no event
             has_event = table.text(table.positions["event"]) != ""
             rows = rows.where(has_event | ~_is_blank_or_dash(value))
-        if "period" in table.positions:  # nor has an order's further line a day, or a total
-            rows = rows.where((table.text(table.positions["period"]) != "") | ~value.empty)
+        # Unlike a suppressed value, an order's further line lacks its day or its currency too.
+        for at in {table.positions.get("period"), *currency_column(table)} - {None}:
+            rows = rows.where((table.text(cast(int, at)) != "") | ~value.empty)
         return rows.select(*named, entry.mark(table, checks + recency_checks))
 
     rows = entry.cleaned(entry.rows(build), roles, every=True)

@@ -8,11 +8,12 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from bsa_spark._config.inputs import Benchmarks
+from bsa_spark._config.periods import ALL
 from bsa_spark._errors import InputError, listed
 from bsa_spark._inputs import values
 from bsa_spark._inputs.table import Number, Table
 from bsa_spark._runtime.frames import union
-from bsa_udfs import AMOUNT_NAME
+from bsa_udfs import AMOUNT_NAME, KEYS
 
 # The codes that a heading may end in, by the sign that they are written with.
 _CODES = {
@@ -29,6 +30,14 @@ _COUNT_NAME = r"(?i)count$|quantity|qty|items"
 CURRENCY_COLUMNS = ("currency", "currency_code", "account_currency")
 
 
+def currency_column(table: Table) -> list[int]:
+    """Find the column of currencies, as a list of one or none."""
+    if "currency" in table.spec.columns:
+        return [table.positions["currency"]] if table.has("currency") else []
+    columns = (at for each in CURRENCY_COLUMNS for at in table.called(each))
+    return [at for at in columns if at not in table.positions.values()][:1]
+
+
 def currency_of(
     table: Table, cell: Number, event: Column, heading: Column | None = None
 ) -> dict[str, Column]:
@@ -40,15 +49,11 @@ def currency_of(
     found, name = [], F.lit(cell.name) if heading is None else heading
     if any(map(_IN_HEADING.search, [cell.name] if heading is None else table.raw.header)):
         found += [F.upper(F.regexp_extract(name, _IN_HEADING.pattern, group)) for group in (1, 2)]
-    columns = [at for each in CURRENCY_COLUMNS for at in table.called(each)]
-    columns = [at for at in columns if at not in table.positions.values()]
-    if "currency" in table.spec.columns:
-        columns = [table.positions["currency"]] if table.has("currency") else []
     # Counts may be added across currencies. Most benchmarks are counts, and a unit's is 0 or 1.
     is_money = name.rlike(AMOUNT_NAME) | event.cast("string").rlike(AMOUNT_NAME)
     if not isinstance(table.spec, Benchmarks):
         is_money |= (cell.value != 1) & ~name.rlike(_COUNT_NAME)
-    found += [F.when(is_money, F.upper(table.text(at))) for at in columns[:1]]
+    found += [F.when(is_money, F.upper(table.text(at))) for at in currency_column(table)]
     if _may_have_signs(table, cell.name if heading is None else None):
         found.append(F.regexp_extract(cell.raw.cast("string"), _SIGN, 0))
     named = [F.when(~values.is_empty(each), each) for each in found]
@@ -66,27 +71,34 @@ def _are_alike(one: str, other: str) -> bool:
     return one == other or _SIGNS.get(one) == other or _SIGNS.get(other) == one
 
 
+def _key(rows: DataFrame, key: str) -> Column:
+    text = values.as_text(F.col(key)) if key in rows.columns else F.lit(None)
+    return F.coalesce(text, F.lit(ALL)).alias(key)
+
+
 def require_one_currency(amounts: Sequence[tuple[str, DataFrame]]) -> None:
     """Refuse an event whose amounts are in two currencies, or inputs that are each in another.
 
     Each input comes as its place and its rows.
     """
-    frames = []
-    for place, rows in (each for each in amounts if "currency" in each[1].columns):
-        keys = (
-            (values.as_text(F.col(key)) if key in rows.columns else F.lit("")).alias(key)
-            for key in ("advertiser", "segment", "event")
+    frames = [
+        rows.where("currency IS NOT NULL").select(
+            *(_key(rows, key) for key in KEYS[1:]), "currency", F.lit(place).alias("place")
         )
-        frames.append(rows.select(*keys, "currency", F.lit(place).alias("place")).dropna())
+        for place, rows in amounts
+        if "currency" in rows.columns
+    ]
     if not frames:
         return
-    found = F.sort_array(F.collect_set("currency"))
-    keyed = union(frames).groupBy("place", "advertiser", "segment", "event")
-    events = keyed.agg(found.alias("own"))
+    keyed = union(frames).groupBy("place", *KEYS[1:])
+    events = keyed.agg(F.sort_array(F.collect_set("currency")).alias("own"))
     own = F.struct("place", "own", F.when(F.size("own") > 1, F.col("event")).alias("event"))
     advertisers = events.groupBy("advertiser").agg(F.sort_array(F.collect_set(own)).alias("sides"))
-    for sides, advertiser in advertisers.groupBy("sides").agg(F.min("advertiser")).collect():
-        whose = "" if advertiser in ("", "all") else f" of advertiser {advertiser!r}"
+    kinds = advertisers.groupBy("sides").agg(F.min("advertiser")).collect()
+    # An input that names no advertiser is of the one that the others name.
+    unnamed = [side for sides, advertiser in kinds if advertiser == ALL for side in sides]
+    for named, advertiser in kinds:
+        whose, sides = f" of advertiser {advertiser!r}" * (advertiser != ALL), [*named, *unnamed]
         for place, names, event in sides:
             if not all(_are_alike(name, other) for name in names for other in names):
                 raise InputError(

@@ -163,7 +163,7 @@ def period(value: Column, kind: T.DataType, order: str | None) -> Column:
         return value.cast("date").cast("string")
     text = key(value, kind)
     result = F.when(text.rlike(r"^\d{4}-\d\d-\d\d$"), _iso_date(text))
-    raw = trimmed(value.cast("string"))
+    raw = text if isinstance(kind, T.FractionalType) else trimmed(value.cast("string"))
     serial = F.when(
         raw.rlike(dates.SERIAL), F.left(F.translate(raw, ", ", ""), F.lit(5)).cast("int")
     )

@@ -18,7 +18,7 @@ from bsa_spark._errors import Caution, InputError, NoRows
 from bsa_spark._inputs import Context, Faults, Input, Listings, nanoseconds_allowed
 from bsa_spark._reporting.findings import common_factors
 from bsa_spark._reporting.sources import about_learned, about_sources
-from bsa_spark._run.settling import notes_on_stored_days, still_provisional
+from bsa_spark._run.settling import notes_on_stored_days, require_stored_ranges, still_provisional
 from bsa_spark._run.shrinkage import require_whole_periods
 from bsa_spark._runtime.progress import stage
 from bsa_spark._stages import pipeline
@@ -159,6 +159,8 @@ def prepare(
     days = [day for day in inputs.units.context.compared_days if day not in aligned.periods]
     compared = pipeline.compare_with_stored(aligned, settings.verdicts.tolerance, stored, days)
     with stage(spark, "Reading earlier runs"):
+        if aligned.only_ranges:
+            require_stored_ranges(stored.fits(aligned.periods), aligned)
         before = stored.fits(day for day in stored.provisional if day not in aligned.periods)
         due = days_falling_due(before, inputs.units.context.is_waiting)
         restated = [*compared.days, *due]

@@ -1,11 +1,12 @@
 """Which stored days are still provisional after a run, and what a user should know of that."""
 
 from collections.abc import Mapping
+from typing import cast
 
 from bsa_spark._chain.compare import Compared
 from bsa_spark._config.inputs import Benchmarks
-from bsa_spark._errors import Caution, counted, listed
-from bsa_spark._stages.pipeline import Census
+from bsa_spark._errors import Caution, InputError, counted, listed
+from bsa_spark._stages.pipeline import Aligned, Census
 from bsa_spark._store import period_options
 from bsa_spark._text.names import fold
 from bsa_udfs import Fits, PeriodFit, Timeline
@@ -16,6 +17,26 @@ def _never_delivered(day: str, stored: PeriodFit, name: str, census: Census) -> 
     sources = {fold(source) for source in census.rows_by("source", name)}
     is_stored = any(fold(source) in sources or not sources for source in stored.deliveries)
     return not is_stored and day not in census.rows_by("period", name)
+
+
+def require_stored_ranges(stored: Fits, aligned: Aligned) -> None:
+    """Refuse to replace a day without the week's or month's figure that is stored under it."""
+    for entry in (x for x in aligned.entries if not cast(Benchmarks, x.spec).optional):
+        if (delivered := aligned.only_ranges.get(entry.name)) is None:
+            continue
+        sources = {fold(source) for source in aligned.everything.rows_by("source", entry.name)}
+        gone = [
+            day
+            for day, fit in sorted(stored.items())
+            if day not in delivered
+            and any(fold(source) in sources for source, x in fit.deliveries.items() if x.length > 1)
+        ]
+        if gone:
+            raise InputError(
+                f"{entry.place} no longer has the figures that end on {listed(gone, 4)}, so "
+                "running those days again would drop them. Export a range that holds them, or set "
+                "`optional: true` on it."
+            )
 
 
 def still_provisional(

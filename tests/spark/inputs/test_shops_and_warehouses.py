@@ -166,6 +166,12 @@ def test_two_currencies_are_refused_with_both_named(project, refusal, amounts, n
     assert all(each in said for each in [*named, "Convert them"])
 
 
+def test_benchmarks_in_two_currencies_are_refused(project, refusal):
+    payments = pd.concat([BACKEND] * 2).assign(event="revenue", id=[1, 2], currency=["usd", "eur"])
+    said = refusal(project(benchmarks=(payments, {"sum_over": ["id"]})), early=False)
+    assert "are in 'EUR', 'USD'" in said
+
+
 def test_a_benchmark_in_another_currency_is_refused(project, refusal):
     log = LOG.assign(event="revenue", conversions=[25, 10, 30], currency="EUR")
     said = refusal(

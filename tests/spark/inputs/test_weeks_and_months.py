@@ -128,3 +128,5 @@ def test_a_late_week_is_picked_up_though_its_days_had_no_conversion(tmp_path, sp
     ]
     assert sum(totals) == approx(7700)
     assert totals[0] == approx(2200, rel=0.2)
+    with pytest.raises(InputError, match=f"no longer has the figures that end on '{FIRST[1]}'"):
+        run(FIRST[1])
