@@ -19,6 +19,7 @@ from bsa_udfs import KEYS, tables
 SEPARATOR = "\x1f"
 _LONGEST_VALUE = 200
 _EXAMPLES = 3
+_NOT_SET_ASIDE = "Quarantine cannot set these rows aside."
 _DETAILED_PER_TASK = 1_000
 
 
@@ -118,17 +119,26 @@ class Faults:
         over = [name for name, count in self.counts.items() if count > (share or 0) * rows[name]]
         if not (fatal or over):
             return
-        inputs = [rule.input for rule in self._rules]
-        in_order = sorted(broken, key=lambda number: (inputs.index(inputs[number]), number))
-        lines = [self._describe(bad, number, broken[number]) for number in in_order]
+        lines = self._describe_all(bad, broken)
         if share is not None:
             lines += [
                 f"{name}: {self.counts[name]:,} of {rows[name]:,} rows are bad, which is above "
                 f"max_bad_share ({share:g}). Dropping so many would bias the estimates. Mend the "
                 "rows, or raise max_bad_share."
                 for name in over
-            ] or ["Quarantine cannot set these rows aside."]
+            ] or [_NOT_SET_ASIDE]
         raise InputError("\n".join(lines))
+
+    def refuse_surely_bad(self, frame: DataFrame, broken: Mapping[int, int]) -> None:
+        """Raise for some of the bad rows, if no other rows could let those be set aside."""
+        if self.max_share is None or any(self._rules[number].check.fatal for number in broken):
+            lines = self._describe_all(frame.where(~is_good()), broken)
+            raise InputError("\n".join(lines + [_NOT_SET_ASIDE] * (self.max_share is not None)))
+
+    def _describe_all(self, bad: DataFrame, broken: Mapping[int, int]) -> list[str]:
+        inputs = [rule.input for rule in self._rules]
+        in_order = sorted(broken, key=lambda number: (inputs.index(inputs[number]), number))
+        return [self._describe(bad, number, broken[number]) for number in in_order]
 
     def _describe(self, bad: DataFrame, number: int, count: int) -> str:
         """Write the message for one rule, with a few of the rows that broke it."""

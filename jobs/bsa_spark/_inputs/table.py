@@ -1,5 +1,6 @@
 """One table of an input, with its columns bound to the roles that we know them by."""
 
+import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,15 +13,26 @@ from bsa_spark._config.inputs import InputSpec
 from bsa_spark._errors import InputError, did_you_mean, listed
 from bsa_spark._inputs import values
 from bsa_spark._inputs.faults import Check
+from bsa_spark._inputs.period_column import PeriodColumn
+from bsa_spark._runtime.storage import File
 from bsa_spark._text import numbers
 from bsa_spark._text.headings import is_day
 from bsa_spark._text.names import fold_header
 from bsa_spark._text.titles import Mention
+from bsa_spark._text.zones import ZONE_WORD, zone_in
+
+CODE_CAUSE = "the value is a code for a missing one"
+CODE_FIX = "Write the true value, or leave the cell empty."
+# The largest and the least that integers hold. Floats end a little above the last.
+_TYPE_LIMITS, _LARGEST_FLOAT = [2.0**31 - 1, 2.0**31, 2.0**32 - 1, 2.0**63, 2.0**64], 3.4028e38
 
 
 @dataclass(frozen=True)
 class RawTable:
-    """A table as it was read, with what the driver has seen of it. Its columns are c0, c1, …"""
+    """A table as it was read, with what the driver has seen of it. Its columns are c0, c1, …
+
+    One that Spark has read from files also has each row's `file`.
+    """
 
     frame: DataFrame
     header: Sequence[str]
@@ -28,9 +40,10 @@ class RawTable:
     samples: Mapping[int, Iterable[str]] = field(default_factory=dict)  # distinct cells by column
     delimiter: str | None = None
     notes: Sequence[str] = ()
-    size: int | None = None  # the bytes of all its input's files, where they are known
+    files: Sequence[File] = ()  # all its input's, where they are known
     mentions: Sequence[Mention] = ()  # what its titles say of days
     small_files: Sequence[tuple[str, Sequence[Sequence[str]]]] = ()  # each one's name and rows
+    zone_words: Sequence[str] = ()  # what its titles say of the time zone
 
     @classmethod
     def of(cls, frame: DataFrame, place: str) -> "RawTable":
@@ -56,7 +69,17 @@ class Number:
         failed = failed if where is None else where & failed
         two_ways = "the number can be read two ways"
         decide = "Set `decimal` on this input to '.' or ',': whichever marks decimals in it."
+        size = F.abs(self.value)
+        is_limit = size.isin(_TYPE_LIMITS) | size.between(_LARGEST_FLOAT, 1.0001 * _LARGEST_FLOAT)
+        is_code = (size >= _TYPE_LIMITS[0]) & (is_limit | (size == sys.float_info.max))
         return [
+            Check(
+                is_code if where is None else where & is_code,
+                self.name,
+                CODE_CAUSE,
+                CODE_FIX,
+                self.raw,
+            ),
             Check(failed & self.ambiguous, self.name, two_ways, decide, self.raw, fatal=True),
             Check(failed, self.name, cause, fix, self.raw),
         ]
@@ -93,7 +116,7 @@ class Table:
                 )
 
     def notes(self) -> Iterator[str]:
-        """Yield notes on the columns that are ignored, and on how times are cut into days."""
+        """Yield notes on the columns that are ignored."""
         yield from self.raw.notes
         for role, heading in self.spec.columns.items():
             for at in self.called(role) if heading else ():
@@ -108,15 +131,18 @@ class Table:
                     f"{self.name}: the column {name!r} is not used, so all its days count as one "
                     "period. If it is the rows' day, name it as `columns: {period: HEADING}`."
                 )
-        kind = self.types[self.positions["period"]] if "period" in self.positions else None
-        where = f"{self.name}: the times in {self.heading('period')!r}"
-        if isinstance(kind, T.TimestampType) and not self.zone:
-            yield (
-                f"{where} were cut into days at midnight UTC. If the benchmarks' days are those of "
-                "another zone, set `time_zone`."
-            )
-        elif isinstance(kind, T.TimestampNTZType) and self.zone:
-            yield f"{where} have no zone of their own, so they are taken to be in {self.zone}."
+
+    @cached_property
+    def period(self) -> PeriodColumn:
+        """Its column of periods. Ask for it only once the table has one."""
+        at, samples = self.positions["period"], self.raw.samples
+        # The zone may stand in that column's heading, in a column of its own, or in the title.
+        columns = (at for at, name in enumerate(self.raw.header) if ZONE_WORD.search(name))
+        cells = sorted({cell for at in columns for cell in samples.get(at, ()) if cell.strip()})
+        words = [*filter(zone_in, [heading := self.heading("period")])]
+        words += [*cells[: len(set(map(zone_in, cells))) == 1], *self.raw.zone_words]
+        column = self.scalar(at), self.types[at], heading, samples.get(at, ())
+        return PeriodColumn(self.raw.frame, *column, self.spec.date_order, self.zone, words)
 
     def called(self, name: str) -> list[int]:
         """Find the columns of this name, whatever their case and spacing."""
@@ -187,16 +213,12 @@ class Table:
         """Select a key as it stands. Cleaning is left until there are fewer rows."""
         if role in self.spec.constants:
             return F.lit(self.spec.constants[role])
-        cell, kind = self.scalar(at := self.positions[role]), self.types[at]
-        if role == "period" and isinstance(kind, T.TimestampType):
-            return values.day_in_zone(cell, self.zone or "UTC")
-        if role == "period" and isinstance(kind, T.TimestampNTZType):
-            return cell.cast("date")
-        if role == "period" and self.day_spellings:
+        if role != "period":
+            return self.scalar(self.positions[role])
+        cell = self.period.days()
+        if self.day_spellings:
             known = F.create_map(*(F.lit(x) for pair in self.day_spellings.items() for x in pair))
             cell = F.coalesce(F.try_element_at(known, values.trimmed(cell)), cell)
-        if role == "period" and isinstance(kind, T.StringType) and self.zone:
-            return values.text_in_zone(cell, self.zone)
         return cell
 
     def scalar(self, at: int) -> Column:
@@ -219,15 +241,13 @@ class Table:
         )
 
     def numbers(self, positions: Mapping[str, int]) -> dict[str, Number]:
-        """Read numeric columns together, since one may show the others' decimal mark."""
-        shown = {at: self.marks_shown(at) for at in positions.values()}
-        overall = set().union(*shown.values())
+        """Read numeric columns, by their labels."""
         found = {}
         for label, at in positions.items():
             raw = self.cell(at, (T.NumericType, T.BooleanType), "numbers")
             name = self.raw.header[at]
             if isinstance(self.types[at], T.StringType | T.NullType):
-                found[label] = self.text_number(name, raw, shown[at] or overall)
+                found[label] = self.text_number(name, raw, self.marks_shown(at))
             else:
                 value = raw.cast("double")
                 empty, unknown = raw.isNull(), F.lit(None).cast("double")
@@ -236,13 +256,21 @@ class Table:
         return found
 
     def marks_shown(self, *positions: int) -> set[str]:
-        """Find the decimal marks that these columns' sampled cells prove."""
-        return numbers.marks_shown(c for at in positions for c in self.raw.samples.get(at, ()))
+        """Find the decimal marks that these columns' sampled cells prove, or else the file's."""
+        cells = (cell for at in positions for cell in self.raw.samples.get(at, ()))
+        return numbers.marks_shown(cells) or self._marks_of_file
+
+    @cached_property
+    def _marks_of_file(self) -> set[str]:
+        """Find the marks in its columns of numbers. An id, or a version among words, shows none."""
+        keys = {self.positions.get(key) for key in ("period", "advertiser", "segment", "unit")}
+        columns = (cells for at, cells in self.raw.samples.items() if at not in keys)
+        return set().union(*map(numbers.marks_shown, filter(numbers.are_numbers, columns)))
 
     def decimal_of(self, at: int) -> str:
-        """Choose a column's decimal mark, by the other columns where its own cells show none."""
+        """Choose a column's decimal mark."""
         if at not in self._decimals:
-            marks = self.marks_shown(at) or self.marks_shown(*self.raw.samples)
+            marks = self.marks_shown(at)
             self._decimals[at] = self.spec.decimal or numbers.convention(marks, None)[0]
         return self._decimals[at]
 
