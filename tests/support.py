@@ -17,6 +17,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pytest
 import yaml
 from deltalake import DeltaTable, QueryBuilder
 
@@ -107,6 +108,15 @@ def write_project(folder, rows=None, benchmarks=None, **settings):
     config = folder / "config.yaml"
     config.write_text(yaml.safe_dump({"inputs": inputs, "output": {"path": "out"}, **settings}))
     return config
+
+
+@contextlib.contextmanager
+def as_on_a_cluster():
+    """Have Spark run every pass and make every commit, however few the rows are."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("bsa_spark._chain.spark.ONE_BUCKET", -1)
+        patch.setattr("bsa_spark._store.spark.find_spec", lambda package: None)
+        yield
 
 
 def unpack(fixture, folder):

@@ -10,7 +10,7 @@ from py4j.protocol import Py4JJavaError
 from bsa_spark._chain.spark import SparkRunner
 from bsa_spark._runtime.materialization import materialize as real_materialize
 from bsa_spark._stages.scan import observations, screen
-from support import bsa, generate_periods, write_project
+from support import as_on_a_cluster, bsa, generate_periods, write_project
 
 
 def stages_of(spark, work):
@@ -51,12 +51,12 @@ def executions(spark, tmp_path_factory):
         plans.append(frame._jdf.queryExecution().executedPlan().toString())
         return real_materialize(frame)
 
-    with pytest.MonkeyPatch.context() as patch:
+    with pytest.MonkeyPatch.context() as patch, as_on_a_cluster():
         patch.setattr(observations, "SMALL_BYTES", 0)
         patch.setattr(observations, "materialize", materialize)
         patch.setattr(screen, "materialize", materialize)
         ran = stages_of(spark, lambda: bsa("run", config, "--period", "2026-01-31"))
-    return ran, plans
+    return ran, plans, folder
 
 
 def test_the_unit_data_is_summed_once_and_its_keys_are_screened_once(executions):
@@ -110,8 +110,8 @@ def test_buckets_follow_the_data(spark, monkeypatch):
     assert len(re.findall(r"hashpartitioning\((bucket|group)#\w+, 700\)", plan)) == 2
 
 
-def test_files_have_statistics_for_keys_and_no_dictionaries_of_numbers(finished):
-    table = finished[0] / "out" / "evalues"
+def test_files_have_statistics_for_keys_and_no_dictionaries_of_numbers(executions):
+    table = executions[2] / "out" / "evalues"
     actions = map(json.loads, (table / "_delta_log" / f"{1:020}.json").read_text().splitlines())
     added = next(action["add"] for action in actions if "add" in action)
     assert set(json.loads(added["stats"])["maxValues"]) >= {"advertiser", "segment", "event"}

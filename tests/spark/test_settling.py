@@ -76,10 +76,10 @@ def test_nights_with_a_restated_export_and_a_death_leave_what_a_backfill_does(
     assert not night(1).tripped
     save = Store.save
 
-    def die_half_way(store, table, writer):
+    def die_half_way(store, table, *more, **named):
         if table.name == "evalues":
             raise KeyboardInterrupt
-        save(store, table, writer)
+        save(store, table, *more, **named)
 
     monkeypatch.setattr(Store, "save", die_half_way)
     with pytest.raises(KeyboardInterrupt):

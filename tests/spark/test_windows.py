@@ -195,10 +195,10 @@ def test_a_killed_correction_leaves_every_day_as_it_was(nightly, copy, monkeypat
     before = stored(copy / "out", "verdicts")
     shown = bsa("show", config, "--period", DAYS[2]).out
 
-    def die_before_recording(store, table, writer):
+    def die_before_recording(store, table, *more, **named):
         if table.name == "runs":
             raise KeyboardInterrupt
-        save(store, table, writer)
+        save(store, table, *more, **named)
 
     monkeypatch.setattr(Store, "save", die_before_recording)
     with pytest.raises(KeyboardInterrupt):

@@ -48,6 +48,7 @@ from bsa_udfs._packing import (
     call_pass,
     deserialize,
     pack,
+    packed_rows,
     split_by_period,
     stack,
     unpack,

@@ -64,17 +64,22 @@ def _gathered(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
         yield pa.Table.from_batches(held).combine_chunks()
 
 
+def packed_rows(parts: Iterable[tuple[str, int, str | None, pa.Table]]) -> pa.Table:
+    """Pack parts that each come with their name, their bucket and their period."""
+    rows = (dict(zip(_SCHEMA.names, (*keys, _serialize(x)), strict=True)) for *keys, x in parts)
+    return pa.Table.from_pylist(list(rows), _SCHEMA)
+
+
 def pack(batches: Iterable[pa.RecordBatch], name: str) -> Iterator[pa.RecordBatch]:
     """Pack rows whose last column is their bucket."""
     for table in _gathered(batches):
         buckets = table.columns[-1].to_numpy()
         table = table.remove_column(table.num_columns - 1)
-        parts = [
-            {"name": name, "bucket": buckets[rows[0]], "period": period, "rows": _serialize(part)}
+        yield from packed_rows(
+            (name, buckets[rows[0]], period, part)
             for rows in members(buckets)
             for period, part in split_by_period(table.take(rows))
-        ]
-        yield pa.RecordBatch.from_pylist(parts, _SCHEMA)
+        ).to_batches()
 
 
 def unpack(batches: Iterable[pa.RecordBatch], columns: Sequence[str]) -> Iterator[pa.RecordBatch]:

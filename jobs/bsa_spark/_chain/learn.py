@@ -3,6 +3,7 @@
 A sample of each event's pools is enough. What comes to the driver has no row for an advertiser.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -121,7 +122,7 @@ def learn(paired: Paired, history: History) -> Learned:
     """Fit each period's sources alone, so that a backfill equals single runs, and then its days."""
     runner, timeline, days = paired.runner, history.timeline, paired.packed
     rows = paired.rows + sum(each.count for each in history.paired.values())
-    buckets = paired.buckets * runner.bucket_count(rows // paired.buckets)
+    buckets = paired.buckets * math.ceil(runner.bucket_count(rows) / paired.buckets)
     stored = [runner.pack(t.name, each.frame, buckets) for t, each in history.paired.items()]
     # Days of format 1 or 2 were stored without their fits.
     unfitted = [day for day in (*timeline.earlier, *timeline.revised) if day not in history.fits]

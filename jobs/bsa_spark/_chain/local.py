@@ -56,6 +56,8 @@ class LocalRunner(Runner):
 
     def pack(self, name: str, rows: Frame, buckets: int, columns: Sequence[str] = ()) -> list[Part]:
         rows = rows.select(columns) if columns else rows
+        if buckets == 1:
+            return [Part.of(name, 0, period, part) for period, part in udfs.split_by_period(rows)]
         advertisers = rows["advertiser"].cast(pa.string()).fill_null("").to_numpy()
         of_row = pd.util.hash_array(advertisers, categorize=False) % buckets
         return [

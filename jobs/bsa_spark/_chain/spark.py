@@ -1,12 +1,14 @@
 """Running passes in Spark, as grouped pandas UDFs.
 
 Between passes all tables travel as *packed* rows, in one DataFrame. Each of its rows holds one
-bucket's part of one table.
+bucket's part of one table. The few rows that make one bucket are not worth a shuffle, so their
+passes run on the driver.
 """
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
+from typing import TypeAlias
 
 import pandas as pd
 import pyarrow as pa
@@ -14,8 +16,17 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 import bsa_udfs as udfs
+from bsa_spark._chain.local import LocalRunner, Part
 from bsa_spark._chain.runner import Runner
-from bsa_spark._runtime.frames import TableRows, empty_frame, small_frame, union
+from bsa_spark._runtime.frames import (
+    TableRows,
+    empty_frame,
+    from_driver,
+    selected,
+    small_frame,
+    to_driver,
+    union,
+)
 from bsa_spark._runtime.materialization import materialize_by_period
 from bsa_spark._runtime.progress import stage
 from bsa_spark._runtime.queries import Row
@@ -23,18 +34,19 @@ from bsa_spark._runtime.shipping import ship_code
 from bsa_udfs import Pass, Table
 
 ROWS_PER_BUCKET = 60_000
+ONE_BUCKET = 1 / 4  # the share of those rows from which there are at least two
 # Simulation takes about a thousand times as long a row, so its buckets are this much smaller.
 SIMULATION_COST = 30
 _FEW_BUCKETS = 64  # with more, each batch of rows would fall into many tiny parts
 
 
-def _grouped(function: Pass, inputs: Sequence[DataFrame], group: Column, tasks: int) -> DataFrame:
-    def call(packed: pd.DataFrame) -> pd.DataFrame:
-        return udfs.call_on_packed(function, packed)
+Packed: TypeAlias = DataFrame | list[Part]
+_ON_DRIVER = LocalRunner()
 
-    # Adaptive execution sizes tasks by bytes, and would give all this arithmetic to a few.
-    groups = union(inputs).withColumn("group", group).repartition(tasks, "group").groupBy("group")
-    return groups.applyInPandas(call, udfs.PACKED)
+
+def _held(inputs: Sequence[Packed]) -> list[list[Part]]:
+    """Select the inputs that are on the driver."""
+    return [packed for packed in inputs if isinstance(packed, list)]
 
 
 class SparkRunner(Runner):
@@ -45,9 +57,12 @@ class SparkRunner(Runner):
     def stage(self, name: str) -> AbstractContextManager[object]:
         return stage(self.spark, name)
 
-    def pack(
-        self, name: str, rows: DataFrame, buckets: int, columns: Sequence[str] = ()
-    ) -> DataFrame:
+    def bucket_count(self, rows: int) -> int:
+        return max(super().bucket_count(rows), 1 + (rows > ONE_BUCKET * self.rows_per_bucket))
+
+    def pack(self, name: str, rows: DataFrame, buckets: int, columns: Sequence[str] = ()) -> Packed:
+        if buckets == 1:
+            return _ON_DRIVER.pack(name, to_driver(selected(rows, columns) if columns else rows), 1)
         ship_code(self.spark)
         bucket = f"int(pmod(xxhash64(advertiser), {buckets})) AS bucket"
         rows = rows.selectExpr(*(columns or ["*"]), bucket)
@@ -59,18 +74,23 @@ class SparkRunner(Runner):
 
         return rows.mapInArrow(call, udfs.PACKED)
 
-    def unpack(self, packed: DataFrame, table: Table) -> DataFrame:
+    def unpack(self, packed: Packed, table: Table) -> DataFrame:
+        if isinstance(packed, list):
+            rows = _ON_DRIVER.unpack(packed, table).select(table.names)
+            return from_driver(self.spark, rows.cast(udfs.arrow_schema(table.columns)))
         names = table.names
 
         def call(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
             return udfs.unpack(batches, names)
 
         schema = ", ".join(f"`{column.name}` {column.type}" for column in table.columns)
-        return self.select(packed, table.name).select("rows").mapInArrow(call, schema)
+        return packed.where(F.col("name") == table.name).select("rows").mapInArrow(call, schema)
 
     def with_rows(self, rows: TableRows | None, table: Table, more: Sequence[Row]) -> TableRows:
         types = {column.name: column.type for column in table.columns}
         values = [[row[name] for name in types] for row in more]
+        if rows and not more:
+            return rows
         added = small_frame(self.spark, values, types).coalesce(1)  # one file for each period
         if rows is None:
             return TableRows(added, len(more))
@@ -84,19 +104,37 @@ class SparkRunner(Runner):
     def of_advertisers(self, rows: DataFrame, others: DataFrame) -> DataFrame:
         return rows.join(others.select("advertiser"), "advertiser", "left_semi")
 
-    def select(
-        self, packed: DataFrame, *names: str, periods: Collection[str] | None = None
-    ) -> DataFrame:
+    def select(self, packed: Packed, *names: str, periods: Collection[str] | None = None) -> Packed:
+        if isinstance(packed, list):
+            return _ON_DRIVER.select(packed, *names, periods=periods)
         packed = packed.where(F.col("name").isin(list(names)))
         return packed if periods is None else packed.where(F.col("period").isin(list(periods)))
 
-    def by_bucket(self, function: Pass, inputs: Sequence[DataFrame], buckets: int) -> DataFrame:
-        return materialize_by_period(_grouped(function, inputs, F.col("bucket") % buckets, buckets))
+    def _grouped(
+        self, function: Pass, inputs: Sequence[Packed], group: Column, tasks: int
+    ) -> DataFrame:
+        def call(packed: pd.DataFrame) -> pd.DataFrame:
+            return udfs.call_on_packed(function, packed)
+
+        frames = [packed for packed in inputs if not isinstance(packed, list)]
+        if parts := [(*part[:3], part.load()) for held in _held(inputs) for part in held]:
+            frames.append(from_driver(self.spark, udfs.packed_rows(parts)))
+        # Adaptive execution sizes tasks by bytes, and would give all this arithmetic to a few.
+        groups = union(frames).withColumn("group", group).repartition(tasks, "group")
+        return groups.groupBy("group").applyInPandas(call, udfs.PACKED)
+
+    def by_bucket(self, function: Pass, inputs: Sequence[Packed], buckets: int) -> Packed:
+        if len(held := _held(inputs)) == len(inputs):
+            return _ON_DRIVER.by_bucket(function, held, buckets)
+        group = F.col("bucket") % buckets
+        return materialize_by_period(self._grouped(function, inputs, group, buckets))
 
     def by_period(
-        self, function: Pass, inputs: Sequence[DataFrame], tasks: int
+        self, function: Pass, inputs: Sequence[Packed], tasks: int
     ) -> dict[str, pa.Table]:
+        if len(held := _held(inputs)) == len(inputs):
+            return _ON_DRIVER.by_period(function, held, tasks)
         parts = defaultdict(list)
-        for row in _grouped(function, inputs, F.col("period"), max(tasks, 1)).collect():
+        for row in self._grouped(function, inputs, F.col("period"), max(tasks, 1)).collect():
             parts[row.name].append(bytes(row.rows))
         return {name: udfs.deserialize(each) for name, each in parts.items()}

@@ -4,12 +4,16 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
-from bsa_spark._runtime.versions import from_arrow
+from bsa_spark._runtime import sql
+from bsa_spark._runtime.versions import from_arrow, to_arrow
 from bsa_udfs import Column, Table, arrow_type
+
+_held: WeakKeyDictionary[DataFrame, pa.Table] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -18,6 +22,28 @@ class TableRows:
 
     frame: Any  # a DataFrame, or an Arrow table where the passes run without Spark
     count: int
+
+
+def from_driver(spark: SparkSession, rows: pa.Table) -> DataFrame:
+    """Make a frame of rows that the driver holds, and goes on holding while the frame lives."""
+    _held[frame := from_arrow(spark, rows)] = rows
+    return frame
+
+
+def to_driver(frame: DataFrame) -> pa.Table:
+    """Collect a frame of few rows. One that came from the driver needs no query."""
+    return _held[frame] if frame in _held else to_arrow(frame)
+
+
+def selected(frame: DataFrame, columns: Sequence[str], **texts: str) -> DataFrame:
+    """Select some columns, of which those in `texts` are constants. Held rows stay at hand."""
+    found = frame.selectExpr(
+        *(f"{sql.text(texts[c])} AS {c}" if c in texts else f"`{c}`" for c in columns)
+    )
+    if (rows := _held.get(frame)) is not None:
+        cells = (pa.repeat(texts[c], len(rows)) if c in texts else rows[c] for c in columns)
+        _held[found] = pa.table(list(cells), list(columns))
+    return found
 
 
 def small_frame(
@@ -32,7 +58,7 @@ def small_frame(
         pa.array(values, arrow_type(kind))
         for values, kind in zip(columns, types.values(), strict=True)
     ]
-    return from_arrow(spark, pa.table(arrays, list(types)))
+    return from_driver(spark, pa.table(arrays, list(types)))
 
 
 def empty_frame(spark: SparkSession, columns: Sequence[Column]) -> DataFrame:

@@ -129,6 +129,18 @@ def from_arrow(spark: SparkSession, table: "pa.Table") -> DataFrame:
         return spark.createDataFrame(rows, schema)
 
 
+def to_arrow(frame: DataFrame) -> "pa.Table":
+    if parse(pyspark.__version__) >= (4,):
+        return frame.toArrow()
+    import pyarrow as pa
+    from pyspark.sql.pandas.types import to_arrow_schema
+
+    if is_connect(frame.sparkSession):
+        return frame._to_table()[0]  # type: ignore[operator]
+    batches = frame._collect_as_arrow()
+    return pa.Table.from_batches(batches, None if batches else to_arrow_schema(frame.schema))
+
+
 def rebalanced_by_period(frame: DataFrame) -> DataFrame:
     """Shuffle so that small periods share a partition, and a large one takes several."""
     spark = frame.sparkSession

@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 
 from bsa_spark._config.periods import is_date
 from bsa_spark._runtime import sql
-from bsa_spark._runtime.frames import TableRows, conform
+from bsa_spark._runtime.frames import TableRows, conform, selected
 from bsa_spark._runtime.materialization import materialize_by_period
 from bsa_spark._runtime.queries import Row
 from bsa_spark._store.snapshot import Snapshot
@@ -29,7 +29,7 @@ class DeltaArchive(Snapshot[Store]):
         periods = [period for period in periods if period in self.runs]
         if not (parts := self.locate(table, periods, required)):
             return None
-        frame = self.store.read_parts(table, parts).drop("run_id")
+        frame = selected(self.store.read_parts(table, parts), table.names)
         return TableRows(frame, self.estimate_rows(table, periods))
 
     def with_facts(self, days: Sequence[str]) -> list[str]:

@@ -113,6 +113,10 @@ class Backend(ABC):
     def query(self, table: Table, parts: Sequence[Part]) -> Query:
         return self.as_query(self.read_parts(table, parts))
 
+    def runs(self) -> Query:
+        """Open the table `runs` to queries that join it to nothing."""
+        return self.query(tables.RUNS, [Part()])
+
 
 def require_known(where: str, table: Table, properties: dict[str, str]) -> dict[str, str]:
     """Refuse a table that bsa did not write, or that a later release did."""

@@ -33,7 +33,7 @@ def _translated(sql: str) -> str:
 
 class DuckEngine(Engine):
     def __init__(self) -> None:
-        import duckdb  # a job never comes here
+        import duckdb  # a cluster's job never comes here
 
         self._database = duckdb.connect(
             config={

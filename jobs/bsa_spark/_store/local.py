@@ -4,6 +4,7 @@ import json
 import os
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 from urllib.parse import unquote
@@ -30,12 +31,24 @@ class NeedsSpark(BsaError):
 
 class LocalStore(Backend):
     def __init__(self, root: str) -> None:
-        self.place, self.engine = root.rstrip("/") or "/", duck.DuckEngine()
-        self.runner = duck.DuckRunner(self.engine)
+        self.place = root.rstrip("/") or "/"
         self._versions: dict[tuple[str, int | None], DeltaTable] = {}
+
+    @cached_property
+    def engine(self) -> duck.DuckEngine:
+        return duck.DuckEngine()
+
+    @cached_property
+    def runner(self) -> duck.DuckRunner:  # type: ignore[override]
+        return duck.DuckRunner(self.engine)
 
     def _folder(self, table: Table) -> Path:
         return Path(self.place, table.name)
+
+    def _uri(self, table: Table) -> str:
+        if unquote(str(folder := self._folder(table))) != str(folder):
+            raise NeedsSpark(folder, "delta-rs would decode the % in its path")
+        return folder.as_uri()
 
     def _is_there(self, table: Table) -> bool:
         return is_local_delta(str(self._folder(table)))
@@ -46,15 +59,14 @@ class LocalStore(Backend):
             self._open(table)
 
     def _open(self, table: Table, version: int | None = None) -> "DeltaTable":
-        # A job never comes here, so a platform need not have this package.
+        # A cluster's job never comes here, so a platform need not have this package.
         from deltalake import DeltaTable
         from deltalake.exceptions import DeltaError
 
         if (table.name, version) not in self._versions:
-            if unquote(str(folder := self._folder(table))) != str(folder):
-                raise NeedsSpark(folder, "delta-rs would decode the % in its path")
+            folder = self._folder(table)
             try:
-                opened = DeltaTable(folder.as_uri(), version)
+                opened = DeltaTable(self._uri(table), version)
             except (DeltaError, OSError) as error:
                 if version is not None:
                     raise FileNotFoundError(f"{folder} has no version {version}.") from error

@@ -29,7 +29,7 @@ def _restore(stored: Snapshot[Store], table: Table, periods: list[str], run_id: 
     if restored := {p: stored.written(table, p) for p in periods if p not in gone}:
         store, note = stored.store, Commit.note(run_id, (), (), restored=restored)
         rows = store.read_parts(table, parts)
-        with_retries(partial(store.replace, table, rows, [*restored], note), store.where(table))
+        with_retries(partial(store.save, table, rows, note, [*restored]), store.where(table))
     return gone
 
 

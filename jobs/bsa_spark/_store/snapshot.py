@@ -107,7 +107,7 @@ class Snapshot(Generic[B]):
         """Read the successful runs, in the order of their ends."""
         if not has_runs(self.store):
             return []
-        good = self.store.query(tables.RUNS, [Part()]).select(
+        good = self.store.runs().select(
             "unix_micros(started_at) AS began, unix_micros(finished_at) AS ended, settings, "
             f"run_id, periods, row_counts, table_versions, {', '.join(_LATER_LISTS)}",
             "WHERE status = 'succeeded'",
@@ -157,9 +157,7 @@ class Snapshot(Generic[B]):
         writers = {p: [run.run_id for run in self._revisers[p]] for p in periods if p in self.runs}
         if unread := {run for runs in writers.values() for run in runs} - self._learned.keys():
             which = f"WHERE status = 'succeeded' AND {sql.among('run_id', sorted(unread))}"
-            for row in (
-                self.store.query(tables.RUNS, [Part()]).select("run_id, learned", which).rows()
-            ):
+            for row in self.store.runs().select("run_id, learned", which).rows():
                 self._learned[row["run_id"]] = json.loads(row["learned"] or "{}")
         found = {
             p: self._learned[run][p]
@@ -249,7 +247,7 @@ class Snapshot(Generic[B]):
     def _recorded(self, column: str, run: SuccessfulRun) -> dict[str, Any]:
         """Read a column of JSON from a run's record."""
         own = f"WHERE status = 'succeeded' AND run_id = {sql.text(run.run_id)}"
-        [row] = self.store.query(tables.RUNS, [Part()]).select(column, own).rows()
+        [row] = self.store.runs().select(column, own).rows()
         return json.loads(row[column] or "{}")
 
     def propensity_fit(self, period: str) -> dict[str, Any] | None:

@@ -8,13 +8,12 @@ make the same steps at the same time.
 
 from collections.abc import Mapping, Sequence
 
-from bsa_spark._runtime import sql
 from bsa_spark._runtime.conf import setting
 from bsa_spark._runtime.progress import log, stage
 from bsa_spark._store.backend import FORMAT_PROPERTY, NAME_PROPERTY
 from bsa_spark._store.concurrency import with_retries
-from bsa_spark._store.spark import Store, parallel_map
-from bsa_udfs import Column, Table, tables
+from bsa_spark._store.spark import Store, assignments, definitions, parallel_map
+from bsa_udfs import Table, tables
 
 # Time travel ends with the shorter of these, and Delta's default for the first is 7 days.
 _RETENTION = dict.fromkeys(
@@ -50,14 +49,6 @@ _NEUTRAL = {
     },
 }
 _INDEXED_COLUMNS = 5  # the keys, which lead every table
-
-
-def _definitions(columns: Sequence[Column]) -> str:
-    return ", ".join(f"`{c.name}` {c.type} COMMENT {sql.literal(c.comment)}" for c in columns)
-
-
-def _assignments(properties: Mapping[str, object]) -> str:
-    return ", ".join(f"'{key}' = '{value}'" for key, value in properties.items())
 
 
 def _lacking(properties: Mapping[str, str]) -> dict[str, str]:
@@ -96,11 +87,7 @@ def _create(store: Store, table: Table) -> None:
             if column.type == "double"
         },
     }
-    store.spark.sql(
-        f"CREATE TABLE IF NOT EXISTS {store.name(table)} ({_definitions(table.stored_columns)}) "
-        f"USING delta {'' if table is tables.RUNS else 'PARTITIONED BY (period)'} "
-        f"COMMENT {sql.literal(table.comment)} TBLPROPERTIES ({_assignments(properties)})"
-    )
+    store.create(table, properties)
 
 
 def _upgrade(store: Store, table: Table) -> None:
@@ -110,9 +97,9 @@ def _upgrade(store: Store, table: Table) -> None:
         log.info("Upgrading %s", table.name)
         stored, alter = store.read(table).columns, f"ALTER TABLE {store.name(table)}"
         if new := [column for column in table.stored_columns if column.name not in stored]:
-            store.spark.sql(f"{alter} ADD COLUMNS ({_definitions(new)})")
+            store.spark.sql(f"{alter} ADD COLUMNS ({definitions(new)})")
         # The version goes last, since it is what tells the next run that nothing is left to do.
-        store.spark.sql(f"{alter} SET TBLPROPERTIES ({_assignments(lacking)})")
+        store.spark.sql(f"{alter} SET TBLPROPERTIES ({assignments(lacking)})")
 
 
 def upgrade(store: Store, pending: Sequence[Table]) -> None:

@@ -9,12 +9,11 @@ from importlib import metadata
 from secrets import token_hex
 
 from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import functions as F
 
 from bsa_spark._config.periods import Periods
 from bsa_spark._config.settings import Settings
 from bsa_spark._errors import BsaError, listed, plain_message
-from bsa_spark._runtime.frames import TableRows, small_frame
+from bsa_spark._runtime.frames import TableRows, selected, small_frame
 from bsa_spark._runtime.progress import log, stage
 from bsa_spark._store.backend import RECENT_COMMITS, Commit
 from bsa_spark._store.concurrency import file_lock, with_retries
@@ -77,12 +76,14 @@ def _periods_replaced(table: Table, run: RunRecord) -> tuple[list[str], list[str
 
 
 def replace_periods(store: Store, table: Table, frame: DataFrame, run: RunRecord) -> None:
-    columns = (column.name for column in table.stored_columns)
-    rows = frame.withColumn("run_id", F.lit(run.run_id)).select(*columns)
+    columns = [column.name for column in table.stored_columns]
+    rows, count = selected(frame, columns, run_id=run.run_id), run.row_counts.get(table.name)
     own, revised = _periods_replaced(table, run)
     note = Commit.note(run.run_id, own, revised)
     with stage(store.spark, f"Writing {table.name}"):
-        with_retries(lambda: store.replace(table, rows, own + revised, note), store.where(table))
+        with_retries(
+            lambda: store.save(table, rows, note, own + revised, count), store.where(table)
+        )
 
 
 def _version_written(store: Store, table: Table, run: RunRecord, recent: Sequence[Commit]) -> int:
@@ -134,9 +135,9 @@ def _record(store: Store, run: RunRecord) -> None:
     values = asdict(run) | ending
     types = {column.name: column.type for column in tables.RUNS.columns}
     row = small_frame(store.spark, [[values[name] for name in types]], types)
-    writer = row.write.mode("append").option("userMetadata", Commit.note(run.run_id, (), ()))
+    note = Commit.note(run.run_id, (), ())
     with stage(store.spark, "Recording the run"):
-        with_retries(lambda: store.save(tables.RUNS, writer), store.where(tables.RUNS))
+        with_retries(lambda: store.save(tables.RUNS, row, note, count=1), store.where(tables.RUNS))
 
 
 def write_run(

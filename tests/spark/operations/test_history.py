@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from bsa_spark._store.spark import Store
-from support import (
+from support import as_on_a_cluster, (
     assert_same,
     bsa,
     generate,
@@ -31,6 +31,7 @@ def rows_by_period(out, table):
     return stored(out, table).groupby("period").size().to_dict()
 
 
+@as_on_a_cluster()
 def test_a_backfill_and_a_correction_touch_only_their_periods(config):
     out = config.parent / "out"
     newest = stored(out, "evalues")
@@ -63,10 +64,10 @@ def test_failures_are_recorded_without_secrets(config, monkeypatch):
 
     save = Store.save
 
-    def full_disk(store, table, writer):
+    def full_disk(store, table, *more, **named):
         if table.name == "evalues":
             raise OSError("no space left, with the key hunter2hunter2")
-        save(store, table, writer)
+        save(store, table, *more, **named)
 
     monkeypatch.setattr(Store, "save", full_disk)
     second = bsa("run", config, *secret, "--period", DAY, expect=1)
@@ -84,7 +85,7 @@ def test_a_full_disk_gets_a_plain_sentence(config, spark, monkeypatch):
     if not os.path.exists("/dev/full"):
         pytest.skip("there is no /dev/full")
     full = spark._jvm.java.io.FileOutputStream("/dev/full")
-    monkeypatch.setattr(Store, "replace", lambda *arguments: full.write(0))
+    monkeypatch.setattr(Store, "save", lambda *more, **named: full.write(0))
     said = bsa("run", config, "--period", DAY, expect=1).err
     assert said.splitlines()[-1].startswith("Error: A disk is full")
 

@@ -16,7 +16,7 @@ from bsa_spark._runtime.frames import TableRows
 from bsa_spark._store import RunRecord, Snapshot, Store, write_run
 from bsa_spark._store.writer import replace_periods
 from bsa_udfs import tables
-from support import TABLES, bsa, generate, generate_periods, stored, write_project
+from support import TABLES, as_on_a_cluster, bsa, generate, generate_periods, stored, write_project
 
 DAYS = ["2026-01-01", "2026-01-02"]
 DEFAULTS = {
@@ -45,6 +45,7 @@ def eager_session(spark):
         spark.conf.unset(key)
 
 
+@as_on_a_cluster()
 def test_a_sessions_defaults_do_not_raise_the_protocol(eager_session, tmp_path):
     eager_session.sql(f"CREATE SCHEMA eager LOCATION '{tmp_path}/tables'")
     config = write_project(tmp_path, *generate(), output={"schema": "eager"})
