@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 from bsa_spark._store.spark import Store
-from support import as_on_a_cluster, (
+from support import (
+    as_on_a_cluster,
     assert_same,
     bsa,
     generate,
