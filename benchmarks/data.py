@@ -69,6 +69,7 @@ class Data:
             F.concat(F.lit("device_"), device).alias("device"),
             F.concat(F.lit("region_"), region).alias("region"),
             age.alias("age"),
+            (age + _uniform(F.col("person"), 8)).alias("tenure"),  # of 600,000 values
             score.alias("score"),
             (_uniform(F.col("person"), 7) < score).alias("observed"),
             "conversions",

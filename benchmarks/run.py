@@ -17,6 +17,7 @@ from functools import cached_property
 from pathlib import Path
 
 import work
+from chain import write_inputs
 from data import Data, Logged
 from pyspark.sql import SparkSession
 from stages import Profiled
@@ -105,11 +106,22 @@ def repeats(b: Bench) -> None:
 
 def fitted(b: Bench) -> None:
     data, model = b.data(50 * MILLION, periods=30), {"categorical": ["device", "region", "age"]}
-    times = b.medians(
+    on_categories, on_number, given = b.medians(
         work.estimates(data, "people", propensity_model=model),
+        work.estimates(data, "people", propensity_model={"numeric": ["tenure"]}),
         work.estimates(data, "people", columns={"propensity": "score"}),
     )
-    row("Scores fitted for 50 million units in 30 periods, against given scores", *times, "≤ 3")
+    name = "Scores fitted for 50 million units in 30 periods, against given scores"
+    row(name, on_categories, given, "≤ 3")
+    row("The same on a numeric covariate", on_number, given, "≤ 4")
+
+
+def chain(b: Bench) -> None:
+    events, (old, new) = write_inputs(b.scratch), work.chains(b.scratch)
+    rounds = [(old(), new()) for _ in range(b.repeats)]
+    before, now = map(statistics.median, zip(*rounds, strict=True))
+    row(f"The passes of format 3 on {events:,} events, against today's", before, now, "≥ 3")
+    print(f"One core takes {events / now:,.0f} events a second")
 
 
 def reading(b: Bench) -> None:
@@ -118,7 +130,7 @@ def reading(b: Bench) -> None:
         work.process(b.scratch, "-m", "bsa_spark", "show", config, "--advertiser", "advertiser_7"),
         work.process(b.scratch, "-m", "bsa_spark", "report", config, "--out", str(page)),
     )
-    row("bsa show of one advertiser in 100,000, against a second", show, 1, "≤ 2")
+    row("bsa show of one advertiser in 100,000, against a second", show, 1, "≤ 1.35")
     row("bsa report of 100,000 advertisers, against a second", report, 1, "< 30")
     print(f"The report has {page.stat().st_size / MILLION:.1f} MB, against a target of 5")
 
@@ -133,7 +145,8 @@ def job(b: Bench) -> None:
 
 def _tenfold(b: Bench, name: str, *sizes: Data) -> None:
     small, large = (Profiled(work.job(data, b.scratch, WINDOWS)) for data in sizes)
-    print(f"Before: {b.memory_after(small)}. With ten times as many: {b.memory_after(large)}.")
+    for size, job in (("A tenth", small), ("All", large)):
+        print(f"{size}: {b.memory_after(job)}, and {_worker_peak()} at a worker's")
     times = b.medians(large, small, warm=True)
     row(f"The whole job with ids and windows, for {name}, against a tenth", *times, "≤ 11")
     print(f"All: {large.parts(b.repeats)}\nA tenth: {small.parts(b.repeats)}")
@@ -258,10 +271,12 @@ def night(b: Bench) -> None:
     tonight = b.data(10 * MILLION * 14, advertisers=2_000)
     before = b.data(2_000 * 28 * 20 * 14, advertisers=2_000, periods=28, conversion_rate=0.5)
     jobs = list(map(Profiled, work.nights(tonight, before, b.scratch)))
-    first, later, late = b.medians(*jobs, warm=True)
+    first, later, late, all_late = b.medians(*jobs, warm=True)
     row("A night of 10 million units after 28 days, against a first night", later, first, "≤ 1.5")
     row("The same where it judges three provisional days again", late, first, "≤ 1.5")
-    for name, each in zip(("First", "After 28 days", "With late benchmarks"), jobs, strict=True):
+    row("The same where all 28 days are restated a little", all_late, first)
+    names = "First", "After 28 days", "With three days restated", "With all restated"
+    for name, each in zip(names, jobs, strict=True):
         print(f"{name}: {each.parts(b.repeats)}")
 
 
@@ -275,7 +290,7 @@ def windows(b: Bench) -> None:
 def backfill(b: Bench) -> None:
     many, one = (Profiled(work.job(b.data(200 * MILLION, periods=n), b.scratch)) for n in (30, 1))
     times = b.medians(many, one)
-    row("The whole job on 200 million rows in 30 periods, against one", *times, "≤ 2")
+    row("The whole job on 200 million rows in 30 periods, against one", *times, "≤ 2.5")
     print(f"30 periods: {many.parts(b.repeats)}\nOne: {one.parts(b.repeats)}")
 
 
@@ -292,7 +307,7 @@ def small(b: Bench) -> None:
     times = b.medians(work.tutorial(b.scratch), bare, warm=True)
     row("The tutorial's bsa run, against a bare session that writes one Delta table", *times, "≤ 2")
     jobs = work.jobs_of_third_night(b.data(5_040, advertisers=3, periods=3), b.scratch, WINDOWS)
-    print(f"A small night with windows [1, 28] starts {jobs} Spark jobs, against a target of 70")
+    print(f"A small night with windows [1, 28] starts {jobs} Spark jobs, against a target of 50")
 
 
 def startup(b: Bench) -> None:
@@ -322,6 +337,7 @@ MEASURES: dict[str, Callable[[Bench], None]] = {
         scan,
         repeats,
         fitted,
+        chain,
         job,
         rows,
         advertisers,

@@ -15,6 +15,7 @@ PARTS = {
     "Opening": "opening",
     "Scanning": "scanning",
     "Checking": "checking benchmarks and keys",
+    "Comparing": "comparing",
     "Reading": "reading earlier runs",
     "Pairing": "pairing",
     "Learning": "learning",

@@ -1,5 +1,6 @@
 """The pieces of work that the benchmarks time. Each function prepares one, and returns it."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -39,6 +40,7 @@ from bsa_udfs import tables
 from bsa_udfs._arrow import to_frame
 
 ROOT = Path(__file__).resolve().parent.parent
+FORMAT_3 = "2376e05"
 Work = Callable[[], object]
 
 BARE_SESSION = """
@@ -153,8 +155,8 @@ def last_night(data: Data, scratch: Path, windows: Sequence[int]) -> Work:
     return lambda: bsa.run(settings, last, data.spark)
 
 
-def nights(tonight: Data, before: Data, scratch: Path) -> tuple[Work, Work, Work]:
-    """A night of units and a log: the first, one after 28 days, and one that refreshes three."""
+def nights(tonight: Data, before: Data, scratch: Path) -> tuple[Work, ...]:
+    """A night of units and a log: the first, one after 28 days, and with 3 or all restated."""
     day, stored, settled = "2026-01-29", before.root / "stored_days", tempfile.mkdtemp(dir=scratch)
     old = {"path": before.path("benchmarks"), "settles_after": 3, "optional": True}
     new = {"path": tonight.path("benchmarks"), "settles_after": 3, "constants": {"period": day}}
@@ -177,6 +179,8 @@ def nights(tonight: Data, before: Data, scratch: Path) -> tuple[Work, Work, Work
     grown = "total * CASE WHEN period >= '2026-01-26' THEN 1.1 ELSE 1 END"
     rows = before.read("benchmarks").withColumn("total", F.expr(grown))
     rows.write.mode("overwrite").parquet(restated := str(scratch / "restated"))
+    rows = rows.withColumn("total", 1.01 * F.col("total"))
+    rows.write.mode("overwrite").parquet(all_restated := str(scratch / "all_restated"))
     old = old | {"path": restated}  # an export that has not changed would have stalled
     shutil.copytree(stored, settled, dirs_exist_ok=True)
     run(units | {"benchmarks": [new, old]}, settled, "2026-03-01")
@@ -184,6 +188,7 @@ def nights(tonight: Data, before: Data, scratch: Path) -> tuple[Work, Work, Work
         partial(night, None, [new], "2026-03-01"),
         partial(night, settled, [new], "2026-03-01"),
         partial(night, stored, [new, old], "2026-01-30"),
+        partial(night, stored, [new, old | {"path": all_restated}], "2026-01-30"),
     )
 
 
@@ -261,6 +266,21 @@ def jobs_of_third_night(data: Data, scratch: Path, windows: Sequence[int]) -> in
         before = scheduler.nextJobId()
         bsa.run(settings, day, data.spark)
     return scheduler.nextJobId() - before
+
+
+def chains(scratch: Path) -> list[Callable[[], float]]:
+    """Time `chain.py` in new processes: on the code of format 3, from git, and on today's."""
+    (old := scratch / FORMAT_3).mkdir()
+    code = subprocess.check_output(["git", "archive", FORMAT_3], cwd=ROOT)
+    subprocess.run(["tar", "-x"], input=code, cwd=old, check=True)
+
+    def run(root: Path) -> float:
+        path = os.pathsep.join(str(root / folder) for folder in ("", "udfs", "jobs"))
+        command = [sys.executable, ROOT / "benchmarks" / "chain.py", scratch]
+        settings = {"PYTHONPATH": path, "OMP_NUM_THREADS": "1"}
+        return float(subprocess.check_output(command, env=os.environ | settings))
+
+    return [partial(run, old), partial(run, ROOT)]
 
 
 def process(scratch: Path, *arguments: str, status: int = 0) -> Work:

@@ -7,7 +7,7 @@ from bsa_core._analysis import fit_model
 from bsa_core._arrays import Array, group_sum, members, scattered, summing_matrix
 from bsa_core._batch import Batch, BatchBenchmarks, BatchEvents, GivenPriors, PoolFits, shared_prior
 from bsa_core._ipw.estimates import estimates_from_sums, event_status
-from bsa_core._ipw.logistic import MAX_ITERATIONS, TOLERANCE, fit_logistic
+from bsa_core._ipw.logistic import MAX_ITERATIONS, TOLERANCE, Regression, fit_logistic
 from bsa_core._ipw.sketch import SLOTS
 from bsa_core._ipw.sums import SUMS, Sum, Sums, sums_of
 from bsa_core._labels import flag_names, flag_where

@@ -19,6 +19,7 @@ from bsa_core._verdicts.unseen import unseen_chances
 LEAST_POOLED = 100  # the fewest advertisers with a large event for which the priors are fitted
 _MOST_FITTED = 12_000  # the priors are fitted to a sample of about this many events
 _EM_STEPS = 40
+_LEAST = 1e-18  # a product of two such chances still fits single precision
 _PSEUDO_COUNT = 0.1  # is added to each component's count, so that no weight reaches 0
 
 
@@ -78,13 +79,21 @@ def condition(
 
     The second is scaled so that its product with `given_u` and the likelihood adds up to 1.
     """
-    marginal, used = likelihood @ given_u.T, evidence.informs_advertiser
-    add = summing_matrix(pool[used], pool.max() + 1, evidence.totals.tempering[used])
-    log = add @ np.log(marginal[used]) + np.log(u_prior + 1e-300)
-    posterior = normalised(np.exp(np.maximum(log - log.max(1, keepdims=True), -300)))
+    marginal, used, kind = likelihood @ given_u.T, evidence.informs_advertiser, likelihood.dtype
+    add = summing_matrix(pool, pool.max() + 1, np.where(used, evidence.totals.tempering, 0))
+    log = add.astype(kind) @ np.log(marginal) + np.log(u_prior + 1e-300).astype(kind)
+    log -= log.max(1, keepdims=True)
+    posterior = normalised(np.exp(np.maximum(log, np.log(np.finfo(kind).tiny) / 2)))
     leave_one_out = posterior[pool]
-    leave_one_out[used] /= marginal[used]
-    return posterior, leave_one_out / np.einsum("ij,ij->i", leave_one_out, marginal)[:, None]
+    # An event that does not inform its advertiser has no part in the posterior.
+    marginal[~used] = np.einsum("ij,ij->i", leave_one_out[~used], marginal[~used])[:, None]
+    leave_one_out /= marginal
+    return posterior, leave_one_out
+
+
+def _single(chances: Array, least: float = 0) -> Array:
+    """Round chances to single precision, in which EM is twice as fast. Tiny ones get `least`."""
+    return np.where(chances < _LEAST, least, chances).astype(np.float32)
 
 
 def fit_prior(
@@ -107,13 +116,13 @@ def fit_prior(
     sampled = np.floor((pool + 1) * share) > np.floor(pool * share)  # evenly spaced, whole pools
     evidence = evidence[evidence.informs_prior][sampled]
     pool = np.unique(pool[sampled], return_inverse=True)[1]
-    likelihood, components = evidence.theta_likelihood(), grid.components()
+    likelihood, components = _single(evidence.theta_likelihood(), _LEAST), grid.components()
     has_evidence = group_sum(pool, evidence.informs_advertiser, pool.max() + 1) > 0
     u_weights = v_weights = np.r_[0.5, np.full(len(components) - 1, 0.5 / (len(components) - 1))]
     for _ in range(_EM_STEPS):
         u_prior, given_u = prior._replace(of_advertiser=u_weights, of_event=v_weights).matrices()
-        posterior, leave_one_out = condition(likelihood, evidence, pool, u_prior, given_u)
-        u_likelihood = posterior[has_evidence].sum(0) / u_prior
+        posterior, leave_one_out = condition(likelihood, evidence, pool, u_prior, _single(given_u))
+        u_likelihood = posterior[has_evidence].sum(0, float) / u_prior
         u_counts = u_weights * (components[:, grid.ZERO] @ u_likelihood)
         v_counts = v_weights * np.tensordot(components, leave_one_out.T @ likelihood, 2)
         u_weights, v_weights = normalised(np.stack([u_counts, v_counts]) + _PSEUDO_COUNT)

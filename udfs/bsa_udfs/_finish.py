@@ -188,7 +188,7 @@ def finish_bucket(
     changes, earlier = from_frame(changes_found), from_frame(stored_incidents)
     locate_changes(changes, earlier, breakdown_sums, timeline)
     incidents, listed = _incidents(
-        concat(rows, usual), changes, earlier, timeline, fleet, news_scope
+        concat(rows, usual.assign(silent_since=None)), changes, earlier, timeline, fleet, news_scope
     )
     return {
         VERDICTS.name: to_table(rows[rows["period"] != timeline.previous], VERDICTS.columns),

@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 
 from bsa_core._kernels import Array, members
 
+_MOST_ID = 2.0**62
 EMPTY = pd.DataFrame()  # stands for a table of which a bucket has no row
 
 
@@ -25,7 +26,11 @@ def with_columns(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
 
 def concat(*frames: pd.DataFrame) -> pd.DataFrame:
     """Stack frames. Those with no rows are left out, so that they change no column's type."""
-    return pd.concat([frame for frame in frames if len(frame)] or frames, ignore_index=True)
+    first, *others = parts = [frame for frame in frames if len(frame)] or list(frames)
+    if others and all(first.dtypes.equals(other.dtypes) for other in others):
+        # pandas would look at each cell of a column of text, to see whether all are null.
+        return pd.DataFrame({k: np.concatenate([part[k] for part in parts]) for k in first})
+    return pd.concat(parts, ignore_index=True)
 
 
 def as_text(values: pd.Series) -> pa.Array:
@@ -67,8 +72,10 @@ def group_ids(frame: pd.DataFrame, keys: Sequence[str], within: Array | None = N
     for values in (frame[key] for key in keys if len(frame)):
         is_numeric = values.dtype.kind in "biuf"
         codes = _ranks(values.to_numpy()) if is_numeric else numbered(as_text(values))[0]
-        ids = _ranks(ids * (codes.max() + 1) + codes)
-    return ids
+        if ids.max() * float(codes.max() + 1) > _MOST_ID:
+            ids = _ranks(ids)
+        ids = ids * (codes.max() + 1) + codes
+    return _ranks(ids) if keys and len(frame) else ids
 
 
 def in_periods(rows: pd.DataFrame, periods: Iterable[str]) -> pd.DataFrame:

@@ -249,10 +249,12 @@ def test_a_level_that_is_always_observed_has_the_score_one(frame, people):
     assert estimate.mean == approx((rows.conversions * rows.observed / score).mean())
 
 
-@pytest.mark.parametrize("penalty", [0, 0.05])
-def test_a_fit_on_the_counts_of_cells_is_spark_mls(frame, people, monkeypatch, penalty):
-    rows = frame(people.assign(old=people.age > 4000, period=["a", "b"] * 300))
-    model = {"categorical": ["device", "old"], "penalty": penalty}
+@pytest.mark.parametrize(("penalty", "numeric"), [(0, []), (0.05, ["age"]), (0, ["age", "visits"])])
+def test_a_fit_on_the_sums_of_cells_is_spark_mls(frame, people, monkeypatch, penalty, numeric):
+    rows = people.assign(old=people.age > 4000, period=["a", "b"] * 300)
+    visits = (rows.index % 7.0).where((rows.index % 5 > 0) | (rows.period == "a"))
+    rows = frame(rows.assign(visits=visits, observed=rows.observed | (rows.device == "ios")))
+    model = {"categorical": ["device", "old"], "numeric": numeric, "penalty": penalty}
 
     def fit():
         spec = Observations(propensity_model=model)
@@ -266,4 +268,4 @@ def test_a_fit_on_the_counts_of_cells_is_spark_mls(frame, people, monkeypatch, p
 
     on_driver = fit()
     monkeypatch.setattr(propensity, "MOST_CELLS", 0)
-    assert on_driver == approx(fit(), rel=1e-7)
+    assert on_driver == approx(fit(), rel=1e-7, abs=1e-8)

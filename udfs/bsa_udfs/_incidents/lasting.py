@@ -80,30 +80,28 @@ def _size(rows: Sequence[Row]) -> Incident:
     return found | {"likely_cause": Cause(rows[int(gaps.argmax())]["likely_cause"]).name}
 
 
-def _is_beyond_fleet(row: Row, fleet: FleetState) -> bool:
-    """Tell whether a flagged total is off by more than the fleet's own gap and spread explain.
+def _is_beyond_fleet(rows: pd.DataFrame, sign: int, fleet: FleetState) -> pd.Series:
+    """Tell whether totals are off to one side by more than the fleet's own gap and spread explain.
 
-    Its own interval decides, since a pooled verdict may rest on that very gap.
+    Their own intervals decide, since a pooled verdict may rest on that very gap.
     """
-    sign, nearest = (-1, "_upper") if row["verdict"] == Verdict.too_low else (1, "_lower")
-    typical = fleet.ratios.get(row["event"], 1)
-    spread = fleet.spreads.get(row["event"], fleet.spreads.get(None, 0))
-    if not (spread or sign * (typical - 1) > row["tolerance"] / 2):
-        return True
-    margin = max(row["tolerance"], sign * math.expm1(sign * _OUTSIDE * spread))
-    return sign * ((1 + row[f"bias{nearest}"]) / typical - 1) > margin
+    event, tolerance = rows["event"], rows["tolerance"]
+    typical = event.map(lambda name: fleet.ratios.get(name, 1))
+    spread = event.map(lambda name: fleet.spreads.get(name, fleet.spreads.get(None, 0)))
+    is_shared = (spread != 0) | (sign * (typical - 1) > tolerance / 2)
+    margin = np.maximum(tolerance, sign * np.expm1(sign * _OUTSIDE * spread))
+    nearest = rows["bias_upper" if sign < 0 else "bias_lower"]
+    return ~is_shared | (sign * ((1 + nearest) / typical - 1) > margin)
 
 
 def _biases(
     rows: pd.DataFrame, fleet: FleetState
 ) -> Iterator[tuple[str, Owner, list[Row], Incident]]:
     """Yield each pool that is flagged beyond the fleet, with its id's stem, its rows and values."""
-    for direction in (Verdict.too_low, Verdict.too_high):
-        off = _where(rows, rows["verdict"] == direction)
-        off = [
-            row for row in off if row["event"] not in fleet.dead and _is_beyond_fleet(row, fleet)
-        ]
-        for owner, own in _by_owner(off):
+    for direction, sign in ((Verdict.too_low, -1), (Verdict.too_high, 1)):
+        off = rows[(rows["verdict"] == direction) & ~rows["event"].isin(fleet.dead)]
+        beyond = _where(off, _is_beyond_fleet(off, sign, fleet)) if len(off) else []
+        for owner, own in _by_owner(beyond):
             values = _size(own) | {"kind": "lasting_bias", "direction": direction.name}
             yield stem(owner, "lasting_bias", direction.name), owner, own, values
 

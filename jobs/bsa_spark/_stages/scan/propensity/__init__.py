@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from bsa_spark._config.inputs import PropensityModel
@@ -17,11 +17,13 @@ from bsa_spark._inputs import Input, is_good, values
 from bsa_spark._runtime.frames import small_frame
 from bsa_spark._runtime.materialization import materialize
 from bsa_spark._stages.scan.propensity.on_driver import DriverFit
+from bsa_spark._stages.scan.propensity.with_numbers import NumberFit, extents, fit_together
 from bsa_spark._stages.scan.repeats import spelling_of
 from bsa_spark._stages.scan.sums import CHANGED, count_of_units
 from bsa_udfs import KEYS
 
 MOST_CELLS = 100_000  # of all periods together, for a fit on the driver
+_MOST_NUMBERS = 10  # likewise, since a query sums every pair of them
 
 
 @dataclass(frozen=True)
@@ -38,16 +40,21 @@ def _with_clean_levels(rows: DataFrame, model: PropensityModel) -> DataFrame:
     return rows.withColumns({name: F.coalesce(key, F.lit("")) for name, key in keys.items()})
 
 
-def _cells(opened: Input, model: PropensityModel, rows: DataFrame, by: list[str]) -> DataFrame:
+def _has_bad_key(opened: Input, rows: DataFrame) -> Column:
+    return opened.has_bad_key(rows, opened.present(*KEYS[1:], "unit"))
+
+
+def _cells(
+    opened: Input, model: PropensityModel, rows: DataFrame, by: list[str], *more: Column
+) -> DataFrame:
     """Count the units by their covariates as they are written, and then clean those few cells.
 
     The result has a row for each `spelling` of every period. `is_fitted` marks the cells that go
     into the fit: those of good units, in the wanted periods.
     """
-    has_bad_key = opened.has_bad_key(rows, opened.present(*KEYS[1:], "unit"))
-    marks = is_good().alias("is_good"), has_bad_key.alias("has_bad_key")
+    marks = is_good().alias("is_good"), _has_bad_key(opened, rows).alias("has_bad_key")
     counts = count_of_units(rows).alias("n"), F.count_if("observed").alias("r")
-    cells = materialize(rows.groupBy(*by, *marks).agg(*counts))
+    cells = materialize(rows.groupBy(*by, *marks).agg(*counts, *more))
     cells = cells.withColumns({"spelling": spelling_of(by), "fault": F.lit("")})
     cells = opened.cleaned(_with_clean_levels(cells, model), opened.present("period"), every=True)
     if not opened.has("period"):
@@ -61,22 +68,32 @@ def _cells(opened: Input, model: PropensityModel, rows: DataFrame, by: list[str]
 def _on_driver(
     opened: Input, model: PropensityModel, min_score: float, rows: DataFrame, by: list[str]
 ) -> Fitted | None:
-    """Fit on the driver, unless the cells are too many. The rows are read twice, and not kept."""
-    if (cells := _cells(opened, model, rows, by)).count() > MOST_CELLS:
+    """Fit on the driver, unless the cells are too many. The rows are read again, and not kept."""
+    numbers = [f"x{i}" for i in range(len(model.numeric))]
+    by = [name for name in by if name not in numbers]
+    cells = _cells(opened, model, rows, by, *extents(rows, numbers))
+    if cells.count() * max(len(numbers), 1) > MOST_CELLS:
         return None
     every = pd.DataFrame(cells.collect(), columns=cells.columns)
-    scores, fits, notes = dict.fromkeys(every["spelling"].tolist(), 1.0), {}, []
-    levels = [name for name in by if name != "period"]
-    for period, part in every[every["is_fitted"].astype(bool)].groupby("period"):
-        groups = part.groupby(levels)
-        fit = DriverFit(opened, model, min_score, groups[["n", "r"]].sum().reset_index())
-        fits[period] = fit.solve()
-        scores |= zip(part["spelling"].tolist(), fit.scores[groups.ngroup()].tolist(), strict=True)
-        notes += fit.notes
-    table = small_frame(opened.spark, scores.items(), {"cell": "bigint", "score": "double"})
-    rows = rows.withColumn("cell", spelling_of(by)).join(F.broadcast(table), "cell", "left")
-    score = F.coalesce("score", F.raise_error(CHANGED).cast("double"))
-    return Fitted(rows.withColumn("score", score), fits, notes, bool(every["has_bad_key"].any()))
+    periods = list(every[every["is_fitted"].astype(bool)].groupby("period"))
+    kind = NumberFit if numbers else DriverFit
+    fits: dict[str, Any] = {period: kind(opened, model, min_score, x) for period, x in periods}
+    for fit in fits.values():
+        fit.choose_terms()
+    rows = rows.withColumn("cell", spelling_of(by))
+    scores, is_scored = dict.fromkeys(every["spelling"].tolist(), 1.0), bool(numbers and fits)
+    if is_scored:
+        is_fitted = is_good() & ~_has_bad_key(opened, rows)
+        rows = fit_together(list(fits.values()), rows, is_fitted, scores, min_score)
+    described = {period: fit.solve() for period, fit in fits.items()}
+    if not is_scored:
+        for fit in fits.values():
+            scores |= zip(fit.spellings.tolist(), fit.scores[fit.cell_of].tolist(), strict=True)
+        table = small_frame(opened.spark, scores.items(), {"cell": "bigint", "score": "double"})
+        rows = rows.join(F.broadcast(table), "cell", "left")
+    rows = rows.withColumn("score", F.coalesce("score", F.raise_error(CHANGED).cast("double")))
+    notes = [note for fit in fits.values() for note in fit.notes]
+    return Fitted(rows, described, notes, bool(every["has_bad_key"].any()))
 
 
 def _in_spark(
@@ -92,6 +109,7 @@ def _in_spark(
     score, fits, notes = F.when(F.lit(False), 1.0), {}, []
     for name in sorted(names):
         fit = SparkFit(opened, model, min_score, cells.where(period == name))
+        fit.choose_terms()
         fits[name] = fit.solve()
         score = score.when(F.col("fitted_for") == name, fit.score)
         notes += fit.notes
@@ -107,6 +125,7 @@ def fit_scores(opened: Input, model: PropensityModel, min_score: float, rows: Da
     covariates = [f"x{i}" for i in range(len(model.numeric))]
     covariates += [f"level{i}" for i in range(len(model.categorical))]
     by = [*opened.present("period"), *covariates]
-    fitted = None if model.numeric else _on_driver(opened, model, min_score, rows, by)
+    is_wide = len(model.numeric) > _MOST_NUMBERS
+    fitted = None if is_wide else _on_driver(opened, model, min_score, rows, by)
     fitted = fitted or _in_spark(opened, model, min_score, rows, by)
     return replace(fitted, rows=fitted.rows.drop(*covariates, "cell", "fitted_for"))

@@ -112,8 +112,20 @@ class PropensityFit(ABC):
                 rows = [row for row in rows if row.r < row.n]
         return [Term(f"{name}={row.name}", column, row.name) for row in rows[1:]]
 
-    def solve(self) -> dict[str, Any]:
-        """Fit the model, and describe it. Where all or none are observed, all scores stay 1."""
+    def _add_number(
+        self, column: str, name: str, mean: float | None, least: float, most: float, empty: int
+    ) -> None:
+        """Add a number's terms. An empty value takes the mean, and a term of its own."""
+        if mean is None or (least == most and not empty):
+            self._note_unused(name, "is empty" if mean is None else "has the same value")
+        if mean is not None and least < most:
+            self.terms.append(Term(name, column, is_number=True, centre=mean, spread=most - least))
+        if empty:
+            self.empty[name] = empty
+            self.terms += [Term(f"{name} is empty", column)] * (mean is not None)
+
+    def choose_terms(self) -> None:
+        """Add the categories' terms to the numbers'."""
         for i, name in enumerate(self.model.categorical):
             self.terms += self._categorical(f"level{i}", name)
         if len(self.terms) > MOST_TERMS:
@@ -121,6 +133,9 @@ class PropensityFit(ABC):
                 f"the covariates and their levels make {len(self.terms):,} terms, and the limit is "
                 f"{MOST_TERMS:,}. Merge levels, or use fewer covariates."
             )
+
+    def solve(self) -> dict[str, Any]:
+        """Fit the terms, and describe the model. If all or none are observed, scores stay 1."""
         units, observed = self._uncertain()
         if observed in (0, units):
             return {"rows": units, "observed": observed}

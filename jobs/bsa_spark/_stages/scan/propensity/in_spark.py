@@ -29,26 +29,10 @@ class SparkFit(PropensityFit):
         super().__init__(opened, model, least_score)
         self.cells, self.score = cells, F.lit(1.0)
         for i, name in enumerate(model.numeric):
-            self.terms += self._numeric(f"x{i}", name)
-
-    def _numeric(self, column: str, name: str) -> list[Term]:
-        """Make a number's terms. An empty value takes the mean, and a term of its own."""
-        x, n = F.col(column), F.col("n")
-        [(mean, least, most, empty)] = self.cells.agg(
-            F.try_divide(F.sum(n * x), F.sum(F.when(x.isNotNull(), n))),
-            F.min(x),
-            F.max(x),
-            F.sum(F.when(x.isNull(), n)),
-        ).collect()
-        terms = []
-        if mean is None or (least == most and not empty):
-            self._note_unused(name, "is empty" if mean is None else "has the same value")
-        if mean is not None and least < most:
-            terms.append(Term(name, column, is_number=True, centre=mean, spread=most - least))
-        if empty:
-            self.empty[name] = empty
-            terms += [Term(f"{name} is empty", column)] * (mean is not None)
-        return terms
+            x, n = F.col(f"x{i}"), F.col("n")
+            mean = F.try_divide(F.sum(n * x), F.sum(F.when(x.isNotNull(), n)))
+            [extent] = cells.agg(mean, F.min(x), F.max(x), F.sum(F.when(x.isNull(), n))).collect()
+            self._add_number(f"x{i}", name, *extent)
 
     def _levels(self, column: str) -> Sequence[Level]:
         counts = self.cells.groupBy(column).agg(F.sum("n").alias("n"), F.sum("r"))

@@ -7,18 +7,24 @@ import numpy as np
 import pandas as pd
 from scipy.special import xlog1py, xlogy
 
-from bsa_core._kernels import fit_logistic
+from bsa_core._kernels import Array, fit_logistic
 from bsa_spark._config.inputs import PropensityModel
 from bsa_spark._inputs import Input
-from bsa_spark._stages.scan.propensity.fit import Level, PropensityFit, Tally
+from bsa_spark._stages.scan.propensity.fit import Level, PropensityFit, Tally, Term
 
 
 class DriverFit(PropensityFit):
     def __init__(
-        self, opened: Input, model: PropensityModel, least_score: float, cells: pd.DataFrame
+        self, opened: Input, model: PropensityModel, least_score: float, spellings: pd.DataFrame
     ) -> None:
+        """Merge the `spellings` of each cell, whose levels are clean."""
         super().__init__(opened, model, least_score)
-        self.cells, self.scores = cells, np.ones(len(cells))
+        groups = spellings.groupby(
+            ["period", *(f"level{i}" for i in range(len(model.categorical)))]
+        )
+        self.cells = groups[["n", "r"]].sum().reset_index()
+        self.spellings, self.cell_of = spellings["spelling"].to_numpy(), groups.ngroup().to_numpy()
+        self.scores = np.ones(len(self.cells))
 
     def _levels(self, column: str) -> Sequence[Level]:
         counts = self.cells.groupby(column)[["n", "r"]].sum()
@@ -32,15 +38,20 @@ class DriverFit(PropensityFit):
         n, r = self.cells.loc[self._is_uncertain(), ["n", "r"]].sum()
         return int(n), int(r)
 
-    def _regress(self) -> Sequence[float]:
-        cells = self.cells[fitted := self._is_uncertain()]
+    def _marks(self, terms: Sequence[Term]) -> Array:
+        """Number the term that each uncertain cell has of each category."""
+        cells = self.cells[self._is_uncertain()]
         numbers: dict[str, dict[str | None, int]] = {}
-        for number, term in enumerate(self.terms, 1):
+        for number, term in enumerate(terms, 1):
             numbers.setdefault(term.column, {})[term.level] = number
         marks = np.zeros((len(cells), len(numbers)), int)
         for at, (column, of_levels) in enumerate(numbers.items()):
             marks[:, at] = cells[column].map(of_levels).fillna(0)
-        n, r = cells[["n", "r"]].to_numpy(float).T
+        return marks
+
+    def _regress(self) -> Sequence[float]:
+        fitted, marks = self._is_uncertain(), self._marks(self.terms)
+        n, r = self.cells.loc[fitted, ["n", "r"]].to_numpy(float).T
         beta, self.scores[fitted] = fit_logistic(marks, len(self.terms), n, r, self.model.penalty)
         return list(map(float, beta))
 
@@ -56,8 +67,12 @@ class DriverFit(PropensityFit):
             "residual": float(n @ p - r.sum()),
         }
 
+    def _weights(self) -> pd.Series:
+        """Sum the weights of each cell."""
+        return self.cells["r"] / np.maximum(self.scores, self.least_score)
+
     def _tallies(self) -> Sequence[Tally]:
-        cells = self.cells.assign(w=self.cells["r"] / np.maximum(self.scores, self.least_score))
+        cells = self.cells.assign(w=self._weights())
         sums = cells[["n", "n", "r", "w"]].astype(float)
         columns = (f"level{i}" for i in range(len(self.model.categorical)))
         return [Tally("", None, *sums.sum())] + [
