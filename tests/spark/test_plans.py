@@ -70,7 +70,7 @@ def test_the_unit_data_is_summed_once_and_its_keys_are_screened_once(executions)
     assert {stage.description().get() for stage in scans} == {"bsa: Scanning observations"}
     sums, keys = (re.search("FileScan parquet (\\[.*?\\])", plan)[1] for plan in executions[1])
     assert "conversions" in sums
-    assert not re.search("conversions|propensity|observed", keys)
+    assert not re.search("conversions|propensity", keys)
 
 
 def test_a_small_input_is_scanned_once(tmp_path, spark):

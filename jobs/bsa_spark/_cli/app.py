@@ -1,6 +1,7 @@
 """The commands and their options. Spark is imported only once the settings are checked."""
 
 import json
+import gc
 import os
 import shlex
 import shutil
@@ -497,5 +498,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def script() -> None:
     """Serve as the entry point. Some platforms fail a task on any SystemExit, even of status 0."""
-    if status := main():
+    # Collecting the libraries' objects, as they load and at the end, would slow a short command.
+    gc.set_threshold(100_000)
+    status = main()
+    gc.freeze()
+    if status:
         raise SystemExit(status)

@@ -62,8 +62,9 @@ class Screen:
             rows = rows.where(F.xxhash64("unit").bitwiseAND(ONE_IN - 1) == 0)
         rows = self._cleaned(rows.join(self._bits, "spelling"), ["advertiser", "unit"])
         by = F.xxhash64("unit").alias("suspect"), F.xxhash64("advertiser", "word")
-        bits = F.bit_count(F.bit_or(F.when(is_good(), F.col("bit")).otherwise(0)))
-        count, needs_look = F.count("*"), F.bool_or(F.col("observed") | ~is_good())
+        bit = F.when(is_good(), F.col("bit")).otherwise(0)
+        bits = F.bit_count(F.bit_or(bit))
+        count, needs_look = F.count("*"), F.bool_or(F.col("observed") | (bit == 0))
         is_suspect = (count > bits) & F.coalesce(needs_look, F.lit(True))
         return rows.groupBy(*by).agg(count.alias("rows"), is_suspect.alias("is_suspect"))
 
