@@ -49,7 +49,8 @@ def instant(
     text = values.trimmed(cell.cast("string"))
     # Most periods fail the first test, which is cheap.
     is_count = cell.cast("string").startswith("1") & text.rlike(dates.EPOCH)
-    found = [_from_epoch(F.when(is_count, F.substring_index(text, ".", 1).cast("bigint")))]
+    seconds = F.substring(F.regexp_replace(text, r"\D", ""), 1, 10)
+    found = [F.timestamp_seconds(F.when(is_count, seconds).cast("bigint"))]
     if has_zone:
         found.append(F.try_to_timestamp(F.when(text.rlike(dates.WITH_OFFSET), text)))
     if has_zone and written_in:

@@ -26,7 +26,7 @@ SERIAL = r"^([45]\d)[, ]?(\d{3})(?:[.,]\d+)?$"
 SERIAL_EPOCH, SERIALS = date(1899, 12, 30), range(40_179, 54_789)
 # Counts since 1970, by their units in a second. They are taken for times from 2001 to 2033.
 EPOCHS = {unit: range(10**9 * unit, 2 * 10**9 * unit) for unit in (1, 10**3, 10**6, 10**9)}
-EPOCH = r"^1\d{9}(?:\d{3}){0,3}(?:\.\d+)?$"
+EPOCH = r"^1(?:[,. '\u202f]?\d{3}){3,6}(?:[.,]\d+)?$"  # its first ten digits are the seconds
 CLOCK = r"[ T](\d\d?):(\d\d)(?::[\d.]+)?[ \u202f]?([AaPp](?=\.?[Mm])|)"  # hour, minute, a or p
 MIDNIGHT = r"(?i)[ T](0?0:00(:00(\.0+)?)?(?![\d:.])|12:00(:00)?[ \u202f]?a)"
 WITH_OFFSET = r"^\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:[\d.]+)? ?(Z|UTC|[+-]\d\d(:?\d\d)?)$"

@@ -105,6 +105,12 @@ def test_counts_since_1970_are_cut_in_the_runs_zone(project, read, per_second, k
     assert list(rows.sort_values("unit").period) == ["2026-03-01", DAY, DAY]
 
 
+def test_a_spreadsheets_separators_leave_a_count_since_1970_a_time(project, read):
+    log = LOG.assign(period=["1,772,438,399,000", "1 772 438 400", "1772438400,5"])
+    rows = read(project(conversions=log, time_zone=PACIFIC), "conversions")
+    assert list(rows.sort_values("unit").period) == ["2026-03-01", DAY, DAY]
+
+
 def hourly(heading, hours, spelling="%Y-%m-%d %H:%M", title=""):
     """One purchase in each hour from the day's midnight."""
     times = pd.date_range(DAY, periods=hours, freq="60min").strftime(spelling)
