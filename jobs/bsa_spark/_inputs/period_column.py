@@ -15,6 +15,7 @@ from bsa_spark._text.titles import dates_in
 from bsa_spark._text.zones import zone_in
 
 _CELLS_TRIED = 1_000
+_TIME_OF_DAY = f"{dates.CLOCK}|{dates.SERIAL_TIME}"
 
 
 @dataclass(frozen=True)
@@ -63,14 +64,14 @@ class PeriodColumn:
     @cached_property
     def has_clock(self) -> bool:
         """Whether a cell is one time, if only midnight."""
-        timed = (x for x in self.cells if dates.is_epoch(x) or re.search(dates.CLOCK, x))
+        timed = (x for x in self.cells if dates.is_epoch(x) or re.search(_TIME_OF_DAY, x))
         is_typed = isinstance(self.kind, T.TimestampType | T.TimestampNTZType)
         return is_typed or any(len(dates_in(cell)) < 2 for cell in timed)
 
     @cached_property
     def has_times(self) -> bool:
         """Whether its cells are times. Those that all stand at midnight are dates."""
-        if any(re.search(dates.CLOCK, x) and not re.search(dates.MIDNIGHT, x) for x in self.cells):
+        if any(re.search(_TIME_OF_DAY, x) and not re.search(dates.MIDNIGHT, x) for x in self.cells):
             return self.has_clock
         if not self.has_clock:
             return False

@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql.pandas.types import from_arrow_schema
 
 from bsa_spark._runtime import sql
 from bsa_spark._runtime.versions import from_arrow, to_arrow
@@ -26,7 +27,12 @@ class TableRows:
 
 def from_driver(spark: SparkSession, rows: pa.Table) -> DataFrame:
     """Make a frame of rows that the driver holds, and goes on holding while the frame lives."""
-    _held[frame := from_arrow(spark, rows)] = rows
+    if len(rows):
+        frame = from_arrow(spark, rows)
+    else:  # Spark takes no empty Arrow table
+        types = ((x.name, x.dataType.simpleString()) for x in from_arrow_schema(rows.schema))
+        frame = spark.range(0).selectExpr(*(f"CAST(NULL AS {t}) AS `{k}`" for k, t in types))
+    _held[frame] = rows
     return frame
 
 
@@ -50,10 +56,7 @@ def small_frame(
     spark: SparkSession, rows: Iterable[Sequence[Any]], types: Mapping[str, str]
 ) -> DataFrame:
     """Make a frame of the driver's rows. Going through Arrow spares it Python workers."""
-    if not (columns := list(zip(*rows, strict=True))):
-        # Spark Connect takes no empty Arrow table.
-        nulls = (f"CAST(NULL AS {kind}) AS `{name}`" for name, kind in types.items())
-        return spark.range(0).selectExpr(*nulls)
+    columns = list(zip(*rows, strict=True)) or [()] * len(types)
     arrays = [
         pa.array(values, arrow_type(kind))
         for values, kind in zip(columns, types.values(), strict=True)

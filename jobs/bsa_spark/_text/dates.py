@@ -23,6 +23,7 @@ _UNORDERED = rf"^(\d{{1,2}})[/-](\d{{1,2}})[/-]{_YEAR}{_TIME}"
 _DOTTED = rf"^(\d{{1,2}})\. ?(\d{{1,2}})\. ?{_YEAR}{_TIME}"
 # A spreadsheet's count of days. It is taken for a date only from 2010 to 2049.
 SERIAL = r"^([45]\d)[, ]?(\d{3})(?:[.,]\d+)?$"
+SERIAL_TIME = r"^[45]\d[, ]?\d{3}[.,](\d*[1-9]\d*)$"  # with its fraction of a day
 SERIAL_EPOCH, SERIALS = date(1899, 12, 30), range(40_179, 54_789)
 # Counts since 1970, by their units in a second. They are taken for times from 2001 to 2033.
 EPOCHS = {unit: range(10**9 * unit, 2 * 10**9 * unit) for unit in (1, 10**3, 10**6, 10**9)}

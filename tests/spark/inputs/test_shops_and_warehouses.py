@@ -135,6 +135,12 @@ def test_hours_are_moved_to_the_runs_zone_and_a_part_of_a_day_is_no_total(
     assert rows.groupby("period").value.sum().to_dict() == {DAY: 24}
 
 
+def test_a_spreadsheets_serial_times_are_moved_too(project, read):
+    log = LOG.drop(columns="period").assign(**{"At (UTC)": [46083.3332, 46083.333333, 46084.25]})
+    config = project(conversions=(log, {"columns": {"period": "At (UTC)"}}), time_zone=PACIFIC)
+    assert list(read(config, "conversions").sort_values("unit").period) == ["2026-03-01", DAY, DAY]
+
+
 def test_a_day_of_another_zone_is_refused_as_a_part_of_the_runs_day(project, refusal):
     said = refusal(project(benchmarks=hourly("Hour (UTC)", 24), time_zone=PACIFIC))
     assert DAY in said
