@@ -55,7 +55,7 @@ from bsa_udfs._packing import (
 from bsa_udfs._pair import FAULTS, PairPlan, pair_bucket
 from bsa_udfs._summaries import COUNTED_BY, MOST_KEYS, MOST_LISTED, SUMMARIES, summarise
 from bsa_udfs._timeline import Span, Timeline
-from bsa_udfs._totals import OF_INTERVAL, RANGE_TOTALS, DayRange, total_bucket
+from bsa_udfs._totals import DRAWN_TOTALS, OF_INTERVAL, RANGE_TOTALS, DayRange, total_bucket
 from bsa_udfs._value_totals import VALUE_TOTALS
 from bsa_udfs._windows import sum_windows, weigh_scatter_priors
 from bsa_udfs.tables import KEYS, POOL, Column, Table

@@ -1,6 +1,7 @@
 """The pass `totals`: each event's best total over a range of stored days."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from bsa_core._kernels import (
 )
 from bsa_udfs._arrow import to_table
 from bsa_udfs._batches import Bucket
+from bsa_udfs._daily_ratios import DAILY_RATIOS, daily_ratios
 from bsa_udfs._fits import Fits, PeriodFit
 from bsa_udfs._fleet import FleetLevels
 from bsa_udfs._groups import EMPTY
@@ -51,6 +53,7 @@ RANGE_TOTALS = Table(
         *(Column(name, "double", "") for name in OF_INTERVAL),
     ),
 )
+DRAWN_TOTALS = replace(RANGE_TOTALS, columns=(*RANGE_TOTALS.columns, *DAILY_RATIOS))
 
 
 class Estimator(NamedTuple):
@@ -91,6 +94,7 @@ class DayRange(NamedTuple):
     name: str
     periods: Sequence[str]
     timeline: Timeline
+    drawn: Sequence[str] = ()  # with any, the rows are `DRAWN_TOTALS`, with these days' ratios
 
 
 def _total_range(
@@ -100,7 +104,7 @@ def _total_range(
     breakdown: str | None,
     breakdown_sums: pd.DataFrame,
 ) -> pa.Table | None:
-    (range_name, periods, timeline), bucket = day_range, days.bucket
+    (range_name, periods, timeline, drawn), bucket = day_range, days.bucket
     span = timeline.span(timeline.last_period)
     fit, criteria = days.fits.get(span.period, PeriodFit()), timeline.rules[span.period].criteria
     seen = days.look_back(span, Ledger(incidents, timeline), criteria.level)
@@ -136,7 +140,10 @@ def _total_range(
         + reach**2 * usual.prior.is_fitted,
         "shared": shared if usual.prior.is_fitted else reach,
     }
-    totals = to_table(values, RANGE_TOTALS.columns)
+    if drawn:
+        place = pd.Index(drawn).get_indexer(bucket.distinct["period"])[bucket.codes["period"]]
+        values |= daily_ratios(seen.history, place[seen.rows], (count, len(drawn)))
+    totals = to_table(values, (DRAWN_TOTALS if drawn else RANGE_TOTALS).columns)
     if not breakdown:
         return totals.filter(day_count > 0)
     keys = pa.table({key: text.take(seen.rows) for key, text in bucket.keys.items()}).to_pandas()

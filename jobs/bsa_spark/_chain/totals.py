@@ -52,4 +52,5 @@ def range_totals(
     buckets = runner.bucket_count(rows)
     packed = [runner.pack(name, frame, buckets) for name, frame in frames.items()]
     made = runner.by_bucket(function, packed, buckets)
-    return runner.unpack(made, udfs.VALUE_TOTALS if breakdown else udfs.RANGE_TOTALS)
+    whole = udfs.DRAWN_TOTALS if ranges[0].drawn else udfs.RANGE_TOTALS
+    return runner.unpack(made, udfs.VALUE_TOTALS if breakdown else whole)

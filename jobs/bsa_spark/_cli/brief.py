@@ -43,7 +43,7 @@ def _print_worst(findings: Mapping[str, Any], periods: Sequence[str]) -> None:
         return
     say(f"\n{words.worst_heading(rows, windows_of(findings))}")
     keys = event_keys(rows, with_period=any([row["period"]] != periods for row in rows))
-    columns = {"IPW is": lambda row: words.spaced(row["verdict"]), "use": best_total}
+    columns = {"IPW is": lambda row: words.spaced(row["verdict"]), "best total": best_total}
     print_events(rows, keys, {**columns, **bias_at(findings["level"]), **EVALUE})
     if any(row["evalue"] is not None for row in rows):
         say(words.LARGER_IS_WORSE)

@@ -7,7 +7,7 @@ from pyspark.sql import SparkSession
 from bsa_spark import _job
 from bsa_spark._cli import export
 from bsa_spark._cli.brief import print_brief
-from bsa_spark._cli.demo import print_score
+from bsa_spark._cli.demo import print_channels, print_score
 from bsa_spark._cli.reading import report
 from bsa_spark._cli.summary import print_summary
 from bsa_spark._cli.terminal import complain
@@ -55,4 +55,5 @@ def demo(settings: Settings, out: Path) -> None:
     print_brief(summary)
     found = summary["verdicts"]["incidents"]
     print_score([*found["open"]["incidents"], *found["closed"]["incidents"]])
+    print_channels(settings)
     report(settings, None, (), out)

@@ -3,26 +3,42 @@
 from collections.abc import Sequence
 from itertools import product
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bsa_core._kernels import population
+from bsa_spark._cli.reading import totals
 from bsa_spark._cli.terminal import print_table, say
+from bsa_spark._config.settings import Settings
 from bsa_spark._errors import InputError, counted
 from bsa_spark._runtime.queries import Row
 
 DAYS = [f"2026-01-{day}" for day in range(18, 32)]
-RATES = {"Purchase": 0.1, "Add To Cart": 0.3, "View Content": 1}  # for each unit and day
+RATES = {"Purchase": 0.08, "Add To Cart": 0.2, "View Content": 0.5}  # for each unit and day
 _BRANDS, _GOODS = ["Alder", "Birch", "Cedar", "Hazel"], ["Bikes", "Books", "Games", "Shoes", "Toys"]
 NAMES = [f"{brand} {goods}" for brand, goods in product(_BRANDS, _GOODS)]
 IDS = [str(1001 + at) for at in range(len(NAMES))]
+_TRAITS = {  # each value's share of the units
+    "browser": {"Chrome": 0.5, "Safari": 0.35, "Firefox": 0.15},
+    "channel": {"search": 0.5, "social": 0.3, "email": 0.2},
+}
 NOISE_SD, ARRIVED = 5, (0.9, 0.7)  # the last two days' benchmarks have not all come
-# For each kind of incident: the advertiser, the event or all of them, its days, and what is wrong.
-OUTAGE, SURGE, LASTING = PLANTED = (
-    ("outage", 2, "Purchase", slice(4, 7), "The pixel records nothing for three days"),
-    ("surge", 6, "Add To Cart", slice(8, None), "A tag begins to fire twice"),
-    ("lasting_bias", 13, None, slice(0, None), "The hidden users convert 60% more, throughout"),
+
+
+class Fault(NamedTuple):
+    kind: str  # of the incident that it should cause
+    advertiser: int
+    event: str | None  # None for all of them
+    days: slice
+    about: str
+
+
+OUTAGE, SURGE, DROP, LASTING = PLANTED = (
+    Fault("outage", 2, "Purchase", slice(4, 7), "The pixel records nothing for three days"),
+    Fault("surge", 6, "Add To Cart", slice(8, None), "A tag begins to fire twice"),
+    Fault("drop", 15, "Purchase", slice(7, None), "The tag stops firing on Safari"),
+    Fault("lasting_bias", 13, None, slice(0, None), "The hidden users convert twice as much"),
 )
 
 _FIRST_LINE = "# Written by `bsa demo`, and written again each time it runs. The data is generated."
@@ -30,6 +46,7 @@ CONFIG = f"""{_FIRST_LINE}
 inputs:
   units:
     path: users.parquet
+    breakdowns: [{", ".join(_TRAITS)}]
   conversions:
     path: conversions.parquet
   benchmarks:
@@ -66,18 +83,23 @@ def _write_config(folder: Path) -> Path:
 def write_example(folder: Path, seed: int) -> Path:
     """Write the data, its true totals and its configuration, and return that file's path."""
     config, rng = _write_config(folder), np.random.default_rng(seed)
-    sizes = np.clip(400 * np.exp(rng.normal(0, 0.6, len(IDS))), 150, 1_200).astype(int)
-    sizes[[fault[1] for fault in PLANTED]] = 1_200
-    units = population.draw_units(rng, owner := np.repeat(np.arange(len(IDS)), sizes))
-    lift = np.where((owner == LASTING[1]) & ~units.observed, 1.6, 1)
-    mean = np.outer(2 * units.score * lift, list(RATES.values()))
-    recorded = (y := rng.poisson(mean, (len(DAYS), *mean.shape))) * units.observed[:, None]
-    for (_, advertiser, event, days, _), factor in ((OUTAGE, 0), (SURGE, 2)):
-        recorded[days, owner == advertiser, list(RATES).index(event)] *= factor
+    sizes = np.clip(3_000 * np.exp(rng.normal(0, 0.5, len(IDS))), 1_000, 6_000).astype(int)
+    sizes[[fault.advertiser for fault in PLANTED]] = 4_000
+    owner = np.repeat(np.arange(len(IDS)), sizes)
+    score = rng.uniform(0.6, 0.9, len(owner)).round(4)
+    observed = rng.random(len(owner)) < score
+    traits = {k: rng.choice(list(x), len(owner), p=list(x.values())) for k, x in _TRAITS.items()}
+    lift = np.where((owner == LASTING.advertiser) & ~observed, 2, 1)
+    mean = np.outer(score / score.mean() * lift, list(RATES.values()))
+    recorded = (y := rng.poisson(mean, (len(DAYS), *mean.shape))) * observed[:, None]
+    on_safari = traits["browser"] == "Safari"
+    for fault, factor, whose in ((OUTAGE, 0, True), (SURGE, 2, True), (DROP, 0, on_safari)):
+        hit = (owner == fault.advertiser) & whose
+        recorded[fault.days, hit, list(RATES).index(str(fault.event))] *= factor
 
     ids, events = np.array(IDS), np.array(list(RATES))
-    users = {"observed": units.observed, "propensity": units.score.round(4)}
-    users |= {"advertiser": ids[owner], "unit": np.arange(len(owner))}
+    users = {"advertiser": ids[owner], "unit": np.arange(len(owner)), **traits}
+    users |= {"observed": observed, "propensity": score}
     pd.DataFrame(users).to_parquet(folder / "users.parquet", index=False)
     day, unit, name = np.nonzero(recorded)
     keys = {"period": np.array(DAYS)[day], "advertiser": ids[owner[unit]], "unit": unit}
@@ -104,3 +126,11 @@ def print_score(incidents: Sequence[Row]) -> None:
     rows = ([*cells, "yes" if key in found else "no"] for key, cells in planted.items())
     print_table(["advertiser", "planted fault", "from", "found"], rows, left=2)
     say(f"{counted(len(found - planted.keys()), 'incident')} had no planted fault.\n")
+
+
+def print_channels(settings: Settings) -> None:
+    """Print the totals by channel of the advertiser whose tag fails on Safari."""
+    days, advertiser = f"{DAYS[0]}..{DAYS[-1]}", IDS[DROP.advertiser]
+    say(f"`bsa totals --period {days} --advertiser {advertiser} --by channel` gives:")
+    totals(settings, [days], [advertiser], "channel", None, "table")
+    say()

@@ -27,7 +27,7 @@ def _print_fleet(fleet: Mapping[str, Any], windows: Sequence[Any], level: float)
     columns: tables.Columns = {
         "advertisers": lambda row: f"{row['advertisers']:,}",
         **tables.IPW,
-        "best": tables.best_total,
+        "best total": tables.best_total,
         **tables.bias_at(level),
         "typical bias": lambda row: words.percent(row["typical_bias"]),
     }
@@ -42,7 +42,7 @@ def _print_worst(window: Mapping[str, Any], several_periods: bool, level: float)
         "IPW is": words.verdict,
         **({} if is_one_day else {"days": lambda row: str(row["days"])}),
         **tables.TOTALS,
-        "best": tables.best_total,
+        "best total": tables.best_total,
         **tables.bias_at(level),
         **(tables.EVALUE if is_one_day else {}),
         "likely cause": lambda row: row["likely_cause"],
@@ -119,8 +119,7 @@ def print_findings(findings: Mapping[str, Any], several_periods: bool) -> None:
     flags = dict(windows[-1]["flags"])
     for counts in (findings, *findings["methods"].values()):
         flags |= {name: max(count, flags.get(name, 0)) for name, count in counts["flags"].items()}
-    if flags:
-        say(f"{noun.capitalize()}s with warnings: {tally(flags)}.")
+    say_each(f"For {counted(n, noun)}: {words.FLAG_MEANINGS[name]}" for name, n in flags.items())
     say(f"\n{words.LARGER_IS_WORSE}")
     say(words.headline(findings))
     rows = []

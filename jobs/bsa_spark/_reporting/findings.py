@@ -161,6 +161,12 @@ def common_factors(ratios: Sequence[Row]) -> list[dict[str, Any]]:
     return list(found.values())
 
 
+def count_methods(groups: Sequence[Row]) -> dict[str, dict[str, Any]]:
+    """Count each method's results, with the main method first."""
+    by_method = _grouped(groups, "method")
+    return {name: _count_evalues(by_method[name]) for name in in_order(by_method)}
+
+
 def _counted(rows: Sequence[Row], noun: str, names: Sequence[str]) -> dict[str, Any]:
     """Give the number of things of some kind, and the first of them."""
     first = [{name: row[name] for name in names} for row in rows]
@@ -240,8 +246,8 @@ def findings(
         _count_verdicts(groups) | {"worst": worst[window], "scope": scopes[window]}
         for window, groups in sorted(_grouped(summaries["verdict_counts"], "window").items())
     ]
-    by_method = _grouped(summaries["method_counts"], "method")
-    method, largest = in_order(by_method)[0], _grouped(summaries["largest"], *KEYS)
+    methods = count_methods(summaries["method_counts"])
+    method, largest = next(iter(methods)), _grouped(summaries["largest"], *KEYS)
     described = ({row["method"]: row for row in rows} for rows in largest.values())
     has_evidence = any(row["count"] for row in summaries["compared"])
     return {
@@ -261,7 +267,7 @@ def findings(
         "no_new_evidence": windows[0]["window"] > 1 and not has_evidence,
         "lead": method,
         "level": min(row["level"] for row in summaries["method_counts"]),
-        "methods": {name: _count_evalues(by_method[name]) for name in in_order(by_method)},
+        "methods": methods,
         "flagged": [_describe_event(rows, rows[method]) for rows in described if method in rows],
         "has_fleet": any(scope["advertisers"] > 1 for scope in scopes.values()),
     }

@@ -68,6 +68,11 @@ _SPREAD = (
     "Check what the benchmark counts. Only the advertisers outside this spread get an incident.",
 )
 _STOPPED = ("Nothing can be tested without benchmarks.", "Check the export, and its credentials.")
+_OVER = (
+    "It is over, but IPW stays wrong for its days.",
+    "Use the best total for them, and correct any figure that was taken from IPW.",
+)
+_RESUMED = ("Benchmarks are coming again.", "If an export has the missing days, run those again.")
 STOPPED = "Benchmarks have stopped"
 _LABELS = {
     _DEAD: words.CAUSE_LABELS["nothing_seen"],
@@ -126,7 +131,10 @@ def _advice(row: Row) -> tuple[str, str]:
 
 
 def cause_label(row: Row) -> str:
-    """Name the likely cause of an advertiser's incident in a few words."""
+    """Name the likely cause of an advertiser's incident in a few words, or say that it is over."""
+    if row["ended"]:
+        kind = "stop of benchmarks" if row["kind"] == "source_stopped" else row["kind"]
+        return f"{'An' if kind == 'outage' else 'A'} {words.spaced(kind)} that is over"
     return _LABELS.get(_advice(row)) or words.CAUSE_LABELS[row["likely_cause"]]
 
 
@@ -198,6 +206,8 @@ def describe(row: Row, quote: Quote = str) -> Described:
     cause, check = _WHEN_LOCATED[_advice(row)] if row["located_in"] else _advice(row)
     if row["located_in"] and row["located_share"] < 1:
         check += " Then look for a second cause, which the other users share."
+    if row["ended"]:
+        cause, check = _RESUMED if row["kind"] == "source_stopped" else _OVER
     return Described(who, what, days * bool(row["began"]), _place(row, quote), size, cause, check)
 
 

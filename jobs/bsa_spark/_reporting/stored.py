@@ -32,6 +32,10 @@ def _counts(rows: Query, name: str, aggregates: str) -> list[Row]:
     return rows.select(f"{by}, {aggregates}", f"GROUP BY {by}").rows()
 
 
+def method_counts(evalues: Query) -> list[Row]:
+    return _counts(evalues, "method_counts", "count(*) AS events, max(evalue_lower) AS lower")
+
+
 def summarise(
     store: Backend,
     stored: Mapping[str, Frame],
@@ -63,11 +67,7 @@ def summarise(
             "verdict_counts",
             "count(*) AS count, sum(abs(coalesce(best_total, ipw_total))) AS conversions",
         ),
-        "method_counts": _counts(
-            store.as_query(stored["evalues"]),
-            "method_counts",
-            "count(*) AS events, max(evalue_lower) AS lower",
-        ),
+        "method_counts": method_counts(store.as_query(stored["evalues"])),
     }
     method = in_order({row["method"] for row in counts["method_counts"]})[0]
     function = partial(

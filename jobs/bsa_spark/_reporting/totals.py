@@ -47,12 +47,17 @@ def range_totals(
     chosen: str,
     settings: Settings,
     breakdown: str | None = None,
+    drawn: Sequence[str] = (),
 ) -> Frame:
-    """Total the advertisers that meet the condition `chosen`. A range's name is its `period`."""
+    """Total the advertisers that meet the condition `chosen`. A range's name is its `period`.
+
+    Each row also gets its ratios to the benchmark on the days that are `drawn`.
+    """
     periods = [period for each in ranges.values() for period in each]
     if len(periods) > 1:
         require_dates(periods, "A total over several periods", "give one --period")
-    planned = [totals.plan_range(*each, settings.rules, results) for each in ranges.items()]
+    plans = (totals.plan_range(*each, settings.rules, results) for each in ranges.items())
+    planned = [plan._replace(drawn=drawn) for plan in plans]
     earlier = sorted({day for each in planned for day in each.timeline.earlier})
     # A day that only guides the total may be done without, if it can no longer be read.
     lost = {p for t in tables.PAIRED for p in results.locate_surviving(t, earlier)[1]}

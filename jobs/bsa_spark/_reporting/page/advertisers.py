@@ -12,8 +12,9 @@ from bsa_spark._reporting import incidents
 from bsa_spark._reporting import wording as words
 from bsa_spark._reporting.amounts import is_amount
 from bsa_spark._reporting.findings import OFF
-from bsa_spark._reporting.page import explanations
-from bsa_spark._reporting.page.events import TOTALS
+from bsa_spark._reporting.page import explanations, sizes
+from bsa_spark._reporting.page.charts import chart
+from bsa_spark._reporting.page.events import BEST, TOTALS
 from bsa_spark._reporting.page.gather import ReportData
 from bsa_spark._runtime.queries import Row
 
@@ -27,6 +28,7 @@ class Finding(NamedTuple):
     text: str
     cause: str = ""
     check: str = ""
+    incident_id: str = ""
 
 
 @dataclass(frozen=True)
@@ -54,18 +56,22 @@ def _could_share_bias(row: Row, size: float) -> bool:
     return row["bias"] * size > 0 and row["bias_lower"] <= size <= row["bias_upper"]
 
 
-def _flagged_finding(rows: Sequence[Row], all_rows: Sequence[Row], is_range: bool) -> Finding:
+def _flagged_finding(rows: Sequence[Row], all_rows: Sequence[Row]) -> Finding:
     """Make one finding of the events that are off in one direction, for one cause."""
-    first, sizes = rows[0], [x for x in map(explanations.size_of, rows) if x is not None]
+    first, gaps = rows[0], [x for x in map(explanations.size_of, rows) if x is not None]
     how = words.spaced(first["verdict"])
-    if sizes and max(sizes) - min(sizes) > _SAME_BIAS:
-        by_size = sorted(sizes, key=abs)
+    if gaps and max(gaps) - min(gaps) > _SAME_BIAS:
+        by_size = sorted(gaps, key=abs)
         how += f", by {explanations.share(by_size[0])} to {explanations.share(by_size[-1])}"
-    elif sizes:
-        how = f"about {explanations.share(median(sizes))} {how}"
+    elif gaps:
+        how = f"about {explanations.share(median(gaps))} {how}"
     how = "probably " * all(row["basis"] == "pooled" for row in rows) + how
-    text = f"{_subject(rows, len(all_rows))} {how}{', on some or all of these days' * is_range}."
-    if sizes and (more := sum(_could_share_bias(row, median(sizes)) for row in all_rows)):
+    days, *others = {sizes.window_in_words(r["period"], r["window"], r["days"]) for r in rows}
+    when = (
+        ", each on the days in its row" if others else f" for {days}" * (first["period"] != "all")
+    )
+    text = f"{_subject(rows, len(all_rows))} {how}{when}."
+    if gaps and (more := sum(_could_share_bias(row, median(gaps)) for row in all_rows)):
         text += f" The same gap would fit {counted(more, 'more event')}, too small to tell."
     ratios = list(filter(None, (row["missing_ratio"] for row in rows if row["basis"] == "own")))
     differently = f"{'more' if first['verdict'] == 'too_low' else 'less'} than IPW assumes"
@@ -79,9 +85,9 @@ def _incident_finding(row: Row) -> Finding:
     parts = incidents.describe(row)
     where = f" ({row['segment']})" * (row["segment"] != "all")
     text = f"{parts.title}{where}{parts.days}.{parts.place}{parts.size}"
-    if row["ended"]:
-        return Finding(f"{text} It is over.")
-    return Finding(text, parts.cause, parts.check)
+    return Finding(
+        text + " It is over." * bool(row["ended"]), parts.cause, parts.check, row["incident_id"]
+    )
 
 
 def _incidents_of(event: Row, incident_rows: Sequence[Row]) -> list[Row]:
@@ -89,31 +95,21 @@ def _incidents_of(event: Row, incident_rows: Sequence[Row]) -> list[Row]:
     return [row for row in in_segment if event["event"] in (row["events"] or ())]
 
 
-def _findings(
-    rows: Sequence[Row], incident_rows: Sequence[Row], is_range: bool
-) -> tuple[str, list[Finding]]:
+def _findings(rows: Sequence[Row], incident_rows: Sequence[Row]) -> tuple[str, list[Finding]]:
     """Give an advertiser's state and findings. An event in an incident is no further finding."""
     groups = defaultdict(list)
     for row in (row for row in rows if row["verdict"] in OFF):
-        if not any(
-            not each["ended"] or row["likely_cause"] == "incident" or _is_within(each, row)
-            for each in _incidents_of(row, incident_rows)
-        ):
+        if not any(sizes.is_explained_by(x, row) for x in _incidents_of(row, incident_rows)):
             groups[row["verdict"], row["likely_cause"]].append(row)
     ongoing = [_incident_finding(row) for row in incident_rows if not row["ended"]]
     past = [_incident_finding(row) for row in incident_rows if row["ended"]]
-    flagged = [_flagged_finding(group, rows, is_range) for group in groups.values()]
+    flagged = [_flagged_finding(group, rows) for group in groups.values()]
     if ongoing or flagged or past:
         return "incident" if ongoing else "flagged" if flagged else "past", ongoing + flagged + past
     kinds = {k: [r for r in rows if r["verdict"] == k] for k in ("sound", "undecided", "untested")}
     state = next(kind for kind, some in kinds.items() if some)
     sentences = (f"{_subject(some, len(rows))} {kind}." for kind, some in kinds.items() if some)
     return state, [Finding(" ".join(sentences))]
-
-
-def _is_within(incident: Row, verdict: Row) -> bool:
-    """Tell whether a verdict's day lies within a closed incident."""
-    return (incident["began"] or "") <= verdict["period"] <= incident["ended"]
 
 
 def _shared_flags(rows: Sequence[Row]) -> set[str]:
@@ -126,45 +122,42 @@ def _meanings(flags: Collection[str]) -> tuple[str, ...]:
     return tuple(meaning for name, meaning in words.FLAG_MEANINGS.items() if name in flags)
 
 
-def _totals(row: Row, is_range: bool) -> Row:
-    """Give the totals of the report's own days, and a note on their benchmark."""
-    totals, note = row["totals"] or {}, ""
-    if is_range and 0 < totals.get("settled_days", 0) < totals["days"]:
-        note = f"for {totals['settled_days']} of {totals['days']} days"
-    elif "provisional" in totals.get("flags", ()):
-        note = "so far"
-    return {name: totals.get(name) for name in TOTALS} | {"benchmark_note": note}
+def _about_fault(row: Row, rows: Sequence[Row], incident_rows: Sequence[Row]) -> Row:
+    """Say what is wrong with one of an advertiser's events, by how much, and what to do next."""
+    found = {"verdict": row["verdict"], "said": row["said"], **sizes.of_verdict(row)}
+    ongoing = [each for each in incident_rows if not each["ended"]]
+    if incident := sizes.sizing_incident(row, incident_rows):
+        said = incidents.describe(incident)
+        found |= sizes.of_incident(incident, row, [x for x in rows if _incidents_of(x, [incident])])
+        found["verdict"] = incident["direction"]
+        found["said"] = f"{words.spaced(incident['kind']).capitalize()}{said.days}.{said.place}"
+    causes, check = list(map(incidents.cause_label, incident_rows)), ""
+    is_own = not any(sizes.is_explained_by(each, row) for each in incident_rows)
+    if row["likely_cause"] and is_own:
+        causes.insert(0, words.CAUSE_LABELS[row["likely_cause"]])
+        check = words.ADVICE[row["likely_cause"]][1]
+    elif first := incident or next(iter(ongoing or incident_rows), None):
+        check = incidents.describe(first).check
+    causes += [incidents.STOPPED] * ("source_stopped" in row["flags"])
+    return found | {"causes": tuple(dict.fromkeys(causes)), "next_step": check}
 
 
-def _event(row: Row, incident_rows: Sequence[Row], skipped: set[str], report: ReportData) -> Row:
+def _event(row: Row, rows: Sequence[Row], incident_rows: Sequence[Row], skipped: set[str]) -> Row:
     """Gather what the page shows of an event. The `skipped` flags are explained elsewhere on it."""
     incident_rows = _incidents_of(row, incident_rows)
-    causes = list(map(incidents.cause_label, incident_rows))
-    ongoing = [each for each in incident_rows if not each["ended"]]
-    if row["likely_cause"] and not causes:
-        causes = [words.CAUSE_LABELS[row["likely_cause"]]]
-    if "source_stopped" in row["flags"]:
-        causes.append(incidents.STOPPED)
-    is_range = len(report.periods) > 1
-    evalue, daily = row["evalue"] or {}, row.get("daily") or {}
-    same_days = not is_range and row["window"] == report.findings["window"]
+    totals, evalue, last_day = row["totals"], row["evalue"] or {}, row.get("last_day") or {}
     return {
-        **{name: row[name] for name in ("segment", "event", "verdict", "period", "days")},
-        "causes": tuple(dict.fromkeys(causes)),
+        **{name: row[name] for name in ("segment", "event", "benchmark_total")},
         "is_amount": int(row["is_amount"]),
-        "located_in": tuple(dict.fromkeys(filter(None, (x["located_in"] for x in incident_rows)))),
-        "in_incident": int(bool(ongoing)),
-        "directions": tuple(sorted({each["direction"] for each in ongoing} & {*OFF})),
-        "said": row["said"],
+        **_about_fault(row, rows, incident_rows),
+        "incident_ids": tuple(each["incident_id"] for each in incident_rows),
         "warnings": _meanings({*row["flags"]} - skipped),
-        **_totals(row, is_range),
-        "span": "" if same_days else explanations.span(row["period"], row["days"], row["window"]),
-        **{f"judged_{name}": None if same_days else row[name] for name in TOTALS},
-        **{name: row[name] for name in ("bias", "bias_lower", "bias_upper")},
+        **{name: totals.get(name) for name in (*TOTALS, "days")},
+        **{f"last_{name}": last_day.get(name) for name in BEST},
         **{name: evalue.get(name) for name in ("evalue", "evalue_lower", "evalue_upper")},
         "evalue_period": evalue["period"] if evalue.get("status") == "ok" else "",
         "evalue_note": explanations.about_evalue(row["evalue"]),
-        **{name: daily.get(name) for name in ("bottom", "top", "points")},
+        **chart(totals),
     }
 
 
@@ -176,12 +169,12 @@ def _advertisers(report: ReportData, skipped: set[str]) -> Iterator[Advertiser]:
         incidents_by_advertiser[row["advertiser"]].append(row)
     tested = sum(report.counts.values()) - report.counts["untested"]
     flagged_share = (1 + report.counts["flagged"]) / (tested or 1)
-    sentences = explanations.about_events(report.events, flagged_share, report.criteria)
+    sentences = explanations.about_events(report.events, flagged_share, report.rules.criteria)
     explained = [row | {"said": text} for row, text in zip(report.events, sentences, strict=True)]
     for name, group in groupby(explained, lambda row: row["advertiser"]):
         rows, incident_rows = list(group), incidents_by_advertiser[name]
         shared = _shared_flags(rows) - skipped
-        state, findings = _findings(rows, incident_rows, len(report.periods) > 1)
+        state, findings = _findings(rows, incident_rows)
         about = {
             "id": name,
             "name": report.names.get(name, ""),
@@ -190,7 +183,7 @@ def _advertisers(report: ReportData, skipped: set[str]) -> Iterator[Advertiser]:
             "warnings": _meanings(shared),
             "left_out": report.listed[name] - len(rows),
         }
-        events = [_event(row, incident_rows, skipped | shared, report) for row in rows]
+        events = [_event(row, rows, incident_rows, skipped | shared) for row in rows]
         yield Advertiser(about, events)
 
 
@@ -205,3 +198,9 @@ def describe(report: ReportData) -> tuple[list[Advertiser], tuple[str, ...]]:
     if report.findings["flags"].get("noise_unknown"):  # which a caveat says
         said_elsewhere.add("noise_unknown")
     return advertisers, _meanings(shared - said_elsewhere)
+
+
+def worst_event(advertiser: Advertiser) -> Row | None:
+    """Find the event with most at stake that has a bias. Counts come before amounts."""
+    sized = [row for row in advertiser.events if row["at_stake"] and row["bias"] is not None]
+    return min(sized, key=lambda row: (row["is_amount"], -row["at_stake"]), default=None)

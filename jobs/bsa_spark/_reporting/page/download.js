@@ -14,14 +14,16 @@ function download(events, [first, last]) {
     ...own("segment", "event"),
     first_period: () => first,
     last_period: () => last,
-    ...own("ipw_total", "benchmark_total", "benchmark_note", "best_total", "best_total_lower", "best_total_upper", "verdict"),
-    verdict_period: (event) => event.period,
-    verdict_days: (event) => event.days,
-    ...own("bias", "bias_lower", "bias_upper", "evalue_period", "evalue", "evalue_lower", "evalue_upper"),
+    ...own("ipw_total", "best_total", "best_total_lower", "best_total_upper", "verdict"),
+    ...own("bias_days", "compared_ipw", "compared_total", "compared_with", "bias", "bias_lower", "bias_upper", "at_stake"),
+    incident_id: (event) => event.incident_ids.join("; "),
+    incident: (event) => event.incidents.map(({ kind, began, ended }) =>
+      spaced(kind) + (!began ? "" : ended ? ` from ${began} to ${ended}` : ` since ${began}`)).join("; "),
+    located_in: (event) => [...new Set(event.incidents.map((each) => each.located_in).filter(Boolean))].join("; "),
     cause: (event) => event.causes.join("; "),
+    ...own("next_step", "evalue_period", "evalue", "evalue_lower", "evalue_upper"),
     explanation: (event) => event.said,
     is_amount: (event) => String(Boolean(event.is_amount)),
-    located_in: (event) => event.located_in.join("; "),
   };
   const rows = [Object.keys(columns), ...events.map((event) => Object.values(columns).map((cell) => cell(event)))];
   const lines = rows.map((row) => `${row.map(csvCell).join(",")}\r\n`);

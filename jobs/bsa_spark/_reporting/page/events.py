@@ -1,4 +1,4 @@
-"""Queries for the report's events: the verdict to show for each, its days, and its E-value."""
+"""Queries for the report's events: the verdict to show for each, and its E-value."""
 
 from collections.abc import Mapping, Sequence
 
@@ -10,13 +10,13 @@ from bsa_udfs import KEYS
 
 EVENT = KEYS[1:]
 BY_EVENT = ", ".join(EVENT)
-TOTALS = ("ipw_total", "benchmark_total", "best_total", "best_total_lower", "best_total_upper")
+BEST = ("best_total", "best_total_lower", "best_total_upper")
+TOTALS = ("ipw_total", *BEST)
 KINDS = ("flagged", "sound", "undecided", "untested")
 MOST_OF_ONE = 2_000  # the most events of one advertiser that the page lists
-STEPS = 90  # the steps of height in the chart of an event's days
 _COLUMNS = (
     f"{BY_KEYS}, `window`, days, verdict, status, flags, likely_cause, {', '.join(TOTALS)}, "
-    "bias, bias_lower, bias_upper, missing_ratio, p_value, since, basis, is_amount"
+    "benchmark_total, bias, bias_lower, bias_upper, missing_ratio, p_value, since, basis, is_amount"
 )
 _CONVERSIONS = "abs(coalesce(best_total, ipw_total, benchmark_total, 0))"
 _IS_PROVISIONAL = "array_contains(flags, 'provisional')"
@@ -55,17 +55,25 @@ def shown_verdicts(verdicts: Query, is_range: bool) -> Query:
     return ranked.select(f"{_COLUMNS}, stake, conversions", "WHERE nth = 1").kept()
 
 
-def by_kind(verdicts: Query) -> tuple[dict[str, int], dict[str, dict[str, float]]]:
-    """Count each period's events by kind, and give each kind's share of each unit's totals."""
-    kind = (
-        f"CASE WHEN bool_or({IS_OFF}) THEN 'flagged' WHEN bool_or(verdict = 'sound') THEN 'sound' "
-        "WHEN bool_or(verdict != 'untested') THEN 'undecided' ELSE 'untested' END"
-    )
+def by_kind(verdicts: Query, is_range: bool) -> tuple[dict[str, int], dict[str, dict[str, float]]]:
+    """Count each period's events by kind, and give each kind's share of each unit's totals.
+
+    In a range, a day that settles nothing takes the kind of a longer verdict that covers it.
+    """
+    tests = {"flagged": IS_OFF, "sound": "verdict = 'sound'", "undecided": "verdict != 'untested'"}
+    longest = (f"max(CASE WHEN {test} THEN `window` END) AS {kind}" for kind, test in tests.items())
     days = verdicts.select(
-        f"{kind} AS kind, bool_or(is_amount) AS is_amount, "
+        f"{BY_KEYS}, {', '.join(longest)}, bool_or(is_amount) AS is_amount, "
         f"min_by({_CONVERSIONS}, `window`) AS size",
         f"GROUP BY {BY_KEYS}",
     )
+    cases = [f"WHEN {kind} > 0 THEN '{kind}'" for kind in tests]
+    if is_range:
+        day, later = "CAST(period AS date)", f"OVER (PARTITION BY {BY_EVENT} ORDER BY period DESC)"
+        cases[-1:] = (
+            f"WHEN min({day} - CAST({kind} AS int)) {later} < {day} THEN '{kind}'" for kind in tests
+        )
+    days = days.select(f"CASE {' '.join(cases)} ELSE 'untested' END AS kind, is_amount, size")
     rows = days.select("kind, is_amount, count(*) AS n, sum(size) AS size", "GROUP BY 1, 2").rows()
     shares = {}
     for unit, own in amounts.by_unit(rows).items():
@@ -135,42 +143,6 @@ def evalues(of_method: Query, events: Query) -> Query:
         f"row_number() OVER (PARTITION BY {BY_EVENT} ORDER BY {order}) AS nth",
         f"JOIN {verdict_days} AS e USING ({BY_EVENT})",
     ).where("nth = 1")
-
-
-def daily(estimates: Query, pairs: Query, events: Query, days: Sequence[str]) -> Query:
-    """Reduce each event's days to the heights of a small chart, between its `bottom` and `top`.
-
-    Each day is packed into one whole number. Its digits are the day, then whether it is
-    provisional, then two each for IPW and for the mean of the benchmarks. 99 stands for no value.
-    """
-    benchmarks = _only(pairs, events).select(
-        f"{BY_KEYS}, avg(benchmark / coalesce(scale, 1)) AS benchmark, "
-        "bool_or(provisional) AS provisional",
-        f"GROUP BY {BY_KEYS}",
-    )
-    day = " ".join(f"WHEN {sql.text(day)} THEN {at}" for at, day in enumerate(days))
-    totals = _only(estimates, events).select(
-        f"{BY_EVENT}, CASE period {day} END AS day, mean * units AS ipw, "
-        "benchmark * units AS reported, provisional",
-        f"LEFT JOIN {benchmarks} AS b USING ({BY_KEYS})",
-    )
-    over = f"OVER (PARTITION BY {BY_EVENT})"
-    bounded = totals.select(
-        f"*, least(min(ipw) {over}, 0) AS bottom, "
-        f"greatest(max(ipw) {over}, max(reported) {over}, 0) AS top"
-    )
-    ipw, benchmark = (
-        f"CASE WHEN {x} IS NULL THEN 99 "
-        f"ELSE round({STEPS} * greatest(try_divide({x} - bottom, top - bottom), 0)) END"
-        for x in ("ipw", "reported")
-    )
-    provisional = "CASE WHEN provisional THEN 10000 ELSE 0 END"
-    point = f"100000 * day + {provisional} + 100 * {ipw} + {benchmark}"
-    return bounded.select(
-        f"{BY_EVENT}, max(bottom) AS bottom, max(top) AS top, "
-        f"collect_list(CAST({point} AS bigint)) AS points",
-        f"GROUP BY {BY_EVENT}",
-    )
 
 
 def funnel(shown: Query) -> list[Row]:

@@ -8,8 +8,8 @@ import numpy as np
 from bsa_core._kernels import Criteria, needed_to_clear, needed_to_flag
 from bsa_spark._config.periods import is_date
 from bsa_spark._errors import counted, listed
-from bsa_spark._reporting import amounts
 from bsa_spark._reporting.findings import OFF, windows_of
+from bsa_spark._reporting.page import sizes
 from bsa_spark._reporting.page.gap import Gap
 from bsa_spark._reporting.page.gather import ReportData
 from bsa_spark._reporting.wording import STATUS_MEANINGS, caveats, nothing_tested, spaced
@@ -22,21 +22,9 @@ def share(value: float) -> str:
     return f"{abs(value):,.{1 if abs(value) < 0.0995 else 0}%}"
 
 
-def span(period: str, days: int, window: int) -> str:
-    """Name the days of a verdict, such as "12 days to 2026-01-31"."""
-    if window > 1:
-        return f"{counted(days, 'day')} of the {window} to {period}"
-    return "The period" if period == "all" else period
-
-
 def size_of(row: Row) -> float | None:
-    """Give how far a flagged total is off, or None if that disagrees with its verdict.
-
-    A pooled verdict goes by the best total, since its benchmark is too noisy.
-    """
-    gap = row["bias"]
-    if row["basis"] == "pooled":
-        gap = row["ipw_total"] / row["best_total"] - 1 if row["best_total"] else None
+    """Give how far a flagged total is off, or None if that disagrees with its verdict."""
+    gap = sizes.of_verdict(row)["bias"]
     return gap if gap is not None and (gap < 0) == (row["verdict"] == "too_low") else None
 
 
@@ -126,30 +114,31 @@ def about_events(rows: Sequence[Row], flagged_share: float, criteria: Criteria) 
 def about_evalue(row: Row | None) -> str:
     """Say which period an E-value is of, or why there is none."""
     if row and row["status"] == "ok":
-        return "" if row["period"] == "all" else f"on {row['period']}"
+        return "" if row["period"] == "all" else f"for {row['period']}"
     if row and "provisional" in row["flags"]:
         return "It waits until a benchmark has settled."
     return STATUS_MEANINGS[row["status"] if row else "no_benchmark"]
 
 
-def days_of(gap: Gap) -> str:
-    if gap.window > 1:
-        return f"the {gap.window} days to {gap.periods[0]}"
-    if gap.periods[1:]:
-        return f"the days from {gap.periods[0]} to {gap.periods[-1]}"
-    return "the period" + f" {gap.periods[0]}" * (gap.periods != ["all"])
-
-
-def about_gap(gap: Gap, tolerance: float) -> str:
-    has_amounts = any(row["is_amount"] for row in gap.by_event)
-    unit = f" This is by {amounts.unit(gap.whole)}." * has_amounts
+def about_gap(gap: Gap, report: ReportData) -> str:
     lower, upper = gap.whole["bias_lower"], gap.whole["bias_upper"]
+    tolerance, count = (
+        report.rules.criteria.tolerance,
+        report.findings["incidents"]["open"]["count"],
+    )
     if lower <= 0 <= upper:
         reading = "shows no clear gap to"
     else:
         reading = "is below" if upper < 0 else "is above"
-    within = ", and is within the tolerance" * (-tolerance <= lower and upper <= tolerance)
-    return f"Over {days_of(gap)}, IPW {reading} the settled benchmarks{within}.{unit}"
+    is_within = -tolerance <= lower and upper <= tolerance
+    sentences = [
+        f"For {report.gap_days}, IPW {reading} the benchmarks"
+        + f"{', and is within the tolerance' * is_within}."
+    ]
+    sentences += [f"This is by {gap.unit}."] * bool(gap.unit)
+    if count and (is_within or lower <= 0 <= upper):
+        sentences.append(f"That sum hides {counted(count, 'open incident')}.")
+    return " ".join(sentences)
 
 
 def trust(report: ReportData) -> str:

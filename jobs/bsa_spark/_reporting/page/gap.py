@@ -1,11 +1,11 @@
-"""The whole fleet's gap between IPW and the benchmarks, from rows of the table `fleet`."""
+"""The whole fleet: its gap between IPW and the benchmarks, and each event name's totals."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import groupby
-from operator import itemgetter
 
 from bsa_spark._reporting.amounts import by_unit, first_of_each, is_amount
+from bsa_spark._reporting.page.sizes import BIAS
 from bsa_spark._runtime.queries import Row
 
 MOST_EVENT_NAMES = 16
@@ -13,35 +13,48 @@ MOST_EVENT_NAMES = 16
 
 @dataclass(frozen=True)
 class Gap:
-    whole: Row  # of the counts, unless only amounts have a bias
-    by_event: list[Row]  # the largest counts first, and then the largest amounts
-    events: int  # the number of names
-    periods: list[str]
-    window: int
+    whole: Row  # the bias of the counts, unless only amounts have one
+    by_event: dict[str, Row]
+    unit: str | None  # of the whole, where there are both counts and amounts
 
 
-def _added(rows: Sequence[Row]) -> Row:
-    """Add rows up. Days and events share users, so their intervals are added as they stand."""
-    tested = [row for row in rows if row["bias"] is not None]
-    benchmark = sum(row["benchmark_total"] for row in tested)
-    total: Row = {name: sum(row[name] for row in rows) for name in ("ipw_total", "best_total")}
-    for name in ("bias", "bias_lower", "bias_upper"):
-        weighted = sum(row[name] * row["benchmark_total"] for row in tested)
-        total[name] = max(weighted / benchmark, -1) if tested else None
-    return total | {"is_amount": any(map(is_amount, rows))}
+@dataclass(frozen=True)
+class NameTotals:
+    rows: list[Row]  # the largest counts first, and then the largest amounts
+    names: int
+    days: str  # that they add up, in words
+
+
+def _by_name(rows: Sequence[Row]) -> dict[str, list[Row]]:
+    found = defaultdict(list)
+    for row in rows:
+        found[row["event"]].append(row)
+    return found
+
+
+def _mean_bias(rows: Sequence[Row]) -> Row:
+    """Weigh biases by their benchmarks. Days and events share users, so limits are averaged too."""
+    whole = sum(row["benchmark_total"] for row in rows)
+    return {k: max(sum(row[k] * row["benchmark_total"] for row in rows) / whole, -1) for k in BIAS}
 
 
 def gap_of(rows: Sequence[Row]) -> Gap | None:
-    """Add up rows of one window, whose days do not overlap."""
-    if not (rows := sorted(rows, key=itemgetter("event", "period"))):
+    """Add up rows of the table `fleet`, whose days do not overlap."""
+    tested = [row for row in rows if row["bias"] is not None]
+    if not (units := by_unit(sorted(tested, key=lambda row: (row["event"], row["period"])))):
         return None
-    by_name = groupby(rows, itemgetter("event"))
-    each: list[Row] = [_added(list(of_name)) | {"event": name} for name, of_name in by_name]
-    each.sort(key=lambda row: -abs(row["best_total"]))
-    periods = sorted({row["period"] for row in rows})
-    of_one_unit = next(
-        iter(by_unit([row for row in each if row["bias"] is not None] or each).values())
-    )
-    names = {row["event"] for row in of_one_unit}
-    whole = _added([row for row in rows if row["event"] in names])
-    return Gap(whole, first_of_each(each, MOST_EVENT_NAMES), len(each), periods, rows[0]["window"])
+    unit, of_unit = next(iter(units.items()))
+    by_event = {name: _mean_bias(own) for name, own in _by_name(tested).items()}
+    return Gap(_mean_bias(of_unit), by_event, unit if any(map(is_amount, rows)) else None)
+
+
+def name_totals(rows: Sequence[Row], days: str) -> NameTotals:
+    """Add up the totals of each event name, as `bsa totals --by event` does."""
+    known = _by_name([row for row in rows if None not in (row["ipw_total"], row["best_total"])])
+    sums: list[Row] = [
+        {key: sum(row[key] for row in own) for key in ("ipw_total", "best_total")}
+        | {"event": name, "is_amount": any(map(is_amount, own))}
+        for name, own in known.items()
+    ]
+    sums.sort(key=lambda row: (-abs(row["best_total"]), row["event"]))
+    return NameTotals(first_of_each(sums, MOST_EVENT_NAMES), len(sums), days)

@@ -4,6 +4,7 @@ import base64
 import hashlib
 from functools import partial
 from importlib import resources
+from statistics import NormalDist
 from urllib.parse import urlencode
 
 import jinja2
@@ -18,6 +19,7 @@ from bsa_spark._reporting.names import label
 from bsa_spark._reporting.page import advertisers, explanations, payload, pools, weights
 from bsa_spark._reporting.page.gather import ReportData
 from bsa_spark._reporting.page.images import image
+from bsa_spark._reporting.page.sizes import days_in_words
 from bsa_spark.plots._balance import balance
 
 MOST_BYTES = 4_900_000  # in the page, which leaves out advertisers in order to fit
@@ -31,11 +33,11 @@ def _link(advertiser: str) -> str:
 
 def _about(report: ReportData) -> dict[str, object]:
     """Gather what the script needs beside the advertisers."""
-    first, last, window = report.periods[0], report.periods[-1], report.findings["window"]
-    span = f"the {window} days to {last}" if window > 1 else "the period" if last == "all" else last
     return {
-        "periods": [first, last],
-        "span": f"{first} to {last}" if report.periods[1:] else span,
+        "periods": [report.totalled[0], report.totalled[-1]],
+        "span": days_in_words(report.totalled),
+        "totalled": len(report.totalled),
+        "z": round(NormalDist().inv_cdf((1 + report.findings["level"]) / 2), 3),
         "days": report.days,
         "hasFleet": report.findings["has_fleet"],
         "drawsAmounts": report.draws_amounts,
@@ -63,6 +65,10 @@ def render(report: ReportData) -> str:
         windows=windows_of(findings),
         level=f"{100 * findings['level']:g}%",
         rows=[each.row for each in rows],
+        # One shop's events do not add up to a whole, so its worst one stands for them.
+        worst=None if findings["has_fleet"] else advertisers.worst_event(rows[0]),
+        totalled=days_in_words(report.totalled),
+        of_paper=findings | {"methods": report.methods, "scope": {"periods": 1}},
         shared_warnings=shared_warnings,
         balance=covariates and image(balance(covariates, weights.BALANCED)),
         pools=[pools.in_detail(details, findings["lead"], *pool) for pool in details.pools],
@@ -82,5 +88,5 @@ def render(report: ReportData) -> str:
         counted=counted,
     )
     room = max(MOST_BYTES - len(page(data="", fitting=0).encode()), _LEAST_ROOM)
-    data, fitting = payload.pack(rows, _about(report), room)
+    data, fitting = payload.pack(rows, report.incidents, _about(report), room)
     return page(data=data, fitting=fitting)

@@ -43,10 +43,15 @@ async function loadData() {
   const data = await new Response(text).json();
   const events = toRows(data.events);
   let first = 0;
+  for (const [id, incident] of Object.entries(data.incidents)) incident.id = id;
+  // An incident of the fleet lists its events' names, and one of a source has null for all.
+  const ofFleet = Object.values(data.incidents).filter(({ events }) => events?.length !== 0);
+  for (const event of events) {
+    event.incidents = event.incident_ids.map((id) => data.incidents[id]);
+    event.ofFleet = ofFleet.filter(({ events }) => events?.includes(event.event) ?? true);
+  }
   const advertisers = toRows(data.advertisers).map((row) => {
     row.events = events.slice(first, (first += row.events));
-    [row.count, row.amount] = [0, 1].map((kind) =>
-      row.events.reduce((sum, event) => sum + (event.is_amount === kind ? (event.best_total ?? 0) : 0), 0));
     for (const event of row.events) event.owner = row;
     return row;
   });

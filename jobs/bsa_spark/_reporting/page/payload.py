@@ -7,10 +7,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from bsa_spark._reporting.page.advertisers import Advertiser
-from bsa_spark._reporting.page.events import STEPS
+from bsa_spark._reporting.page.charts import FIRST_HEIGHT, STEPS
+from bsa_spark._reporting.page.sizes import BIAS
 from bsa_spark._runtime.queries import Row
 
-_FIRST_HEIGHT, _NO_VALUE = 35, " "  # heights are characters from this code on
+_OF_INCIDENT = ("kind", "direction", "began", "ended", "located_in")
 _HUGE = 1e308  # stands for infinity, which JSON lacks
 
 
@@ -28,53 +29,49 @@ def _evalue(value: float) -> float:
 
 def _rounding(name: str) -> Callable[[float], float] | None:
     """Choose how to round a column. It is rounded once, to the digits that the terminal shows."""
-    if "_total" in name or name in ("bottom", "top"):
+    if "_total" in name or name in ("compared_ipw", "at_stake"):
         return _total
     if name in ("evalue", "evalue_lower", "evalue_upper"):
         return _evalue
-    return _bias if name.startswith("bias") else None
+    return _bias if name in BIAS else None
 
 
-def _heights(points: Sequence[int] | None, days: int) -> str:
-    """Encode an event's days: IPW's heights, the benchmark's, and the first provisional day."""
-    cells, settled = [_NO_VALUE] * (2 * days), days
-    for point in points or ():
-        day, ipw, benchmark = point // 100_000, point // 100 % 100, point % 100
-        for at, height in ((day, ipw), (days + day, benchmark)):
-            cells[at] = chr(_FIRST_HEIGHT + height) if height <= STEPS else _NO_VALUE
-        settled = min(settled, day) if point // 10_000 % 10 else settled
-    return f"{''.join(cells)}{settled}" if points else ""
-
-
-def _column(name: str, values: Sequence[Any], days: int) -> Any:
-    if name == "points":
-        return [_heights(points, days) for points in values]
+def _column(name: str, values: Sequence[Any]) -> Any:
     if rounded := _rounding(name):
         return [
             None if x is None or x != x else rounded(x) if abs(x) < _HUGE else _HUGE * (x > 0 or -1)
             for x in values
         ]
-    if not isinstance(values[0], str | tuple):
+    if name == "points" or not isinstance(values[0], str | tuple):
         return list(values)
     codes = {value: at for at, value in enumerate(dict.fromkeys(values))}
     return {"values": list(codes), "codes": [codes[value] for value in values]}
 
 
-def _table(rows: Sequence[Row], days: int) -> dict[str, Any]:
+def _table(rows: Sequence[Row]) -> dict[str, Any]:
     """Lay rows out by column, with each distinct text once, since that compresses best."""
-    return {name: _column(name, [row[name] for row in rows], days) for name in rows[0]}
+    return {name: _column(name, [row[name] for row in rows]) for name in rows[0]}
 
 
-def pack(advertisers: Sequence[Advertiser], about: Mapping[str, Any], room: int) -> tuple[str, int]:
+def pack(
+    advertisers: Sequence[Advertiser], incidents: Sequence[Row], about: Mapping[str, Any], room: int
+) -> tuple[str, int]:
     """Pack as many of the first advertisers as fit in `room` characters, and say how many."""
-    days, count = len(about["days"]), len(advertisers)
+    count = len(advertisers)
     while True:
         kept = advertisers[:count]
+        owners = {None, *(each.row["id"] for each in kept)}
         plain = {
             **about,
-            "heights": [_FIRST_HEIGHT, STEPS],
-            "advertisers": _table([each.row | {"events": len(each.events)} for each in kept], days),
-            "events": _table([event for each in kept for event in each.events], days),
+            "heights": [FIRST_HEIGHT, STEPS],
+            "incidents": {
+                row["incident_id"]: {name: row[name] for name in _OF_INCIDENT}
+                | {"events": row["events"] if row["advertiser"] is None else ()}
+                for row in sorted(incidents, key=lambda row: row["incident_id"])
+                if row["advertiser"] in owners
+            },
+            "advertisers": _table([each.row | {"events": len(each.events)} for each in kept]),
+            "events": _table([event for each in kept for event in each.events]),
         }
         text = json.dumps(plain, separators=(",", ":"), allow_nan=False)
         packed = base64.b64encode(gzip.compress(text.encode(), 6, mtime=0)).decode()

@@ -127,6 +127,8 @@ def in_detail(details: Details, method: str, advertiser: str, segment: str) -> P
     ]
     tested = evalues[evalues["status"] == "ok"]
     codes = {name for row in cells.values() for name in (row["status"], *row["flags"])} - {"ok"}
+    if all("provisional" in r["flags"] for r in cells.values() if r["status"] == "no_benchmark"):
+        codes.discard("no_benchmark")  # a source gives a value, which has yet to settle
 
     figures = {}
     if len(tested):

@@ -8,7 +8,7 @@ function draw(data, scrolls) {
   const wanted = found.find(({ row }) => row.id === state.advertiser);
   const make = (each) => advertiserRow(each, data, state, each === wanted || found.length === 1);
   const isFiltered = state.q || state.verdict || state.cause;
-  const isUndecided = ({ row }) => !isFiltered && row.state === "undecided";
+  const isUndecided = ({ row }) => !isFiltered && !state.sort && row.state === "undecided";
   byId("list").replaceChildren(...withFold(found, isUndecided, "advertiser", make, wanted));
   const events = found.reduce((count, each) => count + each.events.length, 0);
   const isAbsent = state.advertiser && !data.advertisers.some(({ id }) => id === state.advertiser);
@@ -50,7 +50,7 @@ function start(data) {
   byId("download").addEventListener("click", () =>
     download(matching(data.advertisers, readAddress()).flatMap(({ events }) => events), data.periods));
   controls.hidden = false;
-  drawFleet(data);
+  drawFleet(data, (event) => (location.hash === linkTo(event) ? draw(data, true) : (location.hash = linkTo(event))));
   draw(data, true);
 }
 

@@ -12,33 +12,29 @@ const PAGE = 25;
 // Noise can put a count's benchmark under zero.
 const benchmarkOf = (value) => (value < 0 ? "about 0, within its noise" : total(value));
 
-function totalsOf(event, prefix) {
-  const [ipw, benchmark, best, lower, upper] =
-    ["ipw_total", "benchmark_total", "best_total", "best_total_lower", "best_total_upper"].map((name) => event[prefix + name]);
-  const note = prefix || benchmark === null ? "" : ` ${event.benchmark_note}`.trimEnd();
-  return {
-    use: best === null ? "–" : [html("b", {}, total(best)), ` (${total(lower)} to ${total(upper)})`, event.is_amount && " in value"],
-    sides: `IPW ${total(ipw)}, benchmark ${benchmark === null ? "none" : ipw < 0 ? total(benchmark) : benchmarkOf(benchmark)}${note}`,
-  };
+function bestOf(event, prefix) {
+  const [best, lower, upper] = ["", "_lower", "_upper"].map((end) => event[`${prefix}best_total${end}`]);
+  return best === null ? ["–"] : [html("b", {}, total(best)), ` (${total(lower)} to ${total(upper)})`, event.is_amount && " in value"];
 }
 
 function eventRow(event, data, isTarget) {
-  const own = totalsOf(event, "");
-  const judged = event.span ? totalsOf(event, "judged_") : own;
+  const days = (text) => html("small", { class: "days" }, text);
   const limits = event.bias_lower === event.bias_upper ? "" : ` (${percent(event.bias_lower)}, ${percent(event.bias_upper)})`;
+  const other = event.compared_ipw < 0 ? total(event.compared_total) : benchmarkOf(event.compared_total);
+  const sides = event.compared_with && `: IPW ${total(event.compared_ipw)}, ${event.compared_with} ${other}`;
+  const some = event.days !== null && event.days < data.totalled ? `the ${counted(event.days, "day")} with data in ` : "";
   const figures = [
-    ["Number to use", own.use],
-    ["From", own.sides],
-    event.span && ["Verdict on", `${event.span}: ${judged.sides}`],
-    event.span && data.periods[0] === data.periods[1] && ["To use for those", judged.use],
-    (event.bias !== null || limits) && ["Bias", percent(event.bias) + limits],
+    ["Best total", [...bestOf(event, ""), event.ipw_total !== null && days(`for ${some}${data.span}, where IPW gives ${total(event.ipw_total)}`)]],
+    event.last_best_total !== null && ["Last day", [...bestOf(event, "last_"), days(`for ${data.periods[1]} alone`)]],
+    event.bias_days && ["Bias", [event.bias === null ? "not known" : percent(event.bias) + limits, days(`for ${event.bias_days}${sides}`)]],
+    event.at_stake !== null && ["At stake", `${total(event.at_stake)}${event.is_amount ? " in value" : ""}, on the same days`],
     ["E-value", event.evalue === null ? `None. ${event.evalue_note}`
-      : `${evalue(event.evalue)} (${evalue(event.evalue_lower)}, ${evalue(event.evalue_upper)}) ${event.evalue_note}`],
+      : [`${evalue(event.evalue)} (${evalue(event.evalue_lower)}, ${evalue(event.evalue_upper)})`, days(`${event.evalue_note && `${event.evalue_note}: `}1 is no gap, and larger is worse`)]],
   ].filter(Boolean);
   return html("div", { class: `event${isTarget ? " target" : ""}` },
     html("div", {},
       html("h4", {}, isolated(nameOf(event)), " ", html("span", { class: `tag ${event.verdict}` }, spaced(event.verdict))),
-      html("p", {}, event.said, event.causes.length && ` Likely cause: ${event.causes.join("; ").toLowerCase()}.`),
+      html("p", {}, isolated(event.said), event.causes.length && ` Likely cause: ${event.causes.join("; ").toLowerCase()}.`),
       event.warnings.length && html("p", { class: "quiet" }, event.warnings.join(" "))),
     html("dl", {}, figures.flatMap(([name, value]) => [html("dt", {}, name), html("dd", {}, value)])),
     drawDays(event, data));
@@ -82,14 +78,16 @@ function withFold(items, isUndecided, noun, make, wanted) {
 function advertiserBody({ row, events }, data, state) {
   const wanted = row.id === state.advertiser &&
     events.find((event) => event.event === state.event && event.segment === (state.segment || "all"));
-  const isUndecided = (event) => event.verdict === "undecided" && !event.causes.length;
-  const advice = [...new Set(row.findings.filter(([, cause]) => cause).map(([, ...said]) => said.join("\n")))];
+  const isUndecided = (event) => !state.sort && event.verdict === "undecided" && !event.causes.length;
+  const advice = new Map(row.findings.filter(([, cause]) => cause).map(([, ...said]) => [said.join(), said]));
   const link = html("a", { href: addressOf({ advertiser: row.id }) }, "Link to this advertiser");
   return html("div", { class: "inside" },
-    advice.map((both) => html("p", {}, both.split("\n")[0], " ", html("b", {}, "Next: "), both.split("\n")[1])),
+    [...advice.values()].map(([cause, check, id]) =>
+      html("p", {}, cause, " ", html("b", {}, "Next: "), check, id && html("small", {}, ` The incident’s id is ${id}.`))),
     row.warnings.length && html("p", { class: "quiet" }, html("b", {}, "For all its tested events: "), row.warnings.join(" ")),
-    html("p", { class: "quiet" }, data.hasFleet && [link, ". "], `Totals are for ${data.span}, with ${byId("list").dataset.level} intervals.`,
-      events.some((event) => event.points) && " In the pictures, the line is IPW, the dots are the benchmark, and grey days are provisional.",
+    html("p", { class: "quiet" }, data.hasFleet && [link, ". "], `Intervals are at ${byId("list").dataset.level}.`,
+      events.some((event) => event.points) &&
+        " In the pictures, a dot is one day’s IPW over its benchmark, the line is the level, and the band is how far a day usually scatters. Orange days are an incident’s, and hollow dots are provisional.",
       events.length < row.events.length && ` The filters hide ${counted(row.events.length - events.length, "event")}.`,
       row.left_out > 0 && ` The page has no room for its ${counted(row.left_out, "smallest event")}.`),
     withFold(events, isUndecided, "event", (event) => eventRow(event, data, event === wanted), wanted));
