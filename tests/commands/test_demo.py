@@ -16,6 +16,11 @@ def test_the_example_is_wrong_just_where_it_says(tmp_path):
     assert list(ratio.loc["1003", "Purchase"] == 0) == [False] * 4 + [True] * 3 + [False] * 7
     doubled = ratio.loc["1007", "Add To Cart"]
     assert doubled[8:].mean() / doubled[:8].mean() == pytest.approx(2, rel=0.15)
+    broken = log.query("advertiser == '1016' and event == 'Purchase'")
+    assert dict(broken.groupby("browser").period.max()) == {
+        **dict.fromkeys(["Chrome", "Firefox"], "2026-01-31"),
+        "Safari": "2026-01-24",
+    }
     views = ratio.xs("View Content", level="event").mean(axis=1)
     assert (views["1014"] < 0.88, views.median()) == (True, pytest.approx(1, abs=0.04))
 

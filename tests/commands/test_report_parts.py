@@ -9,7 +9,7 @@ import pytest
 import bsa_core as core
 from bsa_core._kernels import Criteria, Rules
 from bsa_spark._reporting import wording
-from bsa_spark._reporting.page import advertisers, events, explanations, gap
+from bsa_spark._reporting.page import advertisers, events, explanations, gap, sizes
 from bsa_spark._reporting.page.weights import weights
 from bsa_spark._reporting.sources import about_sources
 from bsa_spark._runtime.queries import Query
@@ -86,10 +86,39 @@ def test_an_event_is_told_by_its_most_telling_window(query):
         ("fine", 1, None),
         ("small", 28, None),
     ]
-    assert events.by_kind(query(rows)) == (
+    assert events.by_kind(query(rows), False) == (
         {"flagged": 2, "sound": 1, "undecided": 1, "untested": 0},
         {"conversions": {"flagged": 0.5, "sound": 0.25, "undecided": 0.25, "untested": 0}},
     )
+
+
+def test_in_a_range_a_day_takes_the_verdict_of_a_week_that_covers_it(query):
+    days = [EVENT | {"period": f"2026-01-{day}", "verdict": "untested"} for day in range(11, 21)]
+    week = EVENT | {"period": "2026-01-18", "window": 7, "verdict": "sound"}
+    days[3] |= {"verdict": "too_low"}
+    counts, _ = events.by_kind(query([row | {"best_total": 1.0} for row in (*days, week)]), True)
+    assert counts == {"flagged": 1, "sound": 6, "undecided": 0, "untested": 3}
+
+
+def test_a_pooled_alarm_is_set_against_the_best_total_and_not_its_noisy_benchmark():
+    best = {"best_total": 1000.0, "best_total_lower": 900.0, "best_total_upper": 1600.0}
+    size = sizes.of_verdict(EVENT | best | {"basis": "pooled", "benchmark_total": 700.0})
+    assert [size[name] for name in sizes.BIAS] == pytest.approx([-0.2, -0.5, -1 / 9])
+    assert (size["compared_total"], size["at_stake"]) == (1000, 200)
+
+
+def test_the_events_of_an_incident_share_what_it_has_at_stake():
+    incident = {"began": "2026-01-29", "ended": None, "is_amount": False, "at_stake": 400.0}
+    incident |= {"amount_at_stake": 9000.0}
+    rows = [
+        {"is_amount": is_amount, "totals": {"ipw_total": 100, "best_total": best}}
+        for is_amount, best in ((False, 130), (False, 110), (True, 5000))
+    ]
+    assert [sizes.share_of_stake(incident, row, rows)["at_stake"] for row in rows] == [
+        300,
+        100,
+        9000,
+    ]
 
 
 def said(**changes):
@@ -98,11 +127,14 @@ def said(**changes):
 
 def test_events_that_are_off_alike_are_one_finding():
     rows = [EVENT | {"event": name, "bias": -0.2 + at / 100} for at, name in enumerate("abcde")]
-    state, [finding] = advertisers._findings(rows, [], False)
-    assert (state, finding.text) == ("flagged", "All 5 events are about 18% too low.")
+    state, [finding] = advertisers._findings(rows, [])
+    assert (state, finding.text) == (
+        "flagged",
+        "All 5 events are about 18% too low for 2026-01-31.",
+    )
     assert finding.cause.endswith("about 1.5 times as much as IPW assumes.")
     rows[4] |= {"verdict": "undecided", "bias_upper": 0.1}
-    assert advertisers._findings(rows, [], False)[1][0].text.endswith(
+    assert advertisers._findings(rows, [])[1][0].text.endswith(
         "The same gap would fit 1 more event, too small to tell."
     )
     assert set(wording.ADVICE) == set(wording.CAUSE_MEANINGS) == set(wording.CAUSE_LABELS)

@@ -1,17 +1,17 @@
 import base64
-import csv
 import io
 import json
 import re
-import shutil
+from urllib.parse import urlencode
 from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 from pytest import approx
 
+from browsing import SCREENS, chromium, downloaded, opened, row_of
 from bsa_spark import InputError, plots
 from bsa_spark._reporting import wording
 from bsa_spark._reporting.page import gather
@@ -54,42 +54,14 @@ def project(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def browser():
-    if not shutil.which("chromium"):
-        pytest.skip("chromium is not on PATH")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=shutil.which("chromium"))
+    with chromium() as browser:
+        yield browser
 
 
-@pytest.fixture(params=[(1280, 720), (360, 740)], ids=["desktop", "phone"])
+@pytest.fixture(params=SCREENS)
 def page(request, browser, project):
-    """The report, which must need no network, raise no error and never scroll sideways."""
-    width, height = request.param
-    page, requests, faults = browser.new_page(viewport={"width": width, "height": height}), [], []
-    page.set_default_timeout(15_000)
-    page.on("request", lambda request: requests.append(request.url))
-    page.on("pageerror", lambda error: faults.append(error))
-    page.on("dialog", lambda dialog: (faults.append(dialog), dialog.dismiss()))
-    page.goto(project[0].with_name("report.html").as_uri())
-    page.wait_for_selector(".advertiser")
-    yield page
-    assert page.evaluate("document.documentElement.scrollWidth") <= width
-    assert all(url.startswith(("file:", "data:", "blob:")) for url in requests)
-    assert not faults
-    page.close()
-
-
-def row_of(page, advertiser):
-    return page.locator(".advertiser").filter(has=page.locator(".who").get_by_text(advertiser))
-
-
-def downloaded(page):
-    with page.expect_download() as download:
-        page.click("#download")
-    text = download.value.path().read_text("utf-8-sig")
-    header, *lines = text.splitlines()
-    # This reader makes a number of each cell that is not quoted.
-    cells = csv.reader(lines, quoting=csv.QUOTE_NONNUMERIC)
-    return pd.DataFrame(cells, columns=next(csv.reader([header])))
+    with opened(browser, project[0].with_name("report.html"), request.param) as page:
+        yield page
 
 
 def test_the_first_screen_has_the_incidents_the_trust_and_the_gap(page, project):
@@ -105,7 +77,9 @@ def test_the_first_screen_has_the_incidents_the_trust_and_the_gap(page, project)
 
 def test_an_advertiser_is_one_finding_with_a_link_and_each_events_figures(page, project):
     assert row_of(page, "Cedar").locator(".finding").count() == 1
-    page.click("#incidents a:has-text('Cedar')")
+    if not (link := page.locator("#incidents a:visible", has_text="Cedar")).count():
+        page.click("#incidents summary:visible")
+    link.click()
     assert page.url.endswith("#advertiser=Cedar")
     page.reload()
     events = row_of(page, "Cedar").locator(".event")
@@ -117,16 +91,17 @@ def test_an_advertiser_is_one_finding_with_a_link_and_each_events_figures(page, 
     text = events.filter(has_text="View Content").inner_text()
     assert wording.best_total(verdict) in text
     assert wording.evalue_with_interval(evalue.loc["direct"]) in text
-    assert events.first.locator("path.theirs").get_attribute("d").count("M") == len(EARLIER + DAYS)
+    assert events.first.locator("path.settled").get_attribute("d").count("M") == len(EARLIER + DAYS)
     page.goto(page.url.replace("Cedar", "Gone"))
     expect(page.locator("#shown")).to_contain_text("does not hold the advertiser Gone")
 
 
 def test_a_point_names_itself_and_leads_to_its_row(page):
-    point = page.locator("#scatter a").filter(has_text=f"{MARKUP}, $5 off")
-    point.hover()
+    address = urlencode({"advertiser": MARKUP, "event": EVENTS["Purchase"]}, safe="*")
+    point = page.locator(f"#scatter [data-link='#{address}']")
+    point.hover(force=True)
     assert page.inner_text("#pointed").startswith(f"{MARKUP}, {EVENTS['Purchase']}: too low")
-    point.click()
+    point.click(force=True)
     target = row_of(page, MARKUP).locator(".event.target")
     expect(target).to_contain_text(EVENTS["Purchase"])
     expect(target).to_be_in_viewport()
@@ -152,7 +127,7 @@ def test_the_filtered_rows_download_as_numbers_and_safe_text(page, project):
     page.fill("[name=q]", "hyperlink")
     rows = downloaded(page).set_index("event").sort_index()
     verdicts = stored(project[0].parent / "out", "verdicts").set_index("event").sort_index()
-    own = verdicts.query(f"advertiser == @FORMULA and window == 1 and {LAST}")
+    own = verdicts.query(f"advertiser == @FORMULA and window == 7 and {LAST}")
     assert list(rows.advertiser) == [f"'{FORMULA}"] * 5
     assert list(rows.best_total) == approx(list(own.best_total), abs=0.5)
     assert rows.bias["Add To Cart"] == -1

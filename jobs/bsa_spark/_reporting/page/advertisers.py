@@ -125,18 +125,20 @@ def _meanings(flags: Collection[str]) -> tuple[str, ...]:
 def _about_fault(row: Row, rows: Sequence[Row], incident_rows: Sequence[Row]) -> Row:
     """Say what is wrong with one of an advertiser's events, by how much, and what to do next."""
     found = {"verdict": row["verdict"], "said": row["said"], **sizes.of_verdict(row)}
-    ongoing = [each for each in incident_rows if not each["ended"]]
     if incident := sizes.sizing_incident(row, incident_rows):
-        said = incidents.describe(incident)
-        found |= sizes.of_incident(incident, row, [x for x in rows if _incidents_of(x, [incident])])
-        found["verdict"] = incident["direction"]
-        found["said"] = f"{words.spaced(incident['kind']).capitalize()}{said.days}.{said.place}"
+        its_events = [other for other in rows if _incidents_of(other, [incident])]
+        found |= sizes.share_of_stake(incident, row, its_events)
+        # A lasting bias holds on all days, so each of several events can keep its own bias.
+        if incident["kind"] != "lasting_bias" or len(incident["events"]) == 1:
+            said, kind = incidents.describe(incident), words.spaced(incident["kind"]).capitalize()
+            found |= sizes.bias_of(incident, row, its_events)
+            found |= {"verdict": incident["direction"], "said": f"{kind}{said.days}.{said.place}"}
     causes, check = list(map(incidents.cause_label, incident_rows)), ""
     is_own = not any(sizes.is_explained_by(each, row) for each in incident_rows)
     if row["likely_cause"] and is_own:
         causes.insert(0, words.CAUSE_LABELS[row["likely_cause"]])
         check = words.ADVICE[row["likely_cause"]][1]
-    elif first := incident or next(iter(ongoing or incident_rows), None):
+    elif first := incident or min(incident_rows, key=lambda x: bool(x["ended"]), default=None):
         check = incidents.describe(first).check
     causes += [incidents.STOPPED] * ("source_stopped" in row["flags"])
     return found | {"causes": tuple(dict.fromkeys(causes)), "next_step": check}

@@ -15,7 +15,8 @@ function download(events, [first, last]) {
     first_period: () => first,
     last_period: () => last,
     ...own("ipw_total", "best_total", "best_total_lower", "best_total_upper", "verdict"),
-    ...own("bias_days", "compared_ipw", "compared_total", "compared_with", "bias", "bias_lower", "bias_upper", "at_stake"),
+    ...own("bias_days", "compared_ipw", "compared_total", "compared_with", "bias", "bias_lower", "bias_upper"),
+    ...own("at_stake_days", "at_stake"),
     incident_id: (event) => event.incident_ids.join("; "),
     incident: (event) => event.incidents.map(({ kind, began, ended }) =>
       spaced(kind) + (!began ? "" : ended ? ` from ${began} to ${ended}` : ` since ${began}`)).join("; "),

@@ -10,7 +10,7 @@ function drawFleet(data, open) {
   const biased = data.events.filter((event) => event.bias !== null);
   const tested = biased.filter((event) => Boolean(event.is_amount) === data.drawsAmounts);
   const events = tested.filter((event) => event.benchmark_total >= 1);
-  if (!events.length) return;
+  if (events.length < 2) return;
   const logs = events.map((event) => Math.log10(event.benchmark_total));
   const least = Math.floor(logs.reduce((a, b) => Math.min(a, b)));
   const most = Math.floor(logs.reduce((a, b) => Math.max(a, b))) + 1;

@@ -27,7 +27,7 @@ function eventRow(event, data, isTarget) {
     ["Best total", [...bestOf(event, ""), event.ipw_total !== null && days(`for ${some}${data.span}, where IPW gives ${total(event.ipw_total)}`)]],
     event.last_best_total !== null && ["Last day", [...bestOf(event, "last_"), days(`for ${data.periods[1]} alone`)]],
     event.bias_days && ["Bias", [event.bias === null ? "not known" : percent(event.bias) + limits, days(`for ${event.bias_days}${sides}`)]],
-    event.at_stake !== null && ["At stake", `${total(event.at_stake)}${event.is_amount ? " in value" : ""}, on the same days`],
+    event.at_stake !== null && ["At stake", [total(event.at_stake), event.is_amount && " in value", days(`for ${event.at_stake_days}`)]],
     ["E-value", event.evalue === null ? `None. ${event.evalue_note}`
       : [`${evalue(event.evalue)} (${evalue(event.evalue_lower)}, ${evalue(event.evalue_upper)})`, days(`${event.evalue_note && `${event.evalue_note}: `}1 is no gap, and larger is worse`)]],
   ].filter(Boolean);

@@ -13,6 +13,10 @@ from bsa_spark._reporting.findings import OFF
 from bsa_spark._runtime.queries import Row
 
 BIAS = ("bias", "bias_lower", "bias_upper")
+_NOT_COMPARED: Row = {"compared_ipw": None, "compared_total": None, "compared_with": ""}
+_UNSIZED = (
+    dict.fromkeys((*BIAS, "at_stake")) | {"bias_days": "", "at_stake_days": ""} | _NOT_COMPARED
+)
 
 
 def days_in_words(periods: Sequence[str]) -> str:
@@ -29,7 +33,7 @@ def window_in_words(period: str, window: int, days: int | None = None) -> str:
     if days == window:
         return f"the {window} days to {period}"
     settled = "the settled days" if days is None else counted(days, "settled day")
-    return f"{settled} of the {window} to {period}"
+    return f"{settled} among the {window} to {period}"
 
 
 def of_verdict(row: Row) -> Row:
@@ -38,26 +42,18 @@ def of_verdict(row: Row) -> Row:
     A pooled alarm goes by the best total, since its benchmark is too noisy.
     """
     ipw, other, biases = row["ipw_total"], row["benchmark_total"], [row[name] for name in BIAS]
-    is_off, against = (
-        row["verdict"] in OFF,
-        "benchmark" + " so far" * ("provisional" in row["flags"]),
-    )
+    is_off = row["verdict"] in OFF
+    against = "benchmark so far" if "provisional" in row["flags"] else "benchmark"
     if is_off and row["basis"] == "pooled":
         other, against = row["best_total"], "best total"
         truths = (row[f"best_total{end}"] for end in ("", "_upper", "_lower"))
         biases = [ipw / truth - 1 if truth else None for truth in truths]
     if other is None or ipw is None:
-        return dict.fromkeys((*BIAS, "at_stake", "compared_ipw", "compared_total")) | {
-            "compared_with": "",
-            "bias_days": "",
-        }
-    return dict(zip(BIAS, biases, strict=True)) | {
-        "at_stake": abs(ipw - other) if is_off else None,
-        "compared_ipw": ipw,
-        "compared_total": other,
-        "compared_with": against,
-        "bias_days": window_in_words(row["period"], row["window"], row["days"]),
-    }
+        return _UNSIZED
+    days = window_in_words(row["period"], row["window"], row["days"])
+    found = _UNSIZED | dict(zip(BIAS, biases, strict=True)) | {"bias_days": days}
+    found |= {"compared_ipw": ipw, "compared_total": other, "compared_with": against}
+    return found | ({"at_stake": abs(ipw - other), "at_stake_days": days} if is_off else {})
 
 
 def is_explained_by(incident: Row, verdict: Row) -> bool:
@@ -70,36 +66,44 @@ def is_explained_by(incident: Row, verdict: Row) -> bool:
 
 
 def sizing_incident(verdict: Row, incidents: Sequence[Row]) -> Row | None:
-    """Choose among an event's incidents, the largest first, the one whose size it takes.
+    """Choose among an event's incidents, which come the largest first, the one that sizes it.
 
-    An open one comes first. A lasting bias of several events leaves each its own size.
+    An open one comes before a closed one, and a change before a lasting bias.
     """
     own = [row for row in incidents if not row["ended"]]
     own = own or [row for row in incidents if is_explained_by(row, verdict)]
     sized = (row for row in own if row["direction"] and row["began"])
-    return next((r for r in sized if r["kind"] != "lasting_bias" or len(r["events"]) == 1), None)
+    return min(sized, key=lambda row: row["kind"] == "lasting_bias", default=None)
 
 
-def _correction(event: Row) -> float:
-    totals = event["totals"]
-    return abs((totals["best_total"] or 0) - (totals["ipw_total"] or 0)) or 1e-9
+def _days_of(incident: Row) -> str:
+    began, ended = incident["began"], incident["ended"]
+    return f"the incident’s days {f'from {began} to {ended}' if ended else f'since {began}'}"
 
 
-def of_incident(incident: Row, event: Row, events: Sequence[Row]) -> Row:
-    """Size one of an incident's `events`. They share what is at stake, so that their rows add up.
+def bias_of(incident: Row, event: Row, events: Sequence[Row]) -> Row:
+    """Give one of an incident's `events` the incident's bias, which no two totals of its own give."""
+    whose = ", over all its events" * (
+        sum(x["is_amount"] == event["is_amount"] for x in events) > 1
+    )
+    if event["is_amount"] and not is_amount(incident):
+        whose = ", by its conversions"
+    days = {"bias_days": _days_of(incident) + whose}
+    return {name: incident[name] for name in BIAS} | days | _NOT_COMPARED
+
+
+def share_of_stake(incident: Row, event: Row, events: Sequence[Row]) -> Row:
+    """Share what an incident has at stake among its `events`, so that their rows add up to it.
 
     Each one's share goes by how far its best total lies from IPW.
     """
-    alike = [other for other in events if other["is_amount"] == event["is_amount"]]
+
+    def correction(row: Row) -> float:
+        return abs((row["totals"]["best_total"] or 0) - (row["totals"]["ipw_total"] or 0)) or 1e-9
+
+    whole = sum(correction(row) for row in events if row["is_amount"] == event["is_amount"])
     is_beside_counts = event["is_amount"] and not is_amount(incident)
     stake = incident["amount_at_stake" if is_beside_counts else "at_stake"]
-    began, ended = incident["began"], incident["ended"]
-    days = f"from {began} to {ended}" if ended else f"since {began}"
-    together = ", for its events together" * (len(incident["events"]) > 1)
-    return {name: incident[name] for name in BIAS} | {
-        "at_stake": stake and stake * _correction(event) / sum(map(_correction, alike)),
-        "compared_ipw": None,
-        "compared_total": None,
-        "compared_with": "",
-        "bias_days": f"the incident’s days {days}{together}",
-    }
+    if stake is None:
+        return {}
+    return {"at_stake": stake * correction(event) / whole, "at_stake_days": _days_of(incident)}
