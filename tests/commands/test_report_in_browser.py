@@ -60,7 +60,7 @@ def fleet(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def shop(tmp_path_factory):
-    """Exact daily orders, weekly add-to-carts, and a tag that fails on Safari. It is a Wednesday."""
+    """Exact daily orders, weekly add-to-carts and a tag that fails on Safari, up to a Wednesday."""
     shop, days = Shop.generate(1, 6_000), SHOP_DAYS[BREAK - 14 : BREAK + 10]
     score = shop_sums.fit_scores(shop)[0]
     sums, by_value, export = (

@@ -50,7 +50,7 @@ def test_an_incident_of_one_shop_reads_whole():
         (SAFARI | {"located_factor": 0.0, "located_in": "a=b=c"}, "Where a=b=c,", "stopped"),
         ({"extent": "everywhere"}, "It is everywhere", "Less is recorded"),
         ({"extent": "unclear"}, "too early to tell", "Less is recorded"),
-        ({"extent": "unclear", "ended": "2026-11-10"}, "is not known", "Less is recorded"),
+        ({"extent": "unclear", "ended": "2026-11-10"}, "is not known", "It is over"),
     ],
 )
 def test_the_place_and_its_advice(changes, place, cause):

@@ -25,8 +25,8 @@ from bsa_udfs import Table, tables
 
 MOST_CHANGES = 40
 MOST_IN_DETAIL = 3
-# The page holds no more events than these, nor more of their days.
-MOST_EVENTS, MOST_EVENT_DAYS = 30_000, 900_000
+# The page holds no more events than these, nor more days of theirs to fit the levels to.
+MOST_EVENTS, MOST_EVENT_DAYS = 30_000, 350_000
 _DAYS_DRAWN = 28  # up to a single period, unless its longest window has more
 
 
@@ -206,7 +206,9 @@ def gather(
     picked = sql.among("advertiser", advertisers) if advertisers else "true"
     shown = events.shown_verdicts(reader.with_last_ranges(verdicts, picked), reader.is_range)
     ranked = events.ranked(shown, incidents := latest(stored.incidents), MOST_EVENTS)
-    listed = _with_room(ranked, len(reader.days))
+    rules = results.rules[last] or settings.rules
+    fitted = days_up_to(reader.earlier, last, rules.look_back) if is_date(last) else ()
+    listed = _with_room(ranked, len({*fitted, *reader.days}))
     is_all = len(listed) == ranked[0]["advertisers"] and not advertisers
     chosen = "true" if is_all else sql.among("advertiser", listed)
     rows = reader.events(stored, shown, chosen, found["lead"])
@@ -225,7 +227,7 @@ def gather(
         periods=periods,
         totalled=reader.totalled,
         findings=found,
-        rules=results.rules[last] or settings.rules,
+        rules=rules,
         notes=stored.notes + [unsummed] * (periods != wanted),
         counts=counts,
         shares=shares,

@@ -82,7 +82,7 @@ def _days_of(incident: Row) -> str:
 
 
 def bias_of(incident: Row, event: Row, events: Sequence[Row]) -> Row:
-    """Give one of an incident's `events` the incident's bias, which no two totals of its own give."""
+    """Give one of an incident's `events` the incident's bias, with no totals beside it."""
     whose = ", over all its events" * (
         sum(x["is_amount"] == event["is_amount"] for x in events) > 1
     )
