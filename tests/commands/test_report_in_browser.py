@@ -156,7 +156,7 @@ def test_a_surge_has_one_size_wherever_it_shows(page, fleet):
     assert float(size[:-1]) == approx(100 * incident.bias, abs=0.5)
     text = event_of(page, SURGE, "e0").inner_text()
     assert re.findall(r"(?<![(\d.+-])(?<!, )[+-]?[\d.]+%", text) == [size]
-    assert f"the incident’s days since {DAYS[6]}" in text
+    assert f"the incident’s settled days since {DAYS[6]}" in text
 
 
 def test_an_outage_that_is_over_says_so_and_a_live_one_is_dead_tracking(page):

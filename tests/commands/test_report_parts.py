@@ -109,7 +109,7 @@ def test_a_pooled_alarm_is_set_against_the_best_total_and_not_its_noisy_benchmar
 
 def test_the_events_of_an_incident_share_what_it_has_at_stake():
     incident = {"began": "2026-01-29", "ended": None, "is_amount": False, "at_stake": 400.0}
-    incident |= {"amount_at_stake": 9000.0}
+    incident |= {"amount_at_stake": 9000.0, "days_sized": ""}
     rows = [
         {"is_amount": is_amount, "totals": {"ipw_total": 100, "best_total": best}}
         for is_amount, best in ((False, 130), (False, 110), (True, 5000))
@@ -119,6 +119,22 @@ def test_the_events_of_an_incident_share_what_it_has_at_stake():
         100,
         9000,
     ]
+
+
+@pytest.mark.parametrize(
+    ("kind", "began", "ended", "days"),
+    [
+        ("surge", "2026-01-26", None, "settled days"),
+        ("surge", "2026-01-30", None, ""),
+        ("surge", "2026-01-26", "2026-01-29", ""),
+        ("outage", "2026-01-26", None, ""),
+        ("outage", "2025-12-28", None, ""),
+        ("outage", "2025-12-27", None, "days among the last 35"),
+    ],
+)
+def test_an_incident_says_which_of_its_days_give_its_size(kind, began, ended, days):
+    row = {"period": "2026-01-31", "direction": "too_low", "kind": kind}
+    assert sizes.days_sized(row | {"began": began, "ended": ended}, "2026-01-29", 35) == days
 
 
 def said(**changes):

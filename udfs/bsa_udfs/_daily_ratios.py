@@ -23,7 +23,8 @@ def daily_ratios(history: FittedDays, place: Array, shape: tuple[int, int]) -> d
     holds sampling, the benchmark's noise and the scatter.
     """
     by_day, series = history.by_day, history.days.series
-    is_drawn = (place >= 0) & by_day.testable & (by_day.benchmark > 0)
+    has_ratio = by_day.testable & (by_day.benchmark > 0)
+    is_drawn = has_ratio & (place >= 0)
 
     def by_series(values: Array) -> pa.Array:
         cells = np.full(shape, np.nan)
@@ -33,7 +34,7 @@ def daily_ratios(history: FittedDays, place: Array, shape: tuple[int, int]) -> d
     with np.errstate(all="ignore"):
         ratio = by_day.ipw / by_day.benchmark
         error = np.sqrt(by_day.variance / history.level**2 + by_day.noise_sd**2) / by_day.benchmark
-    is_usual = is_drawn & ~by_day.provisional & ~history.is_off
+    is_usual = has_ratio & ~by_day.provisional & ~history.is_off
     deviation = pd.Series(error[is_usual]).groupby(series[is_usual]).median()
     first, is_waiting = np.full(shape[0], shape[1]), is_drawn & by_day.provisional
     np.minimum.at(first, series[is_waiting], place[is_waiting])

@@ -85,6 +85,7 @@ def _incident_finding(row: Row) -> Finding:
     parts = incidents.describe(row)
     where = f" ({row['segment']})" * (row["segment"] != "all")
     text = f"{parts.title}{where}{parts.days}.{parts.place}{parts.size}"
+    text += f" That covers its {row['days_sized']}." * bool(row["days_sized"])
     return Finding(
         text + " It is over." * bool(row["ended"]), parts.cause, parts.check, row["incident_id"]
     )

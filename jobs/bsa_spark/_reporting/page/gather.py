@@ -13,7 +13,7 @@ from bsa_spark._reporting.findings import count_methods
 from bsa_spark._reporting.names import advertisers_in, names_of
 from bsa_spark._reporting.page import events, pools
 from bsa_spark._reporting.page.gap import Gap, NameTotals, gap_of, name_totals
-from bsa_spark._reporting.page.sizes import days_in_words, window_in_words
+from bsa_spark._reporting.page.sizes import days_in_words, days_sized, window_in_words
 from bsa_spark._reporting.page.weights import Weights, weights
 from bsa_spark._reporting.stored import latest, method_counts
 from bsa_spark._reporting.totals import range_totals
@@ -244,7 +244,10 @@ def gather(
         advertisers=ranked[0]["advertisers"],
         listed=listed,
         events=rows,
-        incidents=incidents.where(f"advertiser IS NULL OR {chosen}").rows(),
+        incidents=[
+            row | {"days_sized": days_sized(row, reader.settled[0], rules.look_back)}
+            for row in incidents.where(f"advertiser IS NULL OR {chosen}").rows()
+        ],
         names=names_of(stored.tables["delta_pairs"], {*listed, *advertisers_in(found)}),
         days=reader.days,
         gone=sorted(reader.gone),

@@ -19,7 +19,7 @@ from bsa_spark._reporting.names import label
 from bsa_spark._reporting.page import advertisers, explanations, payload, pools, weights
 from bsa_spark._reporting.page.gather import ReportData
 from bsa_spark._reporting.page.images import image
-from bsa_spark._reporting.page.sizes import days_in_words
+from bsa_spark._reporting.page.sizes import days_in_words, days_sized
 from bsa_spark.plots._balance import balance
 
 MOST_BYTES = 4_900_000  # in the page, which leaves out advertisers in order to fit
@@ -83,6 +83,9 @@ def render(report: ReportData) -> str:
         words=words,
         explain=explanations,
         describe=describe,
+        days_sized=partial(
+            days_sized, settled=report.paper_period, look_back=report.rules.look_back
+        ),
         label=partial(label, names=report.names),
         link=_link,
         counted=counted,

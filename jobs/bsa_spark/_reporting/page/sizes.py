@@ -6,7 +6,7 @@ incident's own size stands for that of its events, wherever the page or the down
 
 from collections.abc import Sequence
 
-from bsa_spark._config.periods import ALL
+from bsa_spark._config.periods import ALL, days_before
 from bsa_spark._errors import counted
 from bsa_spark._reporting.amounts import is_amount
 from bsa_spark._reporting.findings import OFF
@@ -76,9 +76,24 @@ def sizing_incident(verdict: Row, incidents: Sequence[Row]) -> Row | None:
     return min(sized, key=lambda row: row["kind"] == "lasting_bias", default=None)
 
 
+def days_sized(incident: Row, settled: str, look_back: int) -> str:
+    """Say which of an incident's days give its size, up to the last `settled` period.
+
+    It is empty if all do. Provisional days count in an outage, or where none has settled.
+    """
+    if not (incident["began"] and incident["direction"]):
+        return ""
+    began, last = incident["began"], incident["ended"] or incident["period"]
+    days = "settled days" if began <= settled < last and incident["kind"] != "outage" else ""
+    if began < days_before(incident["period"], look_back - 1):
+        return f"{days or 'days'} among the last {look_back}"
+    return days
+
+
 def _days_of(incident: Row) -> str:
-    began, ended = incident["began"], incident["ended"]
-    return f"the incident’s days {f'from {began} to {ended}' if ended else f'since {began}'}"
+    began, ended, days = incident["began"], incident["ended"], incident["days_sized"] or "days"
+    span = f"from {began} to {ended}" if ended else f"since {began}"
+    return f"the incident’s {days}" + f" {span}" * days.endswith("days")
 
 
 def bias_of(incident: Row, event: Row, events: Sequence[Row]) -> Row:
