@@ -17,8 +17,8 @@ function download(events, [first, last]) {
     ...own("ipw_total", "best_total", "best_total_lower", "best_total_upper", "verdict"),
     ...own("bias_days", "compared_ipw", "compared_total", "compared_with", "bias", "bias_lower", "bias_upper"),
     ...own("at_stake_days", "at_stake"),
-    incident_id: (event) => event.incident_ids.join("; "),
-    incident: (event) => event.incidents.map(({ kind, began, ended }) =>
+    incident_id: (event) => [...event.incidents, ...event.ofFleet].map(({ id }) => id).join("; "),
+    incident: (event) => [...event.incidents, ...event.ofFleet].map(({ kind, began, ended }) =>
       spaced(kind) + (!began ? "" : ended ? ` from ${began} to ${ended}` : ` since ${began}`)).join("; "),
     located_in: (event) => [...new Set(event.incidents.map((each) => each.located_in).filter(Boolean))].join("; "),
     cause: (event) => event.causes.join("; "),

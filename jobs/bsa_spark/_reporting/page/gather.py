@@ -121,22 +121,18 @@ class _Reader:
         names = [column.name for column in tables.VERDICTS.stored_columns]
         return verdicts.union(amounts.filled_in(rows, names))
 
-    @property
-    def _adds_single_days(self) -> bool:
-        return self.is_range and all(windows[0] == 1 for windows in self.windows.values())
+    def gap(self) -> tuple[Gap | None, str]:
+        """Size the fleet's gap, and name its days.
 
-    @property
-    def gap_windows(self) -> dict[str, Sequence[int]]:
-        """Give a range's single days and its weeks, or else the last period's longest window."""
-        if self._adds_single_days:
-            return {day: [1, *self._ranges_inside(day)] for day in self.periods}
-        return {self.last: self.windows[self.last][-1:]}
-
-    @property
-    def gap_days(self) -> str:
-        if self._adds_single_days:
-            return f"the settled days from {days_in_words(self.periods)}"
-        return window_in_words(self.last, self.windows[self.last][-1])
+        They are a range's days and weeks, or else the longest window, or the last settled day.
+        """
+        if self.is_range and all(windows[0] == 1 for windows in self.windows.values()):
+            windows = {day: [1, *self._ranges_inside(day)] for day in self.periods}
+            days = f"the settled days from {days_in_words(self.periods)}"
+            return gap_of(self.fleet(windows)), days
+        window = self.windows[self.last][-1]
+        day = self.settled[0] if window == 1 else self.last
+        return gap_of(self.fleet({day: [window]})), window_in_words(day, window)
 
     def fleet(self, windows: Mapping[str, Sequence[int]]) -> list[Row]:
         rows = self.results.query(tables.FLEET, list(windows))
@@ -220,6 +216,7 @@ def gather(
     )
     in_detail = list(listed)[: len(advertisers) or MOST_IN_DETAIL]
     counts, shares = events.by_kind(verdicts, reader.is_range)
+    gap, gap_days = reader.gap()
     tested_counts = shown.where("NOT is_amount AND bias IS NOT NULL")
     draws_amounts = not tested_counts.count()
     unsummed = f"Periods that are not dates do not add up, so the figures are those of {last}."
@@ -231,8 +228,8 @@ def gather(
         notes=stored.notes + [unsummed] * (periods != wanted),
         counts=counts,
         shares=shares,
-        gap=gap_of(reader.fleet(reader.gap_windows)),
-        gap_days=reader.gap_days,
+        gap=gap,
+        gap_days=gap_days,
         by_name=reader.by_name(rows if is_whole else None),
         draws_amounts=draws_amounts,
         funnel=events.funnel(shown.where("is_amount") if draws_amounts else tested_counts),
