@@ -234,7 +234,8 @@ def test_nightly_and_the_queries(folder, spark, frame, monkeypatch):
             if sql.strip()
         ]
 
-    flagged, over_time, figures, [versions], snapshot = run("tables.md")
+    flagged, over_time, figures, by_channel, [versions], snapshot = run("tables.md")
+    assert by_channel == []  # this job has no breakdowns
     given = generate()[1].query("advertiser == 'zenith' and event == 'Purchase'")
     assert [(row.value, row.superseded) for row in figures] == [(x, False) for x in given.total]
     assert [(row.advertiser, row.event, row.window, row.verdict) for row in flagged] == [

@@ -12,6 +12,9 @@ from bsa_spark._runtime.materialization import materialize as real_materialize
 from bsa_spark._stages.scan import observations, screen
 from support import as_on_a_cluster, bsa, generate_periods, write_project
 
+# One row shows how periods are written. Parquet's statistics rule out codes for missing values.
+BEFORE_THE_SCAN = [1, 0]
+
 
 def stages_of(spark, work):
     """The stages that some work ran, each with the graph of its operators."""
@@ -66,8 +69,8 @@ def test_the_unit_data_is_summed_once_and_its_keys_are_screened_once(executions)
         if "Scan parquet" in graph
         and not re.search("Writing|Looking for", stage.description().toString())
     ]
-    assert [stage.inputRecords() for stage in scans] == [2400, 2400]
-    assert {stage.description().get() for stage in scans} == {"bsa: Scanning observations"}
+    assert [stage.inputRecords() for stage in scans] == [*BEFORE_THE_SCAN, 2400, 2400]
+    assert {stage.description().get() for stage in scans[-2:]} == {"bsa: Scanning observations"}
     sums, keys = (re.search("FileScan parquet (\\[.*?\\])", plan)[1] for plan in executions[1])
     assert "conversions" in sums
     assert not re.search("conversions|propensity", keys)
@@ -76,7 +79,8 @@ def test_the_unit_data_is_summed_once_and_its_keys_are_screened_once(executions)
 def test_a_small_input_is_scanned_once(tmp_path, spark):
     config = write_project(tmp_path, *generate_periods(["2026-01-30", "2026-01-31"]))
     ran = stages_of(spark, lambda: bsa("check", config))
-    assert [stage.inputRecords() for stage, graph in ran if "Scan parquet" in graph] == [2400]
+    read = [stage.inputRecords() for stage, graph in ran if "Scan parquet" in graph]
+    assert read == [*BEFORE_THE_SCAN, 2400]
 
 
 def test_each_pass_runs_once(executions):

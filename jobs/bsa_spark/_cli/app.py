@@ -1,7 +1,7 @@
 """The commands and their options. Spark is imported only once the settings are checked."""
 
-import json
 import gc
+import json
 import os
 import shlex
 import shutil

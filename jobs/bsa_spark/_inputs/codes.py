@@ -22,6 +22,11 @@ _APART, _APART_FROM_AMOUNTS = 30, 1_000
 _MOST_EVENTS = 1_000
 
 
+def is_candidate(x: Column) -> Column:
+    """Test for a number that may be a code. Parquet's statistics can rule out its bounds."""
+    return ((x <= -99) | (x >= 999)) & x.isin(_CODES)
+
+
 def _may_have_codes(table: Table, roles: tuple[str, ...]) -> bool:
     """Look at the cells that the driver has seen, if any. A large CSV is not parsed twice."""
     named = [table.positions[role] for role in roles if role in table.positions]
@@ -49,21 +54,27 @@ def with_codes_bad(
     roles: tuple[str, ...],
     is_used: Column | None = None,
 ) -> DataFrame:
-    """Mark the rows whose `column` holds a code. It is read from a column of one of the `roles`."""
+    """Mark the rows whose `column` holds a code. It is read from a column of one of the `roles`.
+
+    Spark pushes no test of a cast column down to a file. So large inputs bring `is_candidate` of
+    the column as stored, under that name.
+    """
     x, event = F.col(column), values.as_text(F.col("event"))
     is_used = is_good() if is_used is None else is_good() & is_used
-    is_candidate = x.isin(_CODES)
+    is_suspect = is_candidate(x)
+    suspects = rows.where("is_candidate" if "is_candidate" in rows.columns else is_suspect)
+    rows = rows.drop("is_candidate")
     if not any(_may_have_codes(table, roles) for table in opened.tables):
         return rows
-    if rows.where(is_candidate).where(is_used).isEmpty():  # Parquet's statistics mostly answer this
+    if suspects.isEmpty():  # with no test of `fault`, which would take every column
         return rows
     heading = next((opened.tables[0].heading(r) for r in roles if opened.has(r)), "each event's")
-    other, is_named = F.when(~is_candidate, x), event.rlike(AMOUNT_NAME)
+    other, is_named = F.when(~is_suspect, x), event.rlike(AMOUNT_NAME)
     events = (
         rows.where(is_used)
         .groupBy(event.alias("name"))
         .agg(
-            F.collect_set(F.when(is_candidate, x)).alias("candidates"),
+            F.collect_set(F.when(is_suspect, x)).alias("candidates"),
             F.max(other).alias("most"),
             F.min(other).alias("least"),
             F.bool_or(is_named | F.lit(heading).rlike(AMOUNT_NAME) | (x != F.rint(x))).alias(
@@ -74,7 +85,7 @@ def with_codes_bad(
     found = events.where(F.size("candidates") > 0).limit(_MOST_EVENTS).collect()
     if not (codes := [f"{code:.0f} {each.name}" for each in found for code in _codes_of(each)]):
         return rows
-    spelled = F.when(is_candidate, F.concat_ws(" ", x.cast("bigint"), event))
+    spelled = F.when(is_suspect, F.concat_ws(" ", x.cast("bigint"), event))
     check = Check(is_used & spelled.isin(codes), heading, CODE_CAUSE, CODE_FIX, x)
     unit = F.col("unit") if "unit" in rows.columns else None
     fault = opened.context.faults.mark(opened.name, opened.place, [check], unit, F.col("fault"))

@@ -10,7 +10,7 @@ from bsa_spark._config.inputs import Units
 from bsa_spark._config.settings import Weighting
 from bsa_spark._errors import InputError
 from bsa_spark._inputs import values
-from bsa_spark._inputs.codes import with_codes_bad
+from bsa_spark._inputs.codes import is_candidate, with_codes_bad
 from bsa_spark._inputs.currencies import currency_of
 from bsa_spark._inputs.faults import Check
 from bsa_spark._inputs.opened import Input, check_digits
@@ -129,6 +129,8 @@ def unit_rows(
         if has_outcome:
             outcome = cells["conversions"]
             columns |= {"y": outcome.value, **currency_of(table, outcome, table.key("event"))}
+            is_typed = isinstance(table.types[roles["conversions"]], T.NumericType)
+            columns["is_candidate"] = is_candidate(outcome.raw if is_typed else outcome.value)
             cause = "an observed unit's outcome is empty, NaN, infinite or not a number"
             fix = (
                 "Write 0 for no conversions. For a unit that was not seen, leave it empty and set "

@@ -55,4 +55,9 @@ def joined(parts: Sequence[str], operator: str) -> str:
 
 def literal(value: str) -> str:
     """Quote a table's comment or property, which must be a literal. It is never a user's text."""
-    return "'" + value.replace("'", "’") + "'"
+    return f"'{unquoted(value)}'"
+
+
+def unquoted(value: str) -> str:
+    """Replace apostrophes, which Spark's versions and settings do not escape alike."""
+    return value.replace("'", "’")

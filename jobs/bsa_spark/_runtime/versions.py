@@ -137,7 +137,7 @@ def to_arrow(frame: DataFrame) -> "pa.Table":
 
     if is_connect(frame.sparkSession):
         return frame._to_table()[0]  # type: ignore[operator]
-    batches = frame._collect_as_arrow()
+    batches = frame._collect_as_arrow()  # type: ignore[operator]
     return pa.Table.from_batches(batches, None if batches else to_arrow_schema(frame.schema))
 
 

@@ -6,9 +6,11 @@ import tempfile
 from collections.abc import Mapping, Sequence
 from functools import cache, partial
 from pathlib import Path
+from urllib.parse import quote
 
 import pyarrow as pa
 
+from bsa_spark._runtime.sql import unquoted
 from bsa_spark._store.backend import Part
 from bsa_spark._store.duck import DuckEngine
 from bsa_spark._store.local import LocalStore, NeedsSpark
@@ -26,8 +28,10 @@ class Folder(LocalStore):
     def engine(self) -> DuckEngine:
         return _shared_engine()
 
-    def _require_links(self) -> None:
-        """Refuse a file system without hard links, on which delta-rs cannot commit."""
+    def _require_plain_place(self) -> None:
+        """Refuse where delta-rs cannot commit: a path that needs escapes, or no hard links."""
+        if quote(self.place) != self.place:
+            raise NeedsSpark(Path(self.place), "its path needs escapes")
         try:
             with tempfile.TemporaryDirectory(prefix=".bsa-", dir=self.place) as scratch:
                 (file := Path(scratch, "file")).touch()
@@ -49,17 +53,17 @@ class Folder(LocalStore):
     def create(self, table: Table, properties: Mapping[str, object]) -> None:
         from deltalake import DeltaTable
 
-        self._require_links()
+        self._require_plain_place()
         fields = (
-            pa.field(column.name, arrow_type(column.type), metadata={"comment": column.comment})
-            for column in table.stored_columns
+            pa.field(c.name, arrow_type(c.type), metadata={"comment": unquoted(c.comment)})
+            for c in table.stored_columns
         )
         DeltaTable.create(
             self._uri(table),
             pa.schema(fields),
             mode="ignore",
             partition_by=None if table is tables.RUNS else ["period"],
-            description=table.comment,
+            description=unquoted(table.comment),
             configuration={key: str(value) for key, value in properties.items()},
             raise_if_key_not_exists=False,
         )
@@ -70,7 +74,7 @@ class Folder(LocalStore):
         Those are the ones to a table with added features, of periods that need escapes, and that
         are due a checkpoint. So Spark alone makes checkpoints, and removes the expired log.
         """
-        self._require_links()
+        self._require_plain_place()
         opened = self._open(table)
         every = int(opened.metadata().configuration.get("delta.checkpointInterval", 10))
         is_plain = opened.protocol().min_writer_version <= 2 and all(map(_PLAIN.fullmatch, periods))

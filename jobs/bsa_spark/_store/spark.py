@@ -65,7 +65,7 @@ class Store(Backend):
         self.place = self.root or output.catalog_schema or "/"
         self._current: dict[Table, dict[str, str]] = {}  # the properties of those in this format
         self._schema = sql.dotted(output.catalog_schema) if output.catalog_schema else None
-        is_local = not is_connect(spark) and spark.sparkContext.master.startswith("local")
+        is_local = not is_connect(spark) and str(spark.sparkContext.master).startswith("local")
         self._is_at_hand = is_local and self.root is not None and not is_uri(self.root)
 
     def _folder(self) -> Folder:

@@ -67,10 +67,10 @@ def half_written(tmp_path_factory):
     ids = [bsa_spark.run(config, day).summary["run_id"] for day in DAYS]
     save = Store.save
 
-    def die(store, table, writer):
+    def die(store, table, *more, **named):
         if table.name == "runs":
             raise KeyboardInterrupt
-        save(store, table, writer)
+        save(store, table, *more, **named)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Store, "save", die)

@@ -57,7 +57,8 @@ class NumberFit(DriverFit):
             count = spellings["n"].sum() - empty.sum()
             mean = total.sum() / count if count else None
             self._add_number(f"x{i}", name, mean, least.min(), most.max(), int(empty.sum()))
-        self.numbers, self.regression = list(self.terms), None
+        self.numbers = list(self.terms)
+        self.regression: Regression | None = None
         self._sums = pd.DataFrame()  # of each cell, at the latest coefficients
 
     def choose_terms(self) -> None:
