@@ -34,13 +34,8 @@ from bsa_udfs.tables import INCIDENTS, KEYS, VERDICTS
 # chance of being wrong at which the fleet's model may flag an event.
 QValues: TypeAlias = dict[tuple[str, int], tuple[Array, Array, float]]
 
-_MARKS = (
-    "has_benchmark",
-    "has_converted",
-    "age",
-    "usual",
-    "missed",
-)  # of a test, for stops and incidents
+# What a test brings for stops and incidents, beside its verdict.
+_MARKS = ("has_benchmark", "has_converted", "age", "usual", "missed")
 _NO_ROWS = pd.DataFrame(columns=[*VERDICTS.names, *_MARKS]).astype(
     {column.name: float for column in VERDICTS.columns if column.type == "double"}
     | dict.fromkeys(("window", "days", "flags"), int)

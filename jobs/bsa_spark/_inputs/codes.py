@@ -11,8 +11,7 @@ from pyspark.sql import functions as F
 from bsa_spark._inputs import values
 from bsa_spark._inputs.faults import Check, is_good
 from bsa_spark._inputs.opened import Input
-from bsa_spark._inputs.table import CODE_CAUSE, CODE_FIX, Table
-from bsa_spark._text import numbers
+from bsa_spark._inputs.table import CODE_CAUSE, CODE_FIX
 from bsa_udfs import AMOUNT_NAME
 
 _NINES = [10**digits - 1 for digits in range(2, 13)]
@@ -25,16 +24,6 @@ _MOST_EVENTS = 1_000
 def is_candidate(x: Column) -> Column:
     """Test for a number that may be a code. Parquet's statistics can rule out its bounds."""
     return ((x <= -99) | (x >= 999)) & x.isin(_CODES)
-
-
-def _may_have_codes(table: Table, roles: tuple[str, ...]) -> bool:
-    """Look at the cells that the driver has seen, if any. A large CSV is not parsed twice."""
-    named = [table.positions[role] for role in roles if role in table.positions]
-    if not (samples := table.raw.samples):
-        return True
-    cells = (cell for at in named or samples for cell in samples.get(at, ()))
-    likely = (cell for cell in cells if "99" in cell or "76" in cell or "535" in cell)
-    return any(numbers.parse(cell, mark, "") in _CODES for cell in likely for mark in ".,")
 
 
 def _codes_of(event: Row) -> Iterator[float]:
@@ -64,8 +53,6 @@ def with_codes_bad(
     is_suspect = is_candidate(x)
     suspects = rows.where("is_candidate" if "is_candidate" in rows.columns else is_suspect)
     rows = rows.drop("is_candidate")
-    if not any(_may_have_codes(table, roles) for table in opened.tables):
-        return rows
     if suspects.isEmpty():  # with no test of `fault`, which would take every column
         return rows
     heading = next((opened.tables[0].heading(r) for r in roles if opened.has(r)), "each event's")

@@ -154,11 +154,9 @@ def unit_rows(
         )
 
     rows = opened.rows(build)
-    return (
-        with_codes_bad(opened, rows, "y", ("conversions",), F.col("observed"))
-        if has_outcome
-        else rows
-    )
+    if not has_outcome:
+        return rows
+    return with_codes_bad(opened, rows, "y", ("conversions",), F.col("observed"))
 
 
 def _conversion_id(table: Table, checks: list[Check]) -> Column:

@@ -247,6 +247,12 @@ def test_codes_are_bad_rows_while_refunds_and_large_orders_pass(project, read, f
     assert set(rows.fault[rows.event == "revenue"]) == {""}
 
 
+def test_a_code_is_found_far_into_a_file(project, read):
+    log = pd.DataFrame({"conversions": [1] * 60_000 + [-9999]})
+    log = log.assign(period=DAY, unit="1", event="lead"), {"path": "log.csv"}
+    assert bad_values(read(project(conversions=log), "conversions"), "y") == [-9999]
+
+
 def test_a_code_among_the_benchmarks_is_refused_by_its_value(project, refusal):
     said = refusal(project(benchmarks=BACKEND.assign(total=-(2**31))))
     assert "a code for a missing one" in said

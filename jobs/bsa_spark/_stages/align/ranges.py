@@ -63,12 +63,11 @@ def _declared(entry: Input, cell: str, covers: str) -> Range:
     if day and covers == "week":
         first = day - timedelta(WEEK - 1) * headings.is_last_day(heading)
         return Range(first, first + timedelta(WEEK - 1))
-    if day and day in (
-        month := Range(
-            first := day.replace(day=1), date.fromisoformat(last_day_of(str(first), "month"))
-        )
-    ):
-        return month
+    if day:
+        first = day.replace(day=1)
+        last = date.fromisoformat(last_day_of(str(first), "month"))
+        if day in (first, last):
+            return Range(first, last)
     like = (
         "its first day, or as 2026-W41"
         if covers == "week"
@@ -115,9 +114,7 @@ class Covered:
 
     entry: Input
     ranges: Mapping[str, Range]  # by the rows' `covers`
-    is_summed: (
-        bool  # whether they are set against sums of days, and not periods of their own length
-    )
+    is_summed: bool  # whether they meet sums of days, and not periods of their own length
     has_dates: bool  # whether the unit data's periods are dates
 
     @classmethod
