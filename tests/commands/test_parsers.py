@@ -171,6 +171,11 @@ def test_the_platforms_layouts_of_titles(rows):
     assert list(map(dates.readings, read_title(rows).days)) == [{date(2026, 3, d)} for d in (2, 8)]
 
 
+@pytest.mark.parametrize("line", ["2026年3月2日～8日", "2026. 3. 2. ~ 8.", "2 ile 8 Mart 2026"])
+def test_one_end_of_a_range_is_not_taken_for_a_single_day(line):
+    assert read_title([[line]]).days is None
+
+
 @pytest.mark.parametrize("line", ["All time", "March 2026", "Last 7 days"])
 def test_a_title_with_no_days_to_use_is_quoted(line):
     title = read_title([["Campaign report"], [line]])

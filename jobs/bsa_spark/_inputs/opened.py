@@ -15,7 +15,7 @@ from bsa_spark._config.periods import ALL, Periods, days_before, is_date, is_wit
 from bsa_spark._errors import InputError
 from bsa_spark._inputs import formats, pruning, values
 from bsa_spark._inputs.faults import Check, Faults
-from bsa_spark._inputs.period_column import PeriodColumn
+from bsa_spark._inputs.period_column import PeriodColumn, is_time
 from bsa_spark._inputs.stability import Listings
 from bsa_spark._inputs.table import RawTable, Table
 from bsa_spark._runtime.frames import union
@@ -162,8 +162,7 @@ class Input:
         """Some of its periods if none that has been seen is a date or a time, and else nothing."""
         given = self.spec.constants.get("period")
         cells = [given] if given else [x for column in self.period_columns for x in column.cells]
-        is_time = (dates.readings(x) or dates.is_epoch(x) or dates_in(x) for x in cells)
-        return [] if any(is_time) else sorted(x for x in cells if not is_total(x))
+        return [] if any(map(is_time, cells)) else sorted(x for x in cells if not is_total(x))
 
     @property
     def has_dates(self) -> bool:

@@ -15,7 +15,13 @@ from bsa_spark._text.titles import dates_in
 from bsa_spark._text.zones import zone_in
 
 _CELLS_TRIED = 1_000
+_ROWS_TRIED = 100_000
 _TIME_OF_DAY = f"{dates.CLOCK}|{dates.SERIAL_TIME}"
+
+
+def is_time(cell: str) -> bool:
+    """Tell whether a period is a date, a time or a range of them, and not a label."""
+    return bool(dates.readings(cell) or dates.is_epoch(cell) or dates_in(cell))
 
 
 @dataclass(frozen=True)
@@ -36,10 +42,16 @@ class PeriodColumn:
             return []
         if seen := sorted(cell.strip() for cell in self.samples if cell.strip()):
             return seen[:: 1 + len(seen) // _CELLS_TRIED]
-        texts = self.frame.select(values.key(self.cell, self.kind).alias("text"))
-        first = texts.dropna().limit(1).collect()
+        texts = self.frame.select(values.key(self.cell, self.kind).alias("text")).dropna()
+        first = self._collected(texts.limit(1))
+        # One label does not show that the others are labels too.
+        is_enough = all(map(is_time, first))
+        return first if is_enough else self._collected(texts.limit(_ROWS_TRIED).distinct())
+
+    def _collected(self, texts: DataFrame) -> list[str]:
+        found = sorted(x for [x] in texts.take(_CELLS_TRIED))
         # Spark writes a large fraction with an exponent.
-        return [f"{float(x):.0f}" if isinstance(self.kind, T.DoubleType) else x for [x] in first]
+        return [f"{float(x):.0f}" for x in found] if isinstance(self.kind, T.DoubleType) else found
 
     @property
     def written_in(self) -> str | None:

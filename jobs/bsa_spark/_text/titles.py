@@ -59,6 +59,7 @@ _FORMS = [
         r"(?P<text>\d\d?(?:[/-]\d\d?[/-]|\. ?\d\d?\. ?)(?:19|20)?\d\d)(?!\d)",  # 03/02/2026
     )
 ]
+_DAY = re.compile(r"(?<![\da-z])\d\d?(?!\d)")
 _YEAR = re.compile(r"(?<![\d-])(?:20|25)\d\d(?!\d)")  # or a Thai one
 _VAGUE = re.compile(r"\ball time\b|\b(last|past) \d+ days\b|\b(last|this) (week|month|year)\b")
 # The words before the day on which a report was made, and before its first and its last day.
@@ -104,8 +105,8 @@ def _as_dates(parts: Mapping[str, str | None]) -> list[str]:
     return ["{}-{:02}-{:02}".format(*end) for end in ends]
 
 
-def _search(text: str, months: Mapping[str, int], order: str | None) -> tuple[list[str], bool]:
-    """Find the dates in folded text, and say whether a year is left over."""
+def _search(text: str, months: Mapping[str, int], order: str | None) -> tuple[list[str], str]:
+    """Find the dates in folded text, and return them with the text that is left over."""
     for pattern, replacement in _RESPELLED:
         text = re.sub(pattern, replacement, text)
     text = re.sub(r"[^\W\d_]+", lambda w: f"<{months[w[0]]}>" if w[0] in months else w[0], text)
@@ -116,13 +117,18 @@ def _search(text: str, months: Mapping[str, int], order: str | None) -> tuple[li
             if all(dates.readings(day, order) for day in spelled) and spelled == sorted(spelled):
                 found, unread, end = found + spelled, f"{unread} {text[end:start]}", match.end()
                 break
-    return found, bool(_YEAR.search(f"{unread} {text[end:]}"))
+    return found, f"{unread} {text[end:]}"
+
+
+def _dates_and_rest(text: str, order: str | None) -> tuple[list[str], str]:
+    """Search in English, and in every language if that leaves a year unread."""
+    found, rest = _search(_folded(text), _ENGLISH, order)
+    return _search(_folded(text), _months(), order) if _YEAR.search(rest) else (found, rest)
 
 
 def dates_in(text: str, order: str | None = None) -> list[str]:
     """Find the dates in free text, spelled so that `dates.readings` reads them."""
-    found, has_unread_year = _search(_folded(text), _ENGLISH, order)
-    return _search(_folded(text), _months(), order)[0] if has_unread_year else found
+    return _dates_and_rest(text, order)[0]
 
 
 class Mention(NamedTuple):
@@ -179,6 +185,13 @@ def _is_range(ends: Sequence[str], order: str | None) -> bool:
     return min(first) <= max(last)
 
 
+def _may_be_an_end(words: str, order: str | None) -> bool:
+    """Tell whether a line's one date may be an end of a range whose other end is not read."""
+    text = _folded(words)
+    rest = _dates_and_rest(_without_creation(text, order), order)[1]
+    return bool(_OPEN_ENDED.search(text) or _DAY.search(rest) or _YEAR.search(rest))
+
+
 def read_title(rows: Iterable[Sequence[str]], order: str | None = None) -> Title:
     """Read the rows around a table. They give its days only if they name one range, or one day."""
     mentions = tuple(filter(None, (_mention(row, order) for row in rows)))
@@ -189,7 +202,7 @@ def read_title(rows: Iterable[Sequence[str]], order: str | None = None) -> Title
     )
     ranges |= {(first, last) for first in firsts for last in lasts}
     if len(named := {tuple(each.dates) for each in mentions}) == 1 and len(day := min(named)) == 1:
-        is_an_end = firsts or lasts or any(_OPEN_ENDED.search(_folded(m.words)) for m in mentions)
+        is_an_end = firsts or lasts or any(_may_be_an_end(m.words, order) for m in mentions)
         ranges |= set() if is_an_end else {(day[0], day[0])}
     is_one_range = len(ranges) == 1 and _is_range(min(ranges), order)
     return Title(min(ranges) if is_one_range else None, mentions)

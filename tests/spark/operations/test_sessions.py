@@ -11,7 +11,7 @@ from pyspark.sql import types as T
 
 import bsa_spark
 from bsa_spark._errors import BsaError
-from bsa_spark._inputs import values
+from bsa_spark._inputs import times, values
 from bsa_spark._runtime import materialization as materialization
 from bsa_spark._runtime import session
 from bsa_spark._runtime.frames import small_frame
@@ -79,7 +79,9 @@ def test_what_cannot_be_cast_is_null_in_either_ansi_mode(spark, ansi):
         values.number(text, ".", ""),
         values.plain_number(text),
         values.period(text, T.StringType(), None),
-        values.text_in_zone(text, "UTC"),
+        times.as_days(
+            text, T.StringType(), times.instant(text, T.StringType(), True, "UTC"), "UTC"
+        ),
         values.key(F.length(text) * 1e30, T.DoubleType()).contains("E3"),
     )
     assert list(zip(*rows.collect(), strict=True)) == [
