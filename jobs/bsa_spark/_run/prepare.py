@@ -160,7 +160,7 @@ def prepare(
     compared = pipeline.compare_with_stored(aligned, settings.verdicts.tolerance, stored, days)
     with stage(spark, "Reading earlier runs"):
         if aligned.only_ranges:
-            require_stored_ranges(stored.fits(aligned.periods), aligned)
+            require_stored_ranges(stored.fits(aligned.periods), aligned, specs)
         before = stored.fits(day for day in stored.provisional if day not in aligned.periods)
         due = days_falling_due(before, inputs.units.context.is_waiting)
         restated = [*compared.days, *due]

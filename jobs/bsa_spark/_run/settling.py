@@ -1,7 +1,6 @@
 """Which stored days are still provisional after a run, and what a user should know of that."""
 
 from collections.abc import Mapping
-from typing import cast
 
 from bsa_spark._chain.compare import Compared
 from bsa_spark._config.inputs import Benchmarks
@@ -19,21 +18,21 @@ def _never_delivered(day: str, stored: PeriodFit, name: str, census: Census) -> 
     return not is_stored and day not in census.rows_by("period", name)
 
 
-def require_stored_ranges(stored: Fits, aligned: Aligned) -> None:
+def require_stored_ranges(stored: Fits, aligned: Aligned, specs: Mapping[str, Benchmarks]) -> None:
     """Refuse to replace a day without the week's or month's figure that is stored under it."""
-    for entry in (x for x in aligned.entries if not cast(Benchmarks, x.spec).optional):
-        if (delivered := aligned.only_ranges.get(entry.name)) is None:
-            continue
-        sources = {fold(source) for source in aligned.everything.rows_by("source", entry.name)}
-        gone = [
-            day
-            for day, fit in sorted(stored.items())
-            if day not in delivered
-            and any(fold(source) in sources for source, x in fit.deliveries.items() if x.length > 1)
-        ]
-        if gone:
+    dropped = [
+        (day, fold(source))
+        for day, fit in sorted(stored.items())
+        for source, delivery in fit.deliveries.items()
+        if delivery.length > 1 and (day, source) not in aligned.delivered
+    ]
+    for name, delivered in aligned.only_ranges.items():
+        # An input with no rows at all names no source, so any may have been its own.
+        own = set(map(fold, aligned.range_sources.get(name, ())))
+        gone = {day for day, source in dropped if source in own or not own} - set(delivered)
+        if gone and not specs[name].optional:
             raise InputError(
-                f"{entry.place} no longer has the figures that end on {listed(gone, 4)}, so "
+                f"{name} no longer has the figures that end on {listed(sorted(gone), 4)}, so "
                 "running those days again would drop them. Export a range that holds them, or set "
                 "`optional: true` on it."
             )

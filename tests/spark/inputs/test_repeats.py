@@ -17,6 +17,8 @@ def flawed():
     """Rows with repeats under other spellings, bad keys and a bad score, and which are bad."""
     rows, totals = generate_periods(DAYS, units=30)
     rows = rows.assign(unit=rows.unit.astype(str), bad=False)
+    # Hidden units may share an id, so only the copies of observed ones are bad.
+    rows.loc[[0, 93], ["observed", "conversions"]] = True, 1.0
     copied = rows.iloc[[0, 31, 62, 93, 124]].copy()
     respelled = [
         ("unit", "0.0"),

@@ -130,3 +130,7 @@ def test_a_late_week_is_picked_up_though_its_days_had_no_conversion(tmp_path, sp
     assert totals[0] == approx(2200, rel=0.2)
     with pytest.raises(InputError, match=f"no longer has the figures that end on '{FIRST[1]}'"):
         run(FIRST[1])
+    (tmp_path / "partner.csv").write_text("week,Purchase\n")
+    emptied = load(config, ["inputs.benchmarks.0.covers=week"])
+    with pytest.raises(InputError, match="no longer has the figures"):
+        bsa_spark.run(emptied, FIRST[1])

@@ -60,6 +60,7 @@ class Aligned:
     events: Mapping[str, str]  # the event of each of the unit data's names
     ranges: Mapping[str, int]  # the most days that a figure covers, by the last of several
     only_ranges: Mapping[str, Mapping[str, int]]  # the same of each input that has no single days
+    range_sources: Mapping[str, set[str]]  # the sources that each of those inputs names on any day
 
     def is_between(self, day: str) -> bool:
         """Tell whether all inputs have only ranges, and one of them is not overdue on a day."""
@@ -317,4 +318,5 @@ def align(
         {name: match.event for name, match in names.of_units.items()},
         dict(sorted(item for each in covered for item in each.lengths.items())),
         between,
+        {name: set(of_benchmarks.rows_by("source", name)) for name in between},
     )
