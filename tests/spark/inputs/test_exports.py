@@ -56,7 +56,6 @@ def as_a_spreadsheet_saves_it(text):
     return stream.getvalue(), german.getvalue().encode("cp1252")
 
 
-@pytest.mark.slow
 def test_the_manuals_recipes_as_exported_and_as_saved_again(beside, checked):
     files = {}
     for sample, entry in recipes():

@@ -78,6 +78,12 @@ def execute(spark, out, script):
             spark.sql(re.sub(r"\bads\.(\w+)", rf"delta.`{out}/\1`", statement)).collect()
 
 
+def warnings_but_the_nights_model(config):
+    """Run, and leave out the warning that the stored night alone had fitted scores."""
+    known = f"'{LAST}' had another `min_propensity` or `propensity_model`"
+    return [x for x in bsa_spark.run(config).summary["warnings"] if not x.startswith(known)]
+
+
 def documented(title):
     page = (ROOT / "docs" / "operations.md").read_text(encoding="utf-8")
     [script] = re.findall(rf'^```sql title="{title}"\n(.*?)^```', page, re.M | re.S)
@@ -169,7 +175,7 @@ def test_the_logs_lose_an_erased_name_after_30_days(spark, out):
     for place in ("", "file://"):
         said = printed(config, "--set", f"output.path={place}{out}")
         assert ("zenith" in said, "acme" in said) == (True, False)
-    assert bsa_spark.run(config).summary["warnings"] == []
+    assert warnings_but_the_nights_model(config) == []
 
 
 @pytest.mark.drill
@@ -215,7 +221,7 @@ def test_removing_a_killed_runs_rows_by_hand_erases_no_advertiser(spark, out):
         assert_same(pd.DataFrame(rows), before.query("period == @LAST"))
     bsa_spark.run(project(out.parent, [DAYS[7]]))
     assert_same(stored(out, "estimates").query("period <= @LAST"), before)
-    assert bsa_spark.run(project(out.parent, [DAYS[8]])).summary["warnings"] == []
+    assert warnings_but_the_nights_model(project(out.parent, [DAYS[8]])) == []
 
 
 @pytest.mark.drill

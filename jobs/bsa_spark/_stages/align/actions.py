@@ -36,6 +36,18 @@ def _segments(entry: Input, segments: Collection[str]) -> Mapping[str, str]:
     return {} if entry.has("segment") else given or meta.channel_segments(segments)
 
 
+def _extra(entry: Input, names: Collection[str]) -> set[str]:
+    """Find an export's names that are left out unless the unit data has such an event."""
+    table, spec = entry.tables[0], cast(Benchmarks, entry.spec)
+    export = export_of(table, spec)
+    return {name for name in names if export and export.is_extra(name, table, spec)}
+
+
+def may_be_left_out(entry: Input, names: Collection[str]) -> set[str]:
+    """Find the names that `routes` keeps or leaves out by the unit data's events and segments."""
+    return set(names) if any(map(meta.channel_of, names)) else _extra(entry, names)
+
+
 def routes(
     entry: Input,
     matches: Mapping[str, Match],
@@ -44,10 +56,7 @@ def routes(
     preferences: int,
 ) -> tuple[dict[str, Route], list[str]]:
     """Route each of the entry's names, and note what is left out. `segments` are the units'."""
-    table, spec = entry.tables[0], cast(Benchmarks, entry.spec)
-    export = export_of(table, spec)
-    extra = {name for name in matches if export and export.is_extra(name, table, spec)}
-    aside = {name for name in extra if not names.is_wanted(name, matches[name])}
+    aside = {name for name in _extra(entry, matches) if not names.is_wanted(name, matches[name])}
     channels = {name: meta.channel_of(name) for name in matches.keys() - aside}
     to = _segments(entry, segments) if any(channels.values()) else {}
     split = {matches[name].event for name, channel in channels.items() if channel}

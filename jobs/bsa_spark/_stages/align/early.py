@@ -11,6 +11,7 @@ from bsa_spark._config.periods import is_date, period_length
 from bsa_spark._errors import InputError, listed
 from bsa_spark._inputs import Input, is_total_label, meta, rule_number
 from bsa_spark._stages.align import coverage
+from bsa_spark._stages.align.actions import may_be_left_out
 from bsa_spark._stages.align.advertisers import only_advertiser
 from bsa_spark._stages.align.census import Census
 from bsa_spark._stages.align.problems import with_problems_bad
@@ -108,7 +109,12 @@ def refuse_early(
     daily = [x.entry for x in covered if x.entry in daily and not x.ranges]
     benchmarks, census = refiled(benchmarks, census, covered)
     rows = benchmarks.where(F.coalesce(F.col("period").isin(days), F.lit(True)))
-    if broken := census.within(days).rows_by("rule"):
+    unsure = {x.name: may_be_left_out(x, census.rows_by("event", x.name)) for x in entries}
+    sure = census.without_events({(name, event) for name in unsure for event in unsure[name]})
+    if broken := sure.within(days).rows_by("rule"):
+        for name, events in unsure.items():
+            is_unsure = (F.col("input") == name) & F.col("event").isin(*events)
+            rows = rows.where(~F.coalesce(is_unsure, F.lit(False)))
         context.faults.refuse_surely_bad(rows, broken)
         return  # a row that is set aside may be why a key seems to be absent
     for entry in daily if strict and days else ():
