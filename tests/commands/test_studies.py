@@ -96,9 +96,10 @@ def test_the_tables_on_pooling_take_purchases_from_files(tmp_path):
 
 @pytest.mark.slow
 def test_the_nights_study_compares_the_settings():
-    said = bsa("study", "nights", "--advertisers", 25, "--trials", 1, "--format", "csv").out
+    """The fleet is large enough to pool, without which a gap of 12% is mostly undecided."""
+    said = bsa("study", "nights", "--advertisers", 150, "--trials", 1, "--format", "csv").out
     with_them, without = pd.read_csv(io.StringIO(said)).itertuples()
-    assert with_them.flagged < 5 < 15 < without.flagged
+    assert with_them.flagged / 150 < 0.2 < 0.6 < without.flagged / 150
 
 
 @pytest.mark.parametrize(("converters", "factor"), [(0, 0), (7, 0.3), (7, 1), (7, 12)])
