@@ -110,7 +110,9 @@ def compare(
     facts, deliveries = [], dict[tuple[str, str], bool]()
     if archive:
         figures = archive.rows(tables.BENCHMARK_FIGURES, list(plan.scanned), required=False)
-        facts = [*archive.facts(days), (tables.BENCHMARK_FIGURES, figures)]
+        # A day's sums only say which of the input's figures have units.
+        without_figures = set(days) - {day for day, _ in plan.delivered}
+        facts = [*archive.facts(days, without_figures), (tables.BENCHMARK_FIGURES, figures)]
         for day, fit in archive.fits(days).items():
             deliveries |= {(day, s): x.provisional for s, x in fit.deliveries.items() if x.values}
     stored, plan = [(t, each) for t, each in facts if each], replace(plan, stored=deliveries)

@@ -55,9 +55,9 @@ class Archive(Fitted, Protocol):
         """Read a table's rows, if there are any. Lost ones are an error if they are `required`."""
 
     def facts(
-        self, days: Sequence[str], reread: Collection[str] = ()
+        self, days: Sequence[str], without_sums: Collection[str] = ()
     ) -> list[tuple[Table, TableRows | None]]:
-        """Read what these days need to be paired again. Those `reread` need no sums."""
+        """Read what these days need to be paired again: their figures, and their sums."""
 
     def incidents(self, since: str) -> tuple[TableRows | None, list[Row]]:
         """Read the advertisers' incidents, and the fleet's.

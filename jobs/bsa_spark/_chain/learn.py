@@ -123,7 +123,7 @@ def learn(paired: Paired, history: History) -> Learned:
     runner, timeline, days = paired.runner, history.timeline, paired.packed
     rows = paired.rows + sum(each.count for each in history.paired.values())
     buckets = paired.buckets * math.ceil(runner.bucket_count(rows) / paired.buckets)
-    stored = [runner.pack(t.name, each.frame, buckets) for t, each in history.paired.items()]
+    stored = [runner.kept(runner.pack(t.name, x.frame, buckets)) for t, x in history.paired.items()]
     # Days of format 1 or 2 were stored without their fits.
     unfitted = [day for day in (*timeline.earlier, *timeline.revised) if day not in history.fits]
     names = [table.name for table in tables.PAIRED]
@@ -141,7 +141,7 @@ def learn(paired: Paired, history: History) -> Learned:
     fits = _with_earlier_days(fits, timeline, fleet)
 
     if buckets > paired.buckets and days:  # an advertiser's days must meet in the finer buckets
-        days = [runner.pack(name, paired.tables[name].frame, buckets) for name in names]
+        days = [runner.kept(runner.pack(x, paired.tables[x].frame, buckets)) for x in names]
     if incidents := history.results.get(tables.INCIDENTS):
         stored.append(runner.pack("stored_incidents", incidents.frame, buckets))
     learned = Learned(fits, [*days, *stored], buckets, fleet)

@@ -64,6 +64,10 @@ class Runner(ABC):
     ) -> dict[str, pa.Table]:
         """Run a pass on each period, and collect the small tables that it returns."""
 
+    def kept(self, packed: Packed) -> Packed:
+        """Compute packed rows once, for several passes to take."""
+        return packed
+
     def bucket_count(self, rows: int) -> int:
         return max(1, math.ceil(rows / self.rows_per_bucket))
 

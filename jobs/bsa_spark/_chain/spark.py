@@ -74,6 +74,9 @@ class SparkRunner(Runner):
 
         return rows.mapInArrow(call, udfs.PACKED)
 
+    def kept(self, packed: Packed) -> Packed:
+        return packed if isinstance(packed, list) else materialize_by_period(packed)
+
     def unpack(self, packed: Packed, table: Table) -> DataFrame:
         if isinstance(packed, list):
             rows = _ON_DRIVER.unpack(packed, table).select(table.names)

@@ -38,7 +38,7 @@ class DeltaArchive(Snapshot[Store]):
         return [day for day in days if day not in lost]
 
     def facts(
-        self, days: Sequence[str], reread: Collection[str] = ()
+        self, days: Sequence[str], without_sums: Collection[str] = ()
     ) -> list[tuple[Table, TableRows | None]]:
         """Read the days' facts, and migrate those of an older format from their results.
 
@@ -52,7 +52,7 @@ class DeltaArchive(Snapshot[Store]):
             made = (f"{value} AS {name}" for name, value in _FIGURES_OF_PAIRS.items())
             frame = conform(migrated.frame.selectExpr(*kept, *made), figures)
             migrated = TableRows(frame, migrated.count)
-        summed = [day for day in days if day not in reread]
+        summed = [day for day in days if day not in without_sums]
         unsummed = [day for day in summed if not self.summed_by(day).has_sums]
         return [
             (tables.UNIT_SUMS, self.rows(tables.UNIT_SUMS, summed)),

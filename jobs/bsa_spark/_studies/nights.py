@@ -93,9 +93,10 @@ class MemoryArchive:
         return TableRows(udfs.stack(parts), sum(map(len, parts))) if parts else None
 
     def facts(
-        self, days: Sequence[str], reread: Collection[str] = ()
+        self, days: Sequence[str], without_sums: Collection[str] = ()
     ) -> list[tuple[Table, TableRows | None]]:
-        return [(table, self.rows(table, days)) for table in tables.FACTS]
+        summed = [day for day in days if day not in without_sums]
+        return [(t, self.rows(t, summed if t is tables.UNIT_SUMS else days)) for t in tables.FACTS]
 
     def incidents(self, since: str) -> tuple[TableRows | None, list[Row]]:
         if not (stored := self.rows(tables.INCIDENTS, list(filter(is_date, self.rules)))):
