@@ -28,6 +28,11 @@ SETTINGS = {
     "on_bad_rows": "quarantine",
     "verdicts": {"tolerance": 0.5},  # so that the low Purchase of zenith is no incident
 }
+# Only the night that `nights` stores has fitted scores, so every later run warns of it.
+OTHER_MODEL = (
+    f"'{LAST}' had another `min_propensity` or `propensity_model`, so windows and incidents leave "
+    f"them out. Run them again: --period {LAST}"
+)
 
 
 def project(folder, days, advertisers=("acme", "zenith"), bad=None, **settings):
@@ -76,12 +81,6 @@ def execute(spark, out, script):
         spark.conf.set(LISTING_TASKS, "1")
         for statement in filter(str.strip, script.split(";")):
             spark.sql(re.sub(r"\bads\.(\w+)", rf"delta.`{out}/\1`", statement)).collect()
-
-
-def warnings_but_the_nights_model(config):
-    """Run, and leave out the warning that the stored night alone had fitted scores."""
-    known = f"'{LAST}' had another `min_propensity` or `propensity_model`"
-    return [x for x in bsa_spark.run(config).summary["warnings"] if not x.startswith(known)]
 
 
 def documented(title):
@@ -175,7 +174,7 @@ def test_the_logs_lose_an_erased_name_after_30_days(spark, out):
     for place in ("", "file://"):
         said = printed(config, "--set", f"output.path={place}{out}")
         assert ("zenith" in said, "acme" in said) == (True, False)
-    assert warnings_but_the_nights_model(config) == []
+    assert bsa_spark.run(config).summary["warnings"] == [OTHER_MODEL]
 
 
 @pytest.mark.drill
@@ -221,7 +220,7 @@ def test_removing_a_killed_runs_rows_by_hand_erases_no_advertiser(spark, out):
         assert_same(pd.DataFrame(rows), before.query("period == @LAST"))
     bsa_spark.run(project(out.parent, [DAYS[7]]))
     assert_same(stored(out, "estimates").query("period <= @LAST"), before)
-    assert warnings_but_the_nights_model(project(out.parent, [DAYS[8]])) == []
+    assert bsa_spark.run(project(out.parent, [DAYS[8]])).summary["warnings"] == [OTHER_MODEL]
 
 
 @pytest.mark.drill
